@@ -1,0 +1,211 @@
+//! The maps: their names, and the records that only maps use.
+//!
+//! Pinned maps outlive the program that made them. Any change to a type listed at the end of this
+//! file needs a new [`VERSION`], by which an agent knows to replace them.
+
+use crate::backlog::Backlog;
+use crate::flow::FlowKey;
+use crate::marker::{Allowance, AllowanceUse, Class, Meter, Policy};
+use crate::rules::Rule;
+use crate::source::{Grant, Source};
+
+pub const VERSION: u32 = 1;
+
+pub const ALGORITHM: &str = "tcpslice";
+
+/// The handle of the qdisc whose classes are [`Class`]: "ts" in ASCII.
+pub const QDISC_MAJOR: u16 = 0x7473;
+
+/// The `skb->priority`, and tc class id, of a class.
+pub const fn class_id(class: Class) -> u32 {
+    (QDISC_MAJOR as u32) << 16 | class as u32
+}
+
+/// The owner of connections in namespaces that have no agent of their own.
+pub const ANY_NETNS: u64 = 0;
+
+pub const MAX_SOURCES: usize = 131_072;
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct RuleKey {
+    /// The cookie of the owner's network namespace.
+    pub netns: u64,
+    /// Rules are numbered from 0 with no gap.
+    pub index: u64,
+}
+
+/// One sending end of a connection that matched a slice.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct SourceRecord {
+    pub flow: FlowKey,
+    pub dscp: u8,
+    pub is_server: u8,
+    /// A server's side is no flow until it has something to send.
+    pub announced: u8,
+    pub reserved: u8,
+    pub netns: u64,
+    pub sent_bytes: u64,
+    pub backlog: Backlog,
+    pub law: Source,
+}
+
+#[repr(u32)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Carries {
+    #[default]
+    Data,
+    Acks,
+}
+
+/// Addresses and ports as they stand in the packets that it matches.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct PolicyKey {
+    pub flow: FlowKey,
+    pub carries: Carries,
+}
+
+/// The agent replaces this whole while packets flow, so what packets change is in another map.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PolicyRecord {
+    pub policy: Policy,
+    /// An index into `ts_meters`.
+    pub meter: u64,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct AllowanceRecord {
+    pub allowance: Allowance,
+    pub used: AllowanceUse,
+}
+
+/// Packets that the marker could not assign to a flow, on one CPU.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Skipped {
+    pub not_tcp: u64,
+    pub fragments: u64,
+    pub unreadable: u64,
+}
+
+/// What the congestion control could not do for one owner.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Overflows {
+    /// Connections that ran as best effort because `ts_sources` was full.
+    pub sources: u64,
+    pub events: u64,
+}
+
+/// The lab's probe: one data packet that has reached its receiver.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Arrival {
+    pub sent_ns: u64,
+    pub arrived_ns: u64,
+    pub source_port: u32,
+    pub segments: u32,
+    pub bytes: u32,
+    pub marked: u32,
+}
+
+macro_rules! kernel_fields {
+    ($($name:ident: $path:literal, $bytes:literal;)*) => {
+        /// Byte offsets of kernel fields, which the loader reads from the running kernel's BTF.
+        #[repr(C)]
+        #[derive(Clone, Copy, Debug, Default)]
+        pub struct Offsets { $(pub $name: u32,)* }
+
+        impl Offsets {
+            pub const UNKNOWN: Self = Self { $($name: 0,)* };
+
+            /// `find` is given each field's `struct.member…` path and its width in bytes.
+            pub fn resolve<E>(find: impl Fn(&str, usize) -> Result<u32, E>) -> Result<Self, E> {
+                Ok(Self { $($name: find($path, $bytes)?,)* })
+            }
+        }
+    };
+}
+
+// A `tcp_sock` begins with an `inet_connection_sock`, an `inet_sock` and a `sock`, so offsets in
+// all of them count from the same pointer.
+kernel_fields! {
+    family: "sock_common.skc_family", 2;
+    state: "sock_common.skc_state", 1;
+    local_ipv4: "sock_common.skc_rcv_saddr", 4;
+    remote_ipv4: "sock_common.skc_daddr", 4;
+    local_ipv6: "sock_common.skc_v6_rcv_saddr", 16;
+    remote_ipv6: "sock_common.skc_v6_daddr", 16;
+    local_port: "sock_common.skc_num", 2;
+    remote_port: "sock_common.skc_dport", 2;
+    net: "sock_common.skc_net.net", 8;
+    net_cookie: "net.net_cookie", 8;
+    pacing_rate: "sock.sk_pacing_rate", 8;
+    pacing_status: "sock.sk_pacing_status", 4;
+    max_pacing_rate: "sock.sk_max_pacing_rate", 8;
+    private: "inet_connection_sock.icsk_ca_priv", 104;
+    ack_pending: "inet_connection_sock.icsk_ack.pending", 1;
+    cwnd: "tcp_sock.snd_cwnd", 4;
+    ecn_flags: "tcp_sock.ecn_flags", 1;
+    mss: "tcp_sock.mss_cache", 4;
+    tcp_header_len: "tcp_sock.tcp_header_len", 2;
+    srtt: "tcp_sock.srtt_us", 4;
+    clock: "tcp_sock.tcp_clock_cache", 8;
+    next_send: "tcp_sock.tcp_wstamp_ns", 8;
+    delivered: "tcp_sock.delivered", 4;
+    delivered_ce: "tcp_sock.delivered_ce", 4;
+    data_segs_out: "tcp_sock.data_segs_out", 4;
+    bytes_sent: "tcp_sock.bytes_sent", 8;
+    packets_out: "tcp_sock.packets_out", 4;
+    sacked_out: "tcp_sock.sacked_out", 4;
+    lost_out: "tcp_sock.lost_out", 4;
+    retrans_out: "tcp_sock.retrans_out", 4;
+    write_seq: "tcp_sock.write_seq", 4;
+    snd_nxt: "tcp_sock.snd_nxt", 4;
+    snd_una: "tcp_sock.snd_una", 4;
+    snd_wnd: "tcp_sock.snd_wnd", 4;
+    rcv_nxt: "tcp_sock.rcv_nxt", 4;
+    rcv_wup: "tcp_sock.rcv_wup", 4;
+}
+
+/// A type that can be copied to and from a map as bytes.
+///
+/// # Safety
+/// It has C layout and no padding, and all bit patterns are valid but for the `u32` enums that
+/// `ENUMS` lists, each by its offset and its number of variants.
+pub unsafe trait Stored: Copy + 'static {
+    const ENUMS: &[(usize, u32)];
+}
+
+macro_rules! stored {
+    ($($type:ty = $bytes:literal $(, $($field:ident).+ < $variants:literal)*;)*) => {$(
+        // The size is the sum of the fields' sizes, so there is no padding.
+        const _: () = assert!(size_of::<$type>() == $bytes);
+        // SAFETY: a `repr(C)` struct of integers and of the enums that are listed here.
+        unsafe impl Stored for $type {
+            const ENUMS: &[(usize, u32)] =
+                &[$((core::mem::offset_of!($type, $($field).+), $variants)),*];
+        }
+    )*};
+}
+
+stored! {
+    u32 = 4;
+    u64 = 8;
+    AllowanceRecord = 80;
+    Arrival = 32;
+    Grant = 48, mode < 5;
+    Meter = 56;
+    Offsets = 144;
+    Overflows = 16;
+    PolicyKey = 40, carries < 2;
+    PolicyRecord = 48, policy.role < 4, policy.marking < 2;
+    Rule = 104;
+    RuleKey = 16;
+    Skipped = 24;
+    SourceRecord = 216, law.grant.mode < 5, law.fault < 4;
+}

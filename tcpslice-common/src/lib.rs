@@ -1,0 +1,21 @@
+//! What the kernel programs, the daemons and the simulator must agree on: the layout of every
+//! map, and the control laws themselves.
+//!
+//! Everything here runs under the BPF verifier, so it has no floats, no 128-bit or signed
+//! division, no allocation and no panic. Map fields are plain integers with a unit suffix, which
+//! is how `bpftool` prints them; functions take the types of [`units`].
+#![cfg_attr(not(test), no_std)]
+
+pub mod abi;
+pub mod backlog;
+pub mod echo;
+pub mod estimator;
+pub mod fixed;
+pub mod flow;
+pub mod marker;
+pub mod packet;
+pub mod reno;
+pub mod rules;
+pub mod source;
+pub mod terms;
+pub mod units;

@@ -1,0 +1,229 @@
+//! The marking law: what a rated link's egress does with one packet.
+//!
+//! *Marking.* A hop sets CE on its share of a flow's not-yet-marked packets, so the hops of a path
+//! compose as 1 − Π(1 − share), as in the paper's equation for m. `diffused` carries the rounding
+//! error from packet to packet, where `random` tosses a coin.
+//!
+//! *Policing.* The first rated hop holds a flow to a token bucket. It turns the excess into ECT(1),
+//! which no tcpslice source sends, and later hops give priority only to ECT(0) and CE. That carries
+//! the verdict down the path and leaves the DSCP alone. No packet is ever dropped.
+
+use crate::packet::{Ecn, WireSize};
+use crate::source::UNPACED_SEGMENTS;
+use crate::units::{BILLION, BITS_PER_BYTE, Bps, Nanos};
+
+/// The queues of a rated link. The numbers are the minor ids of its tc classes.
+#[repr(u32)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Class {
+    /// Strict priority. The delay bounds are about this queue.
+    Guaranteed = 1,
+    /// ACKs of admitted flows and the opening of new ones, out of the reach of floods.
+    Signalling = 2,
+    BestEffort = 3,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Bucket {
+    pub rate_bps: u64,
+    /// The time from empty to full. Idle time is capped at it, which bounds rate × time.
+    pub fill_ns: u64,
+    pub depth_bytes: u64,
+}
+
+/// How far a bucket is below full, so that zeroed memory is a full one.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Drawn {
+    pub nanobits: u64,
+    pub at_ns: u64,
+}
+
+const NANOBITS_PER_BYTE: u64 = BITS_PER_BYTE * BILLION;
+
+impl Bucket {
+    /// Keeps a depth in nanobits below 2⁶³.
+    const MAX_DEPTH_BYTES: u32 = 1 << 29;
+
+    pub fn new(rate: Bps, depth_bytes: u32) -> Self {
+        let (rate, depth_bytes) = (rate.min(Bps::MAX), depth_bytes.min(Self::MAX_DEPTH_BYTES));
+        let fill_ns = rate.time_for(depth_bytes).0 + 1;
+        Self { rate_bps: rate.0, fill_ns, depth_bytes: depth_bytes.into() }
+    }
+
+    /// Takes `bytes` from the bucket, if it holds them.
+    #[inline(always)]
+    pub fn take(&self, drawn: &mut Drawn, bytes: u32, now: Nanos) -> bool {
+        let refill = now.since(Nanos(drawn.at_ns)).0.min(self.fill_ns) * self.rate_bps;
+        let before = drawn.nanobits.saturating_sub(refill);
+        let after = before + u64::from(bytes) * NANOBITS_PER_BYTE;
+        let fits = after <= self.depth_bytes * NANOBITS_PER_BYTE;
+        *drawn = Drawn { nanobits: if fits { after } else { before }, at_ns: now.0 };
+        fits
+    }
+}
+
+#[repr(u32)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Role {
+    /// The data of a connection that has no promise.
+    #[default]
+    BestEffort,
+    /// Admitted data at its first rated hop.
+    Police,
+    /// Admitted data at a later hop.
+    Follow,
+    /// The ACKs that come back for admitted data.
+    Acks,
+}
+
+#[repr(u32)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Marking {
+    #[default]
+    Diffused,
+    Random,
+}
+
+/// What the controller tells one hop about one flow.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Policy {
+    /// Enforced under `Police` and `Acks`. Later hops keep it for a restarted controller to read.
+    pub bucket: Bucket,
+    pub share_ppb: u32,
+    pub slice_id: u32,
+    pub role: Role,
+    pub marking: Marking,
+}
+
+/// What one hop remembers about one flow. Packet counts are in segments, and wrap.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Meter {
+    pub bytes: u64,
+    pub segments: u64,
+    /// Marks owed, or if negative made in advance.
+    pub owed_ppb: i64,
+    pub drawn: Drawn,
+    pub marked: u32,
+    pub demoted: u32,
+    pub not_ect: u32,
+    /// Segments of super-packets that were larger than the whole bucket.
+    pub oversize: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Verdict {
+    pub class: Class,
+    pub ecn: Ecn,
+}
+
+/// The clock and the dice, which cost time and are asked only when needed.
+pub trait Surroundings {
+    fn now(&mut self) -> Nanos;
+    fn random(&mut self) -> u32;
+}
+
+impl Policy {
+    #[inline(always)]
+    pub fn treat(
+        &self,
+        meter: &mut Meter,
+        size: WireSize,
+        ecn: Ecn,
+        around: &mut impl Surroundings,
+    ) -> Verdict {
+        meter.bytes += u64::from(size.bytes);
+        meter.segments += u64::from(size.segments);
+        if self.role == Role::BestEffort {
+            let ecn = if ecn == Ecn::ECT_0 { Ecn::ECT_1 } else { ecn };
+            return Verdict { class: Class::BestEffort, ecn };
+        }
+        if self.role == Role::Acks {
+            let fits = self.bucket.take(&mut meter.drawn, size.bytes, around.now());
+            return Verdict {
+                class: if fits { Class::Signalling } else { Class::BestEffort },
+                ecn,
+            };
+        }
+        let entitled = (ecn == Ecn::ECT_0 || ecn == Ecn::CE)
+            && (self.role == Role::Follow
+                || self.bucket.take(&mut meter.drawn, size.bytes, around.now()));
+        if !entitled {
+            return self.demote(meter, size, ecn);
+        }
+        let marks = ecn != Ecn::CE && self.mark_is_due(meter, size.segments, around);
+        if marks {
+            meter.marked = meter.marked.wrapping_add(size.segments);
+        }
+        Verdict { class: Class::Guaranteed, ecn: if marks { Ecn::CE } else { ecn } }
+    }
+
+    #[inline(always)]
+    fn demote(&self, meter: &mut Meter, size: WireSize, ecn: Ecn) -> Verdict {
+        if ecn == Ecn::NOT_ECT {
+            meter.not_ect = meter.not_ect.wrapping_add(size.segments);
+            return Verdict { class: Class::BestEffort, ecn };
+        }
+        // Linux sends a connection's first segments unpaced, through no fault of the sender.
+        if meter.segments <= u64::from(UNPACED_SEGMENTS) {
+            return Verdict { class: Class::Signalling, ecn: Ecn::ECT_1 };
+        }
+        meter.demoted = meter.demoted.wrapping_add(size.segments);
+        if u64::from(size.bytes) > self.bucket.depth_bytes {
+            meter.oversize = meter.oversize.wrapping_add(size.segments);
+        }
+        Verdict { class: Class::BestEffort, ecn: Ecn::ECT_1 }
+    }
+
+    /// A mark on a super-packet marks all of its segments, and is weighed so.
+    #[inline(always)]
+    fn mark_is_due(
+        &self,
+        meter: &mut Meter,
+        segments: u32,
+        around: &mut impl Surroundings,
+    ) -> bool {
+        if self.marking == Marking::Random {
+            return (u64::from(around.random()) * BILLION) >> u32::BITS < u64::from(self.share_ppb);
+        }
+        let whole = (u64::from(segments) * BILLION) as i64;
+        meter.owed_ppb += i64::from(segments) * i64::from(self.share_ppb);
+        let due = meter.owed_ppb * 2 >= whole;
+        if due {
+            meter.owed_ppb -= whole;
+        }
+        due
+    }
+}
+
+/// What a link spends on connections that match a slice and await the controller's answer.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Allowance {
+    /// Room in the guaranteed queue that the analysis has found to be spare.
+    pub guaranteed: Bucket,
+    pub signalling: Bucket,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct AllowanceUse {
+    pub guaranteed: Drawn,
+    pub signalling: Drawn,
+}
+
+impl Allowance {
+    #[inline(always)]
+    pub fn class(&self, used: &mut AllowanceUse, bytes: u32, is_data: bool, now: Nanos) -> Class {
+        if is_data && self.guaranteed.take(&mut used.guaranteed, bytes, now) {
+            Class::Guaranteed
+        } else if self.signalling.take(&mut used.signalling, bytes, now) {
+            Class::Signalling
+        } else {
+            Class::BestEffort
+        }
+    }
+}

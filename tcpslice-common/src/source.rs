@@ -1,0 +1,283 @@
+//! The source law: marks in, a pacing rate out (the paper's Algorithm 1).
+//!
+//! ```text
+//! share = moving average of marked segments     price = −ln(1 − share)     rate = U′⁻¹(price)
+//! ```
+//!
+//! A source starts at `min_rate` and waits for its [`Grant`], whose [`Mode`] picks the law. Four
+//! things are added to the paper:
+//!
+//! - The rate changes only on an ACK that carries a mark, so silence never reads as a low price.
+//!   A long silence is a [`Fault`], and the source falls back to [`crate::reno`].
+//! - A granted rate is a ceiling. Marks can steer the source below it, never above.
+//! - A loss cuts the rate, which then climbs back.
+//! - The window holds a source to one send at a time, so that no burst exceeds the slice's.
+
+use crate::estimator::Estimator;
+use crate::fixed::{price_of, scale};
+use crate::terms::Terms;
+use crate::units::{BILLION, Bps, Nanos, Share};
+
+/// Linux does not pace this many segments at the start of a connection.
+pub const UNPACED_SEGMENTS: u32 = 10;
+
+/// The `tcp_tso_win_divisor` that agents set. TCP holds back a send that is smaller than this part
+/// of the window, so it is also the most sends that can be in flight.
+pub const MAX_SENDS_IN_FLIGHT: u32 = 255;
+
+/// After this long with no answer, the controller is taken to be out of reach.
+pub const GRANT_TIMEOUT: Nanos = Nanos::from_millis(1_000);
+
+/// The share of [`crate::units::Price::AT_MIN_RATE`].
+const SHARE_AT_MIN_RATE: Share = Share(950_212_932);
+
+/// Feedback is broken after this many missing marks, or after the fewer ones in a longer time.
+/// Random marking misses 16 in a row once in nine million.
+const SILENT_MARKS: u32 = 64;
+const SLOW_SILENT_MARKS: u32 = 16;
+const SLOW_SILENCE: Nanos = Nanos::from_millis(1_000);
+
+/// An estimate this close to the granted rate is noise, and this far below it is a fault.
+const DEAD_BAND_PERCENT: u32 = 95;
+const EXCESS_MARKS_PERCENT: u32 = 80;
+
+/// A price learned from marks is stale after this long without an ACK.
+const STALE_AFTER: Nanos = Nanos::from_millis(250);
+
+/// CUBIC's cut, and a climb that undoes it in 20 round trips.
+const LOSS_KEEPS_PERCENT: u32 = 70;
+const WHOLE_PPM: u32 = 1_000_000;
+const CLIMB_PPM: u32 = WHOLE_PPM / 64;
+/// On a LAN a round trip is too short for a queue to drain in.
+const LEAST_CLIMB_INTERVAL: Nanos = Nanos::from_millis(2);
+
+/// The part of its rate at which a source paces, to stay just under its policer and not just over.
+const PACED_PERMILLE: u64 = 998;
+
+/// The window covers two round trips and this much more, for ACKs that wait behind other traffic.
+const ACK_PATIENCE: Nanos = Nanos::from_millis(20);
+
+#[repr(u32)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Mode {
+    /// No answer yet: `min_rate`.
+    #[default]
+    Starting,
+    /// The price is known, and marks confirm it (`twin`).
+    Told,
+    /// Only marks tell the price (`reactive`).
+    Marks,
+    /// The path has no rated link, and so no marker: the granted rate.
+    Unmarked,
+    /// No promise: the loss-based law.
+    BestEffort,
+}
+
+#[repr(u32)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Fault {
+    #[default]
+    None,
+    /// The handshake did not agree on ECN.
+    NoEcn,
+    /// Marks do not come back.
+    NoMarks,
+    /// More marks come back than the price explains. The source obeys them.
+    ExcessMarks,
+}
+
+impl Fault {
+    pub fn breaks_feedback(self) -> bool {
+        self == Self::NoEcn || self == Self::NoMarks
+    }
+}
+
+/// What the controller tells a source.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Grant {
+    pub terms: Terms,
+    /// The ceiling.
+    pub rate_bps: u64,
+    /// What the path will mark; under [`Mode::Marks`], the least that it will.
+    pub share_ppb: u32,
+    /// The memory of each of the estimator's two stages.
+    pub memory_marks: u32,
+    pub mode: Mode,
+    pub reserved: u32,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Ack {
+    pub segments: u32,
+    pub marked: u32,
+    pub frame_bytes: u32,
+    pub smoothed_rtt: Nanos,
+    pub now: Nanos,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Source {
+    pub grant: Grant,
+    /// What the price asks for, before any cut for loss.
+    pub rate_bps: u64,
+    /// The estimate at the latest mark.
+    pub share_ppb: u32,
+    pub price_ppb: u32,
+    pub fault: Fault,
+    /// The part of the rate that losses have left.
+    pub kept_ppm: u32,
+    estimator: Estimator,
+    unmarked_segments: u64,
+    /// The run of unmarked segments that the latest mark gave cause to expect.
+    mark_gap_segments: u64,
+    marked_at_ns: u64,
+    acked_at_ns: u64,
+    climbed_at_ns: u64,
+    announced_at_ns: u64,
+    least_rtt_ns: u64,
+}
+
+impl Source {
+    #[inline(always)]
+    pub fn open(&mut self, terms: &Terms, has_ecn: bool) {
+        self.grant.terms = *terms;
+        self.grant.rate_bps = terms.min_rate_bps;
+        self.rate_bps = terms.min_rate_bps;
+        self.fault = if has_ecn { Fault::None } else { Fault::NoEcn };
+        self.kept_ppm = WHOLE_PPM;
+    }
+
+    /// The agent has been told of this source.
+    pub fn await_grant(&mut self, now: Nanos) {
+        self.announced_at_ns = now.0;
+    }
+
+    /// Whether a price sets the rate, and not the loss-based law.
+    pub fn is_priced(&self) -> bool {
+        self.grant.mode != Mode::BestEffort && !self.fault.breaks_feedback()
+    }
+
+    /// Called before every send, so a lower grant holds from the moment it is written.
+    #[inline(always)]
+    pub fn before_send(&mut self, grant: Option<&Grant>, now: Nanos) {
+        match grant {
+            Some(grant) if *grant != self.grant => self.obey(grant, now),
+            None if now.since(Nanos(self.announced_at_ns)) > GRANT_TIMEOUT => {
+                self.grant.mode = Mode::BestEffort;
+            }
+            _ => {}
+        }
+        let stale = now.since(Nanos(self.acked_at_ns)) > STALE_AFTER;
+        if self.grant.mode == Mode::Marks && stale {
+            self.restart_at(Bps(self.grant.terms.min_rate_bps), SHARE_AT_MIN_RATE, now);
+        }
+    }
+
+    #[inline(always)]
+    fn obey(&mut self, grant: &Grant, now: Nanos) {
+        let keeps_estimate = grant.mode == Mode::Marks && self.grant.mode == Mode::Marks;
+        self.grant = *grant;
+        if keeps_estimate {
+            self.rate_bps = self.rate_bps.min(grant.rate_bps);
+        } else if grant.mode == Mode::Marks {
+            self.restart_at(Bps(grant.terms.min_rate_bps), SHARE_AT_MIN_RATE, now);
+        } else {
+            self.restart_at(Bps(grant.rate_bps), Share(grant.share_ppb), now);
+        }
+    }
+
+    #[inline(always)]
+    fn restart_at(&mut self, rate: Bps, share: Share, now: Nanos) {
+        self.rate_bps = rate.0;
+        self.share_ppb = share.0;
+        self.estimator = Estimator::starting_at(share);
+        self.unmarked_segments = 0;
+        self.mark_gap_segments = BILLION / u64::from(share.0).max(1) + 1;
+        self.marked_at_ns = now.0;
+        self.acked_at_ns = now.0;
+    }
+
+    #[inline(always)]
+    pub fn on_ack(&mut self, ack: &Ack) {
+        if self.least_rtt_ns == 0 || ack.smoothed_rtt.0 < self.least_rtt_ns {
+            self.least_rtt_ns = ack.smoothed_rtt.0;
+        }
+        self.climb(ack);
+        let expects_marks = self.grant.mode == Mode::Told || self.grant.mode == Mode::Marks;
+        if expects_marks && ack.segments > 0 && self.is_priced() {
+            let per_send = self.grant.terms.segments_per_send(ack.frame_bytes);
+            let memory = self.estimator.segments_for(self.grant.memory_marks, per_send);
+            self.estimator.observe(ack.segments, ack.marked, memory);
+            if ack.marked > 0 {
+                self.follow_price(ack.now);
+            } else {
+                self.check_silence(ack, per_send);
+            }
+        }
+        self.acked_at_ns = ack.now.0;
+    }
+
+    #[inline(always)]
+    fn follow_price(&mut self, now: Nanos) {
+        let share = self.estimator.share();
+        let price = price_of(share);
+        (self.share_ppb, self.price_ppb) = (share.0, price.0);
+        self.unmarked_segments = 0;
+        self.mark_gap_segments = BILLION / u64::from(share.0).max(1) + 1;
+        self.marked_at_ns = now.0;
+
+        let (wanted, ceiling) = (self.grant.terms.rate_at(price).0, self.grant.rate_bps);
+        self.rate_bps = wanted.min(ceiling);
+        if self.grant.mode == Mode::Told {
+            if wanted >= scale(ceiling, DEAD_BAND_PERCENT, 100) {
+                self.rate_bps = ceiling;
+            }
+            let excess = wanted < scale(ceiling, EXCESS_MARKS_PERCENT, 100);
+            self.fault = if excess { Fault::ExcessMarks } else { Fault::None };
+        }
+    }
+
+    #[inline(always)]
+    fn check_silence(&mut self, ack: &Ack, per_send: u32) {
+        self.unmarked_segments += u64::from(ack.segments);
+        let long = ack.now.since(Nanos(self.marked_at_ns)) > SLOW_SILENCE;
+        let missing = if long { SLOW_SILENT_MARKS } else { SILENT_MARKS };
+        // A sudden low price is not silence.
+        let longest_gap = BILLION / u64::from(self.grant.share_ppb).max(1);
+        let sends = (self.mark_gap_segments * u64::from(missing)).max(2 * longest_gap);
+        if self.unmarked_segments > sends * u64::from(per_send) {
+            self.fault = Fault::NoMarks;
+        }
+    }
+
+    /// At most once in a round trip.
+    pub fn on_loss(&mut self, now: Nanos) {
+        self.kept_ppm = (self.kept_ppm * LOSS_KEEPS_PERCENT / 100).max(CLIMB_PPM);
+        self.climbed_at_ns = now.0;
+    }
+
+    #[inline(always)]
+    fn climb(&mut self, ack: &Ack) {
+        let interval = ack.smoothed_rtt.0.max(LEAST_CLIMB_INTERVAL.0);
+        if self.kept_ppm < WHOLE_PPM && ack.now.since(Nanos(self.climbed_at_ns)).0 >= interval {
+            self.kept_ppm = (self.kept_ppm + CLIMB_PPM).min(WHOLE_PPM);
+            self.climbed_at_ns = ack.now.0;
+        }
+    }
+
+    /// The rate to pace at.
+    pub fn rate(&self) -> Bps {
+        let kept_ppm = u64::from(self.kept_ppm) * PACED_PERMILLE / 1_000;
+        Bps((self.rate_bps * kept_ppm / u64::from(WHOLE_PPM)).max(1))
+    }
+
+    /// The most segments in flight. It only guards against a path that has stopped answering.
+    pub fn window(&self, frame_bytes: u32) -> u32 {
+        let per_send = u64::from(self.grant.terms.segments_per_send(frame_bytes));
+        let send_interval = self.rate().time_for(per_send as u32 * frame_bytes).0.max(1);
+        let sends = (2 * self.least_rtt_ns + ACK_PATIENCE.0) / send_interval + 4;
+        (sends.min(u64::from(MAX_SENDS_IN_FLIGHT)) * per_send) as u32
+    }
+}

@@ -1,0 +1,64 @@
+//! Integer quantities.
+
+/// The fixed-point one. Decimal, so that a map dump can be read without a calculator.
+pub const BILLION: u64 = 1_000_000_000;
+pub const BITS_PER_BYTE: u64 = 8;
+
+/// Bits of link-layer frames per second.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Bps(pub u64);
+
+impl Bps {
+    /// The highest rate that the overflow bounds in this crate allow for.
+    pub const MAX: Self = Self(1_000 * BILLION);
+
+    /// How long `bytes` take at this rate, rounded down. Exact up to 2 GB.
+    pub fn time_for(self, bytes: u32) -> Nanos {
+        Nanos(u64::from(bytes) * BITS_PER_BYTE * BILLION / self.0.max(1))
+    }
+
+    pub fn bytes_per_second(self) -> u64 {
+        self.0 / BITS_PER_BYTE
+    }
+}
+
+/// A span of time, or an instant of a monotonic clock.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Nanos(pub u64);
+
+impl Nanos {
+    pub const fn from_micros(micros: u64) -> Self {
+        Self(micros * 1_000)
+    }
+
+    pub const fn from_millis(millis: u64) -> Self {
+        Self(millis * 1_000_000)
+    }
+
+    /// Zero when `earlier` is in fact later.
+    pub fn since(self, earlier: Self) -> Self {
+        Self(self.0.saturating_sub(earlier.0))
+    }
+}
+
+impl core::ops::Add for Nanos {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self(self.0.saturating_add(other.0))
+    }
+}
+
+/// A fraction of packets, in parts per billion.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Share(pub u32);
+
+/// A price on the marking scale, in parts per billion: a path marks 1 − e^(−price) of its packets.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Price(pub u32);
+
+impl Price {
+    /// What every slice pays at its `min_rate`. It marks 95% of packets; much more would leave
+    /// too few unmarked ones to measure.
+    pub const AT_MIN_RATE: Self = Self(3 * BILLION as u32);
+}

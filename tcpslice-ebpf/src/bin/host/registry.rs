@@ -1,0 +1,98 @@
+//! The maps through which connections and their agent talk.
+
+use aya_ebpf::bindings::BPF_NOEXIST;
+use aya_ebpf::btf_maps::{Array, HashMap, HashOfMaps, RingBuf};
+use aya_ebpf::helpers::{bpf_get_smp_processor_id, bpf_ktime_get_ns, bpf_map_update_elem};
+use aya_ebpf::macros::btf_map;
+use tcpslice_common::abi::{ANY_NETNS, MAX_SOURCES, Overflows, SourceRecord};
+use tcpslice_common::source::Grant;
+use tcpslice_ebpf::NO_PREALLOC;
+use tcpslice_ebpf::rules::Rules;
+
+const MAX_OWNERS: usize = 4096;
+
+#[btf_map(name = "ts_rules")]
+pub static RULES: Rules = Rules::new();
+
+/// Written by the kernel, by source id. It is no LRU: a flood must not evict an admitted flow.
+#[btf_map(name = "ts_sources")]
+static SOURCES: HashMap<u64, SourceRecord, MAX_SOURCES, NO_PREALLOC> = HashMap::new();
+
+/// Written by agents, by source id.
+#[btf_map(name = "ts_grants")]
+static GRANTS: HashMap<u64, Grant, MAX_SOURCES, NO_PREALLOC> = HashMap::new();
+
+/// An entry here makes a namespace an owner.
+#[btf_map(name = "ts_overflows")]
+static OVERFLOWS: HashMap<u64, Overflows, MAX_OWNERS, NO_PREALLOC> = HashMap::new();
+
+/// Each owner's ring of the ids of sources that have opened or closed.
+#[btf_map(name = "ts_events")]
+static EVENTS: HashOfMaps<u64, RingBuf<u64, 4096>, MAX_OWNERS> = HashOfMaps::new();
+
+/// A record is too large to build on the stack, so a new one starts as a copy of this.
+#[btf_map(name = "ts_blank")]
+static BLANK: Array<SourceRecord, 1> = Array::new();
+
+#[inline(always)]
+pub fn owner_of(netns: u64) -> u64 {
+    if OVERFLOWS.get_ptr(netns).is_some() { netns } else { ANY_NETNS }
+}
+
+#[inline(always)]
+fn count_overflow(owner: u64, count: impl FnOnce(&mut Overflows)) {
+    if let Some(overflows) = OVERFLOWS.get_ptr_mut(owner) {
+        // SAFETY: RCU keeps the entry alive. A race between CPUs can lose a count.
+        count(unsafe { &mut *overflows });
+    }
+}
+
+/// Makes a blank record, and returns its id.
+#[inline(always)]
+pub fn create(owner: u64) -> Option<u64> {
+    let blank = BLANK.get_ptr(0)?;
+    // SAFETY: the helpers have no precondition.
+    let (now, cpu) = unsafe { (bpf_ktime_get_ns(), bpf_get_smp_processor_id()) };
+    // No CPU opens two connections in one nanosecond.
+    let id = now ^ u64::from(cpu) << 52;
+    let (map, key) = ((&raw const SOURCES).cast_mut().cast(), (&raw const id).cast());
+    // SAFETY: the key and the value have the map's types.
+    if unsafe { bpf_map_update_elem(map, key, blank.cast(), BPF_NOEXIST.into()) } != 0 {
+        count_overflow(owner, |overflows| overflows.sources += 1);
+        return None;
+    }
+    Some(id)
+}
+
+/// Id 0 stands for a connection of no slice.
+#[inline(always)]
+pub fn record(id: u64) -> Option<&'static mut SourceRecord> {
+    // SAFETY: only its socket's callbacks write a record, and they hold the socket's lock.
+    if id == 0 { None } else { SOURCES.get_ptr_mut(id).map(|record| unsafe { &mut *record }) }
+}
+
+#[inline(always)]
+pub fn grant(id: u64) -> Option<&'static Grant> {
+    // SAFETY: RCU keeps an entry readable until the program ends.
+    unsafe { GRANTS.get(id) }
+}
+
+#[inline(always)]
+pub fn notify(owner: u64, id: u64) {
+    // SAFETY: RCU keeps the ring alive until the program ends.
+    if unsafe { EVENTS.get(&owner) }.is_some_and(|ring| ring.output(id, 0).is_err()) {
+        count_overflow(owner, |overflows| overflows.events += 1);
+    }
+}
+
+#[inline(always)]
+pub fn remove(id: u64) {
+    let Some(record) = record(id) else { return };
+    let (owner, announced) = (record.netns, record.announced != 0);
+    let _ = SOURCES.remove(id);
+    // Fails for a source that was never answered.
+    let _ = GRANTS.remove(id);
+    if announced {
+        notify(owner, id);
+    }
+}

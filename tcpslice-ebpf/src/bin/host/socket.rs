@@ -1,0 +1,227 @@
+//! The kernel's `tcp_sock`, reached by offsets that the loader fills in.
+//!
+//! Rust has no CO-RE. The offsets stand in read-only data, which the verifier treats as constants,
+//! so it checks every access here against the kernel's BTF as if they had been compiled in.
+
+use aya_ebpf::helpers::{bpf_getsockopt, bpf_tcp_send_ack};
+use aya_ebpf::programs::TcContext;
+use tcpslice_common::abi::Offsets;
+use tcpslice_common::flow::{Address, FlowKey, map_ipv4};
+use tcpslice_common::packet::{ETHERNET_HEADER_BYTES, IPV4_HEADER_BYTES, IPV6_HEADER_BYTES};
+use tcpslice_common::units::Nanos;
+
+#[unsafe(no_mangle)]
+static OFFSETS: Offsets = Offsets::UNKNOWN;
+
+pub const AF_INET6: u16 = 10;
+const TCP_SYN_SENT: u8 = 2;
+const TCP_SYN_RECV: u8 = 3;
+const PACING_NEEDED: u32 = 1;
+const ECN_CLASSIC: u8 = 1;
+const ECN_SEND_ECE: u8 = 1 << 2;
+const ECN_ACCURATE: u8 = 1 << 4;
+const ACK_TIMER: u8 = 1 << 1;
+const ACK_NOW: u8 = 1 << 4;
+/// `srtt_us` counts eighths of a microsecond.
+const NANOS_PER_SRTT_UNIT: u64 = 125;
+
+/// The socket option that holds DSCP and ECN, as (level, name).
+pub const fn traffic_class_option(is_ipv6: bool) -> (i32, i32) {
+    if is_ipv6 { (41, 67) } else { (0, 1) }
+}
+
+pub fn is_ipv6(address: &Address) -> bool {
+    u128::from_le_bytes(*address) << 32 != u128::from_le_bytes(map_ipv4([0; 4])) << 32
+}
+
+macro_rules! offset {
+    ($field:ident) => {
+        // Volatile, or the compiler would fold in the zero that it sees.
+        (&raw const OFFSETS.$field).read_volatile() as usize
+    };
+}
+
+macro_rules! get {
+    ($socket:expr, $field:ident: $type:ty) => {
+        // SAFETY: the loader has checked the field's width, and the verifier checks the access.
+        unsafe { $socket.0.add(offset!($field)).cast::<$type>().read_volatile() }
+    };
+}
+
+macro_rules! set {
+    ($socket:expr, $field:ident: $type:ty = $value:expr) => {{
+        let value: $type = $value;
+        // SAFETY: as for `get`; the verifier also refuses a field that may not be written.
+        unsafe { $socket.0.add(offset!($field)).cast::<$type>().write_volatile(value) }
+    }};
+}
+
+#[derive(Clone, Copy)]
+pub struct Socket(*mut u8);
+
+/// A callback's arguments are an array of `u64`; the `TcContext` only carries the pointer.
+#[inline(always)]
+pub fn argument(context: &TcContext, index: usize) -> u64 {
+    // SAFETY: the verifier checks the index against the callback's prototype.
+    unsafe { context.skb.skb.cast::<u64>().add(index).read_volatile() }
+}
+
+impl Socket {
+    #[inline(always)]
+    pub fn new(context: &TcContext) -> Self {
+        Self(argument(context, 0) as *mut u8)
+    }
+
+    /// The algorithm's private area.
+    #[inline(always)]
+    pub fn private<T>(self) -> &'static mut T {
+        const { assert!(size_of::<T>() <= 104 && align_of::<T>() <= 8) };
+        // SAFETY: it fits, the kernel zeroes it before `init`, and the socket is locked.
+        unsafe { &mut *self.0.add(offset!(private)).cast() }
+    }
+
+    #[inline(always)]
+    pub fn flow(self) -> FlowKey {
+        let (source, destination) = if get!(self, family: u16) == AF_INET6 {
+            // SAFETY: the loader has checked that both fields are 16 bytes wide.
+            unsafe { (self.ipv6(offset!(local_ipv6)), self.ipv6(offset!(remote_ipv6))) }
+        } else {
+            let (local, remote) = (get!(self, local_ipv4: u32), get!(self, remote_ipv4: u32));
+            (map_ipv4(local.to_ne_bytes()), map_ipv4(remote.to_ne_bytes()))
+        };
+        let destination_port = u16::from_be(get!(self, remote_port: u16));
+        FlowKey { source, destination, source_port: get!(self, local_port: u16), destination_port }
+    }
+
+    /// # Safety
+    /// An IPv6 address must stand at `offset`.
+    #[inline(always)]
+    unsafe fn ipv6(self, offset: usize) -> Address {
+        // SAFETY: by the caller's word.
+        let half = |at: usize| unsafe { self.0.add(offset + at).cast::<u64>().read_volatile() };
+        (u128::from(half(0)) | u128::from(half(8)) << 64).to_le_bytes()
+    }
+
+    #[inline(always)]
+    pub fn netns(self) -> u64 {
+        let net = Self(get!(self, net: *mut u8));
+        get!(net, net_cookie: u64)
+    }
+
+    #[inline(always)]
+    pub fn traffic_class(self, is_ipv6: bool) -> u8 {
+        let ((level, name), mut value) = (traffic_class_option(is_ipv6), 0_i32);
+        // SAFETY: the helper writes four bytes; if it fails, the value is 0.
+        unsafe { bpf_getsockopt(self.0.cast(), level, name, (&raw mut value).cast(), 4) };
+        value as u8
+    }
+
+    /// True in `init` for a connection that a listener has accepted.
+    pub fn is_being_accepted(self) -> bool {
+        get!(self, state: u8) == TCP_SYN_RECV
+    }
+
+    pub fn is_connecting(self) -> bool {
+        get!(self, state: u8) == TCP_SYN_SENT
+    }
+
+    pub fn now(self) -> Nanos {
+        Nanos(get!(self, clock: u64))
+    }
+
+    /// The earliest time for the next send; while unpaced, the time of the latest one.
+    pub fn next_send(self) -> Nanos {
+        Nanos(get!(self, next_send: u64))
+    }
+
+    pub fn smoothed_rtt(self) -> Nanos {
+        Nanos(u64::from(get!(self, srtt: u32)) * NANOS_PER_SRTT_UNIT)
+    }
+
+    pub fn mss(self) -> u32 {
+        get!(self, mss: u32).max(1)
+    }
+
+    pub fn header_bytes(self, is_ipv6: bool) -> u32 {
+        let ip = if is_ipv6 { IPV6_HEADER_BYTES } else { IPV4_HEADER_BYTES };
+        ETHERNET_HEADER_BYTES + ip + u32::from(get!(self, tcp_header_len: u16))
+    }
+
+    /// Running counts of segments delivered, and of those that were marked.
+    pub fn delivered(self) -> (u32, u32) {
+        (get!(self, delivered: u32), get!(self, delivered_ce: u32))
+    }
+
+    pub fn segments_sent(self) -> u32 {
+        get!(self, data_segs_out: u32)
+    }
+
+    pub fn payload_sent(self) -> u64 {
+        get!(self, bytes_sent: u64)
+    }
+
+    pub fn in_flight(self) -> u32 {
+        let left = get!(self, sacked_out: u32).wrapping_add(get!(self, lost_out: u32));
+        get!(self, packets_out: u32).wrapping_sub(left).wrapping_add(get!(self, retrans_out: u32))
+    }
+
+    pub fn has_lost_segments(self) -> bool {
+        get!(self, lost_out: u32) > get!(self, retrans_out: u32)
+    }
+
+    /// Bytes that the application has written and the receiver has room for.
+    pub fn sendable_bytes(self) -> u32 {
+        let next = get!(self, snd_nxt: u32);
+        let room =
+            get!(self, snd_wnd: u32).saturating_sub(next.wrapping_sub(get!(self, snd_una: u32)));
+        get!(self, write_seq: u32).wrapping_sub(next).min(room)
+    }
+
+    pub fn set_window(self, segments: u32) {
+        set!(self, cwnd: u32 = segments.max(1));
+    }
+
+    /// An application's own `SO_MAX_PACING_RATE` still holds.
+    pub fn set_pacing(self, payload_bytes_per_second: u64) {
+        let most = get!(self, max_pacing_rate: u64);
+        set!(self, pacing_rate: u64 = payload_bytes_per_second.max(1).min(most));
+    }
+
+    /// Also takes pacing back from fq, which would send whole super-packets at a time.
+    pub fn pace_in_tcp(self) {
+        set!(self, pacing_status: u32 = PACING_NEEDED);
+    }
+
+    pub fn has_ecn(self) -> bool {
+        get!(self, ecn_flags: u8) & (ECN_CLASSIC | ECN_ACCURATE) != 0
+    }
+
+    pub fn has_accurate_ecn(self) -> bool {
+        get!(self, ecn_flags: u8) & ECN_ACCURATE != 0
+    }
+
+    pub fn set_ece(self, ece: bool) {
+        let others = get!(self, ecn_flags: u8) & !ECN_SEND_ECE;
+        set!(self, ecn_flags: u8 = if ece { others | ECN_SEND_ECE } else { others });
+    }
+
+    pub fn received_up_to(self) -> u32 {
+        get!(self, rcv_nxt: u32)
+    }
+
+    /// Whether bytes before `sequence` still wait for their ACK.
+    pub fn owes_ack_before(self, sequence: u32) -> bool {
+        get!(self, ack_pending: u8) & ACK_TIMER != 0
+            || sequence.wrapping_sub(get!(self, rcv_wup: u32)).cast_signed() > 0
+    }
+
+    #[inline(always)]
+    pub fn send_ack(self, sequence: u32) {
+        // SAFETY: the pointer is this callback's socket.
+        unsafe { bpf_tcp_send_ack(self.0.cast(), sequence) };
+    }
+
+    pub fn ack_at_once(self) {
+        set!(self, ack_pending: u8 = get!(self, ack_pending: u8) | ACK_NOW);
+    }
+}

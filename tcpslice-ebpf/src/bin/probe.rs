@@ -1,0 +1,101 @@
+//! The lab's instruments: the one-way delay of every data packet, and a benchmark's control.
+#![cfg_attr(target_arch = "bpf", no_std, no_main)]
+
+use aya_ebpf::bindings::BPF_RB_NO_WAKEUP;
+use aya_ebpf::btf_maps::{Array, HashMap, LruHashMap, RingBuf};
+use aya_ebpf::helpers::bpf_ktime_get_ns;
+use aya_ebpf::macros::{btf_map, classifier};
+use aya_ebpf::programs::TcContext;
+use tcpslice_common::abi::{Arrival, Carries, PolicyKey, PolicyRecord};
+use tcpslice_common::packet::{Ecn, Framing, Segment, parse};
+use tcpslice_ebpf::skb::{NEXT_PROGRAM, Skb};
+use tcpslice_ebpf::{NO_PREALLOC, object_boilerplate};
+
+object_boilerplate!();
+
+/// A 64 kB super-packet of the smallest segments that the lab's MTU allows.
+const MAX_SEGMENTS: u32 = 512;
+
+/// When each segment in flight left, by source port and sequence number. The lab gives every flow
+/// its own source port. Stamps of lost segments age out.
+#[btf_map(name = "ts_lab_stamps")]
+static STAMPS: LruHashMap<u64, u64, 262_144> = LruHashMap::new();
+
+/// Segments sent, by source port. Index 0 counts arrivals that could not be reported.
+#[btf_map(name = "ts_lab_sent")]
+static SENT: Array<u64, 65_536> = Array::new();
+
+#[btf_map(name = "ts_lab_arrivals")]
+static ARRIVALS: RingBuf<Arrival, { 16 << 20 }> = RingBuf::new();
+
+#[btf_map(name = "ts_lab_lookup")]
+static LOOKUP: HashMap<PolicyKey, PolicyRecord, 1, NO_PREALLOC> = HashMap::new();
+
+fn stamp_key(segment: &Segment, payload_offset: u32) -> u64 {
+    let sequence = segment.sequence.wrapping_add(payload_offset);
+    u64::from(segment.flow.source_port) << u32::BITS | u64::from(sequence)
+}
+
+#[inline(always)]
+fn data_segment(skb: &Skb) -> Option<(Segment, u64)> {
+    let segment = parse(skb, Framing::Ethernet).ok().filter(|segment| segment.has_payload)?;
+    // SAFETY: the helper has no precondition.
+    Some((segment, unsafe { bpf_ktime_get_ns() }))
+}
+
+#[inline(always)]
+fn add_sent(index: u32, segments: u32) {
+    if let Some(sent) = SENT.get_ptr_mut(index) {
+        // SAFETY: array entries are never freed, and the socket's lock orders a flow's sends.
+        unsafe { *sent += u64::from(segments) };
+    }
+}
+
+/// On a sender's egress. A super-packet may be split on the way, so each segment gets a stamp.
+#[classifier]
+pub fn ts_lab_depart(context: TcContext) -> i32 {
+    let skb = Skb::new(&context);
+    let Some((segment, now)) = data_segment(&skb) else { return NEXT_PROGRAM };
+    let segments = skb.wire_size(&segment).segments;
+    add_sent(segment.flow.source_port.into(), segments);
+    for index in 0..segments.min(MAX_SEGMENTS) {
+        // A failure shows on arrival, as a packet without a stamp.
+        let _ = STAMPS.insert(stamp_key(&segment, index * skb.segment_bytes()), now, 0);
+    }
+    NEXT_PROGRAM
+}
+
+/// On a receiver's ingress.
+#[classifier]
+pub fn ts_lab_arrive(context: TcContext) -> i32 {
+    let skb = Skb::new(&context);
+    let Some((segment, now)) = data_segment(&skb) else { return NEXT_PROGRAM };
+    let size = skb.wire_size(&segment);
+    // SAFETY: the stamp is copied at once.
+    let reported = unsafe { STAMPS.get(stamp_key(&segment, 0)) }.is_some_and(|&sent_ns| {
+        let arrival = Arrival {
+            sent_ns,
+            arrived_ns: now,
+            source_port: segment.flow.source_port.into(),
+            segments: size.segments,
+            bytes: size.bytes,
+            marked: (segment.ecn() == Ecn::CE).into(),
+        };
+        ARRIVALS.output(arrival, BPF_RB_NO_WAKEUP.into()).is_ok()
+    });
+    if !reported {
+        add_sent(0, size.segments);
+    }
+    NEXT_PROGRAM
+}
+
+/// The least that any per-flow program does: find the flow, and look it up once.
+#[classifier]
+pub fn ts_lab_lookup_only(context: TcContext) -> i32 {
+    let skb = Skb::new(&context);
+    if let Ok(segment) = parse(&skb, Framing::Ethernet) {
+        let key = PolicyKey { flow: segment.flow, carries: Carries::Data };
+        skb.set_priority(LOOKUP.get_ptr(key).is_some().into());
+    }
+    NEXT_PROGRAM
+}
