@@ -1,0 +1,133 @@
+//! Who may send, and how fast: admission, and the rates that maximise utility within the bounds.
+//!
+//! [`solver`] handles linear constraints, which the paper's bounds are. [`sound`] fits linear
+//! constraints to the sound bounds, and lets nothing out that the full [`Analysis`] has not passed.
+
+mod admission;
+mod allowance;
+mod analysis;
+mod fairness;
+mod link;
+pub mod problem;
+mod refusal;
+pub mod solver;
+mod sound;
+
+use std::sync::Arc;
+
+pub use self::admission::{Patience, admit};
+pub use self::allowance::spare_buckets;
+pub use self::analysis::Analysis;
+use self::problem::Problem;
+pub use self::refusal::Refusal;
+use self::solver::{Prices, Solver};
+use crate::network::{LinkId, Path, Slice, SliceId};
+use crate::units::{Data, Rate, Time};
+
+/// One connection's terms, on its path.
+#[derive(Clone, Debug)]
+pub struct Claim {
+    /// The caller's name for it.
+    pub key: u64,
+    pub slice: SliceId,
+    pub path: Arc<Path>,
+    pub delay: Time,
+    pub min_rate: Rate,
+    pub max_rate: Rate,
+    pub burst: Data,
+    pub weight: f64,
+}
+
+impl Claim {
+    pub fn new(key: u64, slices: &[Slice], slice: SliceId, path: &Arc<Path>) -> Self {
+        let Slice { delay, min_rate, max_rate, burst, weight, .. } = slices[slice];
+        Self { key, slice, path: Arc::clone(path), delay, min_rate, max_rate, burst, weight }
+    }
+
+    /// Gives up what lies above `demand`, but never the minimum.
+    #[must_use]
+    pub fn wanting(self, demand: Rate) -> Self {
+        Self { max_rate: self.max_rate.min(demand).max(self.min_rate), ..self }
+    }
+
+    /// A bound that equals the promise keeps it, whatever the rounding.
+    pub fn is_kept_by(&self, bound: Time) -> bool {
+        bound <= self.delay * (1.0 + 1e-9)
+    }
+}
+
+/// The constraint that holds a rate down.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Limit {
+    MaxRate,
+    Capacity(LinkId),
+    /// The delay promised to the claim with this index.
+    Delay {
+        of: usize,
+        link: Option<LinkId>,
+    },
+    Fairness(LinkId),
+}
+
+#[derive(Clone, Debug)]
+pub struct Allocation {
+    pub rates: Vec<Rate>,
+    /// The linear constraints under which the rates are the optimum, and their multipliers.
+    pub problem: Problem,
+    pub prices: Prices,
+    /// For each claim that the analysis cut below the linear optimum, the claim that it protects.
+    cut_for: Vec<Option<usize>>,
+}
+
+/// The claims must have been admitted together. `earlier` only makes it faster; for that, the
+/// claims of both calls must be in the order of their keys.
+pub fn allocate(analysis: &Analysis<'_>, earlier: Option<&Allocation>) -> Allocation {
+    let problem = Problem::new(analysis);
+    let prices = earlier.map(|earlier| earlier.prices.carried(&earlier.problem, &problem));
+    let mut solver = Solver::new(problem, prices);
+    let linear = Allocation::solved(&mut solver);
+    sound::check_and_tighten(analysis, solver, linear)
+}
+
+impl Allocation {
+    fn solved(solver: &mut Solver) -> Self {
+        let rates = solver.solve();
+        let (problem, prices) = (solver.problem.clone(), solver.prices.clone());
+        Self { cut_for: vec![None; rates.len()], rates, problem, prices }
+    }
+
+    /// The limit of each claim: the constraint with the largest part in its price.
+    pub fn limits(&self) -> Vec<Limit> {
+        let (problem, prices) = (&self.problem, &self.prices);
+        let mut largest = vec![(0.0, Limit::MaxRate); self.rates.len()];
+        for (index, resource) in problem.resources.iter().enumerate() {
+            let link = Some(index).filter(|_| resource.capacity.is_finite());
+            let capacity_price = prices.capacity_price(problem, index);
+            let mut dearest: Vec<usize> =
+                resource.members.clone().filter(|&m| prices.rebates[m] > 0.0).collect();
+            dearest.sort_by(|&a, &b| prices.rebates[b].total_cmp(&prices.rebates[a]));
+            for member in resource.members.clone() {
+                let delay_price = prices.resources[index] - capacity_price - prices.rebates[member];
+                let protected = dearest.iter().find(|&&other| other != member);
+                let parts = [
+                    Some((capacity_price, Limit::Capacity(index))),
+                    protected.map(|&other| {
+                        (delay_price, Limit::Delay { of: problem.flow_of(other), link })
+                    }),
+                    Some((prices.fairness[member], Limit::Fairness(index))),
+                ];
+                let held = &mut largest[problem.flow_of(member)];
+                *held =
+                    parts.into_iter().flatten().fold(*held, |a, b| if b.0 > a.0 { b } else { a });
+            }
+        }
+        let limit = |(flow, (_, limit)): (usize, (f64, Limit))| match self.cut_for[flow] {
+            Some(of) => Limit::Delay { of, link: None },
+            None if self.rates[flow].mbit() >= problem.utilities[flow].max * (1.0 - 1e-6) => {
+                Limit::MaxRate
+            }
+            None => limit,
+        };
+        largest.into_iter().enumerate().map(limit).collect()
+    }
+}

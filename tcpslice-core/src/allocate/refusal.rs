@@ -1,0 +1,193 @@
+//! Why a claim was refused, and what would fit.
+
+use std::fmt::Write;
+
+use super::admission::Admission;
+use super::analysis::capacity;
+use super::{Analysis, Claim};
+use crate::network::{LinkId, Network, SliceId};
+use crate::units::{Data, Rate, Time};
+
+const MOST_NAMED: usize = 5;
+const LEAST_RATE: Rate = Rate(1e3);
+const BISECTIONS: usize = 16;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Refusal {
+    cause: Cause,
+    pub link: Option<LinkId>,
+    /// The keys of the claims on that link.
+    in_the_way: Crowd,
+    /// A slice, and the delay with which it would let this claim in.
+    pub least_delay: Option<(SliceId, Time)>,
+    pub largest_min_rate: Option<Rate>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+struct Crowd {
+    named: Vec<u64>,
+    count: usize,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+enum Cause {
+    Capacity {
+        spare: Rate,
+        wanted: Rate,
+    },
+    /// `victim` is `None` for the claim's own promise.
+    Delay {
+        victim: Option<u64>,
+        bound: Time,
+        promise: Time,
+    },
+    Cycle(Vec<LinkId>),
+    Batch {
+        victim: u64,
+    },
+}
+
+impl Admission<'_> {
+    pub(super) fn explain(&mut self, claim: &Claim) -> Refusal {
+        let mut refusal = match self.full_link(claim) {
+            Some(link) => self.no_capacity(link, self.sharing(link), claim),
+            None => self.too_slow(claim),
+        };
+        refusal.largest_min_rate = self.largest_min_rate(claim);
+        refusal
+    }
+
+    fn sharing(&self, link: LinkId) -> Vec<u64> {
+        self.admitted
+            .iter()
+            .filter(|claim| claim.path.rated.contains(&link))
+            .map(|claim| claim.key)
+            .collect()
+    }
+
+    pub(super) fn no_capacity(&self, link: LinkId, sharing: Vec<u64>, claim: &Claim) -> Refusal {
+        let spare = (capacity(self.network, link) - self.loads[link]).max(Rate::ZERO);
+        Refusal::new(Cause::Capacity { spare, wanted: claim.min_rate }, Some(link), sharing)
+    }
+
+    fn too_slow(&self, claim: &Claim) -> Refusal {
+        let claims = [&self.admitted[..], std::slice::from_ref(claim)].concat();
+        let (analysis, own) = (Analysis::new(self.network, &claims), self.admitted.len());
+        let bounds = analysis.bounds(&analysis.min_rates());
+        let broken = analysis.broken(&bounds);
+        let overrun = |index: usize| bounds[index].time / claims[index].delay;
+        let worst = broken
+            .iter()
+            .copied()
+            .max_by(|&a, &b| overrun(a).total_cmp(&overrun(b)))
+            .unwrap_or(own);
+        let (victim, bound) = (&claims[worst], bounds[worst].time);
+
+        let wait = |link: &LinkId| {
+            let bursts: Data =
+                claims.iter().filter(|c| c.path.rated.contains(link)).map(|c| c.burst).sum();
+            (claim.path.rated.contains(link), bursts / self.network.links[*link].rate)
+        };
+        let waits = victim.path.rated.iter().map(|link| (wait(link), *link));
+        let link = waits.reduce(|a, b| if b.0 > a.0 { b } else { a }).map(|(_, link)| link);
+        let cause = match analysis.cycle_before(worst).filter(|_| !bound.is_finite()) {
+            Some(cycle) => Cause::Cycle(cycle),
+            None => Cause::Delay {
+                victim: (worst != own).then_some(victim.key),
+                bound,
+                promise: victim.delay,
+            },
+        };
+        let mut refusal =
+            Refusal::new(cause, link, link.map(|link| self.sharing(link)).unwrap_or_default());
+        if bound.is_finite() && broken.iter().all(|&index| claims[index].slice == victim.slice) {
+            refusal.least_delay =
+                Some((victim.slice, Time(four_digits(bound.0 * (1.0 - 1e-12), f64::ceil))));
+        }
+        refusal
+    }
+
+    fn largest_min_rate(&mut self, claim: &Claim) -> Option<Rate> {
+        let (network, before) = (self.network, self.admitted.len());
+        let spare = claim.path.rated.iter().map(|&link| capacity(network, link) - self.loads[link]);
+        let (mut safe, mut too_much) = (LEAST_RATE, spare.fold(claim.min_rate, Rate::min));
+        let mut fits = |min_rate: Rate| {
+            let fits =
+                min_rate >= LEAST_RATE && self.try_all(&[Claim { min_rate, ..claim.clone() }]);
+            self.truncate(before);
+            fits
+        };
+        if too_much < claim.min_rate && fits(too_much) {
+            safe = too_much;
+        } else if fits(safe) {
+            for _ in 0..BISECTIONS {
+                let middle = Rate((safe.0 * too_much.0).sqrt());
+                if fits(middle) { safe = middle } else { too_much = middle }
+            }
+        } else {
+            return None;
+        }
+        Some(Rate(four_digits(safe.0 * (1.0 + 1e-13), f64::floor)))
+    }
+}
+
+/// Messages show four digits, and the value that they show must itself fit.
+fn four_digits(value: f64, round: fn(f64) -> f64) -> f64 {
+    let scale = 10_f64.powf(3.0 - value.log10().floor());
+    round(value * scale) / scale
+}
+
+impl Refusal {
+    fn new(cause: Cause, link: Option<LinkId>, sharing: Vec<u64>) -> Self {
+        let in_the_way =
+            Crowd { count: sharing.len(), named: sharing.into_iter().take(MOST_NAMED).collect() };
+        Self { cause, link, in_the_way, least_delay: None, largest_min_rate: None }
+    }
+
+    pub(super) fn in_batch(link: Option<LinkId>, victim: u64) -> Self {
+        Self::new(Cause::Batch { victim }, link, Vec::new())
+    }
+
+    pub fn describe(&self, network: &Network, name_of: impl Fn(u64) -> String) -> String {
+        let place = self
+            .link
+            .map_or("its path".to_owned(), |link| format!("link {}", network.link_name(link)));
+        let mut text = match &self.cause {
+            Cause::Capacity { spare, wanted } => {
+                format!("{place} has {spare} left, less than the min_rate of {wanted}")
+            }
+            Cause::Delay { victim, bound, promise } => {
+                let whose = victim.map_or("its delay bound".to_owned(), |key| {
+                    format!("the delay bound of {}", name_of(key))
+                });
+                format!("{whose} would be {bound}, above the promised {promise}, on {place}")
+            }
+            Cause::Cycle(links) => {
+                let links: Vec<String> =
+                    links.iter().map(|&link| network.link_name(link)).collect();
+                format!("bursts would grow without bound around the cycle {}", links.join(", "))
+            }
+            Cause::Batch { victim } => format!(
+                "{place} is too crowded for the delay of {}; so many flows were refused that the \
+                 rest were decided in batches, and this one might have fitted alone",
+                name_of(*victim)
+            ),
+        };
+        let Crowd { named, count } = &self.in_the_way;
+        let mut names: Vec<String> = named.iter().map(|&key| name_of(key)).collect();
+        names.extend((*count > named.len()).then(|| format!("and {} more", count - named.len())));
+        if !names.is_empty() {
+            let _ = write!(text, "; in the way: {}", names.join(", "));
+        }
+        let delay = self.least_delay.map(|(slice, delay)| {
+            format!("a delay of at least {delay} for slice {}", network.slices[slice].name)
+        });
+        let rate = self.largest_min_rate.map(|rate| format!("a min_rate of at most {rate}"));
+        let fixes: Vec<String> = delay.into_iter().chain(rate).collect();
+        match &self.cause {
+            Cause::Batch { .. } => text,
+            _ if fixes.is_empty() => text + "; it needs a faster link or fewer flows",
+            _ => format!("{text}; it would fit with {}", fixes.join(", or ")),
+        }
+    }
+}

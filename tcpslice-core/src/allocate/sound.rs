@@ -1,0 +1,132 @@
+//! Meets bounds that are not linear in the rates.
+//!
+//! A flow's bound falls as the residual rate on its path rises, roughly as a + b / residual. Each
+//! round fits that curve through two analyses, reserves the residual at which it meets the promise,
+//! and solves again. If the rounds end on a broken promise, rates are cut towards their minimums,
+//! which admission has shown to be safe. The result is safe, and near the optimum but not proven so.
+
+use super::solver::Solver;
+use super::{Allocation, Analysis};
+use crate::calculus::Delay;
+use crate::units::Rate;
+
+const MOST_ROUNDS: usize = 24;
+/// Rounds aim this far under a promise, so that they end on its safe side.
+const AIM: f64 = 0.9995;
+const SETTLED: f64 = 2e-4;
+const BISECTIONS: usize = 14;
+
+/// Raising flows one by one takes an analysis for each step.
+const MOST_FLOWS_TO_REFILL: usize = 24;
+const REFILL_STEPS: [f64; 6] = [1.32, 1.16, 1.08, 1.04, 1.02, 1.01];
+
+pub(super) fn check_and_tighten(
+    analysis: &Analysis<'_>,
+    mut solver: Solver,
+    linear: Allocation,
+) -> Allocation {
+    let mut bounds = analysis.bounds(&linear.rates);
+    if analysis.broken(&bounds).is_empty() {
+        return linear;
+    }
+    if !analysis.network.control.bound.is_sound() {
+        return cut(analysis, linear);
+    }
+    let min_rates = analysis.min_rates();
+    let (least_bounds, most_residuals) =
+        (analysis.bounds(&min_rates), analysis.residuals(&min_rates));
+    let mut reserved = vec![Rate::ZERO; min_rates.len()];
+    let mut latest = linear;
+    for round in 0..MOST_ROUNDS {
+        let mut moved = false;
+        for (flow, residual) in analysis.residuals(&latest.rates).into_iter().enumerate() {
+            let (claim, bound, least) =
+                (&analysis.claims[flow], bounds[flow].time, least_bounds[flow].time);
+            let is_broken = !claim.is_kept_by(bound);
+            if !is_broken && reserved[flow] == Rate::ZERO {
+                continue;
+            }
+            let most = most_residuals[flow];
+            let part = (claim.delay * AIM - least).0.max(0.0) / (bound - least).0.max(1e-15);
+            let part = if bound.is_finite() { part.min(4.0) } else { 0.5 };
+            let fitted =
+                Rate(1.0 / (1.0 / most.0 + part * (1.0 / residual.0 - 1.0 / most.0))).min(most);
+            // Flows that relax together overshoot, so they go half way; late rounds only tighten.
+            let wanted = match round {
+                _ if is_broken => fitted.max(reserved[flow]),
+                _ if round < MOST_ROUNDS / 2 => (fitted.min(reserved[flow]) + reserved[flow]) * 0.5,
+                _ => reserved[flow],
+            };
+            moved |= (wanted / reserved[flow] - 1.0).abs() > if is_broken { 0.0 } else { SETTLED };
+            reserved[flow] = wanted;
+            solver.problem.reserve(analysis, flow, wanted);
+        }
+        if !moved {
+            break;
+        }
+        latest = Allocation::solved(&mut solver);
+        bounds = analysis.bounds(&latest.rates);
+    }
+    let mut safe = cut(analysis, latest);
+    if safe.rates.len() <= MOST_FLOWS_TO_REFILL {
+        refill(analysis, &mut safe.rates);
+    }
+    safe
+}
+
+/// Cuts the flows that share a link with a broken promise, or all flows if that is not enough.
+fn cut(analysis: &Analysis<'_>, mut allocation: Allocation) -> Allocation {
+    let bounds: Vec<Delay> = analysis.bounds(&allocation.rates);
+    let broken = analysis.broken(&bounds);
+    let Some(&first) = broken.first() else { return allocation };
+    let mut protects = vec![None; analysis.network.links.len()];
+    for flow in broken {
+        analysis.claims[flow].path.rated.iter().for_each(|&link| protects[link] = Some(flow));
+    }
+    let near = analysis
+        .claims
+        .iter()
+        .map(|claim| claim.path.rated.iter().find_map(|&link| protects[link]));
+    let mut cut_for: Vec<Option<usize>> = near.collect();
+    let rates = |cut_for: &[Option<usize>], kept: f64| -> Vec<Rate> {
+        let flows = analysis.claims.iter().zip(&allocation.rates).zip(cut_for);
+        flows
+            .map(|((claim, &rate), cut)| {
+                cut.map_or(rate, |_| claim.min_rate + (rate - claim.min_rate) * kept)
+            })
+            .collect()
+    };
+    if !analysis.holds(&rates(&cut_for, 0.0)) {
+        cut_for.iter_mut().for_each(|cut| *cut = cut.or(Some(first)));
+    }
+    let (mut safe, mut unsafe_) = (0.0, 1.0);
+    for _ in 0..BISECTIONS {
+        let kept = f64::midpoint(safe, unsafe_);
+        if analysis.holds(&rates(&cut_for, kept)) { safe = kept } else { unsafe_ = kept }
+    }
+    allocation.rates = rates(&cut_for, safe);
+    // A cut that only mends rounding is not what holds a rate down.
+    if safe < 0.999 {
+        allocation.cut_for = cut_for;
+    }
+    allocation
+}
+
+/// Hands out what the linear fit left unused. Fairness has its own reasons to leave some.
+fn refill(analysis: &Analysis<'_>, rates: &mut [Rate]) {
+    if analysis.network.control.fairness > 0.0 {
+        return;
+    }
+    for step in REFILL_STEPS {
+        let mut rising: Vec<usize> = (0..rates.len()).collect();
+        while !rising.is_empty() {
+            rising.retain(|&flow| {
+                let before = rates[flow];
+                rates[flow] = (before * step).min(analysis.claims[flow].max_rate);
+                let rose = rates[flow] > before && analysis.holds(rates);
+                rates[flow] = if rose { rates[flow] } else { before };
+                rose
+            });
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! Network calculus: worst-case delays of token-bucket flows through rate-latency servers.
+//!
+//! [`sweep`] carries bursts from server to server, [`subsets`] tightens them in small networks,
+//! and [`tandem`] turns them into end-to-end bounds. `docs/bounds.md` derives every formula.
+
+mod curve;
+mod graph;
+pub mod saihu;
+mod subsets;
+mod sweep;
+mod tandem;
+
+use serde::Serialize;
+
+pub use self::curve::{Bucket, Curve, RateLatency};
+pub use self::graph::Graph;
+use self::sweep::Sweep;
+use crate::units::Time;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scheduling {
+    /// Any work-conserving order.
+    Blind,
+    Fifo,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Server {
+    pub service: RateLatency,
+    /// The longest that a bit waits for the rest of its packet before it goes on.
+    pub packet_time: Time,
+    /// What the outgoing line can carry, if that is to be used.
+    pub line: Option<Bucket>,
+}
+
+/// Curves of several segments, of which the model's buckets and services are one piece each.
+#[derive(Clone, Copy)]
+pub struct Shapes<'a> {
+    pub arrivals: &'a [Curve],
+    pub services: &'a [Vec<RateLatency>],
+}
+
+#[derive(Clone, Copy)]
+pub struct Model<'a> {
+    pub graph: &'a Graph,
+    pub scheduling: Scheduling,
+    pub servers: &'a [Server],
+    /// By flow.
+    pub arrivals: &'a [Bucket],
+    pub shapes: Option<Shapes<'a>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(into = "&'static str")]
+pub enum Method {
+    Tfa,
+    FifoSfa,
+    Sfa,
+    Pmoo,
+    /// One of the paper's estimates.
+    PaperFormula,
+    /// A server is overloaded, or bursts grow without end around a cycle.
+    Unbounded,
+}
+
+impl From<Method> for &'static str {
+    fn from(method: Method) -> Self {
+        match method {
+            Method::Tfa => "TFA",
+            Method::FifoSfa => "FIFO SFA",
+            Method::Sfa => "SFA",
+            Method::Pmoo => "PMOO",
+            Method::PaperFormula => "paper's estimate",
+            Method::Unbounded => "unbounded",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Delay {
+    pub time: Time,
+    pub method: Method,
+}
+
+impl Delay {
+    pub const UNBOUNDED: Self = Self { time: Time::INFINITE, method: Method::Unbounded };
+
+    /// A NaN, as from 0 × ∞, never wins.
+    #[must_use]
+    pub fn least(self, other: Self) -> Self {
+        if other.time < self.time { other } else { self }
+    }
+}
+
+impl Model<'_> {
+    /// One for each path of the graph.
+    pub fn delays(self) -> Vec<Delay> {
+        let mut sweep = Sweep::run(self);
+        self.graph.ends.iter().map(|&end| tandem::delay(&mut sweep, end)).collect()
+    }
+}

@@ -1,0 +1,108 @@
+//! What agents and the controller say to each other, apart from any transport.
+
+use tcpslice_common::abi::PolicyKey;
+use tcpslice_common::flow::FlowKey;
+use tcpslice_common::marker::{Allowance, Policy};
+use tcpslice_common::rules::Rule;
+use tcpslice_common::source::{Fault, Grant, Mode};
+use tcpslice_common::units::{Nanos, Share};
+
+use crate::network::LinkId;
+use crate::units::{Data, Rate};
+
+/// An agent reports at least this often, so that its silence means something.
+pub const HEARTBEAT: Nanos = Nanos::from_millis(500);
+
+/// An agent's first words: all that its maps hold.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Hello {
+    pub sources: Vec<SourceReport>,
+    pub policies: Vec<(PolicyKey, Policy)>,
+}
+
+/// What has changed since the last one.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Report {
+    /// The sequence number of the latest update that is in the maps.
+    pub applied: u64,
+    pub sources: Vec<SourceReport>,
+    pub closed: Vec<u64>,
+    pub meters: Vec<MeterReport>,
+    pub health: Option<Health>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct SourceReport {
+    pub id: u64,
+    pub flow: FlowKey,
+    pub dscp: u8,
+    pub is_server: bool,
+    pub fault: Fault,
+    /// Of the grant that it holds.
+    pub mode: Mode,
+    pub granted: Rate,
+    pub measured: Rate,
+    /// Infinite while it would take more.
+    pub demand: Rate,
+    pub share: Share,
+}
+
+/// One flow at one rated hop, since the last report. The shares are of its segments.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct MeterReport {
+    pub flow: FlowKey,
+    pub rate: Rate,
+    pub demoted: f32,
+    pub not_ect: f32,
+    pub oversize: f32,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Health {
+    pub problems: Vec<Problem>,
+    /// Connections that found the host's table full.
+    pub overflows: u64,
+    /// Packets that the marker could not read as TCP.
+    pub skipped: u64,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Problem {
+    /// `None` if it concerns the whole node.
+    pub link: Option<LinkId>,
+    pub text: String,
+}
+
+/// An agent applies the parts in the order of the fields.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Update {
+    pub sequence: u64,
+    pub setup: Option<Setup>,
+    /// Policies that this update does not list are to be removed.
+    pub is_complete: bool,
+    /// `None` removes one.
+    pub policies: Vec<(PolicyKey, Option<Policy>)>,
+    pub allowances: Vec<(LinkId, Allowance)>,
+    /// By source id.
+    pub grants: Vec<(u64, Grant)>,
+}
+
+/// A node's part of the network file.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Setup {
+    pub is_host: bool,
+    pub rules: Vec<Rule>,
+    pub ports: Vec<Port>,
+    pub max_packet: Data,
+    pub meter_period: Nanos,
+}
+
+/// The sending end of a rated link.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Port {
+    pub link: LinkId,
+    pub interface: String,
+    pub rate: Rate,
+    pub guaranteed_buffer: Data,
+    pub buffer: Data,
+}

@@ -1,0 +1,170 @@
+//! The `[control]` table.
+
+pub use tcpslice_common::marker::Marking;
+
+use super::table::{Result, Value};
+use super::text::{printable, suggest};
+use crate::units::{Data, Time};
+
+/// One of a fixed set of words, in any letter case.
+pub trait Keyword: Copy + PartialEq + 'static {
+    const WORDS: &[(&str, Self)];
+
+    fn word(self) -> &'static str {
+        Self::WORDS.iter().find(|(_, value)| *value == self).map_or("", |(word, _)| word)
+    }
+
+    fn from_word(text: &str) -> std::result::Result<Self, String> {
+        let plain = text.trim().to_lowercase().replace(['_', ' '], "-");
+        let found = Self::WORDS.iter().find(|(word, _)| *word == plain);
+        found.map(|&(_, value)| value).ok_or_else(|| {
+            let fix = suggest(&plain, Self::WORDS.iter().map(|&(word, _)| word));
+            format!("unknown value `{}`; {fix}", printable(text))
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    Twin,
+    Reactive,
+}
+
+impl Keyword for Mode {
+    const WORDS: &[(&str, Self)] = &[("twin", Self::Twin), ("reactive", Self::Reactive)];
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Bound {
+    Fifo,
+    Blind,
+    Paper,
+    PaperFluid,
+    PaperCoarse,
+}
+
+impl Bound {
+    /// The paper's formulas are estimates: traffic that keeps the rules can exceed them.
+    pub fn is_sound(self) -> bool {
+        matches!(self, Self::Fifo | Self::Blind)
+    }
+}
+
+impl Keyword for Bound {
+    const WORDS: &[(&str, Self)] = &[
+        ("fifo", Self::Fifo),
+        ("blind", Self::Blind),
+        ("paper", Self::Paper),
+        ("paper-fluid", Self::PaperFluid),
+        ("paper-coarse", Self::PaperCoarse),
+    ];
+}
+
+impl Keyword for Marking {
+    const WORDS: &[(&str, Self)] = &[("diffused", Self::Diffused), ("random", Self::Random)];
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Control {
+    pub mode: Mode,
+    pub bound: Bound,
+    pub marking: Marking,
+    pub period: Time,
+    pub utilization: f64,
+    pub max_packet: Data,
+    /// The utility that is lost for each Mbit/s between two flows on a link.
+    pub fairness: f64,
+    /// What the policer forgives beyond a slice's burst, because timers are late.
+    pub tolerance: Data,
+    /// An agent that takes longer to confirm a change is left behind.
+    pub agent_timeout: Time,
+    /// The most connections that the controller keeps track of.
+    pub max_flows: usize,
+    /// The one-way delay between the controller and an agent, in the simulator.
+    pub latency: Time,
+}
+
+/// Command-line flags that take precedence over the file.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Overrides {
+    pub mode: Option<Mode>,
+    pub bound: Option<Bound>,
+    pub marking: Option<Marking>,
+}
+
+impl Default for Control {
+    fn default() -> Self {
+        let max_packet = Data::from_bytes(1518_u32);
+        Self {
+            mode: Mode::Twin,
+            bound: Bound::Fifo,
+            marking: Marking::Diffused,
+            period: Time::from_millis(5.0),
+            utilization: 0.97,
+            max_packet,
+            fairness: 0.0,
+            tolerance: max_packet * Self::TOLERATED_PACKETS,
+            agent_timeout: Time::from_millis(200.0),
+            max_flows: Self::MAX_FLOWS as usize,
+            latency: Time::from_millis(1.0),
+        }
+    }
+}
+
+impl Control {
+    /// A sender that is descheduled bunches two packets, and catches up by half of a third.
+    const TOLERATED_PACKETS: f64 = 2.0;
+
+    /// A router's table holds two entries for each of these: its data and its ACKs.
+    pub const MAX_FLOWS: u32 = 100_000;
+
+    pub(super) fn parse(value: Value<'_>) -> Result<Self> {
+        let table = value.table(&[
+            "mode",
+            "bound",
+            "marking",
+            "period",
+            "utilization",
+            "max_packet",
+            "fairness",
+            "tolerance",
+            "agent_timeout",
+            "max_flows",
+            "latency",
+        ])?;
+        let default = Self::default();
+        let time =
+            |key: &str, least: f64| table.optional(key, |v| v.time(Time(least)..=Time(10.0)));
+        let size = |key: &str, least: u32, most: u32| {
+            table.optional(key, |v| v.data(Data::from_bytes(least)..=Data::from_bytes(most)))
+        };
+        let max_packet = size("max_packet", 64, 65_535)?.unwrap_or(default.max_packet);
+        let max_flows = table.optional("max_flows", |v| v.integer(1..=Self::MAX_FLOWS))?;
+        let utilization = table.optional("utilization", |v| v.number(0.01..=1.0))?;
+        Ok(Self {
+            mode: table.optional("mode", Value::keyword)?.unwrap_or(default.mode),
+            bound: table.optional("bound", Value::keyword)?.unwrap_or(default.bound),
+            marking: table.optional("marking", Value::keyword)?.unwrap_or(default.marking),
+            period: time("period", 1e-5)?.unwrap_or(default.period),
+            utilization: utilization.unwrap_or(default.utilization),
+            max_packet,
+            fairness: table.optional("fairness", |v| v.number(0.0..=1e6))?.unwrap_or(0.0),
+            tolerance: size("tolerance", 0, 100_000_000)?
+                .unwrap_or(max_packet * Self::TOLERATED_PACKETS),
+            agent_timeout: time("agent_timeout", 1e-2)?.unwrap_or(default.agent_timeout),
+            max_flows: max_flows.map_or(default.max_flows, |most| most as usize),
+            latency: time("latency", 0.0)?.unwrap_or(default.latency),
+        })
+    }
+
+    pub fn apply(&mut self, overrides: Overrides) {
+        self.mode = overrides.mode.unwrap_or(self.mode);
+        self.bound = overrides.bound.unwrap_or(self.bound);
+        self.marking = overrides.marking.unwrap_or(self.marking);
+    }
+
+    /// Whether the delay bounds hold at all times. `reactive` passes through unchecked states.
+    pub fn guarantees(&self) -> bool {
+        self.bound.is_sound() && self.mode == Mode::Twin
+    }
+}

@@ -1,0 +1,63 @@
+//! What the lab and the simulator fill in, so that any file can be run.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use ipnet::IpNet;
+use rustc_hash::FxHashSet;
+
+use super::{Network, NodeId};
+
+/// 198.18.0.0/15 and 2001:2::/48 are set aside for benchmarks (RFC 2544, RFC 5180).
+const FIRST_IPV4: u32 = Ipv4Addr::new(198, 18, 0, 1).to_bits();
+const FIRST_IPV6: u128 = Ipv6Addr::new(0x2001, 2, 0, 0, 0, 0, 0, 1).to_bits();
+
+const FIRST_SPARE_PORT: u32 = 6_000;
+
+impl Network {
+    /// Gives nodes addresses, and link ends interface names, where the file has none.
+    pub fn assign_addresses(&mut self) {
+        for (node, index) in self.nodes.iter_mut().zip(0_u32..) {
+            if node.addresses.is_empty() {
+                let ipv4 = IpAddr::from(Ipv4Addr::from_bits(FIRST_IPV4 + index));
+                let ipv6 = IpAddr::from(Ipv6Addr::from_bits(FIRST_IPV6 + u128::from(index)));
+                node.addresses = vec![ipv4.into(), ipv6.into()];
+            }
+        }
+        let named = self.links.iter().filter_map(|link| Some((link.from, link.interface.clone()?)));
+        let mut taken: FxHashSet<(NodeId, String)> = named.collect();
+        for (index, link) in
+            self.links.iter_mut().enumerate().filter(|(_, link)| link.interface.is_none())
+        {
+            let name = format!("to-{}", self.nodes[link.to].name);
+            let plain = name.len() < 16
+                && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c));
+            let usable = plain && taken.insert((link.from, name.clone()));
+            link.interface = Some(if usable { name } else { format!("tslink{index}") });
+        }
+    }
+
+    /// Gives each slice without a `match` a port of its own.
+    pub fn assign_ports(&mut self) {
+        let rules = self.slices.iter().flat_map(|slice| &slice.rules);
+        let used: Vec<(u32, u32)> = rules.map(|rule| (rule.first_port, rule.last_port)).collect();
+        let is_free = |port: &u32| !used.iter().any(|(first, last)| (first..=last).contains(&port));
+        let ports = (FIRST_SPARE_PORT..=u16::MAX.into()).filter(is_free);
+        for (slice, port) in
+            self.slices.iter_mut().filter(|slice| slice.rules.is_empty()).zip(ports)
+        {
+            slice.rules = vec![slice.rule(&(port..=port))];
+        }
+    }
+
+    /// One usable address from each of a node's prefixes.
+    pub fn addresses_of(&self, node: NodeId) -> impl Iterator<Item = IpAddr> {
+        self.nodes[node].addresses.iter().map(|prefix: &IpNet| {
+            let usable = || prefix.hosts().find(|address| *address != prefix.network());
+            if prefix.addr() == prefix.network() {
+                usable().unwrap_or(prefix.addr())
+            } else {
+                prefix.addr()
+            }
+        })
+    }
+}

@@ -1,0 +1,133 @@
+//! The network file and the model that it describes.
+
+mod control;
+mod lab;
+mod parse;
+pub mod quantity;
+mod routing;
+mod slices;
+mod table;
+pub mod text;
+mod topology;
+mod traffic;
+
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use rustc_hash::FxHashMap;
+
+pub use self::control::{Bound, Control, Keyword, Marking, Mode, Overrides};
+pub use self::routing::{Path, PathFinder};
+pub use self::slices::Slice;
+pub use self::table::FileError;
+pub use self::traffic::{Background, BackgroundKind, Flow, OnOff, Route};
+use crate::units::{Data, Rate, Time};
+
+/// An index into [`Network::nodes`].
+pub type NodeId = usize;
+/// An index into [`Network::links`].
+pub type LinkId = usize;
+/// An index into [`Network::slices`].
+pub type SliceId = usize;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Node {
+    pub name: String,
+    /// Hosts send and receive; only routers forward.
+    pub is_host: bool,
+    pub addresses: Vec<IpNet>,
+}
+
+/// One direction of a cable.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Link {
+    pub from: NodeId,
+    pub to: NodeId,
+    /// At `from`.
+    pub interface: Option<String>,
+    /// Infinite for a link that is never a bottleneck.
+    pub rate: Rate,
+    pub latency: Time,
+    /// The size of the best-effort queue.
+    pub buffer: Data,
+}
+
+impl Link {
+    pub fn is_rated(&self) -> bool {
+        self.rate.is_finite()
+    }
+}
+
+/// The two directions of a cable are neighbours in [`Network::links`].
+pub const fn opposite(link: LinkId) -> LinkId {
+    link ^ 1
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Network {
+    pub nodes: Vec<Node>,
+    pub links: Vec<Link>,
+    /// The paths that the file pins, by their two ends.
+    pub pinned: FxHashMap<(NodeId, NodeId), Arc<Path>>,
+    pub control: Control,
+    pub slices: Vec<Slice>,
+    pub flows: Vec<Flow>,
+    pub background: Vec<Background>,
+}
+
+impl Network {
+    pub fn node_named(&self, name: &str) -> Option<NodeId> {
+        let name = text::normalize_name(name);
+        self.nodes.iter().position(|node| node.name == name)
+    }
+
+    pub fn link_name(&self, link: LinkId) -> String {
+        let Link { from, to, .. } = self.links[link];
+        format!("{}->{}", self.nodes[from].name, self.nodes[to].name)
+    }
+
+    pub fn rated_links(&self) -> impl Iterator<Item = (LinkId, &Link)> {
+        self.links.iter().enumerate().filter(|(_, link)| link.is_rated())
+    }
+
+    /// The size of a link's guaranteed queue: it holds all that may wait there within a promise.
+    pub fn guaranteed_buffer(&self, link: LinkId) -> Data {
+        let longest = self.slices.iter().map(|slice| slice.delay).fold(Time::ZERO, Time::max);
+        (self.links[link].rate * longest).max(self.links[link].buffer).min(topology::LARGEST_BUFFER)
+    }
+
+    /// Whether every connection keeps its hosts and its hops under `other`.
+    pub fn has_topology_of(&self, other: &Self) -> bool {
+        let same_link = |(a, b): (&Link, &Link)| {
+            (a.from, a.to, &a.interface, a.is_rated()) == (b.from, b.to, &b.interface, b.is_rated())
+        };
+        let same_path = |(ends, path): (&(NodeId, NodeId), &Arc<Path>)| {
+            other.pinned.get(ends).is_some_and(|theirs| theirs.links == path.links)
+        };
+        self.nodes == other.nodes
+            && self.links.len() == other.links.len()
+            && self.links.iter().zip(&other.links).all(same_link)
+            && self.pinned.len() == other.pinned.len()
+            && self.pinned.iter().all(same_path)
+    }
+
+    /// What a controller needs beyond what planning does.
+    pub fn check_deployable(&self) -> Result<(), String> {
+        if let Some(host) = self.nodes.iter().find(|node| node.is_host && node.addresses.is_empty())
+        {
+            return Err(format!(
+                "host `{0}` has no address; a real network needs one for each host: under \
+                 [addresses], add {0:?} = \"192.0.2.1\"",
+                host.name
+            ));
+        }
+        match self.rated_links().find(|(_, link)| link.interface.is_none()) {
+            Some((id, link)) => Err(format!(
+                "the rated link {} names no interface; write that end as \"{}:eth0\"",
+                self.link_name(id),
+                self.nodes[link.from].name
+            )),
+            None => Ok(()),
+        }
+    }
+}

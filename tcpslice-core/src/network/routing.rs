@@ -1,0 +1,127 @@
+//! Shortest paths by hop count.
+//!
+//! The next hop depends only on the destination, as in a routing table. Ties go to the link that
+//! stands first in the file, seen from the destination.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
+
+use super::{LinkId, Network, NodeId, opposite};
+use crate::units::Time;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Path {
+    pub links: Vec<LinkId>,
+    /// Those of `links` that have a queue.
+    pub rated: Vec<LinkId>,
+    pub latency: Time,
+}
+
+impl Path {
+    pub fn along(network: &Network, links: Vec<LinkId>) -> Self {
+        let rated = links.iter().copied().filter(|&link| network.links[link].is_rated()).collect();
+        let latency = links.iter().map(|&link| network.links[link].latency).sum();
+        Self { links, rated, latency }
+    }
+}
+
+/// A breadth-first search from one destination at a time, which goes only as far as it must.
+pub struct PathFinder {
+    outgoing: Vec<Vec<LinkId>>,
+    /// Without the links to hosts that have no other link, which would only slow a search.
+    transit: Vec<Vec<LinkId>>,
+    root: Option<NodeId>,
+    towards_root: FxHashMap<NodeId, LinkId>,
+    frontier: VecDeque<NodeId>,
+    known: FxHashMap<(NodeId, NodeId), Option<Arc<Path>>>,
+}
+
+impl PathFinder {
+    /// Bounds the memory of a controller that sees every pair of hosts in time.
+    const MOST_KNOWN: usize = 1 << 18;
+
+    pub fn new(network: &Network) -> Self {
+        let mut outgoing = vec![Vec::new(); network.nodes.len()];
+        for (id, link) in network.links.iter().enumerate() {
+            outgoing[link.from].push(id);
+        }
+        let mut finder = Self {
+            outgoing,
+            transit: Vec::new(),
+            root: None,
+            towards_root: FxHashMap::default(),
+            frontier: VecDeque::new(),
+            known: FxHashMap::default(),
+        };
+        let leads_on = |link: &LinkId| finder.uplink(network, network.links[*link].to).is_none();
+        let transit =
+            finder.outgoing.iter().map(|links| links.iter().copied().filter(leads_on).collect());
+        finder.transit = transit.collect();
+        finder
+    }
+
+    /// The only link of a host that hangs off one router.
+    pub fn uplink(&self, network: &Network, node: NodeId) -> Option<LinkId> {
+        let is_host = |node: NodeId| network.nodes[node].is_host;
+        match self.outgoing[node][..] {
+            [link] if is_host(node) && !is_host(network.links[link].to) => Some(link),
+            _ => None,
+        }
+    }
+
+    /// Destinations with the same root share a search, so ask for them together.
+    pub fn root_of(&self, network: &Network, node: NodeId) -> NodeId {
+        self.uplink(network, node).map_or(node, |link| network.links[link].to)
+    }
+
+    pub fn path(&mut self, network: &Network, from: NodeId, to: NodeId) -> Option<Arc<Path>> {
+        if let Some(path) = network.pinned.get(&(from, to)) {
+            return Some(Arc::clone(path));
+        }
+        if let Some(path) = self.known.get(&(from, to)) {
+            return path.clone();
+        }
+        let (mut links, mut node) = (Vec::new(), Some(from));
+        while let Some(here) = node.filter(|&here| here != to) {
+            let link = self.next_hop(network, here, to);
+            links.extend(link);
+            node = link.map(|link| network.links[link].to);
+        }
+        let path = node.map(|_| Arc::new(Path::along(network, links)));
+        if self.known.len() >= Self::MOST_KNOWN {
+            self.known.clear();
+        }
+        self.known.insert((from, to), path.clone());
+        path
+    }
+
+    /// Takes no notice of pinned paths.
+    pub fn next_hop(&mut self, network: &Network, from: NodeId, to: NodeId) -> Option<LinkId> {
+        let root = self.root_of(network, to);
+        if from == root {
+            return self.uplink(network, to).map(opposite);
+        }
+        if let Some(link) = self.uplink(network, from) {
+            return Some(link);
+        }
+        if self.root != Some(root) {
+            self.root = Some(root);
+            self.towards_root = FxHashMap::default();
+            self.frontier = VecDeque::from([root]);
+        }
+        while !self.towards_root.contains_key(&from) {
+            for &link in &self.transit[self.frontier.pop_front()?] {
+                let reached = network.links[link].to;
+                if reached != root && !self.towards_root.contains_key(&reached) {
+                    self.towards_root.insert(reached, opposite(link));
+                    if !network.nodes[reached].is_host {
+                        self.frontier.push_back(reached);
+                    }
+                }
+            }
+        }
+        self.towards_root.get(&from).copied()
+    }
+}

@@ -1,0 +1,206 @@
+//! The `[slices]` table: promises, presets, and the rules that pick connections.
+
+use std::ops::RangeInclusive;
+
+use ipnet::IpNet;
+use tcpslice_common::flow::address_of;
+use tcpslice_common::rules::{MAX_RULES, Prefix, Rule};
+use tcpslice_common::terms::Terms;
+
+use super::Keyword;
+use super::table::{Result, Value};
+use super::text::printable;
+use super::topology::prefix;
+use crate::units::{Data, Rate, Time};
+
+const MAX_SLICES: usize = 100_000;
+const ALL_PORTS: RangeInclusive<u32> = 1..=65_535;
+
+/// What each connection of a slice is promised.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Slice {
+    pub name: String,
+    pub delay: Time,
+    pub min_rate: Rate,
+    pub max_rate: Rate,
+    pub burst: Data,
+    pub weight: f64,
+    /// Empty for a slice without `match`.
+    pub rules: Vec<Rule>,
+}
+
+impl Slice {
+    pub fn terms(&self) -> Terms {
+        // FNV-1a. Ids stand in pinned maps, so this must never change.
+        let hash = |hash: u32, byte: u8| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193);
+        Terms {
+            min_rate_bps: self.min_rate.bps().0,
+            max_rate_bps: self.max_rate.bps().0,
+            burst_bytes: self.burst.bytes(),
+            slice_id: self.name.bytes().fold(0x811c_9dc5, hash),
+        }
+    }
+
+    pub(super) fn rule(&self, ports: &RangeInclusive<u32>) -> Rule {
+        Rule {
+            dscp_set: Rule::ANY_DSCP,
+            first_port: *ports.start(),
+            last_port: *ports.end(),
+            terms: self.terms(),
+            ..Rule::default()
+        }
+    }
+}
+
+/// A 5G service class. The paper gives the delays of eMBB and uRLLC; the rest are our choice.
+#[derive(Clone, Copy, PartialEq)]
+struct Preset {
+    delay: Time,
+    min_rate: Rate,
+    max_rate: Rate,
+}
+
+impl Keyword for Preset {
+    const WORDS: &[(&str, Self)] = &[
+        (
+            "embb",
+            Self { delay: Time::from_millis(4.0), min_rate: Rate(1e6), max_rate: Rate(100e6) },
+        ),
+        (
+            "urllc",
+            Self { delay: Time::from_millis(1.0), min_rate: Rate(1e6), max_rate: Rate(10e6) },
+        ),
+        (
+            "mmtc",
+            Self { delay: Time::from_millis(100.0), min_rate: Rate(100e3), max_rate: Rate(1e6) },
+        ),
+    ];
+}
+
+pub(super) fn parse(value: Value<'_>, max_packet: Data) -> Result<Vec<Slice>> {
+    let mut slices: Vec<Slice> = Vec::new();
+    let mut ids = rustc_hash::FxHashMap::default();
+    let mut rules: Vec<(Rule, usize)> = Vec::new();
+    for entry in value.open_table()?.entries() {
+        if slices.len() == MAX_SLICES {
+            return Err(entry.error(format!("too many slices; the limit is {MAX_SLICES}")));
+        }
+        let slice = slice(entry, max_packet)?;
+        if let Some(twin) = ids.insert(slice.terms().slice_id, slices.len()) {
+            let twin = &slices[twin].name;
+            return Err(entry.error(format!("the name cannot be told from `{twin}`; change one")));
+        }
+        if rules.len() + slice.rules.len() > MAX_RULES as usize {
+            return Err(too_many_rules(entry));
+        }
+        let clash = rules.iter().find(|(rule, _)| slice.rules.iter().any(|own| own.overlaps(rule)));
+        if let Some((_, other)) = clash {
+            return Err(entry.error(format!(
+                "its `match` overlaps that of slice `{}`; a connection belongs to one slice, so \
+                 make their ports, addresses or DSCP differ",
+                slices[*other].name
+            )));
+        }
+        rules.extend(slice.rules.iter().map(|rule| (*rule, slices.len())));
+        slices.push(slice);
+    }
+    Ok(slices)
+}
+
+fn too_many_rules(at: Value<'_>) -> super::FileError {
+    at.error(format!(
+        "the slices have more than {MAX_RULES} combinations of port range, client prefix and \
+         server prefix; use wider ranges"
+    ))
+}
+
+fn slice(entry: Value<'_>, max_packet: Data) -> Result<Slice> {
+    let table =
+        entry.table(&["match", "preset", "delay", "min_rate", "max_rate", "burst", "weight"])?;
+    let preset: Option<Preset> = table.optional("preset", Value::keyword)?;
+    let missing =
+        |key: &str| entry.error(format!("the key `{key}` is missing; add it, or a `preset`"));
+    let delay = table.optional("delay", |v| v.time(Time(1e-9)..=Time(3600.0)))?;
+    let (own_min, own_max) =
+        (table.optional("min_rate", Value::rate)?, table.optional("max_rate", Value::rate)?);
+    // A preset's rate gives way to the slice's own other rate, which it could contradict.
+    let preset_min = preset.map(|preset| preset.min_rate.min(own_max.unwrap_or(Rate::INFINITE)));
+    let preset_max = preset.map(|preset| preset.max_rate.max(own_min.unwrap_or_default()));
+    let burst =
+        table.optional("burst", |v| v.data(Data(8.0)..=Data::from_bytes(100_000_000_u32)))?;
+    let mut slice = Slice {
+        name: entry.checked_name(entry.key)?,
+        delay: delay.or(preset.map(|preset| preset.delay)).ok_or_else(|| missing("delay"))?,
+        min_rate: own_min.or(preset_min).ok_or_else(|| missing("min_rate"))?,
+        max_rate: own_max.or(preset_max).ok_or_else(|| missing("max_rate"))?,
+        burst: burst.unwrap_or(max_packet),
+        weight: table.optional("weight", |v| v.number(1e-6..=1e9))?.unwrap_or(1.0),
+        rules: Vec::new(),
+    };
+    if slice.min_rate > slice.max_rate {
+        let (min, max) = (slice.min_rate, slice.max_rate);
+        return Err(table.require("min_rate")?.error(format!("{min} is above max_rate, {max}")));
+    }
+    if slice.burst < max_packet {
+        let message =
+            format!("it must hold one whole packet; raise it to max_packet, {max_packet}");
+        return Err(table.require("burst")?.error(message));
+    }
+    slice.rules = table.optional("match", |value| rules(value, &slice))?.unwrap_or_default();
+    Ok(slice)
+}
+
+fn rules(value: Value<'_>, slice: &Slice) -> Result<Vec<Rule>> {
+    let table = value.table(&["ports", "clients", "servers", "dscp"])?;
+    if table.entries().next().is_none() || table.entries().any(|entry| entry.items().len() == 0) {
+        return Err(value.error("it is empty; give `ports`, `clients`, `servers` or `dscp`"));
+    }
+    let prefixes = |key: &str| -> Result<Vec<Prefix>> {
+        let listed = table
+            .optional(key, |list| list.items().map(|item| prefix(item).map(mapped)).collect())?;
+        Ok(listed.unwrap_or_else(|| vec![Prefix::default()]))
+    };
+    let (clients, servers) = (prefixes("clients")?, prefixes("servers")?);
+    let ports = table.optional("ports", ports)?.unwrap_or_else(|| vec![ALL_PORTS]);
+    let dscp_set = table.optional("dscp", |list| {
+        list.items().try_fold(0, |set: u64, item| Ok(set | 1 << item.integer(0..=63)?))
+    })?;
+    if ports.len().saturating_mul(clients.len()).saturating_mul(servers.len()) > MAX_RULES as usize
+    {
+        return Err(too_many_rules(value));
+    }
+    let mut rules = Vec::new();
+    for range in &ports {
+        let rule = Rule { dscp_set: dscp_set.unwrap_or(Rule::ANY_DSCP), ..slice.rule(range) };
+        for &clients in &clients {
+            rules.extend(servers.iter().map(|&servers| Rule { clients, servers, ..rule }));
+        }
+    }
+    Ok(rules)
+}
+
+fn mapped(net: IpNet) -> Prefix {
+    Prefix::new(address_of(net.addr()), 128 - net.max_prefix_len() + net.prefix_len())
+}
+
+fn ports(list: Value<'_>) -> Result<Vec<RangeInclusive<u32>>> {
+    let mut ranges = Vec::new();
+    for item in list.items() {
+        if !item.is_text() {
+            let port = item.integer(ALL_PORTS)?;
+            ranges.push(port..=port);
+            continue;
+        }
+        for part in item.text()?.split(',') {
+            let (first, last) = part.split_once(['-', '–']).unwrap_or((part, part));
+            let port =
+                |text: &str| text.trim().parse().ok().filter(|port| ALL_PORTS.contains(port));
+            let range = port(first).zip(port(last)).filter(|(first, last)| first <= last);
+            ranges.push(range.map(|(first, last)| first..=last).ok_or_else(|| {
+                let shown = printable(part.trim());
+                item.error(format!("`{shown}` is no port or rising range within 1-65535"))
+            })?);
+        }
+    }
+    Ok(ranges)
+}

@@ -1,0 +1,220 @@
+//! The file's nodes, links, addresses and pinned paths.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::table::{FileError, Result, Table, Value};
+use super::text::{normalize_name, printable, suggest};
+use super::{Control, Link, LinkId, Network, Node, NodeId, Path, opposite};
+use crate::units::{Data, Rate, Time};
+
+const MAX_NODES_OF_A_KIND: usize = 250_000;
+const MAX_LINKS: usize = 1_000_000;
+const MAX_INTERFACE_BYTES: usize = 15;
+
+/// A common size for a router's buffer, and what makes loss-based TCP slow to cross it.
+const DEFAULT_BUFFER: Time = Time::from_millis(50.0);
+const LEAST_BUFFER_PACKETS: f64 = 16.0;
+pub(super) const LARGEST_BUFFER: Data = Data(8e9);
+
+/// Look-ups that only parsing needs.
+#[derive(Default)]
+pub(super) struct Names {
+    nodes: FxHashMap<String, NodeId>,
+    links: FxHashMap<(NodeId, NodeId), LinkId>,
+}
+
+impl Names {
+    fn node(&self, network: &Network, at: Value<'_>, name: &str) -> Result<NodeId> {
+        self.nodes.get(&normalize_name(name)).copied().ok_or_else(|| {
+            let fix = suggest(name, network.nodes.iter().map(|node| node.name.as_str()));
+            at.error(format!("`{}` is not in `hosts` or `routers`; {fix}", printable(name)))
+        })
+    }
+
+    pub fn host(&self, network: &Network, value: Value<'_>) -> Result<NodeId> {
+        let node = self.node(network, value, value.text()?)?;
+        if !network.nodes[node].is_host {
+            let name = &network.nodes[node].name;
+            return Err(
+                value.error(format!("`{name}` is a router; traffic begins and ends at hosts"))
+            );
+        }
+        Ok(node)
+    }
+
+    /// Pins the path through the listed nodes, and the way back along it. Returns its ends.
+    pub fn pin(&self, network: &mut Network, list: Value<'_>) -> Result<(NodeId, NodeId)> {
+        let nodes = list.items().map(|item| self.node(network, item, item.text()?));
+        let nodes = nodes.collect::<Result<Vec<NodeId>>>()?;
+        let is_host = |node: &NodeId| network.nodes[*node].is_host;
+        let ends = match &nodes[..] {
+            [from, between @ .., to]
+                if is_host(from) && is_host(to) && !between.iter().any(is_host) =>
+            {
+                (*from, *to)
+            }
+            _ => return Err(list.error("a path lists a host, the routers in order, and a host")),
+        };
+        if nodes.iter().collect::<FxHashSet<_>>().len() < nodes.len() {
+            return Err(list.error("the path visits a node twice"));
+        }
+        let links = nodes.windows(2).map(|pair| {
+            self.links.get(&(pair[0], pair[1])).copied().ok_or_else(|| {
+                let [a, b] = [pair[0], pair[1]].map(|node| &network.nodes[node].name);
+                list.error(format!("no link joins `{a}` and `{b}`"))
+            })
+        });
+        let links = links.collect::<Result<Vec<LinkId>>>()?;
+        let back = links.iter().rev().copied().map(opposite).collect();
+        let (there, back) = (Path::along(network, links), Path::along(network, back));
+        if network.pinned.get(&ends).is_some_and(|earlier| **earlier != there) {
+            return Err(list.error("another path is already pinned between these hosts; keep one"));
+        }
+        network.pinned.insert(ends, Arc::new(there));
+        network.pinned.insert((ends.1, ends.0), Arc::new(back));
+        Ok(ends)
+    }
+}
+
+pub(super) fn parse(file: Table<'_>, control: Control) -> Result<(Network, Names)> {
+    let mut network = Network {
+        nodes: Vec::new(),
+        links: Vec::new(),
+        pinned: FxHashMap::default(),
+        control,
+        slices: Vec::new(),
+        flows: Vec::new(),
+        background: Vec::new(),
+    };
+    let mut names = Names::default();
+    for (key, is_host) in [("hosts", true), ("routers", false)] {
+        for value in file.list(key, MAX_NODES_OF_A_KIND)? {
+            let name = value.name()?;
+            if name.contains(':') {
+                return Err(
+                    value.error(format!("`{name}` has a colon, which is kept for interfaces"))
+                );
+            }
+            if names.nodes.insert(name.clone(), network.nodes.len()).is_some() {
+                return Err(value.error(format!("duplicate node `{name}`; give each its own name")));
+            }
+            network.nodes.push(Node { name, is_host, addresses: Vec::new() });
+        }
+    }
+    if !network.nodes.iter().any(|node| node.is_host) {
+        return Err(FileError::whole(
+            "the file names no `hosts`; `tcpslice init` writes an example",
+        ));
+    }
+    let mut interfaces = FxHashSet::default();
+    for value in file.list("links", MAX_LINKS)? {
+        for link in cable(&network, &names, value)? {
+            let [from, to] = [link.from, link.to].map(|node| &network.nodes[node].name);
+            if names.links.insert((link.from, link.to), network.links.len()).is_some() {
+                return Err(value.error(format!(
+                    "duplicate link between `{from}` and `{to}`; a link is full duplex"
+                )));
+            }
+            if let Some(name) = &link.interface
+                && !interfaces.insert((link.from, name.clone(), link.is_rated()))
+                && link.is_rated()
+            {
+                return Err(value.error(format!("`{from}:{name}` is the end of two rated links")));
+            }
+            network.links.push(link);
+        }
+    }
+    file.optional("addresses", |value| addresses(&mut network, &names, value))?;
+    for list in file.list("paths", MAX_LINKS)? {
+        names.pin(&mut network, list)?;
+    }
+    Ok((network, names))
+}
+
+fn cable(network: &Network, names: &Names, value: Value<'_>) -> Result<[Link; 2]> {
+    let table = value.table(&["ends", "rate", "latency", "buffer"])?;
+    let ends = table.require("ends")?;
+    let parsed = ends.items().map(|item| end(network, names, item)).collect::<Result<Vec<_>>>()?;
+    let [a, b] = &parsed[..] else {
+        return Err(ends.error("a link has two ends, like [\"r0\", \"r1\"]"));
+    };
+    if a.0 == b.0 {
+        return Err(ends.error("both ends are the same node"));
+    }
+    let rate = table.optional("rate", Value::rate)?.unwrap_or(Rate::INFINITE);
+    let latency =
+        table.optional("latency", |v| v.time(Time::ZERO..=Time(10.0)))?.unwrap_or_default();
+    let (packet, largest) = (network.control.max_packet, LARGEST_BUFFER);
+    let buffer = table.optional("buffer", |v| v.data(packet..=largest))?;
+    let buffer =
+        buffer.unwrap_or((rate * DEFAULT_BUFFER).max(packet * LEAST_BUFFER_PACKETS).min(largest));
+    Ok([(a, b), (b, a)].map(|((from, interface), (to, _))| Link {
+        from: *from,
+        to: *to,
+        interface: interface.clone(),
+        rate,
+        latency,
+        buffer,
+    }))
+}
+
+fn end(network: &Network, names: &Names, value: Value<'_>) -> Result<(NodeId, Option<String>)> {
+    let text = value.text()?;
+    let Some((node, interface)) = text.split_once(':') else {
+        return Ok((names.node(network, value, text)?, None));
+    };
+    let interface = interface.trim();
+    let forbidden = |c: char| c.is_whitespace() || c.is_control() || c == '/' || c == ':';
+    if interface.trim_matches('.').is_empty()
+        || interface.len() > MAX_INTERFACE_BYTES
+        || interface.contains(forbidden)
+    {
+        return Err(value.error(format!(
+            "`{}` is no interface name; Linux allows 1 to {MAX_INTERFACE_BYTES} bytes, without \
+             spaces, slashes or colons",
+            printable(interface)
+        )));
+    }
+    Ok((names.node(network, value, node)?, Some(interface.to_owned())))
+}
+
+pub(super) fn prefix(value: Value<'_>) -> Result<IpNet> {
+    let text = value.text()?.trim();
+    text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).map_err(|_| {
+        let shown = printable(text);
+        value.error(format!("`{shown}` is no address or prefix; write it like \"10.0.1.0/24\""))
+    })
+}
+
+fn addresses(network: &mut Network, names: &Names, value: Value<'_>) -> Result<()> {
+    let mut all = Vec::new();
+    for entry in value.open_table()?.entries() {
+        let node = names.node(network, entry, entry.key)?;
+        for item in entry.items() {
+            let address = prefix(item)?;
+            network.nodes[node].addresses.push(address);
+            all.push((address.trunc(), node, item));
+        }
+    }
+    // Sorted, a prefix stands before all that it contains.
+    all.sort_by_key(|(address, ..)| *address);
+    let mut widest: Option<(IpNet, NodeId)> = None;
+    for (address, node, item) in all {
+        match widest {
+            Some((outer, owner)) if outer.contains(&address) && owner != node => {
+                return Err(item.error(format!(
+                    "{address} overlaps {outer} of `{}`; write a host's own address without a \
+                     prefix length",
+                    network.nodes[owner].name
+                )));
+            }
+            Some((outer, _)) if outer.contains(&address) => {}
+            _ => widest = Some((address, node)),
+        }
+    }
+    Ok(())
+}

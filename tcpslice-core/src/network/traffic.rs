@@ -1,0 +1,205 @@
+//! The file's `[[flows]]` and `[[background]]`: traffic for the planner, the simulator and the lab.
+
+use std::sync::Arc;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::table::{Result, Table, Value};
+use super::text::suggest;
+use super::topology::Names;
+use super::{Keyword, Network, NodeId, Path, PathFinder, SliceId};
+use crate::units::{Rate, Time};
+
+const MAX_FLOWS: u32 = 1_000_000;
+const MAX_BACKGROUND: usize = 1_000;
+const LATEST: Time = Time(1e8);
+
+/// Where and when traffic runs.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Route {
+    pub from: NodeId,
+    pub to: NodeId,
+    pub path: Arc<Path>,
+    pub start: Time,
+    pub stop: Time,
+}
+
+impl Route {
+    pub fn is_active_at(&self, time: Time) -> bool {
+        self.start <= time && time < self.stop
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct OnOff {
+    pub on: Time,
+    pub off: Time,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Flow {
+    pub name: String,
+    pub slice: SliceId,
+    pub route: Route,
+    /// What the application offers; infinite if it always has more.
+    pub demand: Rate,
+    pub on_off: Option<OnOff>,
+    /// A sender that keeps to no law and sends at its slice's `max_rate`, to try the policer.
+    pub ignores_marks: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BackgroundKind {
+    Cubic,
+    Udp,
+}
+
+impl Keyword for BackgroundKind {
+    const WORDS: &[(&str, Self)] = &[("cubic", Self::Cubic), ("udp", Self::Udp)];
+}
+
+/// Traffic of no slice.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Background {
+    pub name: String,
+    pub kind: BackgroundKind,
+    pub route: Route,
+    /// Of a UDP flood.
+    pub rate: Rate,
+}
+
+pub(super) fn parse(file: Table<'_>, network: &mut Network, names: &Names) -> Result<()> {
+    let flow_keys = [
+        "name",
+        "slice",
+        "from",
+        "to",
+        "start",
+        "stop",
+        "count",
+        "path",
+        "demand",
+        "on",
+        "off",
+        "ignores_marks",
+    ];
+    let tables = |key: &str, most: usize, keys: &[&str]| -> Result<Vec<Table<'_>>> {
+        file.list(key, most)?.into_iter().map(|value| value.table(keys)).collect()
+    };
+    let flows = tables("flows", MAX_FLOWS as usize, &flow_keys)?;
+    let background = tables(
+        "background",
+        MAX_BACKGROUND,
+        &["name", "kind", "from", "to", "start", "stop", "rate"],
+    )?;
+    let mut total = 0;
+    for table in &flows {
+        total += count(*table)?.unwrap_or(1);
+        if total > MAX_FLOWS {
+            return Err(table.whole.error(format!("too many flows; the limit is {MAX_FLOWS}")));
+        }
+    }
+    let mut routes = routes(&[&flows[..], &background[..]].concat(), network, names)?.into_iter();
+
+    let slices: FxHashMap<&str, SliceId> =
+        network.slices.iter().map(|slice| slice.name.as_str()).zip(0..).collect();
+    let mut taken = FxHashSet::default();
+    let mut claim = |table: Table<'_>, name: String| {
+        if taken.insert(name.clone()) {
+            return Ok(name);
+        }
+        Err(table
+            .require("name")?
+            .error(format!("duplicate flow `{name}`; give each its own name")))
+    };
+    for (table, route) in flows.into_iter().zip(&mut routes) {
+        let flow = flow(table, route, &slices)?;
+        match count(table)? {
+            None => network.flows.push(Flow { name: claim(table, flow.name)?, ..flow }),
+            Some(count) => {
+                for index in 0..count {
+                    let name = claim(table, format!("{}.{index}", flow.name))?;
+                    network.flows.push(Flow { name, ..flow.clone() });
+                }
+            }
+        }
+    }
+    for (table, route) in background.into_iter().zip(routes) {
+        let kind = table.require("kind")?.keyword()?;
+        let rate = match (kind, table.get("rate")) {
+            (BackgroundKind::Udp, _) => table.require("rate")?.rate()?,
+            (BackgroundKind::Cubic, None) => Rate::INFINITE,
+            (BackgroundKind::Cubic, Some(rate)) => {
+                return Err(rate.error("cubic takes all that it gets; remove this key"));
+            }
+        };
+        let name = claim(table, table.require("name")?.name()?)?;
+        network.background.push(Background { name, kind, route, rate });
+    }
+    Ok(())
+}
+
+fn count(table: Table<'_>) -> Result<Option<u32>> {
+    table.optional("count", |value| value.integer(1..=MAX_FLOWS))
+}
+
+fn flow(table: Table<'_>, route: Route, slices: &FxHashMap<&str, SliceId>) -> Result<Flow> {
+    let value = table.require("slice")?;
+    let slice = value.name()?;
+    let slice = slices.get(slice.as_str()).copied().ok_or_else(|| {
+        value.error(format!(
+            "there is no slice `{slice}`; {}",
+            suggest(&slice, slices.keys().copied())
+        ))
+    })?;
+    let span = |key: &str| table.require(key)?.time(Time(1e-4)..=LATEST);
+    let alternates = table.get("on").is_some() || table.get("off").is_some();
+    Ok(Flow {
+        name: table.require("name")?.name()?,
+        slice,
+        route,
+        demand: table.optional("demand", Value::rate)?.unwrap_or(Rate::INFINITE),
+        on_off: if alternates { Some(OnOff { on: span("on")?, off: span("off")? }) } else { None },
+        ignores_marks: table.optional("ignores_marks", Value::flag)?.unwrap_or(false),
+    })
+}
+
+fn routes(tables: &[Table<'_>], network: &mut Network, names: &Names) -> Result<Vec<Route>> {
+    let (mut routes, unknown) = (Vec::new(), Arc::new(Path::default()));
+    for table in tables {
+        let (from, to) = (
+            names.host(network, table.require("from")?)?,
+            names.host(network, table.require("to")?)?,
+        );
+        if from == to {
+            return Err(table.require("to")?.error("it is the same host as `from`"));
+        }
+        if let Some(list) = table.get("path")
+            && names.pin(network, list)? != (from, to)
+        {
+            return Err(list.error("it must begin at `from` and end at `to`"));
+        }
+        let instant = |key: &str| table.optional(key, |value| value.time(Time::ZERO..=LATEST));
+        let (start, stop) =
+            (instant("start")?.unwrap_or_default(), instant("stop")?.unwrap_or(Time::INFINITE));
+        if stop.nanos() <= start.nanos() {
+            return Err(table
+                .require("stop")?
+                .error(format!("{stop} is not after the start, {start}")));
+        }
+        routes.push(Route { from, to, path: Arc::clone(&unknown), start, stop });
+    }
+    let mut finder = PathFinder::new(network);
+    let mut order: Vec<usize> = (0..routes.len()).collect();
+    order.sort_by_key(|&index| finder.root_of(network, routes[index].to));
+    for index in order {
+        let Route { from, to, .. } = routes[index];
+        routes[index].path = finder.path(network, from, to).ok_or_else(|| {
+            let [from, to] = [from, to].map(|node| &network.nodes[node].name);
+            tables[index].whole.error(format!(
+                "`{to}` is unreachable from `{from}`; add links between them (only routers forward)"
+            ))
+        })?;
+    }
+    Ok(routes)
+}

@@ -1,0 +1,160 @@
+//! What the file's flows would get: admission, rates, bounds and prices.
+
+use serde::Serialize;
+use tcpslice_common::fixed::share_of;
+use tcpslice_common::units::BILLION;
+
+use crate::allocate::{Analysis, Claim, Limit, Patience, admit, allocate};
+use crate::calculus::Method;
+use crate::network::{Keyword, Network};
+use crate::units::{Rate, Time};
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Plan {
+    pub bound: &'static str,
+    /// False for the paper's bounds, which are estimates.
+    pub sound: bool,
+    /// Jain's index of the admitted rates.
+    pub jain_index: Option<f64>,
+    pub flows: Vec<PlannedFlow>,
+    pub links: Vec<PlannedLink>,
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct PlannedFlow {
+    /// Into [`Network::flows`].
+    #[serde(skip)]
+    pub index: usize,
+    pub name: String,
+    pub slice: String,
+    pub admitted: bool,
+    pub reason: Option<String>,
+    pub rate_bps: Rate,
+    pub promised_delay_s: Time,
+    pub delay_bound_s: Option<Time>,
+    pub method: Option<Method>,
+    /// The marginal utility at its rate, per Mbit/s.
+    pub price: Option<f64>,
+    pub mark_share: Option<f64>,
+    pub limited_by: Option<String>,
+    /// For a refused flow: what would let it in.
+    pub least_delay_s: Option<Time>,
+    pub largest_min_rate_bps: Option<Rate>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct PlannedLink {
+    pub name: String,
+    pub from: String,
+    pub to: String,
+    pub rate_bps: Rate,
+    pub load_bps: Rate,
+    pub flows: usize,
+    /// The multiplier of its capacity constraint.
+    pub price: f64,
+}
+
+/// (Σx)² / (n·Σx²): 1 when all are equal.
+pub fn jain_index(rates: impl Iterator<Item = Rate>) -> Option<f64> {
+    let (count, sum, squares) = rates
+        .fold((0.0, 0.0, 0.0), |(n, sum, squares), x| (n + 1.0, sum + x.0, squares + x.0 * x.0));
+    (squares > 0.0).then(|| sum * sum / (count * squares))
+}
+
+/// The claim of `network.flows[index]`, whose key is that index.
+pub fn claim_of(network: &Network, index: usize) -> Claim {
+    let flow = &network.flows[index];
+    Claim::new(index as u64, &network.slices, flow.slice, &flow.route.path).wanting(flow.demand)
+}
+
+impl Plan {
+    /// For the flows that are active at `at`, or for all at once.
+    pub fn new(network: &Network, at: Option<Time>) -> Self {
+        let is_active =
+            |index: &usize| at.is_none_or(|at| network.flows[*index].route.is_active_at(at));
+        let mut order: Vec<usize> = (0..network.flows.len()).filter(is_active).collect();
+        order.sort_by(|&a, &b| {
+            network.flows[a].route.start.0.total_cmp(&network.flows[b].route.start.0)
+        });
+        let mut claims: Vec<Claim> = order.iter().map(|&index| claim_of(network, index)).collect();
+        let name_of = |key: u64| network.flows[key as usize].name.clone();
+        let blank = |claim: &Claim| PlannedFlow {
+            index: claim.key as usize,
+            name: name_of(claim.key),
+            slice: network.slices[claim.slice].name.clone(),
+            promised_delay_s: claim.delay,
+            ..PlannedFlow::default()
+        };
+
+        let mut flows = Vec::with_capacity(claims.len());
+        let mut verdicts = admit(network, Vec::new(), &claims, Patience::PLANNING).into_iter();
+        claims.retain(|claim| {
+            let Some(refusal) = verdicts.next().flatten() else { return true };
+            flows.push(PlannedFlow {
+                reason: Some(refusal.describe(network, name_of)),
+                least_delay_s: refusal.least_delay.map(|(_, delay)| delay),
+                largest_min_rate_bps: refusal.largest_min_rate,
+                ..blank(claim)
+            });
+            false
+        });
+
+        let analysis = Analysis::new(network, &claims);
+        let allocation = allocate(&analysis, None);
+        let outcomes = allocation
+            .rates
+            .iter()
+            .zip(analysis.bounds(&allocation.rates))
+            .zip(allocation.limits());
+        for (claim, ((&rate, bound), limit)) in claims.iter().zip(outcomes) {
+            let slice = &network.slices[claim.slice];
+            let share = share_of(slice.terms().price_at(rate.bps()));
+            let limited_by = match limit {
+                Limit::MaxRate if claim.max_rate < slice.max_rate => "its demand".to_owned(),
+                Limit::MaxRate => "max_rate".to_owned(),
+                Limit::Capacity(link) => format!("capacity of {}", network.link_name(link)),
+                Limit::Fairness(link) => format!("fairness on {}", network.link_name(link)),
+                Limit::Delay { of, link: None } => format!("delay of {}", name_of(claims[of].key)),
+                Limit::Delay { of, link: Some(link) } => {
+                    format!("delay of {} on {}", name_of(claims[of].key), network.link_name(link))
+                }
+            };
+            flows.push(PlannedFlow {
+                admitted: true,
+                rate_bps: rate,
+                delay_bound_s: Some(bound.time),
+                method: Some(bound.method),
+                price: Some(claim.weight / (1.0 + rate.mbit())),
+                mark_share: (!claim.path.rated.is_empty())
+                    .then(|| f64::from(share.0) / BILLION as f64),
+                limited_by: Some(limited_by),
+                ..blank(claim)
+            });
+        }
+        flows.sort_unstable_by_key(|flow| flow.index);
+
+        let loads = analysis.loads(&allocation.rates);
+        let links = analysis.links.iter().map(|&id| PlannedLink {
+            name: network.link_name(id),
+            from: network.nodes[network.links[id].from].name.clone(),
+            to: network.nodes[network.links[id].to].name.clone(),
+            rate_bps: network.links[id].rate,
+            load_bps: loads[id],
+            flows: allocation.problem.resources[id].members.len(),
+            price: allocation.prices.capacity_price(&allocation.problem, id),
+        });
+        let bound = network.control.bound;
+        let jain_index = jain_index(allocation.rates.iter().copied());
+        Self {
+            bound: bound.word(),
+            sound: bound.is_sound(),
+            jain_index,
+            flows,
+            links: links.collect(),
+        }
+    }
+
+    pub fn admits_all(&self) -> bool {
+        self.flows.iter().all(|flow| flow.admitted)
+    }
+}

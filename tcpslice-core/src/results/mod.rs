@@ -1,0 +1,126 @@
+//! What a run achieved, beside what the planner says it should have. The simulator and the lab
+//! both feed a [`Recorder`], so their figures mean the same.
+
+mod recorder;
+mod timeline;
+
+use serde::Serialize;
+
+pub use self::recorder::{Delivery, Recorder};
+pub use self::timeline::Timeline;
+use crate::units::{Rate, Time};
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Results {
+    /// `simulator` or `kernel`.
+    pub measured_in: &'static str,
+    /// The congestion control.
+    pub cc: String,
+    pub mode: &'static str,
+    pub bound: &'static str,
+    /// False for the paper's bounds, which are estimates.
+    pub sound: bool,
+    pub duration_s: Time,
+    /// The data packets of the file's flows.
+    pub packets: u64,
+    /// Late and lost packets leave out those of refused flows, which have no promise.
+    pub late_packets: u64,
+    pub lost_packets: u64,
+    /// Packets that arrived, but whose delay the lab could not take.
+    pub unmeasured_packets: u64,
+    /// CPU time that the hypervisor withheld during a lab run, summed over the CPUs.
+    pub steal_s: Option<Time>,
+    pub phases: Vec<Phase>,
+    pub background: Vec<BackgroundResult>,
+    #[serde(skip)]
+    pub series: Vec<Series>,
+}
+
+/// A stretch with one set of active flows.
+#[derive(Clone, Debug, Serialize)]
+pub struct Phase {
+    pub start_s: Time,
+    pub end_s: Time,
+    pub settle_s: Option<Time>,
+    pub jain_index: Option<f64>,
+    pub flows: Vec<PhaseFlow>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct PhaseFlow {
+    pub name: String,
+    pub slice: String,
+    pub admitted: bool,
+    pub reason: Option<String>,
+    /// The mean over the second half of the phase.
+    pub rate_bps: Rate,
+    pub optimum_bps: Option<Rate>,
+    pub promised_delay_s: Time,
+    pub delay_bound_s: Option<Time>,
+    #[serde(flatten)]
+    pub delays: Delays,
+    /// It had data to send, and got less than its slice's `min_rate`.
+    pub starved: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Delays {
+    pub delay_p50_s: Option<Time>,
+    pub delay_p99_s: Option<Time>,
+    pub delay_max_s: Option<Time>,
+    pub packets: u64,
+    pub late_packets: u64,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct BackgroundResult {
+    pub name: String,
+    /// The mean over its life.
+    pub rate_bps: Rate,
+}
+
+/// One flow over time.
+#[derive(Clone, Debug)]
+pub struct Series {
+    pub name: String,
+    pub promised_delay: Time,
+    pub samples: Vec<Sample>,
+    /// Delays over the whole run, each with the share of packets that were no slower.
+    pub distribution: Vec<(Time, f64)>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Sample {
+    pub start: Time,
+    pub end: Time,
+    pub rate: Rate,
+    pub optimum: Option<Rate>,
+    pub worst_delay: Option<Time>,
+    pub bound: Option<Time>,
+    pub mark_share: Option<f64>,
+}
+
+impl Results {
+    pub fn flows(&self) -> impl Iterator<Item = &PhaseFlow> + Clone {
+        self.phases.iter().flat_map(|phase| &phase.flows)
+    }
+
+    /// What went wrong, in words; empty if every promise was given and kept.
+    pub fn failures(&self) -> Vec<String> {
+        let named = |chosen: fn(&PhaseFlow) -> bool| {
+            let names = self.flows().filter(|flow| chosen(flow)).map(|flow| &flow.name);
+            names.collect::<std::collections::BTreeSet<_>>().len() as u64
+        };
+        let counts = [
+            (named(|flow| !flow.admitted), "flow", "refused"),
+            (self.late_packets, "packet", "late"),
+            (self.lost_packets, "packet", "lost"),
+            (named(|flow| flow.starved), "flow", "below min_rate"),
+            (self.unmeasured_packets, "packet", "not measured"),
+        ];
+        let words = |(count, noun, fate): (u64, &str, &str)| {
+            format!("{count} {noun}{} {fate}", if count == 1 { "" } else { "s" })
+        };
+        counts.into_iter().filter(|(count, ..)| *count > 0).map(words).collect()
+    }
+}

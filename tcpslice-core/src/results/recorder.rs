@@ -1,0 +1,293 @@
+//! Turns delivered packets into [`Results`].
+//!
+//! A packet's bytes count evenly from its arrival to the next one's. A slow flow has only a few
+//! packets in a window, and counting them whole would make its rate jump by more than 5%.
+
+use std::ops::Range;
+
+use hdrhistogram::Histogram;
+use tcpslice_common::units::Nanos;
+
+use super::timeline::{Timeline, WINDOW};
+use super::{Delays, Phase, PhaseFlow, Results, Sample, Series};
+use crate::network::{Keyword, Network};
+use crate::plan::{PlannedFlow, jain_index};
+use crate::units::{Data, Rate, Time};
+
+const SETTLED_WITHIN: f64 = 0.05;
+/// A longer gap is a pause, not a slow rate.
+const LONGEST_SPREAD: Nanos = Nanos::from_millis(500);
+/// Percentiles are exact to 1%, and rounded up.
+const DELAY_DIGITS: u8 = 2;
+/// A rate is judged against `min_rate` only over enough time for a start to be over, and for this
+/// many packets.
+const LEAST_JUDGED: (Time, f64) = (Time(0.5), 40.0);
+
+#[derive(Clone, Copy, Debug)]
+pub struct Delivery {
+    /// Into [`Network::flows`].
+    pub flow: usize,
+    /// Both from the start of the run.
+    pub sent: Nanos,
+    pub arrived: Nanos,
+    pub segments: u32,
+    pub bytes: u32,
+    pub marked: bool,
+    pub promised: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Counts {
+    data: Data,
+    /// The part that fell into the second half of the phase.
+    later_data: Data,
+    worst_delay: Nanos,
+    segments: u64,
+    marked: u64,
+}
+
+struct Track {
+    windows: Range<usize>,
+    counts: Vec<Counts>,
+    promise: Nanos,
+    /// The window of the latest arrival.
+    cursor: usize,
+    /// The latest arrival, its size, and the gap before it.
+    unspread: Option<(Nanos, Data, Nanos)>,
+    /// The phases that are over, from the flow's first.
+    finished: Vec<Delays>,
+    current: Delays,
+    in_phase: Histogram<u64>,
+    in_run: Histogram<u64>,
+}
+
+pub struct Recorder<'a> {
+    network: &'a Network,
+    timeline: &'a Timeline,
+    tracks: Vec<Track>,
+}
+
+fn histogram() -> Histogram<u64> {
+    Histogram::new(DELAY_DIGITS).expect("hdrhistogram takes up to five digits")
+}
+
+impl<'a> Recorder<'a> {
+    pub fn new(network: &'a Network, timeline: &'a Timeline) -> Self {
+        let tracks = network.flows.iter().map(|flow| {
+            let windows =
+                timeline.windows_within(flow.route.start.nanos(), flow.route.stop.nanos());
+            Track {
+                counts: vec![Counts::default(); windows.len()],
+                promise: network.slices[flow.slice].delay.nanos(),
+                cursor: windows.start,
+                unspread: None,
+                finished: Vec::new(),
+                current: Delays::default(),
+                in_phase: histogram(),
+                in_run: histogram(),
+                windows,
+            }
+        });
+        Self { network, timeline, tracks: tracks.collect() }
+    }
+
+    /// Each flow's deliveries must come in order of arrival.
+    pub fn record(&mut self, delivery: Delivery) {
+        let Some(track) =
+            self.tracks.get_mut(delivery.flow).filter(|track| !track.windows.is_empty())
+        else {
+            return;
+        };
+        let (windows, mut size) = (&self.timeline.windows, Data::from_bytes(delivery.bytes));
+        let mut gap = Nanos(0);
+        if let Some((since, data, earlier_gap)) = track.unspread {
+            gap = delivery.arrived.since(since).min(LONGEST_SPREAD);
+            if gap == Nanos(0) {
+                (size, gap) = (size + data, earlier_gap);
+            } else {
+                track.spread(self.timeline, since..since + gap, data);
+            }
+        }
+        track.unspread = Some((delivery.arrived, size, gap));
+        while track.cursor + 1 < track.windows.end
+            && windows[track.cursor].span.end <= delivery.arrived
+        {
+            track.cursor += 1;
+            if windows[track.cursor].phase != windows[track.cursor - 1].phase {
+                track.end_phase();
+            }
+        }
+        let (delay, segments) =
+            (delivery.arrived.since(delivery.sent), u64::from(delivery.segments));
+        let counts = &mut track.counts[track.cursor - track.windows.start];
+        counts.worst_delay = counts.worst_delay.max(delay);
+        counts.segments += segments;
+        counts.marked += if delivery.marked { segments } else { 0 };
+        track.current.packets += segments;
+        track.current.late_packets +=
+            if delivery.promised && delay > track.promise { segments } else { 0 };
+        track.current.delay_max_s =
+            Some(Time::from(delay).max(track.current.delay_max_s.unwrap_or_default()));
+        // The histograms grow to fit, so recording cannot fail.
+        let _ = track.in_phase.record_n(delay.0, segments);
+        let _ = track.in_run.record_n(delay.0, segments);
+    }
+
+    /// The caller adds what only it knows: losses, background traffic, and where the run took place.
+    pub fn finish(mut self) -> Results {
+        for track in &mut self.tracks {
+            if let Some((since, data, gap)) = track.unspread {
+                track.spread(self.timeline, since..since + gap.max(Nanos(1)), data);
+            }
+            track.end_phase();
+        }
+        let phases: Vec<Phase> =
+            (0..self.timeline.phases.len()).map(|phase| self.phase(phase)).collect();
+        let delays = || phases.iter().flat_map(|phase| &phase.flows).map(|flow| flow.delays);
+        let control = &self.network.control;
+        Results {
+            cc: tcpslice_common::abi::ALGORITHM.to_owned(),
+            mode: control.mode.word(),
+            bound: control.bound.word(),
+            sound: control.bound.is_sound(),
+            duration_s: self.timeline.duration,
+            packets: delays().map(|delays| delays.packets).sum(),
+            late_packets: delays().map(|delays| delays.late_packets).sum(),
+            series: (0..self.tracks.len()).map(|flow| self.series(flow)).collect(),
+            phases,
+            ..Results::default()
+        }
+    }
+
+    fn optimum(&self, planned: &PlannedFlow) -> Option<Rate> {
+        planned.admitted.then(|| planned.rate_bps.min(self.network.flows[planned.index].demand))
+    }
+
+    fn phase(&self, index: usize) -> Phase {
+        let stretch = &self.timeline.phases[index];
+        let half = Time::from(stretch.span.end.since(stretch.span.start)) * 0.5;
+        let counts = |flow: usize, window: usize| {
+            let track = &self.tracks[flow];
+            window
+                .checked_sub(track.windows.start)
+                .and_then(|at| track.counts.get(at))
+                .copied()
+                .unwrap_or_default()
+        };
+        let flows = stretch.plan.flows.iter().map(|planned| {
+            let (track, flow) = (&self.tracks[planned.index], &self.network.flows[planned.index]);
+            let first_phase =
+                self.timeline.windows.get(track.windows.start).map_or(0, |window| window.phase);
+            let rate = stretch
+                .windows
+                .clone()
+                .map(|window| counts(planned.index, window).later_data)
+                .sum::<Data>()
+                / half;
+            let slice = &self.network.slices[flow.slice];
+            let owed = slice.min_rate.min(flow.demand);
+            let is_judged = planned.admitted
+                && flow.on_off.is_none()
+                && half >= LEAST_JUDGED.0.max(slice.burst * LEAST_JUDGED.1 / owed);
+            PhaseFlow {
+                name: planned.name.clone(),
+                slice: planned.slice.clone(),
+                admitted: planned.admitted,
+                reason: planned.reason.clone(),
+                rate_bps: rate,
+                optimum_bps: self.optimum(planned),
+                promised_delay_s: planned.promised_delay_s,
+                delay_bound_s: planned.delay_bound_s,
+                delays: index
+                    .checked_sub(first_phase)
+                    .and_then(|at| track.finished.get(at))
+                    .copied()
+                    .unwrap_or_default(),
+                starved: is_judged && rate < owed * (1.0 - SETTLED_WITHIN),
+            }
+        });
+        let flows: Vec<PhaseFlow> = flows.collect();
+        let is_settled = |window: &usize| {
+            let is_near = |planned: &PlannedFlow| {
+                let rate = counts(planned.index, *window).data / Time::from(WINDOW);
+                self.optimum(planned)
+                    .is_none_or(|optimum| (rate / optimum - 1.0).abs() <= SETTLED_WITHIN)
+            };
+            stretch.plan.flows.iter().all(is_near)
+        };
+        let is_whole =
+            |window: &usize| self.timeline.windows[*window].span.start + WINDOW <= stretch.span.end;
+        let settled = stretch.windows.clone().rev().filter(is_whole).take_while(is_settled).last();
+        Phase {
+            start_s: stretch.span.start.into(),
+            end_s: stretch.span.end.into(),
+            settle_s: settled.map(|window| {
+                self.timeline.windows[window].span.start.since(stretch.span.start).into()
+            }),
+            jain_index: jain_index(
+                flows.iter().filter(|flow| flow.admitted).map(|flow| flow.rate_bps),
+            ),
+            flows,
+        }
+    }
+
+    fn series(&self, flow: usize) -> Series {
+        let track = &self.tracks[flow];
+        let samples = self.timeline.windows[track.windows.clone()].iter().zip(&track.counts).map(
+            |(window, counts)| {
+                let planned = self.timeline.planned(window.phase, flow);
+                Sample {
+                    start: window.span.start.into(),
+                    end: window.span.end.into(),
+                    rate: counts.data / Time::from(window.span.end.since(window.span.start)),
+                    optimum: planned.and_then(|planned| self.optimum(planned)),
+                    worst_delay: (counts.segments > 0).then(|| counts.worst_delay.into()),
+                    bound: planned.and_then(|planned| planned.delay_bound_s),
+                    mark_share: (counts.segments > 0)
+                        .then(|| counts.marked as f64 / counts.segments as f64),
+                }
+            },
+        );
+        let worst = track.counts.iter().map(|counts| counts.worst_delay).max().unwrap_or_default();
+        let points = track
+            .in_run
+            .iter_recorded()
+            .map(|at| (Nanos(at.value_iterated_to()).min(worst).into(), at.quantile()));
+        Series {
+            name: self.network.flows[flow].name.clone(),
+            promised_delay: track.promise.into(),
+            samples: samples.collect(),
+            distribution: points.collect(),
+        }
+    }
+}
+
+impl Track {
+    fn spread(&mut self, timeline: &Timeline, over: Range<Nanos>, data: Data) {
+        let rate = data / Time::from(over.end.since(over.start));
+        for index in self.cursor..self.windows.end {
+            let window = &timeline.windows[index];
+            if window.span.start >= over.end {
+                break;
+            }
+            let phase = &timeline.phases[window.phase].span;
+            let (start, end) = (window.span.start.max(over.start), window.span.end.min(over.end));
+            let middle = Nanos(phase.start.0.midpoint(phase.end.0));
+            let counts = &mut self.counts[index - self.windows.start];
+            counts.data += rate * Time::from(end.since(start));
+            counts.later_data += rate * Time::from(end.since(start.max(middle)));
+        }
+    }
+
+    fn end_phase(&mut self) {
+        let mut delays = std::mem::take(&mut self.current);
+        if let Some(worst) = delays.delay_max_s {
+            let at = |quantile: f64| {
+                Some(Time::from(Nanos(self.in_phase.value_at_quantile(quantile))).min(worst))
+            };
+            (delays.delay_p50_s, delays.delay_p99_s) = (at(0.5), at(0.99));
+            self.in_phase.reset();
+        }
+        self.finished.push(delays);
+    }
+}

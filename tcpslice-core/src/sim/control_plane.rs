@@ -1,0 +1,222 @@
+//! Agents and the controller, a message's latency apart.
+
+use std::collections::BTreeMap;
+
+use rustc_hash::FxHashMap;
+use tcpslice_common::abi::{Carries, PolicyKey};
+use tcpslice_common::flow::FlowKey;
+use tcpslice_common::marker::Policy;
+use tcpslice_common::units::Nanos;
+
+use super::World;
+use super::events::Event;
+use super::links::Entry;
+use super::transport::{Connection, Sender};
+use crate::controller::Controller;
+use crate::controller::messages::{HEARTBEAT, Hello, Report, Update};
+use crate::controller::sampling::{MeterSampler, SOURCE_PERIOD};
+use crate::network::NodeId;
+
+pub(super) enum ControlEvent {
+    Report(NodeId, Box<Report>),
+    Update(NodeId, Box<Update>),
+    Deadline,
+    SampleSources,
+    SampleMeters,
+    Heartbeat,
+}
+
+pub(super) struct ControlPlane {
+    controller: Controller,
+    by_key: FxHashMap<FlowKey, usize>,
+    /// The sliced connections that are open.
+    pub open: Vec<usize>,
+    /// By node.
+    applied: Vec<u64>,
+    meter_period: Nanos,
+    /// The earliest `Deadline` that is set.
+    wakes_at: Option<Nanos>,
+}
+
+impl ControlPlane {
+    pub fn new(controller: Controller, connections: &[Connection]) -> Self {
+        let keys =
+            connections.iter().enumerate().filter_map(|(index, connection)| {
+                match &connection.sender {
+                    Sender::Sliced(sliced) => Some((sliced.record.flow, index)),
+                    _ => None,
+                }
+            });
+        let applied = vec![0; controller.network().nodes.len()];
+        Self {
+            controller,
+            by_key: keys.collect(),
+            open: Vec::new(),
+            applied,
+            meter_period: SOURCE_PERIOD,
+            wakes_at: None,
+        }
+    }
+}
+
+impl World<'_> {
+    /// The daemons are up before the run begins.
+    pub(super) fn start_control_plane(&mut self) {
+        for node in 0..self.network.nodes.len() {
+            self.control.controller.connect(node, Hello::default(), self.now);
+        }
+        while let updates = self.drive_controller()
+            && !updates.is_empty()
+        {
+            for (node, update) in updates {
+                self.apply(node, update);
+                let report = Report { applied: self.control.applied[node], ..Report::default() };
+                self.control.controller.report(node, report, self.now);
+            }
+        }
+        for event in
+            [ControlEvent::SampleSources, ControlEvent::SampleMeters, ControlEvent::Heartbeat]
+        {
+            self.events.push(self.now, Event::Control(event));
+        }
+    }
+
+    pub(super) fn handle_control(&mut self, event: ControlEvent) {
+        let again_in = match event {
+            ControlEvent::Report(node, report) => {
+                self.control.controller.report(node, *report, self.now);
+                return self.run_controller();
+            }
+            ControlEvent::Deadline => {
+                self.control.wakes_at.take_if(|at| *at <= self.now);
+                return self.run_controller();
+            }
+            ControlEvent::Update(node, update) => {
+                self.apply(node, *update);
+                return self.post(node, Report::default());
+            }
+            ControlEvent::SampleSources => {
+                self.control.open.clone().into_iter().for_each(|index| self.report_source(index));
+                SOURCE_PERIOD
+            }
+            ControlEvent::SampleMeters => {
+                self.report_meters();
+                self.control.meter_period
+            }
+            ControlEvent::Heartbeat => {
+                (0..self.network.nodes.len()).for_each(|node| self.post(node, Report::default()));
+                HEARTBEAT
+            }
+        };
+        self.events.push(self.now + again_in, Event::Control(event));
+    }
+
+    /// Planning takes no simulated time.
+    fn drive_controller(&mut self) -> Vec<(NodeId, Update)> {
+        let controller = &mut self.control.controller;
+        controller.advance(self.now);
+        while let Some(job) = controller.take_job() {
+            controller.finish(job.run(), self.now);
+        }
+        let deadline = controller.deadline();
+        if self.control.wakes_at.is_none_or(|at| deadline < at) {
+            self.control.wakes_at = Some(deadline);
+            self.events.push(deadline, Event::Control(ControlEvent::Deadline));
+        }
+        controller.take_updates(self.now)
+    }
+
+    fn run_controller(&mut self) {
+        for (node, update) in self.drive_controller() {
+            self.send_message(ControlEvent::Update(node, Box::new(update)));
+        }
+    }
+
+    fn send_message(&mut self, message: ControlEvent) {
+        self.events.push(self.now + self.network.control.latency.nanos(), Event::Control(message));
+    }
+
+    fn post(&mut self, node: NodeId, report: Report) {
+        self.send_message(ControlEvent::Report(
+            node,
+            Box::new(Report { applied: self.control.applied[node], ..report }),
+        ));
+    }
+
+    fn apply(&mut self, node: NodeId, update: Update) {
+        self.control.applied[node] = update.sequence;
+        if let Some(setup) = update.setup {
+            self.control.meter_period = setup.meter_period;
+        }
+        for (key, policy) in update.policies {
+            self.install(node, key, policy);
+        }
+        for (link, allowance) in update.allowances {
+            self.ports[link].allowance = allowance;
+        }
+        for (id, grant) in update.grants {
+            if let Some(sliced) = self.connections[id as usize].sliced() {
+                sliced.grant = Some(grant);
+            }
+        }
+    }
+
+    fn install(&mut self, node: NodeId, key: PolicyKey, policy: Option<Policy>) -> Option<()> {
+        let flow = if key.carries == Carries::Data { key.flow } else { key.flow.reversed() };
+        let connection = &mut self.connections[*self.control.by_key.get(&flow)?];
+        let (way, entries) = match key.carries {
+            Carries::Data => (&connection.path, &mut connection.data_entries),
+            Carries::Acks => (&connection.way_back, &mut connection.ack_entries),
+        };
+        let entry = &mut entries
+            [way.links.iter().position(|&link| self.network.links[link].from == node)?];
+        if entry.policy.is_none() {
+            *entry = Entry {
+                sampler: MeterSampler::new(&Default::default(), self.now),
+                ..Entry::default()
+            };
+        }
+        entry.policy = policy;
+        Some(())
+    }
+
+    pub(super) fn report_source(&mut self, index: usize) {
+        let (connection, now) = (&mut self.connections[index], self.now);
+        let host = connection.host;
+        if let Some(source) = connection
+            .sliced()
+            .and_then(|sliced| sliced.sampler.look(index as u64, &sliced.record, now))
+        {
+            self.post(host, Report { sources: vec![source], ..Report::default() });
+        }
+    }
+
+    pub(super) fn report_closed(&mut self, index: usize) {
+        if let Some(position) = self.control.open.iter().position(|&open| open == index) {
+            self.control.open.swap_remove(position);
+            self.post(
+                self.connections[index].host,
+                Report { closed: vec![index as u64], ..Report::default() },
+            );
+        }
+    }
+
+    fn report_meters(&mut self) {
+        let mut reports: BTreeMap<NodeId, Report> = BTreeMap::new();
+        for &index in &self.control.open {
+            let connection = &mut self.connections[index];
+            let Sender::Sliced(sliced) = &connection.sender else { continue };
+            let first = connection
+                .data_entries
+                .iter_mut()
+                .zip(&connection.path.links)
+                .find(|(entry, _)| entry.policy.is_some());
+            if let Some((entry, &link)) = first
+                && let Some(meter) = entry.sampler.look(sliced.record.flow, &entry.meter, self.now)
+            {
+                reports.entry(self.network.links[link].from).or_default().meters.push(meter);
+            }
+        }
+        reports.into_iter().for_each(|(node, report)| self.post(node, report));
+    }
+}

@@ -1,0 +1,48 @@
+//! The simulator's clock: events in order of time, and of creation where times are equal.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use tcpslice_common::units::Nanos;
+
+use super::control_plane::ControlEvent;
+use super::links::Packet;
+use crate::network::LinkId;
+
+/// Plain numbers are indices of connections.
+pub(super) enum Event {
+    Open(usize),
+    Send(usize),
+    AckTimer(usize),
+    LossNoticed(usize),
+    Arrive(Packet),
+    Transmitted(LinkId),
+    Control(ControlEvent),
+}
+
+/// The heap moves only small keys; the events wait in reused slots.
+#[derive(Default)]
+pub(super) struct Events {
+    order: BinaryHeap<Reverse<(Nanos, u64, usize)>>,
+    slots: Vec<Option<Event>>,
+    free: Vec<usize>,
+    created: u64,
+}
+
+impl Events {
+    pub fn push(&mut self, at: Nanos, event: Event) {
+        let slot = self.free.pop().unwrap_or_else(|| {
+            self.slots.push(None);
+            self.slots.len() - 1
+        });
+        self.slots[slot] = Some(event);
+        self.created += 1;
+        self.order.push(Reverse((at, self.created, slot)));
+    }
+
+    pub fn pop(&mut self) -> Option<(Nanos, Event)> {
+        let Reverse((at, _, slot)) = self.order.pop()?;
+        self.free.push(slot);
+        Some((at, self.slots[slot].take()?))
+    }
+}
