@@ -4,7 +4,7 @@ use crate::flow::{Address, FlowKey};
 use crate::terms::Terms;
 
 /// The most rules that a node tries for one connection. The verifier needs a bound.
-pub const MAX_RULES: u32 = 1024;
+pub const MAX_RULES: u32 = 256;
 
 #[repr(C, align(8))]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -1,8 +1,89 @@
-#![allow(dead_code)]
+//! Everything that a checkout needs beyond cargo. It uses `sudo` only for the steps that need it.
+
 mod ebpf;
+mod package;
 mod shell;
 #[path = "../../tcpslice-user/source_hash.rs"]
 mod source_hash;
-fn main() -> anyhow::Result<()> {
-    ebpf::build()
+mod test;
+mod vm;
+
+use std::ffi::OsString;
+use std::os::unix::process::CommandExt;
+use std::process::{Command, ExitCode};
+
+use anyhow::Result;
+use clap::Parser;
+
+use self::shell::{build_executables, can_get_privileges, privileged};
+
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Rebuild the BPF objects, installing the tools for it
+    BuildEbpf,
+    /// Set up, build the BPF from source, and run every test
+    Test {
+        /// Only tests whose names contain this
+        filter: Option<String>,
+    },
+    /// Run the kernel tests on Debian's Linux 6.1 and 6.12, under QEMU
+    VmTest(vm::Arguments),
+    /// Run the paper's experiment; without root, in the simulator
+    Demo(Passed),
+    /// Build tcpslice and run it with privileges
+    Run(Passed),
+    /// Measure every figure of docs/performance.md beside its control
+    Bench(Passed),
+    /// Build a Debian package
+    Package {
+        /// Also run the demo from the package and from `cargo install --git`, outside the checkout
+        #[arg(long)]
+        verify: bool,
+    },
+}
+
+#[derive(clap::Args)]
+struct Passed {
+    /// Handed on as they are
+    #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+    arguments: Vec<OsString>,
+}
+
+fn main() -> ExitCode {
+    match perform(Task::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("xtask: error: {error:#}");
+            ExitCode::from(2)
+        }
+    }
+}
+
+/// `exec` hands the exit code and the signals to the program, and returns only if it fails.
+fn perform(task: Task) -> Result<()> {
+    match task {
+        Task::BuildEbpf => ebpf::build(),
+        Task::Test { filter } => test::run_all(filter.as_deref()),
+        Task::VmTest(arguments) => vm::test(&arguments),
+        Task::Package { verify } => package::build(verify),
+        Task::Run(passed) => {
+            Err(privileged(package::release_binary()?).args(passed.arguments).exec().into())
+        }
+        Task::Demo(passed) => {
+            let binary = package::release_binary()?;
+            let mut command =
+                if can_get_privileges() { privileged(binary) } else { Command::new(binary) };
+            Err(command.arg("demo").args(passed.arguments).exec().into())
+        }
+        Task::Bench(passed) => {
+            let built = build_executables(&[
+                "build",
+                "--release",
+                "--package=tcpslice-user",
+                "--package=tcpslice-bench",
+            ])?;
+            Err(privileged(built.get("tcpslice-bench")?).args(passed.arguments).exec().into())
+        }
+    }
 }

@@ -126,3 +126,47 @@ pub fn ensure_programs(purpose: &str, programs: &[(&str, &str)]) -> Result<()> {
     let packages: Vec<&str> = missing.map(|&(_, package)| package).collect();
     if packages.is_empty() { Ok(()) } else { install_packages(purpose, &packages) }
 }
+
+/// Unpacks a Debian package without installing it, so that it starts no service and changes no boot.
+pub fn unpack_package(package: &str, into: &Path) -> Result<()> {
+    let downloads = into.with_extension("download");
+    fresh_directory(&downloads)?;
+    eprintln!("xtask: unpacking {package} into {}", into.display());
+    update_package_lists();
+    run(Command::new("apt-get").args(["download", "-qq", package]).current_dir(&downloads))?;
+    let file = fs::read_dir(&downloads)?.next().context("apt-get downloaded nothing")??.path();
+    run(Command::new("dpkg-deb").arg("--extract").arg(file).arg(into))?;
+    Ok(fs::remove_dir_all(downloads)?)
+}
+
+pub fn fresh_directory(path: &Path) -> Result<()> {
+    if path.exists() {
+        fs::remove_dir_all(path).with_context(|| format!("cannot remove {}", path.display()))?;
+    }
+    Ok(fs::create_dir_all(path)?)
+}
+
+/// By the name of their target.
+pub struct Executables(Vec<(String, PathBuf)>);
+
+impl Executables {
+    pub fn get(&self, name: &str) -> Result<&Path> {
+        let found = self.0.iter().find(|(target, _)| target == name);
+        found.map(|(_, path)| path.as_path()).with_context(|| format!("cargo built no {name}"))
+    }
+}
+
+/// Leaves out the unit-test builds of binaries, which share their names.
+pub fn build_executables(arguments: &[&str]) -> Result<Executables> {
+    let messages = output(
+        cargo().args(arguments).args(["--locked", "--message-format=json-render-diagnostics"]),
+    )?;
+    let executables = messages.lines().filter_map(|line| {
+        let message: serde_json::Value = serde_json::from_str(line).ok()?;
+        let is_unit_test =
+            message["profile"]["test"] == true && message["target"]["kind"][0] != "test";
+        let path = message["executable"].as_str().filter(|_| !is_unit_test)?;
+        Some((message["target"]["name"].as_str()?.to_owned(), path.into()))
+    });
+    Ok(Executables(executables.collect()))
+}

@@ -22,6 +22,8 @@ pub(super) enum Contact {
 pub(super) struct Agent {
     pub contact: Contact,
     pub health: Health,
+    /// It has confirmed its setup.
+    pub is_ready: bool,
     heard_at: Nanos,
     sent: u64,
     /// The sequence numbers that await confirmation, and when each was sent.
@@ -88,6 +90,7 @@ impl Agents {
     pub fn heard(&mut self, node: NodeId, applied: u64, now: Nanos) -> bool {
         let agent = &mut self.all[node];
         agent.heard_at = now;
+        agent.is_ready |= applied > 0;
         while agent.unconfirmed.pop_front_if(|(sequence, _)| *sequence <= applied).is_some() {}
         let caught_up = agent.contact == Contact::Slow && agent.unconfirmed.is_empty();
         if caught_up {

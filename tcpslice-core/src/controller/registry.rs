@@ -136,7 +136,9 @@ impl Controller {
         let Some(serial) = known.or_else(|| self.open_source(node, source, now)) else { return };
         let Some(flow) = self.flows.all.get_mut(&serial) else { return };
         let before = flow.source.replace(source);
-        let follows_demand = flow.is_admitted() && self.network.control.mode == network::Mode::Twin;
+        // A change that is under way may be about to admit it, with its old demand.
+        let may_hold_a_rate = flow.is_admitted() || !matches!(self.activity, Activity::Idle);
+        let follows_demand = may_hold_a_rate && self.network.control.mode == network::Mode::Twin;
         self.needs.allocation |=
             follows_demand && before.is_some_and(|before| before.demand != source.demand);
         if source.fault.breaks_feedback() && flow.standing != Standing::Broken(source.fault) {
@@ -224,7 +226,7 @@ impl Controller {
         else {
             return;
         };
-        if meter.not_ect > 0.5 {
+        if meter.not_ect > 0.0 {
             flow.bleached_before = flow.bleached_before.filter(|_| hop > 0).or(Some(node));
         }
         if hop == 0 {

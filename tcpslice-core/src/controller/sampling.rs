@@ -123,6 +123,10 @@ impl MeterSampler {
         Self { before: *meter, sampled_at: now, reported: None }
     }
 
+    pub fn forget_report(&mut self) {
+        self.reported = None;
+    }
+
     pub fn look(&mut self, flow: FlowKey, meter: &Meter, now: Nanos) -> Option<MeterReport> {
         let elapsed =
             Some(Time::from(now.since(self.sampled_at))).filter(|time| *time > Time::ZERO)?;

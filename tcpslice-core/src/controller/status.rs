@@ -8,7 +8,7 @@ use super::agents::Contact;
 use super::flow::{Flow, Standing};
 use super::recovery::needing_agents;
 use super::{Activity, Controller};
-use crate::network::text::printable;
+use crate::network::text::is_invisible;
 use crate::network::{Keyword, LinkId, Mode};
 use crate::units::{Rate, Time};
 
@@ -104,7 +104,7 @@ pub struct LinkStatus {
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct AgentStatus {
     pub node: String,
-    /// `up`, `slow` or `down`.
+    /// `up`, `starting`, `slow` or `down`.
     pub state: String,
     pub problems: Vec<String>,
     pub overflows: u64,
@@ -185,6 +185,7 @@ impl Controller {
             .map(|((agent, node), _)| AgentStatus {
                 node: node.name.clone(),
                 state: match agent.contact {
+                    Contact::Responsive | Contact::Slow if !agent.is_ready => STARTING,
                     Contact::Responsive => AGENT_UP,
                     Contact::Slow => "slow",
                     Contact::Absent => "down",
@@ -194,7 +195,7 @@ impl Controller {
                     .health
                     .problems
                     .iter()
-                    .map(|problem| printable(&problem.text))
+                    .map(|problem| problem.text.replace(is_invisible, " "))
                     .collect(),
                 overflows: agent.health.overflows,
                 skipped_packets: agent.health.skipped,
@@ -205,7 +206,11 @@ impl Controller {
     fn problem_at(&self, node: usize, link: Option<LinkId>) -> Option<String> {
         let mut problems = self.agents.all[node].health.problems.iter();
         let problem = problems.find(|problem| problem.link.is_none() || problem.link == link)?;
-        Some(format!("{}: {}", self.network.nodes[node].name, printable(&problem.text)))
+        Some(format!(
+            "{}: {}",
+            self.network.nodes[node].name,
+            problem.text.replace(is_invisible, " ")
+        ))
     }
 
     fn flow_status(&self, serial: u64, flow: &Flow) -> FlowStatus {

@@ -15,6 +15,7 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 use rustc_hash::FxHashMap;
+use tcpslice_common::rules::MAX_RULES;
 
 pub use self::control::{Bound, Control, Keyword, Marking, Mode, Overrides};
 pub use self::routing::{Path, PathFinder};
@@ -119,6 +120,13 @@ impl Network {
                 "host `{0}` has no address; a real network needs one for each host: under \
                  [addresses], add {0:?} = \"192.0.2.1\"",
                 host.name
+            ));
+        }
+        let rules: usize = self.slices.iter().map(|slice| slice.rules.len()).sum();
+        if rules > MAX_RULES as usize {
+            return Err(format!(
+                "the slices have {rules} combinations of port range, client prefix and server \
+                 prefix, and the kernel programs search at most {MAX_RULES}; use wider ranges"
             ));
         }
         match self.rated_links().find(|(_, link)| link.interface.is_none()) {

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
 use tcpslice_common::flow::address_of;
-use tcpslice_common::rules::{MAX_RULES, Prefix, Rule};
+use tcpslice_common::rules::{Prefix, Rule};
 use tcpslice_common::terms::Terms;
 
 use super::Keyword;
@@ -14,6 +14,8 @@ use super::topology::prefix;
 use crate::units::{Data, Rate, Time};
 
 const MAX_SLICES: usize = 100_000;
+/// For planning. A controller takes fewer: what the kernel programs can search.
+const MAX_RULES: usize = 10_000;
 const ALL_PORTS: RangeInclusive<u32> = 1..=65_535;
 
 /// What each connection of a slice is promised.
@@ -90,7 +92,7 @@ pub(super) fn parse(value: Value<'_>, max_packet: Data) -> Result<Vec<Slice>> {
             let twin = &slices[twin].name;
             return Err(entry.error(format!("the name cannot be told from `{twin}`; change one")));
         }
-        if rules.len() + slice.rules.len() > MAX_RULES as usize {
+        if rules.len() + slice.rules.len() > MAX_RULES {
             return Err(too_many_rules(entry));
         }
         let clash = rules.iter().find(|(rule, _)| slice.rules.iter().any(|own| own.overlaps(rule)));
@@ -165,8 +167,7 @@ fn rules(value: Value<'_>, slice: &Slice) -> Result<Vec<Rule>> {
     let dscp_set = table.optional("dscp", |list| {
         list.items().try_fold(0, |set: u64, item| Ok(set | 1 << item.integer(0..=63)?))
     })?;
-    if ports.len().saturating_mul(clients.len()).saturating_mul(servers.len()) > MAX_RULES as usize
-    {
+    if ports.len().saturating_mul(clients.len()).saturating_mul(servers.len()) > MAX_RULES {
         return Err(too_many_rules(value));
     }
     let mut rules = Vec::new();

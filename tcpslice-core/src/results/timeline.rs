@@ -82,6 +82,10 @@ impl Timeline {
         Ok(Self { duration, phases, windows })
     }
 
+    pub fn phase_starts(&self) -> impl Iterator<Item = Nanos> {
+        self.phases.iter().map(|phase| phase.span.start)
+    }
+
     pub(super) fn windows_within(&self, start: Nanos, stop: Nanos) -> Range<usize> {
         let first_from =
             |time: Nanos| self.windows.partition_point(|window| window.span.start < time);

@@ -82,7 +82,8 @@ fn find(context: &SockOpsContext, accepts: impl Fn(&Rule) -> bool) -> Option<&'s
 /// From this end to the other. A connection of a host to itself crosses no link, and is left out.
 #[inline(always)]
 fn flow(context: &SockOpsContext) -> Option<FlowKey> {
-    // The verifier wants each context field read by itself, at a constant offset.
+    // The verifier wants each context field read by itself, at a constant offset. Reads
+    // under a branch would be merged into one at a computed offset, so all are read.
     macro_rules! word {
         ($($field:tt)+) => {
             // SAFETY: the context is valid while the program runs.
@@ -93,24 +94,18 @@ fn flow(context: &SockOpsContext) -> Option<FlowKey> {
         (u128::from(a) | u128::from(b) << 32 | u128::from(c) << 64 | u128::from(d) << 96)
             .to_le_bytes()
     };
-    let (source, destination) = if context.family() == u32::from(AF_INET6) {
-        (
-            join([
-                word!(local_ip6[0]),
-                word!(local_ip6[1]),
-                word!(local_ip6[2]),
-                word!(local_ip6[3]),
-            ]),
-            join([
-                word!(remote_ip6[0]),
-                word!(remote_ip6[1]),
-                word!(remote_ip6[2]),
-                word!(remote_ip6[3]),
-            ]),
-        )
-    } else {
-        (map_ipv4(word!(local_ip4).to_ne_bytes()), map_ipv4(word!(remote_ip4).to_ne_bytes()))
-    };
+    let ipv6 = (
+        join([word!(local_ip6[0]), word!(local_ip6[1]), word!(local_ip6[2]), word!(local_ip6[3])]),
+        join([
+            word!(remote_ip6[0]),
+            word!(remote_ip6[1]),
+            word!(remote_ip6[2]),
+            word!(remote_ip6[3]),
+        ]),
+    );
+    let ipv4 =
+        (map_ipv4(word!(local_ip4).to_ne_bytes()), map_ipv4(word!(remote_ip4).to_ne_bytes()));
+    let (source, destination) = if context.family() == u32::from(AF_INET6) { ipv6 } else { ipv4 };
     (u128::from_ne_bytes(source) != u128::from_ne_bytes(destination)).then(|| FlowKey {
         source,
         destination,

@@ -1,0 +1,64 @@
+//! Removing everything that an agent has installed, and restoring what it changed.
+
+use anyhow::{Context, Result};
+use tcpslice_common::abi::ANY_NETNS;
+
+use super::host::{CONTAINERS, OLD_WINDOW_DIVISOR, SELECTOR, WINDOW_DIVISOR};
+use super::host_programs::HostPrograms;
+use super::ports;
+use crate::bpf::pins::Pins;
+use crate::netlink::Netlink;
+use crate::system::netns;
+
+/// For the calling thread's network namespace. Returns false if nothing was installed there.
+pub fn detach() -> Result<bool> {
+    let (pins, cookie) = (Pins::lock()?, netns::cookie()?);
+    let node = pins.node(cookie);
+    if !node.exists() {
+        return Ok(false);
+    }
+    let _lock = node
+        .try_lock()?
+        .context("an agent is still running in this network namespace; stop it first")?;
+    ports::release(&mut Netlink::open()?, &node, &[])?;
+    if let Some(old) = node.note(OLD_WINDOW_DIVISOR) {
+        netns::set_sysctl(WINDOW_DIVISOR, &old)?;
+    }
+    unpin(&pins, cookie).map(|()| true)
+}
+
+/// Drops the pins of every namespace whose agent is not running. Their queues and sysctls are out
+/// of reach from here, so this is for namespaces that have been deleted. Returns how many.
+pub fn detach_abandoned() -> Result<usize> {
+    let pins = Pins::lock()?;
+    let abandoned = pins
+        .nodes()
+        .into_iter()
+        .filter(|&cookie| pins.node(cookie).try_lock().is_ok_and(|lock| lock.is_some()));
+    abandoned
+        .collect::<Vec<u64>>()
+        .into_iter()
+        .try_fold(0, |count, cookie| unpin(&pins, cookie).map(|()| count + 1))
+}
+
+fn unpin(pins: &Pins, cookie: u64) -> Result<()> {
+    let node = pins.node(cookie);
+    node.unlink(SELECTOR)?;
+    let serves_containers = pins.root.note(CONTAINERS) == Some(cookie.to_string());
+    if let Ok(programs) = HostPrograms::open(&pins.host())
+        && (node.has(OLD_WINDOW_DIVISOR) || serves_containers)
+    {
+        [cookie]
+            .into_iter()
+            .chain(serves_containers.then_some(ANY_NETNS))
+            .try_for_each(|owner| programs.forget(owner))?;
+    }
+    if serves_containers {
+        pins.root.remove(CONTAINERS)?;
+    }
+    node.remove_all()?;
+    if !pins.nodes().into_iter().any(|other| pins.node(other).has(SELECTOR)) {
+        HostPrograms::remove(&pins.host())?;
+    }
+    Ok(())
+}

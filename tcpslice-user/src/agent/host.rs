@@ -1,0 +1,233 @@
+//! A host's part: tells the controller of its connections, and hands them their grants.
+
+use std::fs::File;
+use std::os::fd::{AsFd, AsRawFd};
+
+use anyhow::{Context, Result};
+use aya::maps::{MapData, RingBuf};
+use aya_obj::generated::{bpf_attach_type, bpf_map_type};
+use rustc_hash::{FxHashMap, FxHashSet};
+use tcpslice_common::abi::{ANY_NETNS, Overflows, SourceRecord};
+use tcpslice_common::rules::Rule;
+use tcpslice_common::source::{Grant, MAX_SENDS_IN_FLIGHT, Mode};
+use tcpslice_common::units::Nanos;
+use tcpslice_core::controller::messages::{Report, SourceReport};
+use tcpslice_core::controller::sampling::{SOURCE_PERIOD, SourceSampler};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+use super::host_programs::{HostPrograms, set_rules};
+use crate::bpf::map::{from_bytes, ring_buffer};
+use crate::bpf::pins::{Directory, Pins};
+use crate::bpf::sys;
+use crate::system::netns;
+
+pub const SELECTOR: &str = "selector";
+/// In the root of the pins: the namespace whose agent serves those that have none.
+pub const CONTAINERS: &str = "containers";
+
+/// TCP holds back a send that is under a third of the window, to build a larger packet. With this
+/// divisor it lets a single segment go.
+pub const WINDOW_DIVISOR: &str = "ipv4/tcp_tso_win_divisor";
+pub const OLD_WINDOW_DIVISOR: &str = "tcp_tso_win_divisor";
+
+const RING_BYTES: u32 = 1 << 20;
+/// Reading the whole shared table costs about as much as this many single look-ups.
+const MOST_LOOKUPS: usize = 512;
+
+pub struct Options {
+    pub netns: u64,
+    pub cgroup: File,
+    pub containers: bool,
+    pub max_sources: u32,
+}
+
+struct Tracked {
+    sampler: SourceSampler,
+    /// A source takes its grant in only when it next sends.
+    grant: Grant,
+}
+
+pub struct Host {
+    programs: HostPrograms,
+    owners: Vec<u64>,
+    ring: AsyncFd<RingBuf<MapData>>,
+    sources: FxHashMap<u64, Tracked>,
+    /// Those without an answer.
+    waiting: FxHashSet<u64>,
+    sample_at: Nanos,
+    lost_events: u64,
+    must_scan: bool,
+}
+
+impl Host {
+    pub fn start(pins: &Pins, options: &Options) -> Result<Self> {
+        let (programs, node) =
+            (HostPrograms::install(&pins.host(), options.max_sources)?, pins.node(options.netns));
+        let mut owners = vec![options.netns];
+        if options.containers && claim_containers(pins, options.netns)? {
+            owners.push(ANY_NETNS);
+        }
+        let ring = sys::create_map(sys::MapCreate {
+            map_type: bpf_map_type::BPF_MAP_TYPE_RINGBUF as u32,
+            max_entries: RING_BYTES,
+            name: sys::object_name("ts_event_ring"),
+            ..sys::MapCreate::default()
+        })?;
+        attach_selector(&programs, &node, &options.cgroup)?;
+        for &owner in &owners {
+            programs.events.set(owner, ring.as_raw_fd() as u32)?;
+            programs.overflows.set(owner, programs.overflows.get(&owner).unwrap_or_default())?;
+        }
+        if !node.has(OLD_WINDOW_DIVISOR) {
+            node.set_note(OLD_WINDOW_DIVISOR, &netns::sysctl(WINDOW_DIVISOR)?)?;
+        }
+        netns::set_sysctl(WINDOW_DIVISOR, &MAX_SENDS_IN_FLIGHT.to_string())?;
+        // SAFETY: the ring buffer owns its descriptor, and never closes or swaps it.
+        let ring =
+            unsafe { AsyncFd::register_with_interest(ring_buffer(ring)?, Interest::READABLE) }?;
+        Ok(Self {
+            programs,
+            owners,
+            ring,
+            sources: FxHashMap::default(),
+            waiting: FxHashSet::default(),
+            sample_at: Nanos(0),
+            lost_events: 0,
+            must_scan: true,
+        })
+    }
+
+    pub fn set_rules(&self, rules: &[Rule]) -> Result<()> {
+        Ok(self
+            .owners
+            .iter()
+            .try_for_each(|&owner| set_rules(&self.programs.rules, owner, rules))?)
+    }
+
+    /// Ids that are not this host's own are ignored.
+    pub fn set_grants(&mut self, grants: &[(u64, Grant)]) -> Result<()> {
+        let own = grants.iter().copied().filter(|(id, grant)| {
+            _ = if grant.mode == Mode::Starting {
+                self.waiting.insert(*id)
+            } else {
+                self.waiting.remove(id)
+            };
+            self.sources.get_mut(id).map(|source| source.grant = *grant).is_some()
+        });
+        Ok(self.programs.grants.set_all(own)?)
+    }
+
+    pub fn release_waiting(&mut self) -> Result<()> {
+        let waiting =
+            self.waiting.drain().filter_map(|id| Some((id, self.sources.get(&id)?.grant)));
+        let released: Vec<(u64, Grant)> =
+            waiting.map(|(id, grant)| (id, Grant { mode: Mode::BestEffort, ..grant })).collect();
+        self.set_grants(&released)
+    }
+
+    pub fn source_count(&self) -> usize {
+        self.sources.len()
+    }
+
+    /// Connections that found the table full. Also notices lost events, and makes up for them.
+    pub fn overflows(&mut self) -> u64 {
+        let counts: Vec<Overflows> =
+            self.owners.iter().filter_map(|owner| self.programs.overflows.get(owner)).collect();
+        let lost_events = counts.iter().map(|count| count.events).sum();
+        self.must_scan |= std::mem::replace(&mut self.lost_events, lost_events) != lost_events;
+        counts.iter().map(|count| count.sources).sum()
+    }
+
+    pub fn deadline(&self) -> Option<Nanos> {
+        (!self.sources.is_empty()).then_some(self.sample_at)
+    }
+
+    pub async fn news(&mut self) {
+        match self.ring.readable_mut().await {
+            // `collect` follows, and empties the ring.
+            Ok(mut ready) => ready.clear_ready(),
+            Err(_) => std::future::pending().await,
+        }
+    }
+
+    pub fn all_sources(&mut self, now: Nanos) -> Vec<SourceReport> {
+        self.must_scan = true;
+        self.collect(&mut Report::default(), now);
+        let current = |source: &Tracked| {
+            let granted = tcpslice_common::units::Bps(source.grant.rate_bps).into();
+            Some(SourceReport { mode: source.grant.mode, granted, ..source.sampler.latest()? })
+        };
+        self.sources.values().filter_map(current).collect()
+    }
+
+    pub fn collect(&mut self, report: &mut Report, now: Nanos) {
+        let mut ids: Vec<u64> = Vec::new();
+        while let Some(event) = self.ring.get_mut().next() {
+            ids.extend(from_bytes::<u64>(&event));
+        }
+        let is_due = now >= self.sample_at;
+        if is_due {
+            self.sample_at = now + SOURCE_PERIOD;
+        }
+        if std::mem::take(&mut self.must_scan) || (is_due && self.sources.len() > MOST_LOOKUPS) {
+            let mut unseen: FxHashSet<u64> = self.sources.keys().copied().collect();
+            for (id, record) in self.programs.sources.entries().unwrap_or_default() {
+                unseen.remove(&id);
+                self.look(id, &record, report, now);
+            }
+            ids.extend(unseen);
+        } else if is_due {
+            ids.extend(self.sources.keys());
+        }
+        for id in ids {
+            match self.programs.sources.get(&id) {
+                Some(record) => self.look(id, &record, report, now),
+                None => report.closed.extend(self.sources.remove(&id).map(|_| id)),
+            }
+        }
+        if !report.closed.is_empty() {
+            report.sources.retain(|source| self.sources.contains_key(&source.id));
+            self.waiting.retain(|id| self.sources.contains_key(id));
+            // A grant can be written just after the kernel has cleared up.
+            let _ = self.programs.grants.remove_all(&report.closed);
+        }
+    }
+
+    fn look(&mut self, id: u64, record: &SourceRecord, report: &mut Report, now: Nanos) {
+        if record.announced == 0 || !self.owners.contains(&record.netns) {
+            return;
+        }
+        let mut record = *record;
+        let source = self.sources.entry(id).or_insert_with(|| {
+            record.law.grant = self.programs.grants.get(&id).unwrap_or(record.law.grant);
+            self.waiting.extend((record.law.grant.mode == Mode::Starting).then_some(id));
+            Tracked { sampler: SourceSampler::new(&record, now), grant: record.law.grant }
+        });
+        record.law.grant = source.grant;
+        report.sources.extend(source.sampler.look(id, &record, now));
+    }
+}
+
+/// One agent on a kernel can serve the namespaces that have none: the first that is still running.
+fn claim_containers(pins: &Pins, netns: u64) -> Result<bool> {
+    let holder = pins
+        .root
+        .note(CONTAINERS)
+        .and_then(|holder| holder.parse().ok())
+        .filter(|&holder: &u64| holder != netns);
+    if holder.is_some_and(|holder| pins.node(holder).try_lock().is_ok_and(|lock| lock.is_none())) {
+        return Ok(false);
+    }
+    pins.root.set_note(CONTAINERS, &netns.to_string())?;
+    Ok(true)
+}
+
+/// The new link is made before the old one goes. For that moment both run, which does no harm.
+fn attach_selector(programs: &HostPrograms, node: &Directory, cgroup: &File) -> Result<()> {
+    let kind = bpf_attach_type::BPF_CGROUP_SOCK_OPS as u32;
+    let link = sys::create_link(programs.selector.as_fd(), cgroup.as_raw_fd() as u32, kind, 0)
+        .context("cannot attach the selector; --cgroup must name a directory of cgroup v2")?;
+    node.unlink(SELECTOR)?;
+    Ok(node.pin(SELECTOR, &link)?)
+}

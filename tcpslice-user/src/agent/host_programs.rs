@@ -1,0 +1,110 @@
+//! The congestion control, the selector and their maps, which all agents on one kernel share.
+
+use std::os::fd::OwnedFd;
+
+use anyhow::{Context, Result};
+use tcpslice_common::abi::{ALGORITHM, Overflows, RuleKey, SourceRecord, Stored};
+use tcpslice_common::rules::{MAX_RULES, Rule};
+use tcpslice_common::source::Grant;
+
+use crate::bpf::btf::KernelTypes;
+use crate::bpf::map::Map;
+use crate::bpf::pins::Directory;
+use crate::bpf::struct_ops::{Algorithm, unregister};
+use crate::bpf::{self, Object};
+use crate::system::netns::has_congestion_control;
+
+const MAPS: [&str; 5] = ["ts_rules", "ts_sources", "ts_grants", "ts_overflows", "ts_events"];
+const SELECTOR: &str = "ts_selector";
+const BUILD: &str = "build";
+
+pub struct HostPrograms {
+    pub selector: OwnedFd,
+    pub rules: Map<RuleKey, Rule>,
+    pub sources: Map<u64, SourceRecord>,
+    pub grants: Map<u64, Grant>,
+    pub overflows: Map<u64, Overflows>,
+    /// The values are the descriptors of ring buffers.
+    pub events: Map<u64, u32>,
+}
+
+fn load(pins: Option<&Directory>, max_sources: u32) -> Result<(Algorithm, OwnedFd)> {
+    let kernel = KernelTypes::load()?;
+    let options = bpf::Options {
+        pinned: pins.map(|directory| (directory, &MAPS[..])),
+        sizes: &[("ts_sources", max_sources), ("ts_grants", max_sources)],
+        offsets: Some(kernel.offsets()?),
+    };
+    let mut object = Object::open(bpf::HOST, &options)?;
+    Ok((Algorithm::load(&object, &kernel)?, object.program(SELECTOR)?))
+}
+
+/// Puts the programs before the verifier, and installs nothing.
+pub fn verify() -> Result<()> {
+    load(None, 1).map(drop)
+}
+
+impl HostPrograms {
+    /// Programs of another build are replaced, and keep their maps unless the layouts differ too.
+    pub fn install(directory: &Directory, max_sources: u32) -> Result<Self> {
+        if directory.is_of_another_version() {
+            Self::remove(directory)?;
+        }
+        if directory.note(BUILD).as_deref() != Some(bpf::BUILD)
+            || !has_congestion_control(ALGORITHM)
+        {
+            if directory.has(BUILD) {
+                tracing::info!(
+                    "replacing the congestion control of another build; its maps and connections stay"
+                );
+            }
+            directory.create_for_this_version()?;
+            let (algorithm, selector) = load(Some(directory), max_sources)?;
+            algorithm.register(directory)?;
+            directory.pin(SELECTOR, &selector)?;
+            directory.set_note(BUILD, bpf::BUILD)?;
+        }
+        Self::open(directory)
+    }
+
+    pub fn open(directory: &Directory) -> Result<Self> {
+        fn map<K: Stored, V: Stored>(directory: &Directory, name: &str) -> Result<Map<K, V>> {
+            let fd = directory.open(name).context("it is missing");
+            fd.and_then(Map::new)
+                .with_context(|| format!("cannot use {}", directory.path(name).display()))
+        }
+        Ok(Self {
+            selector: directory.open(SELECTOR).context("the selector is not pinned")?,
+            rules: map(directory, "ts_rules")?,
+            sources: map(directory, "ts_sources")?,
+            grants: map(directory, "ts_grants")?,
+            overflows: map(directory, "ts_overflows")?,
+            events: map(directory, "ts_events")?,
+        })
+    }
+
+    pub fn remove(directory: &Directory) -> Result<()> {
+        unregister(directory)?;
+        directory.remove_all()
+    }
+
+    /// Takes an owner out of the shared maps. Its open connections fall back to best effort.
+    pub fn forget(&self, owner: u64) -> Result<()> {
+        set_rules(&self.rules, owner, &[])?;
+        self.events.remove_all(&[owner])?;
+        self.overflows.remove_all(&[owner])?;
+        let owned = self.sources.entries()?.into_iter().filter(|(_, record)| record.netns == owner);
+        let ids: Vec<u64> = owned.map(|(id, _)| id).collect();
+        self.sources.remove_all(&ids)?;
+        Ok(self.grants.remove_all(&ids)?)
+    }
+}
+
+/// New rules go in before old ones go out, so that there is no moment without any.
+pub fn set_rules(map: &Map<RuleKey, Rule>, owner: u64, rules: &[Rule]) -> std::io::Result<()> {
+    let key = |index: u64| RuleKey { netns: owner, index };
+    map.set_all((0..).map(key).zip(rules.iter().copied()))?;
+    let surplus =
+        (rules.len() as u64..MAX_RULES.into()).map(key).take_while(|key| map.get(key).is_some());
+    map.remove_all(&surplus.collect::<Vec<_>>())
+}

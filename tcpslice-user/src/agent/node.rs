@@ -1,0 +1,203 @@
+//! All that an agent has installed in its network namespace.
+
+use std::fs::File;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use tcpslice_common::units::Nanos;
+use tcpslice_core::controller::messages::{Health, Hello, Problem, Report, Setup, Update};
+
+use super::Options;
+use super::host::{self, Host};
+use super::marker::Marker;
+use super::ports::Ports;
+use crate::bpf::pins::{Directory, Pins};
+use crate::metrics::AgentFigures;
+use crate::system::{mounts, netns, now};
+
+/// How often queues are checked, and what failed is tried again.
+const CHECK_PERIOD: Nanos = Nanos::from_millis(1_000);
+
+pub const MARKER_PINS: &str = "marker";
+
+pub struct Node {
+    directory: Directory,
+    _lock: File,
+    host_options: host::Options,
+    host: Option<Host>,
+    marker: Option<Marker>,
+    ports: Ports,
+    setup: Option<Setup>,
+    /// Why the setup is not in force.
+    setup_failure: Option<String>,
+    /// Why an update is not in the maps. It stands until a complete update succeeds.
+    write_failure: Option<String>,
+    health: Health,
+    health_is_reported: bool,
+    check_at: Nanos,
+}
+
+impl Node {
+    /// Takes over whatever an earlier agent left, without a pause in the data path.
+    pub fn resume(options: &Options) -> Result<Self> {
+        let cgroup: PathBuf = options.cgroup.clone().map_or_else(mounts::cgroup_root, Ok)?;
+        let cgroup = File::open(&cgroup)
+            .with_context(|| format!("cannot open the cgroup {}", cgroup.display()))?;
+        let (pins, netns) = (Pins::lock()?, netns::cookie()?);
+        let directory = pins.node(netns);
+        directory.create()?;
+        let lock = directory
+            .try_lock()?
+            .context("another agent is running in this network namespace; stop it first")?;
+        let host_options = host::Options {
+            netns,
+            cgroup,
+            containers: options.containers,
+            max_sources: options.max_sources,
+        };
+        let host =
+            directory.has(host::SELECTOR).then(|| Host::start(&pins, &host_options)).transpose()?;
+        let marker_pins = directory.child(MARKER_PINS);
+        Ok(Self {
+            marker: marker_pins.exists().then(|| Marker::start(Some(&marker_pins))).transpose()?,
+            ports: Ports::new(directory.clone(), options.queues)?,
+            directory,
+            _lock: lock,
+            host_options,
+            host,
+            setup: None,
+            setup_failure: None,
+            write_failure: None,
+            health: Health::default(),
+            health_is_reported: false,
+            check_at: now() + CHECK_PERIOD,
+        })
+    }
+
+    pub fn hello(&mut self) -> Hello {
+        self.health_is_reported = false;
+        Hello {
+            sources: self.host.as_mut().map(|host| host.all_sources(now())).unwrap_or_default(),
+            policies: self.marker.as_mut().map(Marker::all_policies).unwrap_or_default(),
+        }
+    }
+
+    pub fn apply(&mut self, mut update: Update) {
+        if let Some(setup) = update.setup.take() {
+            self.setup = Some(setup);
+            self.set_up();
+        }
+        match self.write(&update) {
+            Ok(()) if update.is_complete => self.write_failure = None,
+            Ok(()) => {}
+            Err(error) => {
+                (self.write_failure, self.check_at) =
+                    (Some(format!("cannot write the maps: {error:#}")), now())
+            }
+        }
+    }
+
+    fn write(&mut self, update: &Update) -> Result<()> {
+        if let Some(marker) = &mut self.marker {
+            marker.set_policies(&update.policies, update.is_complete, now())?;
+            self.ports.set_allowances(marker, &update.allowances)?;
+        }
+        self.host.as_mut().map_or(Ok(()), |host| host.set_grants(&update.grants))
+    }
+
+    fn set_up(&mut self) {
+        self.setup_failure = self.try_set_up().err().map(|error| format!("{error:#}"));
+        self.check_at = now();
+    }
+
+    fn try_set_up(&mut self) -> Result<()> {
+        let Some(setup) = &self.setup else { return Ok(()) };
+        if self.marker.is_none() && !setup.ports.is_empty() {
+            self.marker = Some(Marker::start(Some(&self.directory.child(MARKER_PINS)))?);
+        }
+        if let Some(marker) = &mut self.marker {
+            marker.configure(&setup.rules, setup.meter_period)?;
+            self.ports.configure(&setup.ports, setup.max_packet)?;
+        }
+        if self.host.is_none() && setup.is_host {
+            self.host = Some(Host::start(&Pins::lock()?, &self.host_options)?);
+        }
+        let rules = if setup.is_host { &setup.rules[..] } else { &[] };
+        self.host.as_ref().map_or(Ok(()), |host| host.set_rules(rules))
+    }
+
+    /// When `collect` next has work, unless there is news before.
+    pub fn deadline(&self) -> Nanos {
+        let samples = [
+            self.host.as_ref().and_then(Host::deadline),
+            self.marker.as_ref().and_then(Marker::deadline),
+        ];
+        samples.into_iter().flatten().fold(self.check_at, Nanos::min)
+    }
+
+    pub async fn news(&mut self) {
+        match &mut self.host {
+            Some(host) => host.news().await,
+            None => std::future::pending().await,
+        }
+    }
+
+    pub fn collect(&mut self, now: Nanos) -> Report {
+        let mut report = Report::default();
+        if now >= self.check_at {
+            if self.setup_failure.is_some() {
+                self.set_up();
+            }
+            self.check_at = now + CHECK_PERIOD;
+            self.check_health();
+        }
+        if let Some(host) = &mut self.host {
+            host.collect(&mut report, now);
+        }
+        if let Some(marker) = &mut self.marker {
+            report.meters = marker.collect(now);
+        }
+        if !std::mem::replace(&mut self.health_is_reported, true) {
+            report.health = Some(self.health.clone());
+        }
+        report
+    }
+
+    /// With no controller to ask, a new connection need not wait for its timeout.
+    pub fn answer_alone(&mut self) {
+        if let Some(Err(error)) = self.host.as_mut().map(Host::release_waiting) {
+            tracing::warn!("cannot write ts_grants: {error:#}");
+        }
+    }
+
+    fn check_health(&mut self) {
+        let failures = self.setup_failure.iter().chain(&self.write_failure);
+        let mut problems: Vec<Problem> =
+            failures.map(|text| Problem { link: None, text: text.clone() }).collect();
+        if let Some(marker) = &mut self.marker {
+            problems.extend(self.ports.maintain(marker));
+        }
+        for problem in problems.iter().filter(|problem| !self.health.problems.contains(problem)) {
+            tracing::error!("{}", problem.text);
+        }
+        let skipped = self.marker.as_ref().map(Marker::skipped).unwrap_or_default();
+        let health = Health {
+            problems,
+            overflows: self.host.as_mut().map_or(0, Host::overflows),
+            skipped: skipped.fragments + skipped.unreadable,
+        };
+        self.health_is_reported &= health == self.health;
+        self.health = health;
+    }
+
+    pub fn figures(&self) -> AgentFigures {
+        AgentFigures {
+            problems: self.health.problems.len(),
+            overflows: self.health.overflows,
+            sources: self.host.as_ref().map_or(0, Host::source_count),
+            policies: self.marker.as_ref().map_or(0, Marker::policy_count),
+            packets: self.marker.as_ref().map(|marker| marker.totals).unwrap_or_default(),
+            skipped: self.marker.as_ref().map(Marker::skipped).unwrap_or_default(),
+        }
+    }
+}

@@ -1,0 +1,150 @@
+//! The rated interfaces of a node: each has the marker attached, and its queues.
+
+use anyhow::{Context, Result, ensure};
+use rustc_hash::FxHashMap;
+use tcpslice_common::marker::Allowance;
+use tcpslice_core::controller::messages::{Port, Problem};
+use tcpslice_core::network::LinkId;
+use tcpslice_core::units::Data;
+
+use super::marker::Marker;
+use crate::bpf::attach::{attach_pinned, detach_pinned};
+use crate::bpf::pins::Directory;
+use crate::netlink::{Interface, Netlink, queues};
+
+/// Followed by the interface's index, which a rename keeps.
+const RECORD: &str = "port-";
+const OWN_QUEUES: &str = "queues";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Queues {
+    /// Set the queues up, and restore the default on --detach
+    Manage,
+    /// Leave them alone, and report where they fall short
+    Check,
+}
+
+struct State {
+    port: Port,
+    /// The interface as it was when it was last set up.
+    attached: Option<Interface>,
+    shaped: Option<Interface>,
+}
+
+pub struct Ports {
+    node: Directory,
+    queues: Queues,
+    netlink: Netlink,
+    states: Vec<State>,
+    allowances: FxHashMap<LinkId, Allowance>,
+    max_packet: Data,
+}
+
+impl Ports {
+    pub fn new(node: Directory, queues: Queues) -> Result<Self> {
+        Ok(Self {
+            node,
+            queues,
+            netlink: Netlink::open()?,
+            states: Vec::new(),
+            allowances: FxHashMap::default(),
+            max_packet: Data::ZERO,
+        })
+    }
+
+    /// Releases the interfaces that are no longer rated. `maintain` sets up the others.
+    pub fn configure(&mut self, ports: &[Port], max_packet: Data) -> Result<()> {
+        self.states = ports
+            .iter()
+            .map(|port| State { port: port.clone(), attached: None, shaped: None })
+            .collect();
+        self.max_packet = max_packet;
+        let found = ports.iter().filter_map(|port| self.netlink.interface(&port.interface).ok());
+        let kept: Vec<u32> = found.map(|interface| interface.index).collect();
+        release(&mut self.netlink, &self.node, &kept)
+    }
+
+    pub fn set_allowances(
+        &mut self,
+        marker: &Marker,
+        allowances: &[(LinkId, Allowance)],
+    ) -> Result<()> {
+        for &(link, allowance) in allowances {
+            self.allowances.insert(link, allowance);
+            if let Some(interface) = self
+                .states
+                .iter()
+                .find(|state| state.port.link == link)
+                .and_then(|state| state.attached)
+            {
+                marker.set_allowance(interface.index, allowance)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Sets up what is missing, also on an interface that has come late or been made anew.
+    pub fn maintain(&mut self, marker: &mut Marker) -> Vec<Problem> {
+        let mut states = std::mem::take(&mut self.states);
+        let problems = states.iter_mut().filter_map(|state| {
+            let error = self.maintain_one(state, marker).err()?;
+            Some(Problem {
+                link: Some(state.port.link),
+                text: format!("{}: {error:#}", state.port.interface),
+            })
+        });
+        let problems = problems.collect();
+        self.states = states;
+        problems
+    }
+
+    fn maintain_one(&mut self, state: &mut State, marker: &mut Marker) -> Result<()> {
+        let (port, netlink) = (&state.port, &mut self.netlink);
+        let interface = netlink.interface(&port.interface)?;
+        let record = self.node.child(&format!("{RECORD}{}", interface.index));
+        if state.attached != Some(interface) {
+            record.create()?;
+            attach_pinned(netlink, &marker.program(interface.framing)?, interface.index, &record)?;
+            if let Some(&allowance) = self.allowances.get(&port.link) {
+                marker.set_allowance(interface.index, allowance)?;
+            }
+            state.attached = Some(interface);
+        }
+        let verdict = queues::check(netlink, interface, port.rate);
+        if self.queues == Queues::Check {
+            verdict.context("docs/deployment.md shows the queues to build")?;
+        } else if state.shaped != Some(interface) || verdict.is_err() {
+            queues::check_replaceable(netlink, interface)?;
+            if let (Some(_), Err(cause)) = (state.shaped, verdict) {
+                tracing::warn!("{}: {cause}; setting the queues up again", port.interface);
+            }
+            record.set_note(OWN_QUEUES, "yes")?;
+            queues::install(netlink, interface, port)?;
+            state.shaped = Some(interface);
+        }
+        let (frame, most) = (Data::from_bytes(interface.frame_bytes()), self.max_packet);
+        ensure!(
+            frame <= most,
+            "its MTU allows frames of {frame}, and the bounds count on {most}; raise control.max_packet"
+        );
+        Ok(())
+    }
+}
+
+/// Undoes what was done to every interface but those in `kept`.
+pub fn release(netlink: &mut Netlink, node: &Directory, kept: &[u32]) -> Result<()> {
+    for index in node
+        .names(RECORD)
+        .iter()
+        .filter_map(|index| index.parse().ok())
+        .filter(|index| !kept.contains(index))
+    {
+        let record = node.child(&format!("{RECORD}{index}"));
+        detach_pinned(netlink, index, &record)?;
+        if record.has(OWN_QUEUES) {
+            queues::remove(netlink, index)?;
+        }
+        record.remove_all()?;
+    }
+    Ok(())
+}

@@ -1,0 +1,373 @@
+//! Between the controller's messages and their wire form. Whatever comes in is checked or clamped
+//! here, so that no later arithmetic can overflow.
+
+use anyhow::{Context, Error, Result, ensure};
+use tcpslice_common::abi::{Carries, PolicyKey};
+use tcpslice_common::flow::{Address, FlowKey};
+use tcpslice_common::marker::{Allowance, Bucket, Marking, Policy, Role};
+use tcpslice_common::rules::{MAX_RULES, Prefix, Rule};
+use tcpslice_common::source::{Fault, Grant, Mode};
+use tcpslice_common::terms::Terms;
+use tcpslice_common::units::{BILLION, Bps, Nanos, Share};
+use tcpslice_core::controller::messages::{
+    Health, Hello, MeterReport, Port, Problem, Report, Setup, SourceReport, Update,
+};
+use tcpslice_core::units::{Data, Rate};
+
+use super::proto::{self, agent_message::Body};
+
+/// Each in the order of its numbers on the wire, which are also its numbers in the maps.
+const MODES: [Mode; 5] =
+    [Mode::Starting, Mode::Told, Mode::Marks, Mode::Unmarked, Mode::BestEffort];
+const FAULTS: [Fault; 4] = [Fault::None, Fault::NoEcn, Fault::NoMarks, Fault::ExcessMarks];
+const ROLES: [Role; 4] = [Role::BestEffort, Role::Police, Role::Follow, Role::Acks];
+
+const MOST_PROBLEMS: usize = 64;
+const MOST_PROBLEM_CHARACTERS: usize = 400;
+const LEAST_METER_PERIOD: Nanos = Nanos::from_millis(1);
+
+fn variant<T: Copy>(variants: &[T], number: i32) -> Result<T> {
+    usize::try_from(number)
+        .ok()
+        .and_then(|index| variants.get(index))
+        .copied()
+        .context("a message has an unknown enum value")
+}
+
+fn rate(bps: u64) -> Rate {
+    Bps(bps).min(Bps::MAX).into()
+}
+
+fn share(ppb: u32) -> u32 {
+    ppb.min(BILLION as u32)
+}
+
+fn address(bytes: &[u8]) -> Result<Address> {
+    bytes.try_into().context("a message has an address that is not 16 bytes long")
+}
+
+fn all<A, B>(items: Vec<A>, convert: impl FnMut(A) -> Result<B>) -> Result<Vec<B>> {
+    items.into_iter().map(convert).collect()
+}
+
+fn flow_out(flow: FlowKey) -> Option<proto::FlowKey> {
+    Some(proto::FlowKey {
+        source: flow.source.into(),
+        destination: flow.destination.into(),
+        source_port: flow.source_port.into(),
+        destination_port: flow.destination_port.into(),
+    })
+}
+
+fn flow_in(flow: Option<proto::FlowKey>) -> Result<FlowKey> {
+    let flow = flow.unwrap_or_default();
+    Ok(FlowKey {
+        source: address(&flow.source)?,
+        destination: address(&flow.destination)?,
+        source_port: flow.source_port.try_into()?,
+        destination_port: flow.destination_port.try_into()?,
+    })
+}
+
+fn terms_out(
+    Terms { min_rate_bps, max_rate_bps, burst_bytes, slice_id }: Terms,
+) -> Option<proto::Terms> {
+    Some(proto::Terms { min_rate_bps, max_rate_bps, burst_bytes, slice_id })
+}
+
+fn terms_in(terms: Option<proto::Terms>) -> Terms {
+    let proto::Terms { min_rate_bps, max_rate_bps, burst_bytes, slice_id } =
+        terms.unwrap_or_default();
+    Terms {
+        min_rate_bps: min_rate_bps.min(Bps::MAX.0),
+        max_rate_bps: max_rate_bps.min(Bps::MAX.0),
+        burst_bytes,
+        slice_id,
+    }
+}
+
+fn bucket_out(bucket: Bucket) -> Option<proto::Bucket> {
+    Some(proto::Bucket { rate_bps: bucket.rate_bps, depth_bytes: bucket.depth_bytes as u32 })
+}
+
+fn bucket_in(bucket: Option<proto::Bucket>) -> Bucket {
+    bucket.map_or_else(Bucket::default, |bucket| {
+        Bucket::new(Bps(bucket.rate_bps), bucket.depth_bytes)
+    })
+}
+
+fn policy_out((key, policy): (PolicyKey, Option<Policy>)) -> proto::PolicyEntry {
+    let policy = policy.map(|policy| proto::Policy {
+        bucket: bucket_out(policy.bucket),
+        share_ppb: policy.share_ppb,
+        slice_id: policy.slice_id,
+        role: policy.role as i32,
+        marks_at_random: policy.marking == Marking::Random,
+    });
+    proto::PolicyEntry {
+        flow: flow_out(key.flow),
+        carries_acks: key.carries == Carries::Acks,
+        policy,
+    }
+}
+
+fn policy_in(entry: proto::PolicyEntry) -> Result<(PolicyKey, Option<Policy>)> {
+    let key = PolicyKey {
+        flow: flow_in(entry.flow)?,
+        carries: if entry.carries_acks { Carries::Acks } else { Carries::Data },
+    };
+    let Some(policy) = entry.policy else { return Ok((key, None)) };
+    let policy = Policy {
+        bucket: bucket_in(policy.bucket),
+        share_ppb: share(policy.share_ppb),
+        slice_id: policy.slice_id,
+        role: variant(&ROLES, policy.role)?,
+        marking: if policy.marks_at_random { Marking::Random } else { Marking::Diffused },
+    };
+    Ok((key, Some(policy)))
+}
+
+fn source_out(source: SourceReport) -> proto::Source {
+    proto::Source {
+        id: source.id,
+        flow: flow_out(source.flow),
+        dscp: source.dscp.into(),
+        is_server: source.is_server,
+        fault: source.fault as i32,
+        mode: source.mode as i32,
+        granted_bps: source.granted.bps().0,
+        measured_bps: source.measured.bps().0,
+        demand_bps: source.demand.is_finite().then(|| source.demand.bps().0),
+        share_ppb: source.share.0,
+    }
+}
+
+fn source_in(source: proto::Source) -> Result<SourceReport> {
+    Ok(SourceReport {
+        id: source.id,
+        flow: flow_in(source.flow)?,
+        dscp: source.dscp.try_into()?,
+        is_server: source.is_server,
+        fault: variant(&FAULTS, source.fault)?,
+        mode: variant(&MODES, source.mode)?,
+        granted: rate(source.granted_bps),
+        measured: rate(source.measured_bps),
+        demand: source.demand_bps.map_or(Rate::INFINITE, rate),
+        share: Share(share(source.share_ppb)),
+    })
+}
+
+pub fn hello(node: &str, hello: Hello) -> proto::AgentMessage {
+    let hello = proto::Hello {
+        node: node.to_owned(),
+        sources: hello.sources.into_iter().map(source_out).collect(),
+        policies: hello
+            .policies
+            .into_iter()
+            .map(|(key, policy)| policy_out((key, Some(policy))))
+            .collect(),
+    };
+    proto::AgentMessage { body: Some(Body::Hello(hello)) }
+}
+
+impl TryFrom<proto::Hello> for Hello {
+    type Error = Error;
+
+    fn try_from(hello: proto::Hello) -> Result<Self> {
+        let policies = all(hello.policies, policy_in)?
+            .into_iter()
+            .filter_map(|(key, policy)| Some((key, policy?)));
+        Ok(Self { sources: all(hello.sources, source_in)?, policies: policies.collect() })
+    }
+}
+
+impl From<Report> for proto::AgentMessage {
+    fn from(report: Report) -> Self {
+        let meter = |MeterReport { flow, rate, demoted, not_ect, oversize }| proto::Meter {
+            flow: flow_out(flow),
+            rate_bps: rate.bps().0,
+            demoted,
+            not_ect,
+            oversize,
+        };
+        let problem =
+            |Problem { link, text }| proto::Problem { link: link.map(|link| link as u32), text };
+        let health = |Health { problems, overflows, skipped }| proto::Health {
+            problems: problems.into_iter().map(problem).collect(),
+            overflows,
+            skipped,
+        };
+        let report = proto::Report {
+            applied: report.applied,
+            sources: report.sources.into_iter().map(source_out).collect(),
+            closed: report.closed,
+            meters: report.meters.into_iter().map(meter).collect(),
+            health: report.health.map(health),
+        };
+        Self { body: Some(Body::Report(report)) }
+    }
+}
+
+impl TryFrom<proto::Report> for Report {
+    type Error = Error;
+
+    fn try_from(report: proto::Report) -> Result<Self> {
+        let meter = |proto::Meter { flow, rate_bps, demoted, not_ect, oversize }| {
+            Ok(MeterReport {
+                flow: flow_in(flow)?,
+                rate: rate(rate_bps),
+                demoted,
+                not_ect,
+                oversize,
+            })
+        };
+        let problem = |proto::Problem { link, text }| Problem {
+            link: link.map(|link| link as usize),
+            text: text.chars().take(MOST_PROBLEM_CHARACTERS).collect(),
+        };
+        let health = |proto::Health { problems, overflows, skipped }| Health {
+            problems: problems.into_iter().take(MOST_PROBLEMS).map(problem).collect(),
+            overflows,
+            skipped,
+        };
+        Ok(Self {
+            applied: report.applied,
+            sources: all(report.sources, source_in)?,
+            closed: report.closed,
+            meters: all(report.meters, meter)?,
+            health: report.health.map(health),
+        })
+    }
+}
+
+fn setup_out(setup: Setup) -> proto::Setup {
+    let prefix = |prefix: Prefix| {
+        Some(proto::Prefix { address: prefix.address.into(), mask: prefix.mask.into() })
+    };
+    let rule = |Rule { clients, servers, dscp_set, first_port, last_port, terms }| proto::Rule {
+        clients: prefix(clients),
+        servers: prefix(servers),
+        dscp_set,
+        first_port,
+        last_port,
+        terms: terms_out(terms),
+    };
+    let port = |port: Port| proto::Port {
+        link: port.link as u32,
+        interface: port.interface,
+        rate_bps: port.rate.bps().0,
+        guaranteed_buffer_bytes: port.guaranteed_buffer.bytes(),
+        buffer_bytes: port.buffer.bytes(),
+    };
+    proto::Setup {
+        is_host: setup.is_host,
+        rules: setup.rules.into_iter().map(rule).collect(),
+        ports: setup.ports.into_iter().map(port).collect(),
+        max_packet_bytes: setup.max_packet.bytes(),
+        meter_period_ns: setup.meter_period.0,
+    }
+}
+
+fn setup_in(setup: proto::Setup) -> Result<Setup> {
+    ensure!(
+        setup.rules.len() <= MAX_RULES as usize,
+        "the controller sent more than {MAX_RULES} rules"
+    );
+    let prefix = |prefix: Option<proto::Prefix>| -> Result<Prefix> {
+        let prefix = prefix.unwrap_or_default();
+        Ok(Prefix { address: address(&prefix.address)?, mask: address(&prefix.mask)? })
+    };
+    let rule = |proto::Rule { clients, servers, dscp_set, first_port, last_port, terms }| {
+        Ok(Rule {
+            clients: prefix(clients)?,
+            servers: prefix(servers)?,
+            dscp_set,
+            first_port,
+            last_port,
+            terms: terms_in(terms),
+        })
+    };
+    let port = |port: proto::Port| {
+        ensure!(
+            port.interface.len() < libc::IFNAMSIZ,
+            "the controller sent an interface name that is too long"
+        );
+        Ok(Port {
+            link: port.link as usize,
+            interface: port.interface,
+            rate: rate(port.rate_bps),
+            guaranteed_buffer: Data::from_bytes(port.guaranteed_buffer_bytes),
+            buffer: Data::from_bytes(port.buffer_bytes),
+        })
+    };
+    Ok(Setup {
+        is_host: setup.is_host,
+        rules: all(setup.rules, rule)?,
+        ports: all(setup.ports, port)?,
+        max_packet: Data::from_bytes(setup.max_packet_bytes),
+        meter_period: Nanos(setup.meter_period_ns).max(LEAST_METER_PERIOD),
+    })
+}
+
+impl From<Update> for proto::Update {
+    fn from(update: Update) -> Self {
+        let allowance = |(link, allowance): (usize, Allowance)| proto::Allowance {
+            link: link as u32,
+            guaranteed: bucket_out(allowance.guaranteed),
+            signalling: bucket_out(allowance.signalling),
+        };
+        let grant =
+            |(source, Grant { terms, rate_bps, share_ppb, memory_marks, mode, .. })| proto::Grant {
+                source,
+                terms: terms_out(terms),
+                rate_bps,
+                share_ppb,
+                memory_marks,
+                mode: mode as i32,
+            };
+        Self {
+            sequence: update.sequence,
+            setup: update.setup.map(setup_out),
+            is_complete: update.is_complete,
+            policies: update.policies.into_iter().map(policy_out).collect(),
+            allowances: update.allowances.into_iter().map(allowance).collect(),
+            grants: update.grants.into_iter().map(grant).collect(),
+        }
+    }
+}
+
+impl TryFrom<proto::Update> for Update {
+    type Error = Error;
+
+    fn try_from(update: proto::Update) -> Result<Self> {
+        let allowance = |proto::Allowance { link, guaranteed, signalling }| {
+            (
+                link as usize,
+                Allowance { guaranteed: bucket_in(guaranteed), signalling: bucket_in(signalling) },
+            )
+        };
+        let grant = |proto::Grant { source, terms, rate_bps, share_ppb, memory_marks, mode }| {
+            let (rate_bps, share_ppb, mode) =
+                (rate_bps.min(Bps::MAX.0), share(share_ppb), variant(&MODES, mode)?);
+            Ok((
+                source,
+                Grant {
+                    terms: terms_in(terms),
+                    rate_bps,
+                    share_ppb,
+                    memory_marks,
+                    mode,
+                    reserved: 0,
+                },
+            ))
+        };
+        Ok(Self {
+            sequence: update.sequence,
+            setup: update.setup.map(setup_in).transpose()?,
+            is_complete: update.is_complete,
+            policies: all(update.policies, policy_in)?,
+            allowances: update.allowances.into_iter().map(allowance).collect(),
+            grants: all(update.grants, grant)?,
+        })
+    }
+}

@@ -1,0 +1,166 @@
+//! Loads the congestion control, which aya cannot.
+//!
+//! 1. aya has made the object's maps, with the kernel's field offsets in its read-only data.
+//! 2. aya-obj relocates the callbacks against those maps.
+//! 3. Each `ts_NAME` is loaded as the member NAME of `tcp_congestion_ops`.
+//! 4. A struct_ops map takes the programs, the name and the flags. From Linux 6.4 a link registers
+//!    it; before, writing the map does, and deleting its entry undoes that.
+
+use std::collections::HashMap;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use aya_obj::generated::{BPF_F_LINK, bpf_attach_type, bpf_map_type};
+use tcpslice_common::abi::ALGORITHM;
+
+use super::btf::KernelTypes;
+use super::pins::Directory;
+use super::sys::{self, MapCreate, raw};
+use super::{HOST, Object, map, refused};
+use crate::system::netns::has_congestion_control;
+
+const OPS: &str = "tcp_congestion_ops";
+const VALUE: &str = "bpf_struct_ops_tcp_congestion_ops";
+const CALLBACKS: [&str; 9] = [
+    "init",
+    "release",
+    "ssthresh",
+    "undo_cwnd",
+    "set_state",
+    "cwnd_event",
+    "cong_control",
+    "min_tso_segs",
+    "sndbuf_expand",
+];
+
+/// Unprivileged applications may choose it, and it asks for ECN in the handshake.
+const NON_RESTRICTED: u32 = 1;
+const NEEDS_ECN: u32 = 2;
+
+const LINK_PIN: &str = "algorithm_link";
+const MAP_PIN: &str = "algorithm_map";
+const KEY: [u8; 4] = [0; 4];
+
+/// The map insists on some BTF, and never reads it: a header, one integer type, one empty string.
+const ANY_BTF: [u32; 11] = [0x0001_eb9f, 24, 0, 16, 16, 4, 0, 1 << 24, 4, 32, 0];
+
+/// Callbacks that have passed the verifier, and the value that names them.
+pub struct Algorithm {
+    _programs: Vec<OwnedFd>,
+    value: Vec<u8>,
+    value_type: u32,
+}
+
+impl Algorithm {
+    pub fn load(object: &Object, kernel: &KernelTypes) -> Result<Self> {
+        let (relocated, _maps) = relocate(object)?;
+        let ((ops_type, _), (value_type, value_struct)) = (kernel.find(OPS)?, kernel.find(VALUE)?);
+        let mut value = vec![0_u8; value_struct.size()];
+        let mut write = |member: &str, bytes: &[u8]| -> Result<()> {
+            let offset = kernel.field(&format!("{VALUE}.data.{member}"))?.offset as usize;
+            value
+                .get_mut(offset..offset + bytes.len())
+                .context("a member lies outside its struct")?
+                .copy_from_slice(bytes);
+            Ok(())
+        };
+        write("name", ALGORITHM.as_bytes())?;
+        write("flags", &(NON_RESTRICTED | NEEDS_ECN).to_ne_bytes())?;
+        let mut programs = Vec::new();
+        for member in CALLBACKS {
+            let name = format!("ts_{member}");
+            let program = relocated
+                .programs
+                .get(&name)
+                .with_context(|| format!("the object has no {name}"))?;
+            let code = &relocated.functions[&program.function_key()].instructions;
+            let index = kernel.field(&format!("{OPS}.{member}"))?.index;
+            let fd = sys::load_struct_ops(&name, code, &program.license, ops_type, index)
+                .map_err(|(error, log)| refused(&name, &error, &log))?;
+            write(member, &u64::from(raw(fd.as_fd())).to_ne_bytes())?;
+            programs.push(fd);
+        }
+        Ok(Self { _programs: programs, value, value_type })
+    }
+
+    /// Replaces the algorithm that is pinned in `directory`, if there is one.
+    pub fn register(&self, directory: &Directory) -> Result<()> {
+        unregister(directory)?;
+        match self.try_register(directory) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => bail!(
+                "a congestion control named {ALGORITHM} is registered, but not pinned where tcpslice \
+                 looks; find it with `bpftool struct_ops list` and remove it"
+            ),
+            other => other.context("cannot register the congestion control"),
+        }
+    }
+
+    fn try_register(&self, directory: &Directory) -> io::Result<()> {
+        let btf = sys::load_btf(map::bytes_of(&ANY_BTF))?;
+        let definition = MapCreate {
+            map_type: bpf_map_type::BPF_MAP_TYPE_STRUCT_OPS as u32,
+            key_size: KEY.len() as u32,
+            value_size: self.value.len() as u32,
+            max_entries: 1,
+            name: sys::object_name(ALGORITHM),
+            btf_fd: raw(btf.as_fd()),
+            btf_vmlinux_value_type_id: self.value_type,
+            ..MapCreate::default()
+        };
+        // SAFETY: the map is made with the sizes of this key and value.
+        let fill = |fd: &OwnedFd| unsafe { map::update(fd.as_fd(), &KEY, &self.value) };
+        if let Ok(linked) = sys::create_map(MapCreate { flags: BPF_F_LINK, ..definition }) {
+            fill(&linked)?;
+            let link =
+                sys::create_link(linked.as_fd(), 0, bpf_attach_type::BPF_STRUCT_OPS as u32, 0)?;
+            return directory.pin(LINK_PIN, &link);
+        }
+        // Pinned first, so that no crash can leave it registered and out of reach.
+        let plain = sys::create_map(definition)?;
+        directory.pin(MAP_PIN, &plain)?;
+        fill(&plain)
+    }
+}
+
+/// The code names its maps by descriptor, so those must stay open until it is loaded.
+fn relocate(object: &Object) -> Result<(aya_obj::Object, Vec<OwnedFd>)> {
+    let mut parsed = aya_obj::Object::parse(HOST)?;
+    let maps = std::mem::take(&mut parsed.maps);
+    let fds = maps
+        .keys()
+        .map(|name| Ok((name, object.map_fd(name)?)))
+        .collect::<Result<HashMap<_, _>>>()?;
+    let text_sections = parsed.functions.keys().map(|(section, _)| *section).collect();
+    parsed.relocate_maps(
+        maps.iter().map(|(name, map)| (name.as_str(), fds[name].as_raw_fd(), map)),
+        &text_sections,
+    )?;
+    parsed.relocate_calls(&text_sections)?;
+    Ok((parsed, fds.into_values().collect()))
+}
+
+/// Connections that use the algorithm keep it until they close.
+pub fn unregister(directory: &Directory) -> Result<()> {
+    let was_pinned = directory.has(LINK_PIN) || directory.has(MAP_PIN);
+    if let Some(plain) = directory.open(MAP_PIN) {
+        // SAFETY: a struct_ops map has a key of four bytes.
+        unsafe { map::delete(plain.as_fd(), &KEY) }.or_else(|error| {
+            match error.raw_os_error() {
+                Some(libc::EINPROGRESS) => Ok(()),
+                _ => Err(error),
+            }
+        })?;
+    }
+    directory.remove(MAP_PIN)?;
+    directory.unlink(LINK_PIN)?;
+    // Before Linux 6.11 a link cannot be detached, and goes some time after its last pin.
+    for _ in 0..200 {
+        if !was_pinned || !has_congestion_control(ALGORITHM) {
+            break;
+        }
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    Ok(())
+}

@@ -1,0 +1,354 @@
+//! The command line. Scripts depend on it: commands and flags are only ever added.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Args, Parser, Subcommand};
+use tcpslice_common::abi::{ALGORITHM, MAX_SOURCES};
+use tcpslice_core::network::{Bound, Keyword, Marking, Mode, Overrides, quantity};
+use tcpslice_core::units::Time;
+
+use crate::agent::Queues;
+use crate::api::{Address, DEFAULT_SOCKET};
+use crate::lab::DEFAULT_NAME;
+use crate::metrics::Listen;
+
+macro_rules! examples {
+    ($($line:literal),+) => { concat!("Example:", $("\n  ", $line),+) };
+}
+
+/// Guaranteed delay and rate for TCP connections, with eBPF
+#[derive(Parser)]
+#[command(name = "tcpslice", version, max_term_width = 100, after_help = concat!(
+    examples!("tcpslice init net.toml && tcpslice plan net.toml", "sudo tcpslice demo"),
+    "\n\nExit codes: 0 done; 1 done, but a flow was refused or a promise missed; 2 it could not run."
+))]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run the paper's experiment, on the kernel if it can and else in the simulator
+    #[command(after_help = examples!("sudo tcpslice demo"))]
+    Demo {
+        #[command(flatten)]
+        overrides: OverrideFlags,
+        #[command(flatten)]
+        output: RunOutput,
+    },
+    /// Say what this kernel and user can run, and how to mend the rest
+    #[command(after_help = examples!("sudo tcpslice doctor"))]
+    Doctor(Json),
+    /// Write a commented network file to start from
+    #[command(after_help = examples!("tcpslice init net.toml"))]
+    Init {
+        /// Where to write it; `-` is standard output
+        #[arg(default_value = "tcpslice.toml")]
+        file: PathBuf,
+    },
+    /// Show admission, rates, bounds and prices for a file's flows
+    #[command(after_help = examples!("tcpslice plan net.toml --at 50s --bound paper", "sudo tcpslice plan --live new.toml"))]
+    Plan {
+        #[command(flatten)]
+        network: NetworkFile,
+        /// Only the flows that are active at this time [default: all at once]
+        #[arg(long, value_name = "TIME", value_parser = instant)]
+        at: Option<Time>,
+        /// Say what reloading this file would do to the running controller's connections
+        #[arg(long, conflicts_with_all = ["at", "mode", "bound", "marking"])]
+        live: bool,
+        #[command(flatten)]
+        controller: ControllerFlags,
+        #[command(flatten)]
+        json: Json,
+    },
+    /// Compute delay bounds for fixed rates, from Saihu's output-port format
+    #[command(after_help = examples!("tcpslice bounds network.json"))]
+    Bounds {
+        /// The JSON file
+        file: PathBuf,
+        #[command(flatten)]
+        json: Json,
+    },
+    /// Simulate a file's flows packet by packet
+    #[command(after_help = examples!("tcpslice sim net.toml --seed 7 --report run.html"))]
+    Sim {
+        #[command(flatten)]
+        network: NetworkFile,
+        /// The same seed gives the same run
+        #[arg(long, default_value_t = 0)]
+        seed: u64,
+        #[command(flatten)]
+        duration: Duration,
+        #[command(flatten)]
+        output: RunOutput,
+    },
+    /// Build a file's network in namespaces on this machine
+    #[command(subcommand, after_help = examples!("sudo tcpslice lab run net.toml"))]
+    Lab(LabCommand),
+    /// Run the controller of a network
+    #[command(after_help = examples!("tcpslice controller net.toml --listen [::]:7473 --identity controller.pem"))]
+    Controller(ControllerArguments),
+    /// Run the agent of this host or router
+    #[command(after_help = examples!("sudo tcpslice agent --controller 192.0.2.1 --identity agent-h0.pem", "sudo tcpslice agent --detach"))]
+    Agent(AgentArguments),
+    /// Make the certificates for mutual TLS; run it again to add new nodes
+    #[command(after_help = examples!("tcpslice certs net.toml --out certs"))]
+    Certs {
+        /// The network file
+        file: PathBuf,
+        /// The directory to put them in
+        #[arg(long, value_name = "DIR", default_value = "certs")]
+        out: PathBuf,
+    },
+    /// Show slices, connections, links and agents; exit 1 if a promise is at risk
+    #[command(after_help = examples!("sudo tcpslice status", "tcpslice status --controller 192.0.2.1 --identity operator.pem --json"))]
+    Status {
+        #[command(flatten)]
+        controller: ControllerFlags,
+        #[command(flatten)]
+        json: Json,
+    },
+    /// Watch the status live
+    #[command(after_help = examples!("sudo tcpslice top"))]
+    Top(ControllerFlags),
+    /// Apply a new network file, unless it breaks a live promise
+    #[command(after_help = examples!("sudo tcpslice reload", "sudo tcpslice reload new.toml --force"))]
+    Reload {
+        /// The file to send [default: the controller reads its own again]
+        file: Option<PathBuf>,
+        /// Apply it even if admitted connections lose their promise
+        #[arg(long)]
+        force: bool,
+        #[command(flatten)]
+        controller: ControllerFlags,
+        #[command(flatten)]
+        json: Json,
+    },
+    /// Print a shell's completion script
+    #[command(after_help = examples!("source <(tcpslice completions bash)"))]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Write the man pages
+    #[command(after_help = examples!("sudo tcpslice man /usr/local/share/man/man1"))]
+    Man {
+        /// The directory to put them in
+        directory: PathBuf,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum LabCommand {
+    /// Run a file's flows over real TCP, measure them, and clean up
+    #[command(after_help = examples!("sudo tcpslice lab run net.toml --report run.html", "sudo tcpslice lab run net.toml --cc cubic"))]
+    Run {
+        /// tcpslice, a stock algorithm, or `paced`: fixed pacing at the optimum
+        #[arg(long, value_name = "NAME", default_value = ALGORITHM)]
+        cc: String,
+        #[command(flatten)]
+        run: LabRun,
+    },
+    /// Run a file under tcpslice, cubic and BBR, into one table and report
+    #[command(after_help = examples!("sudo tcpslice lab compare net.toml --report compare.html"))]
+    Compare(LabRun),
+    /// Start a standing lab with controller and agents, and no flows of its own
+    #[command(after_help = examples!("sudo tcpslice lab up net.toml"))]
+    Up {
+        #[command(flatten)]
+        network: NetworkFile,
+        #[command(flatten)]
+        lab: LabName,
+        #[command(flatten)]
+        json: Json,
+    },
+    /// Run a command on a node of the standing lab, where node names resolve
+    #[command(after_help = examples!("sudo tcpslice lab exec s0 -- iperf3 -s -D", "sudo tcpslice lab exec h0 -- iperf3 -c s0"))]
+    Exec {
+        #[command(flatten)]
+        lab: LabName,
+        /// A host or router of the file
+        node: String,
+        /// The command and its arguments
+        #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
+        command: Vec<OsString>,
+    },
+    /// Remove the standing lab with all its processes, and whatever a killed run has left
+    #[command(after_help = examples!("sudo tcpslice lab down"))]
+    Down {
+        #[command(flatten)]
+        lab: LabName,
+        #[command(flatten)]
+        json: Json,
+    },
+    /// One host's part of `lab run`
+    #[command(hide = true)]
+    Traffic {
+        #[command(flatten)]
+        network: NetworkFile,
+        #[arg(long)]
+        host: usize,
+        #[arg(long)]
+        cc: String,
+        #[arg(long, value_parser = instant)]
+        duration: Time,
+    },
+}
+
+#[derive(Args)]
+pub struct LabRun {
+    #[command(flatten)]
+    pub network: NetworkFile,
+    #[command(flatten)]
+    pub duration: Duration,
+    /// Let idle CPUs halt; that saves power, and makes timers late
+    #[arg(long)]
+    pub no_spin: bool,
+    #[command(flatten)]
+    pub output: RunOutput,
+}
+
+#[derive(Args)]
+pub struct ControllerArguments {
+    #[command(flatten)]
+    pub network: NetworkFile,
+    /// A Unix socket's path, or ADDRESS:PORT; may be repeated
+    #[arg(long, value_name = "ADDRESS", default_value = DEFAULT_SOCKET)]
+    pub listen: Vec<Address>,
+    /// controller.pem from `tcpslice certs`; needed beyond Unix sockets and loopback
+    #[arg(long, value_name = "FILE")]
+    pub identity: Option<PathBuf>,
+    /// Where to serve Prometheus metrics, or `off` [default: 127.0.0.1:9473]
+    #[arg(long, value_name = "ADDRESS")]
+    pub metrics: Option<Listen>,
+    /// Fill in addresses, interfaces and ports as the lab does
+    #[arg(long, hide = true)]
+    pub lab: bool,
+}
+
+#[derive(Args)]
+pub struct AgentArguments {
+    /// The controller: HOST, HOST:PORT or a Unix socket's path
+    #[arg(long, value_name = "ADDRESS", env = "TCPSLICE_CONTROLLER", default_value = DEFAULT_SOCKET)]
+    pub controller: Address,
+    /// agent-NODE.pem from `tcpslice certs`; needed beyond Unix sockets and loopback
+    #[arg(long, value_name = "FILE", env = "TCPSLICE_IDENTITY")]
+    pub identity: Option<PathBuf>,
+    /// This node's name in the network file [default: the identity's, else the host name]
+    #[arg(long, value_name = "NAME")]
+    pub node: Option<String>,
+    /// Select connections only of this cgroup and those below it [default: all]
+    #[arg(long, value_name = "DIR")]
+    pub cgroup: Option<PathBuf>,
+    /// What to do with the queues of rated links
+    #[arg(long, value_enum, default_value_t = Queues::Manage)]
+    pub queues: Queues,
+    /// Leave out other network namespaces, such as containers'
+    #[arg(long)]
+    pub no_containers: bool,
+    /// The size of the kernel's table of connections, when it is first made
+    #[arg(long, value_name = "N", default_value_t = MAX_SOURCES as u32, value_parser = clap::value_parser!(u32).range(1..=1 << 22))]
+    pub max_sources: u32,
+    /// Where to serve Prometheus metrics, or `off` [default: 127.0.0.1:9474]
+    #[arg(long, value_name = "ADDRESS")]
+    pub metrics: Option<Listen>,
+    /// Remove all that an agent has installed in this network namespace, and exit
+    #[arg(long)]
+    pub detach: bool,
+    /// With --detach: also unpin what agents left in namespaces that were deleted
+    #[arg(long, requires = "detach")]
+    pub all: bool,
+}
+
+#[derive(Args)]
+pub struct ControllerFlags {
+    /// HOST, HOST:PORT or a Unix socket's path [default: the standing lab's, else this machine's]
+    #[arg(long, value_name = "ADDRESS", env = "TCPSLICE_CONTROLLER")]
+    pub controller: Option<Address>,
+    /// operator.pem from `tcpslice certs`; needed beyond Unix sockets and loopback
+    #[arg(long, value_name = "FILE", env = "TCPSLICE_IDENTITY")]
+    pub identity: Option<PathBuf>,
+    /// The lab to ask, if several are up
+    #[arg(long, value_name = "NAME", env = "TCPSLICE_LAB")]
+    pub lab: Option<String>,
+}
+
+#[derive(Args)]
+pub struct LabName {
+    /// Tells several labs apart
+    #[arg(long, env = "TCPSLICE_LAB", default_value = DEFAULT_NAME)]
+    pub name: String,
+}
+
+#[derive(Args)]
+pub struct NetworkFile {
+    /// The network file
+    pub file: PathBuf,
+    #[command(flatten)]
+    pub overrides: OverrideFlags,
+}
+
+#[derive(Args, Clone, Copy)]
+pub struct OverrideFlags {
+    /// Overrides control.mode
+    #[arg(long, value_parser = keyword::<Mode>(), ignore_case = true)]
+    mode: Option<Mode>,
+    /// Overrides control.bound
+    #[arg(long, value_parser = keyword::<Bound>(), ignore_case = true)]
+    bound: Option<Bound>,
+    /// Overrides control.marking
+    #[arg(long, value_parser = keyword::<Marking>(), ignore_case = true)]
+    marking: Option<Marking>,
+}
+
+impl From<OverrideFlags> for Overrides {
+    fn from(OverrideFlags { mode, bound, marking }: OverrideFlags) -> Self {
+        Self { mode, bound, marking }
+    }
+}
+
+#[derive(Args, Clone, Copy)]
+pub struct Json {
+    /// Print one JSON document, and nothing else, on standard output
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args, Clone, Copy)]
+pub struct Duration {
+    /// How long to run [default: to the last stop, or 5 s past the last event]
+    #[arg(long, value_name = "TIME", value_parser = instant)]
+    pub duration: Option<Time>,
+}
+
+#[derive(Args)]
+pub struct RunOutput {
+    /// Write a self-contained HTML report
+    #[arg(long, value_name = "FILE.html")]
+    pub report: Option<PathBuf>,
+    /// Write each flow's rate, delay and mark share for every 100 ms
+    #[arg(long, value_name = "FILE.csv")]
+    pub csv: Option<PathBuf>,
+    #[command(flatten)]
+    pub json: Json,
+}
+
+fn keyword<K: Keyword + Send + Sync>() -> impl TypedValueParser<Value = K> {
+    PossibleValuesParser::new(K::WORDS.iter().map(|(word, _)| *word))
+        .try_map(|word| K::from_word(&word))
+}
+
+/// On the command line a bare number is seconds.
+fn instant(text: &str) -> Result<Time, String> {
+    const LATEST: Time = Time(1e8);
+    let time = if text.trim().parse::<f64>().is_ok() {
+        quantity::time(&format!("{text}s"))
+    } else {
+        quantity::time(text)
+    }?;
+    if time <= LATEST { Ok(time) } else { Err(format!("the limit is {LATEST}")) }
+}

@@ -1,0 +1,88 @@
+//! Commands that talk to a running controller.
+
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use serde_json::json;
+use tcpslice_core::network::Overrides;
+use tcpslice_core::network::text::printable;
+
+use super::Outcome;
+use super::arguments::{ControllerFlags, Json};
+use crate::api::proto::ReloadRequest;
+use crate::api::tls::Identity;
+use crate::api::{Address, DEFAULT_SOCKET, MAX_MESSAGE_BYTES, Target};
+use crate::input::Source;
+use crate::lab::{DEFAULT_NAME, Lab};
+use crate::output::tables;
+use crate::system::runtime;
+
+impl ControllerFlags {
+    pub fn target(&self) -> Result<Target> {
+        let address = match (&self.controller, &self.lab) {
+            (Some(address), _) => address.clone(),
+            (None, Some(name)) => Address::Unix(
+                Lab::find(name)
+                    .with_context(|| format!("no lab `{}` is up", printable(name)))?
+                    .socket(),
+            ),
+            (None, None) => {
+                let own = Some(DEFAULT_SOCKET.into())
+                    .filter(|socket: &std::path::PathBuf| socket.exists());
+                let any_lab = || {
+                    Lab::all().into_iter().map(|lab| lab.socket()).find(|socket| socket.exists())
+                };
+                Address::Unix(Lab::find(DEFAULT_NAME).map(|lab| lab.socket()).or(own).or_else(any_lab).context(
+                    "no lab is up and no controller runs here; start one with `tcpslice lab up FILE`, or name one with --controller",
+                )?)
+            }
+        };
+        Target::new(address, self.identity.as_deref().map(Identity::read).transpose()?)
+    }
+}
+
+pub fn status(controller: &ControllerFlags, json: Json) -> Result<Outcome> {
+    let status = runtime()?.block_on(controller.target()?.status())?;
+    json.show(&status, tables::status)?;
+    Ok(Outcome::done_if(status.healthy))
+}
+
+/// Parsed here too, so that an error names the user's file.
+fn checked(file: &Path) -> Result<Vec<u8>> {
+    let source = Source::open(file, Overrides::default())?;
+    source.network()?;
+    let fits = source.bytes.len() < MAX_MESSAGE_BYTES;
+    fits.then_some(source.bytes)
+        .context("the file is too large to send; put it in the place of the controller's own")
+}
+
+pub fn preview(file: &Path, controller: &ControllerFlags, json: Json) -> Result<Outcome> {
+    let request = ReloadRequest { file: Some(checked(file)?), force: false, dry_run: true };
+    let (_, preview) = runtime()?.block_on(controller.target()?.reload(request))?;
+    let verdict = if preview.breaks_a_promise() {
+        "`reload` would refuse this file without --force."
+    } else {
+        "`reload` would apply this file."
+    };
+    json.show(&preview, |preview| format!("{}\n{verdict}\n", tables::preview(preview)))?;
+    Ok(Outcome::done_if(!preview.breaks_a_promise()))
+}
+
+pub fn reload(
+    file: Option<&Path>,
+    force: bool,
+    controller: &ControllerFlags,
+    json: Json,
+) -> Result<Outcome> {
+    let request = ReloadRequest { file: file.map(checked).transpose()?, force, dry_run: false };
+    let (applied, preview) = runtime()?.block_on(controller.target()?.reload(request))?;
+    let verdict = if applied {
+        "The new file is in force."
+    } else {
+        "The old file stays, because the new one breaks a promise. --force applies it anyway."
+    };
+    json.show(&json!({ "applied": applied, "flows": preview.flows }), |_| {
+        format!("{}\n{verdict}\n", tables::preview(&preview))
+    })?;
+    Ok(Outcome::done_if(!preview.breaks_a_promise()))
+}

@@ -1,0 +1,181 @@
+//! Commands that run traffic: `demo`, `sim` and `lab`.
+
+use std::fs::{self, OpenOptions};
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
+use tcpslice_common::abi::ALGORITHM;
+use tcpslice_core::network::{Network, Overrides};
+use tcpslice_core::results::Results;
+use tcpslice_core::sim;
+use tcpslice_core::units::Time;
+
+use super::Outcome;
+use super::arguments::{LabCommand, LabRun, NetworkFile, RunOutput};
+use crate::input::{Source, shown};
+use crate::lab::{self, RunOptions};
+use crate::output::{Progress, csv, report, say, tables};
+use crate::system::netns::has_congestion_control;
+use crate::system::runtime;
+
+const DEMO_NETWORK: &str = include_str!("../../../examples/paper-short.toml");
+const DEMO_REPORT: &str = "tcpslice-demo.html";
+const PEERS: [&str; 2] = ["cubic", "bbr"];
+
+impl RunOutput {
+    /// Before the run, so that a slip in a name costs no measurement and no network file.
+    fn check(&self, input: Option<&Path>) -> Result<()> {
+        ensure!(
+            self.report.is_none() || self.report != self.csv,
+            "--report and --csv name the same file"
+        );
+        for path in self.report.iter().chain(&self.csv) {
+            let is_input = input.is_some_and(|input| {
+                path.canonicalize()
+                    .is_ok_and(|path| input.canonicalize().is_ok_and(|input| input == path))
+            });
+            ensure!(
+                !is_input,
+                "{} is the network file; choose another name for the output",
+                shown(path)
+            );
+            let existed = fs::symlink_metadata(path).is_ok();
+            OpenOptions::new()
+                .append(true)
+                .create(true)
+                .open(path)
+                .with_context(|| format!("cannot write {}", shown(path)))?;
+            if !existed {
+                fs::remove_file(path)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn deliver(&self, source: &Source, network: &Network, runs: &[Results]) -> Result<Outcome> {
+        match runs {
+            [run] => self.json.show(run, tables::results)?,
+            _ => self.json.show(&json!({ "runs": runs }), |_| {
+                format!("{}\n{}\n", tables::comparison(runs).text(), tables::COMPARISON_NOTE)
+            })?,
+        }
+        let write = |path: &Path, what: &str, bytes: &[u8]| -> Result<()> {
+            fs::write(path, bytes).with_context(|| format!("cannot write {}", shown(path)))?;
+            say(format_args!("The {what} is in {}", shown(path)));
+            Ok(())
+        };
+        if let Some(path) = &self.csv {
+            write(path, "series", &csv::series(runs)?)?;
+        }
+        if let Some(path) = &self.report {
+            let name = source.name.rsplit('/').next().unwrap_or_default();
+            write(path, "report", report::page(name, network, runs)?.as_bytes())?;
+        }
+        Ok(Outcome::done_if(runs.first().is_some_and(|run| run.failures().is_empty())))
+    }
+}
+
+fn simulate(source: &Source, options: sim::Options) -> Result<(Network, Results)> {
+    let (network, progress) = (source.network()?, Progress::new("simulating"));
+    let results =
+        sim::run(&network, options, |part| progress.set(part)).map_err(anyhow::Error::msg)?;
+    Ok((network, results))
+}
+
+pub fn sim(
+    file: &NetworkFile,
+    seed: u64,
+    duration: Option<Time>,
+    output: &RunOutput,
+) -> Result<Outcome> {
+    let source = file.open()?;
+    output.check(Some(&file.file))?;
+    let (network, results) = simulate(&source, sim::Options { seed, duration })?;
+    output.deliver(&source, &network, &[results])
+}
+
+pub fn demo(overrides: Overrides, mut output: RunOutput) -> Result<Outcome> {
+    let source =
+        Source { name: "paper-short.toml".to_owned(), bytes: DEMO_NETWORK.into(), overrides };
+    if output.report.is_none() {
+        output.report = Some(DEMO_REPORT.into());
+        if let Err(error) = output.check(None) {
+            say(format_args!("No report: {error:#}. Choose a place with --report."));
+            output.report = None;
+        }
+    }
+    output.check(None)?;
+    let (network, results) =
+        match crate::doctor::diagnose().checks.iter().find(|check| check.result != "ok") {
+            None => lab::run(
+                &source,
+                &RunOptions { cc: ALGORITHM.to_owned(), duration: None, spin: true },
+            )?,
+            Some(check) => {
+                say(format_args!("Running the simulator instead of the kernel: {}.", check.detail));
+                simulate(&source, sim::Options::default())?
+            }
+        };
+    output.deliver(&source, &network, &[results])
+}
+
+fn measure(run: &LabRun, algorithms: &[&str]) -> Result<Outcome> {
+    let source = run.network.open()?;
+    let network = source.lab_network()?;
+    run.output.check(Some(&run.network.file))?;
+    let runs = algorithms.iter().map(|&cc| {
+        let options =
+            RunOptions { cc: cc.to_owned(), duration: run.duration.duration, spin: !run.no_spin };
+        Ok(lab::run(&source, &options)?.1)
+    });
+    run.output.deliver(&source, &network, &runs.collect::<Result<Vec<Results>>>()?)
+}
+
+pub fn lab(command: LabCommand) -> Result<Outcome> {
+    match command {
+        LabCommand::Run { cc, run } => return measure(&run, &[&cc]),
+        LabCommand::Compare(run) => {
+            crate::system::privileges::check(crate::system::privileges::Task::Lab)?;
+            let (present, absent): (Vec<&str>, Vec<&str>) =
+                PEERS.into_iter().partition(|name| has_congestion_control(name));
+            absent.into_iter().for_each(|name| {
+                say(format_args!("This kernel has no {name}, so it is left out."))
+            });
+            return measure(&run, &[&[ALGORITHM], &present[..]].concat());
+        }
+        LabCommand::Up { network, lab: name, json } => {
+            let lab = lab::up(&name.name, &network.file, &network.open()?)?;
+            let (nodes, directory) = (lab.node_names()?, lab.path(""));
+            json.show(&json!({ "name": lab.name, "nodes": nodes, "controller": lab.socket(), "directory": directory }), |_| {
+                format!(
+                    "The lab is up, with the nodes {}. Its logs are in {}\n\
+                     Use it with `tcpslice lab exec NODE -- COMMAND` and `tcpslice status`; `tcpslice lab down` removes it.\n",
+                    nodes.join(", "),
+                    directory.display()
+                )
+            })?;
+        }
+        LabCommand::Exec { lab: name, node, command } => {
+            match lab::exec(&name.name, &node, &command)? {}
+        }
+        LabCommand::Down { lab: name, json } => {
+            let removed = lab::down(&name.name)?;
+            let text = if removed.is_empty() {
+                "No lab was up.\n".to_owned()
+            } else {
+                format!("Removed: {}.\n", removed.join(", "))
+            };
+            json.show(&json!({ "removed": removed }), |_| text)?;
+        }
+        LabCommand::Traffic { network, host, cc, duration } => {
+            runtime()?.block_on(lab::traffic::play(
+                network.open()?.lab_network()?,
+                host,
+                cc,
+                duration,
+            ))?;
+        }
+    }
+    Ok(Outcome::Done)
+}

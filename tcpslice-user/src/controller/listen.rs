@@ -1,0 +1,88 @@
+//! The controller's sockets.
+
+use std::fs;
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use tokio::net::UnixListener;
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::UnixListenerStream;
+use tonic::transport::Server;
+use tonic::transport::server::TcpIncoming;
+
+use super::Command;
+use super::service::Service;
+use crate::api::proto::controller_server::ControllerServer;
+use crate::api::tls::{Identity, Role};
+use crate::api::{Address, KEEPALIVE, MAX_MESSAGE_BYTES};
+
+const STREAMS_PER_CONNECTION: u32 = 16;
+
+/// Removes the socket when the controller ends.
+pub struct SocketFile(PathBuf);
+
+impl Drop for SocketFile {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.0);
+    }
+}
+
+pub async fn start(
+    addresses: &[Address],
+    identity: Option<&Identity>,
+    commands: &mpsc::Sender<Command>,
+) -> Result<Vec<SocketFile>> {
+    ensure!(
+        identity.is_none_or(|identity| identity.role == Role::Controller),
+        "--identity must be the controller's: controller.pem"
+    );
+    addresses.iter().try_for_each(|address| address.require_tls_unless_local(identity))?;
+    let mut files = Vec::new();
+    for address in addresses {
+        let tls = identity.filter(|_| matches!(address, Address::Tcp(..)));
+        let service = Service { commands: commands.clone(), needs_certificate: tls.is_some() };
+        let mut server = Server::builder()
+            .http2_keepalive_interval(Some(KEEPALIVE))
+            .http2_keepalive_timeout(Some(KEEPALIVE))
+            .max_concurrent_streams(STREAMS_PER_CONNECTION);
+        if let Some(identity) = tls {
+            server = server.tls_config(identity.server()).context("cannot use --identity")?;
+        }
+        let router = server.add_service(
+            ControllerServer::new(service).max_decoding_message_size(MAX_MESSAGE_BYTES),
+        );
+        let failed = || format!("cannot listen on {address}; choose another place with --listen");
+        match address {
+            Address::Unix(path) => {
+                let listener = bind_unix(path).with_context(failed)?;
+                files.push(SocketFile(path.clone()));
+                tokio::spawn(router.serve_with_incoming(UnixListenerStream::new(listener)));
+            }
+            Address::Tcp(host, port) => {
+                let incoming =
+                    TcpIncoming::bind(Address::resolve(host, *port)?).with_context(failed)?;
+                tokio::spawn(router.serve_with_incoming(incoming.with_nodelay(Some(true))));
+            }
+        }
+        tracing::info!(
+            "listening on {address}{}",
+            if tls.is_some() { " with mutual TLS" } else { "" }
+        );
+    }
+    Ok(files)
+}
+
+/// Whoever can open the socket controls the network, so only its owner and group can.
+fn bind_unix(path: &Path) -> Result<UnixListener> {
+    if fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket()) {
+        if std::os::unix::net::UnixStream::connect(path).is_ok() {
+            bail!("a controller is already listening there");
+        }
+        fs::remove_file(path)?;
+    }
+    path.parent().map_or(Ok(()), fs::create_dir_all)?;
+    let listener = UnixListener::bind(path)?;
+    fs::set_permissions(path, fs::Permissions::from_mode(0o660))?;
+    Ok(listener)
+}

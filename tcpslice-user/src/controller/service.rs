@@ -1,0 +1,124 @@
+//! The gRPC handlers: they check who is calling, and pass commands to the daemon.
+
+use std::time::Duration;
+
+use tcpslice_core::network::text::{normalize_name, printable};
+use tokio::sync::{mpsc, oneshot};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Request, Response, Result, Status, Streaming};
+
+use super::{Command, Reply, Ticket, Updates};
+use crate::api::proto::{self, agent_message::Body};
+use crate::api::tls::Role;
+
+/// Five seconds of `reactive` updates.
+const UPDATE_BACKLOG: usize = 1024;
+const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub struct Service {
+    pub commands: mpsc::Sender<Command>,
+    /// False on a Unix socket or plain loopback, whose callers are trusted with everything.
+    pub needs_certificate: bool,
+}
+
+fn malformed(error: anyhow::Error) -> Status {
+    Status::invalid_argument(format!("{error:#}"))
+}
+
+impl Service {
+    fn role<T>(&self, request: &Request<T>) -> Result<Option<Role>> {
+        let role = || request.peer_certs().and_then(|chain| Role::of_certificate(chain.first()?));
+        let unknown = || Status::unauthenticated("the certificate names no role");
+        self.needs_certificate.then(|| role().ok_or_else(unknown)).transpose()
+    }
+
+    fn require_operator<T>(&self, request: &Request<T>) -> Result<()> {
+        match self.role(request)? {
+            None | Some(Role::Operator) => Ok(()),
+            Some(_) => Err(Status::permission_denied(
+                "this call needs the operator's certificate, operator.pem",
+            )),
+        }
+    }
+
+    async fn ask<T>(&self, command: impl FnOnce(Reply<T>) -> Command) -> Result<T> {
+        let (reply, answer) = oneshot::channel();
+        let _ = self.commands.send(command(reply)).await;
+        answer.await.map_err(|_| Status::unavailable("the controller is stopping"))?
+    }
+}
+
+#[tonic::async_trait]
+impl proto::controller_server::Controller for Service {
+    type AttachStream = ReceiverStream<Result<proto::Update>>;
+
+    async fn get_status(
+        &self,
+        request: Request<proto::StatusRequest>,
+    ) -> Result<Response<proto::Status>> {
+        self.require_operator(&request)?;
+        Ok(Response::new(self.ask(Command::Status).await?.into()))
+    }
+
+    async fn reload(
+        &self,
+        request: Request<proto::ReloadRequest>,
+    ) -> Result<Response<proto::ReloadReply>> {
+        self.require_operator(&request)?;
+        let (applied, preview) =
+            self.ask(|reply| Command::Reload(request.into_inner(), reply)).await?;
+        Ok(Response::new(proto::ReloadReply {
+            applied,
+            flows: preview.flows.into_iter().map(Into::into).collect(),
+        }))
+    }
+
+    async fn attach(
+        &self,
+        request: Request<Streaming<proto::AgentMessage>>,
+    ) -> Result<Response<Self::AttachStream>> {
+        let role = self.role(&request)?;
+        let mut messages = request.into_inner();
+        let first =
+            tokio::time::timeout(HELLO_TIMEOUT, messages.message()).await.unwrap_or(Ok(None))?;
+        let Some(Body::Hello(hello)) = first.and_then(|message| message.body) else {
+            return Err(Status::invalid_argument("an agent must begin with a Hello"));
+        };
+        let node = normalize_name(&hello.node);
+        if role.is_some_and(|role| role != Role::Agent(node.clone())) {
+            return Err(Status::permission_denied(format!(
+                "the certificate is not that of the agent of `{}`",
+                printable(&node)
+            )));
+        }
+        let hello = hello.try_into().map_err(malformed)?;
+        let (updates, stream) = mpsc::channel(UPDATE_BACKLOG);
+        let weak = updates.downgrade();
+        let ticket = self.ask(|reply| Command::Attach { node, hello, updates, reply }).await?;
+        tokio::spawn(relay(messages, ticket, self.commands.clone(), weak));
+        Ok(Response::new(ReceiverStream::new(stream)))
+    }
+}
+
+/// Holds the updates only weakly: when the daemon drops them, the stream must end.
+async fn relay(
+    mut messages: Streaming<proto::AgentMessage>,
+    ticket: Ticket,
+    commands: mpsc::Sender<Command>,
+    updates: mpsc::WeakSender<Result<proto::Update>>,
+) {
+    while let Ok(Some(message)) = messages.message().await {
+        // A newer agent may send kinds that this controller does not know.
+        let Some(Body::Report(report)) = message.body else { continue };
+        match report.try_into() {
+            Ok(report) => _ = commands.send(Command::Report(ticket, report)).await,
+            Err(error) => {
+                let _ = updates
+                    .upgrade()
+                    .map(|updates: Updates| updates.try_send(Err(malformed(error))));
+                break;
+            }
+        }
+    }
+    let _ = commands.send(Command::Detach(ticket)).await;
+}

@@ -1,0 +1,126 @@
+//! What this kernel and user can run, and how to mend the rest. It tries each thing for real, in a
+//! namespace of its own, and installs nothing.
+
+use anyhow::{Context, Result, ensure};
+use rtnetlink::LinkVeth;
+use rtnetlink::packet_core::NLM_F_CREATE;
+use rtnetlink::packet_route::RouteNetlinkMessage;
+use serde::Serialize;
+use tcpslice_common::packet::Framing;
+use tcpslice_core::controller::messages::Port;
+use tcpslice_core::units::{Data, Rate};
+
+use crate::agent::marker::Marker;
+use crate::bpf::attach::attach_for_now;
+use crate::bpf::btf::KernelTypes;
+use crate::netlink::clsact::Hook;
+use crate::netlink::{Netlink, queues};
+use crate::system::privileges::{Task, check_btf, check_privileges};
+use crate::system::{mounts, netns};
+
+const OLDEST_KERNEL: (u32, u32) = (6, 1);
+
+#[derive(Serialize)]
+pub struct Diagnosis {
+    /// The agent and the lab can run. `plan`, `bounds` and `sim` always can.
+    pub ready: bool,
+    pub checks: Vec<Check>,
+}
+
+#[derive(Serialize)]
+pub struct Check {
+    pub name: &'static str,
+    /// `ok`, `failed` or `skipped`.
+    pub result: &'static str,
+    pub detail: String,
+}
+
+pub fn diagnose() -> Diagnosis {
+    type Trial = (&'static str, fn() -> Result<String>);
+    let basics: [Trial; 4] = [
+        ("kernel", kernel),
+        ("BTF", || {
+            check_btf()
+                .and_then(|()| KernelTypes::load()?.offsets())
+                .map(|_| "it has every field that is needed".to_owned())
+        }),
+        ("privileges", || {
+            check_privileges(Task::Lab).map(|()| "enough for the agent and the lab".to_owned())
+        }),
+        ("cgroup v2", || {
+            mounts::leave_ip_netns_exec()
+                .and_then(|()| Ok(format!("mounted at {}", mounts::cgroup_root()?.display())))
+        }),
+    ];
+    let trials: [Trial; 3] = [
+        ("congestion control", || {
+            crate::agent::verify_host_programs().map(|()| "it passes the verifier".to_owned())
+        }),
+        ("marker and queues", || netns::inside_new(router)),
+        ("ECN feedback", || netns::inside_new(feedback)),
+    ];
+    let attempt = |(name, trial): Trial| match trial() {
+        Ok(detail) => Check { name, result: "ok", detail },
+        Err(error) => Check { name, result: "failed", detail: format!("{error:#}") },
+    };
+    let all_ok = |checks: &[Check]| checks.iter().all(|check| check.result == "ok");
+    let mut checks = Vec::from(basics.map(attempt));
+    let skip = |(name, _): Trial| Check {
+        name,
+        result: "skipped",
+        detail: "mend what failed above first".to_owned(),
+    };
+    checks.extend(if all_ok(&checks) { trials.map(attempt) } else { trials.map(skip) });
+    Diagnosis { ready: all_ok(&checks), checks }
+}
+
+fn kernel() -> Result<String> {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease")
+        .context("this is not Linux, or /proc is not mounted")?;
+    let mut numbers =
+        release.split(|c: char| !c.is_ascii_digit()).map(|part| part.parse().unwrap_or(0));
+    let (major, minor) = OLDEST_KERNEL;
+    let version = numbers.next().zip(numbers.next()).unwrap_or_default();
+    ensure!(
+        version >= OLDEST_KERNEL,
+        "Linux {} is too old; boot {major}.{minor} or later",
+        release.trim()
+    );
+    Ok(format!("Linux {}", release.trim()))
+}
+
+fn router() -> Result<String> {
+    let mut netlink = Netlink::open()?;
+    let veth = RouteNetlinkMessage::NewLink(LinkVeth::new("near", "far").build());
+    netlink.change(veth, NLM_F_CREATE).context("the lab needs veth; load the module veth")?;
+    let (interface, buffer) = (netlink.interface("near")?, Data(1e6));
+    let port = Port {
+        link: 0,
+        interface: "near".to_owned(),
+        rate: Rate(1e8),
+        guaranteed_buffer: buffer,
+        buffer,
+    };
+    queues::install(&mut netlink, interface, &port)?;
+    queues::check(&mut netlink, interface, port.rate)?;
+    let link = attach_for_now(
+        &mut netlink,
+        &Marker::start(None)?.program(Framing::Ethernet)?,
+        interface.index,
+        Hook::Egress,
+    )?;
+    Ok(format!(
+        "tbf and htb, with the marker attached by {}",
+        if link.is_some() { "tcx" } else { "clsact" }
+    ))
+}
+
+fn feedback() -> Result<String> {
+    let has_accurate_ecn = netns::set_sysctl("ipv4/tcp_ecn", "3").is_ok();
+    Ok(if has_accurate_ecn {
+        "per-packet echo; AccECN too with net.ipv4.tcp_ecn=3"
+    } else {
+        "per-packet echo; this kernel offers no AccECN"
+    }
+    .to_owned())
+}

@@ -1,0 +1,49 @@
+//! Reading the user's files.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use tcpslice_core::network::text::{MAX_FILE_BYTES, printable};
+use tcpslice_core::network::{Network, Overrides};
+
+pub fn shown(path: &Path) -> String {
+    printable(&path.to_string_lossy())
+}
+
+/// Stops one byte past the limit, so that an endless file gets the parser's message.
+pub fn read(path: &Path) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes))
+        .with_context(|| format!("cannot read {}", shown(path)))?;
+    Ok(bytes)
+}
+
+/// A network file, and the flags that override it.
+pub struct Source {
+    pub name: String,
+    pub bytes: Vec<u8>,
+    pub overrides: Overrides,
+}
+
+impl Source {
+    pub fn open(path: &Path, overrides: Overrides) -> Result<Self> {
+        Ok(Self { name: shown(path), bytes: read(path)?, overrides })
+    }
+
+    pub fn network(&self) -> Result<Network> {
+        let mut network = Network::from_bytes(&self.bytes).with_context(|| self.name.clone())?;
+        network.control.apply(self.overrides);
+        Ok(network)
+    }
+
+    /// With the addresses, interface names and ports that the lab fills in.
+    pub fn lab_network(&self) -> Result<Network> {
+        let mut network = self.network()?;
+        network.assign_addresses();
+        network.assign_ports();
+        Ok(network)
+    }
+}

@@ -1,0 +1,90 @@
+//! Starts the same controller and agents that a real network runs.
+
+use std::fs;
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use tcpslice_core::network::{Keyword, Network, Overrides};
+
+use super::{Lab, check_interrupted};
+use crate::api::{Address, Target};
+use crate::system::{file_name_for, runtime};
+
+/// Loading the programs takes long on an emulated CPU.
+const READY_WITHIN: Duration = Duration::from_secs(120);
+const POLL: Duration = Duration::from_millis(25);
+
+pub fn override_flags(overrides: Overrides) -> Vec<String> {
+    let flags = [
+        ("mode", overrides.mode.map(Keyword::word)),
+        ("bound", overrides.bound.map(Keyword::word)),
+        ("marking", overrides.marking.map(Keyword::word)),
+    ];
+    flags.into_iter().filter_map(|(flag, word)| Some(format!("--{flag}={}", word?))).collect()
+}
+
+fn spawn(lab: &mut Lab, name: String, command: &mut Command) -> Result<()> {
+    let child = command
+        .stdin(Stdio::null())
+        .stdout(Stdio::null())
+        .spawn()
+        .with_context(|| format!("cannot start the {name}"))?;
+    fs::write(lab.path(&format!("{name}.pid")), child.id().to_string())?;
+    lab.children.push((name, child));
+    Ok(())
+}
+
+/// Returns when every agent has confirmed its setup.
+pub fn start(lab: &mut Lab, network: &Network, file: &Path, overrides: Overrides) -> Result<()> {
+    let home = network.nodes.iter().position(|node| !node.is_host).unwrap_or(0);
+    let mut controller = lab.command(lab.entrance(home, None)?, "controller")?;
+    controller
+        .arg("controller")
+        .arg(file)
+        .arg("--lab")
+        .arg("--listen")
+        .arg(lab.socket())
+        .args(override_flags(overrides));
+    spawn(lab, "controller".to_owned(), &mut controller)?;
+
+    let (target, runtime, began) =
+        (Target::new(Address::Unix(lab.socket()), None)?, runtime()?, Instant::now());
+    let mut has_agents = false;
+    loop {
+        std::thread::sleep(POLL);
+        check_interrupted()?;
+        lab.check_children()?;
+        if let Ok(status) = runtime.block_on(target.status()) {
+            if let Some((node, problem)) =
+                status.agents.iter().find_map(|agent| Some((&agent.node, agent.problems.first()?)))
+            {
+                bail!("{node}: {problem}");
+            }
+            if status.healthy {
+                // The first allowances follow the last confirmation.
+                std::thread::sleep(2 * POLL);
+                return Ok(());
+            }
+            if !std::mem::replace(&mut has_agents, true) {
+                let mut nodes =
+                    status.agents.iter().filter_map(|agent| network.node_named(&agent.node));
+                nodes.try_for_each(|node| start_agent(lab, network, node))?;
+            }
+        }
+        if began.elapsed() > READY_WITHIN {
+            bail!("the lab's daemons were not ready within {} s", READY_WITHIN.as_secs());
+        }
+    }
+}
+
+fn start_agent(lab: &mut Lab, network: &Network, node: usize) -> Result<()> {
+    // A file's name has 255 bytes at most.
+    let short = Some(file_name_for(&network.nodes[node].name)).filter(|name| name.len() < 200);
+    let name = format!("agent-{}", short.unwrap_or(format!("#{node}")));
+    let mut agent = lab.command(lab.entrance(node, None)?, &name)?;
+    agent.args(["agent", "--no-containers", &format!("--node={}", network.nodes[node].name)]);
+    agent.arg("--controller").arg(lab.socket()).arg("--cgroup").arg(lab.cgroup(Some(node))?);
+    spawn(lab, name, &mut agent)
+}

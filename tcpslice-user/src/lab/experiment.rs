@@ -1,0 +1,113 @@
+//! The addresses and ports of a lab run's traffic. The lab and its traffic processes each work
+//! this out from the same file.
+
+use std::net::{IpAddr, SocketAddr};
+
+use anyhow::{Context, Result};
+use rustc_hash::FxHashSet;
+use tcpslice_common::flow::FlowKey;
+use tcpslice_common::rules::Rule;
+use tcpslice_core::network::{BackgroundKind, Network, Route};
+use tcpslice_core::units::Rate;
+
+/// Below the range from which the kernel picks ports.
+const SOURCE_PORTS: std::ops::Range<u16> = 10_000..32_768;
+
+/// The `--cc` that paces at the optimum with no feedback: the limit for any congestion control.
+pub const PACED: &str = "paced";
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    /// The index of a flow.
+    Flow(usize),
+    Cubic,
+    Udp(Rate),
+}
+
+/// No two streams have the same source port, so the probe needs nothing else to tell them apart.
+#[derive(Clone, Debug)]
+pub struct Stream {
+    pub name: String,
+    pub kind: Kind,
+    pub route: Route,
+    pub client: SocketAddr,
+    pub server: SocketAddr,
+    pub dscp: u8,
+}
+
+/// The file's flows, then its background traffic.
+pub fn streams(network: &Network) -> Result<Vec<Stream>> {
+    let ends = |route: &Route| {
+        let pairs = network
+            .addresses_of(route.from)
+            .flat_map(|from| network.addresses_of(route.to).map(move |to| (from, to)));
+        pairs
+            .filter(|(from, to): &(IpAddr, IpAddr)| from.is_ipv4() == to.is_ipv4())
+            .collect::<Vec<_>>()
+    };
+    let stream = |name: &str,
+                  kind: Kind,
+                  route: &Route,
+                  (from, to): (IpAddr, IpAddr),
+                  port: u16,
+                  dscp: u8| Stream {
+        name: name.to_owned(),
+        kind,
+        route: route.clone(),
+        client: SocketAddr::new(from, 0),
+        server: SocketAddr::new(to, port),
+        dscp,
+    };
+    let matches = |rule: &Rule, stream: &Stream| {
+        rule.matches(&FlowKey::new(stream.client, stream.server), stream.dscp)
+    };
+
+    let mut streams = Vec::new();
+    for (index, flow) in network.flows.iter().enumerate() {
+        let slice = &network.slices[flow.slice];
+        let mut tries = ends(&flow.route)
+            .into_iter()
+            .flat_map(|ends| slice.rules.iter().map(move |rule| (ends, rule)));
+        let found = tries.find_map(|(ends, rule)| {
+            let dscp = rule.dscp_set.trailing_zeros() as u8;
+            Some(stream(
+                &flow.name,
+                Kind::Flow(index),
+                &flow.route,
+                ends,
+                rule.first_port as u16,
+                dscp,
+            ))
+            .filter(|stream| matches(rule, stream))
+        });
+        streams.push(found.with_context(|| {
+            format!("the hosts of flow `{}` have no addresses that slice `{}` matches; give them some under [addresses]", flow.name, slice.name)
+        })?);
+    }
+    for traffic in &network.background {
+        let ends = ends(&traffic.route)
+            .pop()
+            .with_context(|| format!("the hosts of `{}` share no IP version", traffic.name))?;
+        let kind =
+            if traffic.kind == BackgroundKind::Udp { Kind::Udp(traffic.rate) } else { Kind::Cubic };
+        let mut tries = (1..SOURCE_PORTS.start)
+            .rev()
+            .map(|port| stream(&traffic.name, kind, &traffic.route, ends, port, 0));
+        let unsliced = tries.find(|stream| {
+            !network.slices.iter().flat_map(|slice| &slice.rules).any(|rule| matches(rule, stream))
+        });
+        streams.push(unsliced.with_context(|| {
+            format!("slices match every port, so `{}` cannot be background", traffic.name)
+        })?);
+    }
+    let listening: FxHashSet<u16> = streams.iter().map(|stream| stream.server.port()).collect();
+    let mut ports = SOURCE_PORTS.filter(|port| !listening.contains(port));
+    for stream in &mut streams {
+        stream.client.set_port(
+            ports
+                .next()
+                .with_context(|| format!("the lab runs at most {} flows", SOURCE_PORTS.len()))?,
+        );
+    }
+    Ok(streams)
+}

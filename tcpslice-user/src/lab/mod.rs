@@ -1,0 +1,101 @@
+//! The lab: a network file's nodes as network namespaces, with the real daemons in them.
+
+mod daemons;
+pub mod experiment;
+mod noise;
+mod probe;
+mod run;
+mod state;
+mod topology;
+pub mod traffic;
+
+use std::ffi::OsString;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use anyhow::{Context, Result, bail, ensure};
+use nix::mount::{MsFlags, mount};
+use nix::sched::{CloneFlags, unshare};
+use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
+use tcpslice_core::network::text::{normalize_name, printable, suggest};
+
+pub use self::noise::{Spinners, steal_time};
+pub use self::run::{RunOptions, run};
+pub use self::state::Lab;
+use crate::input::Source;
+use crate::system::mounts::leave_ip_netns_exec;
+use crate::system::privileges::{self, Task};
+
+pub const DEFAULT_NAME: &str = "lab";
+
+static INTERRUPTED: AtomicBool = AtomicBool::new(false);
+
+/// From here on a signal does not end the process, but fails the next [`check_interrupted`], so
+/// that the lab is taken down as on any other error.
+fn prepare() -> Result<()> {
+    extern "C" fn note(_: i32) {
+        INTERRUPTED.store(true, Ordering::Relaxed);
+    }
+    privileges::check(Task::Lab)?;
+    leave_ip_netns_exec()?;
+    let action = SigAction::new(SigHandler::Handler(note), SaFlags::SA_RESTART, SigSet::empty());
+    for signal in [Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP] {
+        // SAFETY: the handler only stores to an atomic.
+        unsafe { sigaction(signal, &action) }?;
+    }
+    Ok(())
+}
+
+fn check_interrupted() -> Result<()> {
+    ensure!(!INTERRUPTED.load(Ordering::Relaxed), "interrupted; the lab has been removed");
+    Ok(())
+}
+
+/// Returns once the daemons are ready. The controller keeps `file`, to read it again on a reload.
+pub fn up(name: &str, file: &Path, source: &Source) -> Result<Lab> {
+    let network = source.lab_network()?;
+    topology::check(&network)?;
+    prepare()?;
+    let mut lab = Lab::create(name, &network, source, state::Life::Standing)?;
+    topology::build(&lab, &network)?;
+    let file = file.canonicalize().ok().filter(|file| file.is_file()).unwrap_or(lab.network_file());
+    daemons::start(&mut lab, &network, &file, source.overrides)?;
+    lab.keep();
+    Ok(lab)
+}
+
+/// Removes the named lab, and what any killed `lab run` has left. Returns their names.
+pub fn down(name: &str) -> Result<Vec<String>> {
+    privileges::check_privileges(Task::Lab)?;
+    leave_ip_netns_exec()?;
+    let chosen = Lab::all().into_iter().filter(|lab| lab.is_named(name) || lab.is_abandoned());
+    chosen.map(|lab| lab.remove().map(|()| lab.name.clone())).collect()
+}
+
+/// Returns only if the command could not be started.
+pub fn exec(name: &str, node: &str, command: &[OsString]) -> Result<std::convert::Infallible> {
+    privileges::check_privileges(Task::Lab)?;
+    leave_ip_netns_exec()?;
+    let lab = Lab::find(name).with_context(|| {
+        format!("no lab `{}` is up; start one with `tcpslice lab up FILE`", printable(name))
+    })?;
+    let nodes = lab.node_names()?;
+    let Some(index) = nodes.iter().position(|known| *known == normalize_name(node)) else {
+        bail!(
+            "the lab has no node `{}`; {}",
+            printable(node),
+            suggest(node, nodes.iter().map(String::as_str))
+        );
+    };
+    lab.entrance(index, Some(index))?.enter().context("cannot enter the node")?;
+    // The node names are for this command alone.
+    unshare(CloneFlags::CLONE_NEWNS)?;
+    mount(None::<&str>, "/", None::<&str>, MsFlags::MS_SLAVE | MsFlags::MS_REC, None::<&str>)?;
+    mount(Some(&lab.hosts_file()), "/etc/hosts", None::<&str>, MsFlags::MS_BIND, None::<&str>)
+        .context("cannot cover /etc/hosts")?;
+    let (program, arguments) = command.split_first().context("no command was given")?;
+    let error = Command::new(program).args(arguments).env("TCPSLICE_LAB", name).exec();
+    Err(error).with_context(|| format!("cannot run `{}`", printable(&program.to_string_lossy())))
+}

@@ -1,0 +1,58 @@
+//! What the machine adds to a measurement.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::JoinHandle;
+
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
+use tcpslice_core::units::Time;
+
+/// procfs counts in hundredths of a second on every architecture that has BPF.
+const TICK: Time = Time(0.01);
+
+/// The CPU time that a hypervisor has withheld since boot, over all CPUs.
+pub fn steal_time() -> Option<Time> {
+    let stat = std::fs::read_to_string("/proc/stat").ok()?;
+    Some(TICK * stat.split_whitespace().nth(8)?.parse().ok()?)
+}
+
+/// One thread of the lowest priority on each CPU. A CPU that halts wakes late for a pacing timer,
+/// and a virtual one by milliseconds.
+pub struct Spinners {
+    stop: Arc<AtomicBool>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Spinners {
+    pub fn start() -> Self {
+        let (stop, allowed) = (
+            Arc::new(AtomicBool::new(false)),
+            sched_getaffinity(Pid::from_raw(0)).unwrap_or_default(),
+        );
+        let cpus = (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true));
+        let threads = cpus
+            .map(|cpu| (cpu, Arc::clone(&stop)))
+            .map(|(cpu, stop)| std::thread::spawn(move || spin(cpu, &stop)));
+        Self { threads: threads.collect(), stop }
+    }
+}
+
+fn spin(cpu: usize, stop: &AtomicBool) {
+    let mut only = CpuSet::new();
+    let is_pinned = only.set(cpu).and_then(|()| sched_setaffinity(Pid::from_raw(0), &only)).is_ok();
+    // SAFETY: the parameter is read during the call only.
+    let is_idle =
+        unsafe { libc::sched_setscheduler(0, libc::SCHED_IDLE, &std::mem::zeroed()) } == 0;
+    // No pause instruction: a hypervisor takes that as an offer to run someone else.
+    while is_pinned && is_idle && !stop.load(Ordering::Relaxed) {
+        std::hint::black_box(());
+    }
+}
+
+impl Drop for Spinners {
+    fn drop(&mut self) {
+        self.stop.store(true, Ordering::Relaxed);
+        self.threads.drain(..).for_each(|thread| _ = thread.join());
+    }
+}

@@ -1,0 +1,315 @@
+//! Prometheus metrics. Each scrape is built from the daemon's state at that moment, so a slice
+//! that is removed takes its series with it. There is no series for a single connection.
+
+use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::str::FromStr;
+
+use anyhow::{Context, Result};
+use axum::http::{StatusCode, header};
+use prometheus::core::Collector;
+use prometheus::proto::{self, LabelPair, Metric, MetricFamily, MetricType};
+use prometheus::{Histogram, HistogramOpts, TEXT_FORMAT, TextEncoder};
+use tcpslice_common::abi::Skipped;
+use tcpslice_core::controller::Controller;
+use tcpslice_core::controller::status::{AGENT_UP, STATES};
+use tokio::net::TcpListener;
+use tokio::sync::{mpsc, oneshot};
+
+use crate::agent::marker::Totals;
+
+pub const CONTROLLER_PORT: u16 = 9473;
+pub const AGENT_PORT: u16 = 9474;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Listen {
+    Off,
+    /// A daemon runs on without its metrics if this port is taken.
+    Loopback(u16),
+    At(SocketAddr),
+}
+
+impl FromStr for Listen {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        if text == "off" {
+            Ok(Self::Off)
+        } else {
+            text.parse().map(Self::At).map_err(|_| "write ADDRESS:PORT, or `off`")
+        }
+    }
+}
+
+/// Each scrape arrives as a place to put the page.
+pub async fn serve(listen: Listen) -> Result<mpsc::Receiver<oneshot::Sender<String>>> {
+    let (scrapes, receiver) = mpsc::channel(4);
+    let listener = match listen {
+        Listen::Off => None,
+        Listen::At(address) => Some(
+            TcpListener::bind(address)
+                .await
+                .with_context(|| format!("cannot serve metrics on {address}"))?,
+        ),
+        Listen::Loopback(port) => {
+            let bound = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await;
+            bound
+                .inspect_err(|error| {
+                    tracing::warn!(
+                        "no metrics on port {port} ({error}); choose another with --metrics"
+                    )
+                })
+                .ok()
+        }
+    };
+    let scrape = move || async move {
+        let (reply, page) = oneshot::channel();
+        let _ = scrapes.send(reply).await;
+        page.await
+            .map(|page| ([(header::CONTENT_TYPE, TEXT_FORMAT)], page))
+            .map_err(|_| StatusCode::SERVICE_UNAVAILABLE)
+    };
+    if let Some(listener) = listener {
+        tokio::spawn(
+            axum::serve(
+                listener,
+                axum::Router::new().route("/metrics", axum::routing::get(scrape)),
+            )
+            .into_future(),
+        );
+    }
+    Ok(receiver)
+}
+
+#[derive(Default)]
+struct Page(Vec<MetricFamily>);
+
+impl Page {
+    /// A name that ends in `_total` is a counter, and any other a gauge.
+    fn add<'a, const N: usize>(
+        &mut self,
+        name: &str,
+        help: &str,
+        labels: [&str; N],
+        series: impl IntoIterator<Item = ([&'a str; N], f64)>,
+    ) {
+        let is_counter = name.ends_with("_total");
+        let metrics = series.into_iter().map(|(values, value)| {
+            let pairs = labels.iter().zip(values).map(|(label, value)| {
+                let mut pair = LabelPair::default();
+                pair.set_name((*label).to_owned());
+                pair.set_value(value.to_owned());
+                pair
+            });
+            let (mut metric, mut counter, mut gauge) =
+                (Metric::default(), proto::Counter::default(), proto::Gauge::default());
+            counter.set_value(value);
+            gauge.set_value(value);
+            metric.set_label(pairs.collect());
+            if is_counter {
+                metric.set_counter(counter)
+            } else {
+                metric.set_gauge(gauge)
+            }
+            metric
+        });
+        let mut family = MetricFamily::default();
+        family.set_name(format!("tcpslice_{name}"));
+        family.set_help(help.to_owned());
+        family.set_field_type(if is_counter { MetricType::COUNTER } else { MetricType::GAUGE });
+        family.set_metric(metrics.collect());
+        self.0.extend((!family.get_metric().is_empty()).then_some(family));
+    }
+
+    fn one(&mut self, name: &str, help: &str, value: f64) {
+        self.add(name, help, [], [([], value)]);
+    }
+
+    fn text(&self) -> String {
+        TextEncoder::new().encode_to_string(&self.0).unwrap_or_default()
+    }
+}
+
+pub struct Timings {
+    pub tick: Histogram,
+    pub planning: Histogram,
+    pub refused_reloads: u64,
+}
+
+impl Timings {
+    pub fn new() -> Result<Self> {
+        let buckets = [1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0];
+        let histogram = |name: &str, help: &str| {
+            Histogram::with_opts(HistogramOpts::new(name, help).buckets(buckets.into()))
+        };
+        Ok(Self {
+            tick: histogram(
+                "tcpslice_tick_work_seconds",
+                "CPU time of the control loop in one period, gRPC included.",
+            )?,
+            planning: histogram(
+                "tcpslice_planning_seconds",
+                "Duration of one admission and allocation, beside the loop.",
+            )?,
+            refused_reloads: 0,
+        })
+    }
+}
+
+pub fn controller(controller: &Controller, timings: &Timings) -> String {
+    let (status, counters, mut page) = (controller.status(), controller.counters, Page::default());
+    let bytes =
+        |rate: tcpslice_core::units::Rate| rate.0 / tcpslice_common::units::BITS_PER_BYTE as f64;
+    page.one(
+        "healthy",
+        "1 unless a promise is at risk or an agent is away.",
+        u8::from(status.healthy).into(),
+    );
+
+    let all_states = status
+        .slices
+        .iter()
+        .flat_map(|slice| STATES.map(|state| ([slice.name.as_str(), state], 0.0)));
+    let mut counts: BTreeMap<[&str; 2], f64> = all_states.collect();
+    status
+        .flows
+        .iter()
+        .for_each(|flow| *counts.entry([&flow.slice, &flow.state]).or_default() += 1.0);
+    page.add("slice_connections", "Open connections, by state.", ["slice", "state"], counts);
+    let slices = || status.slices.iter().map(|slice| ([slice.name.as_str()], slice));
+    page.add(
+        "slice_promised_delay_seconds",
+        "The delay that the slice promises.",
+        ["slice"],
+        slices().map(|(name, slice)| (name, slice.delay_s.0)),
+    );
+    let bounds = slices().filter_map(|(name, slice)| Some((name, slice.delay_bound_s?.0)));
+    page.add(
+        "slice_delay_bound_seconds",
+        "The largest delay bound of its admitted connections.",
+        ["slice"],
+        bounds,
+    );
+    page.add(
+        "slice_allotted_bytes_per_second",
+        "The rates allotted to its connections.",
+        ["slice"],
+        slices().map(|(name, slice)| (name, bytes(slice.rate_bps))),
+    );
+    page.add(
+        "slice_sent_bytes_per_second",
+        "What its admitted connections send.",
+        ["slice"],
+        slices().map(|(name, slice)| (name, bytes(slice.measured_bps))),
+    );
+
+    let links = || status.links.iter().map(|link| ([link.name.as_str()], link));
+    page.add(
+        "link_rate_bytes_per_second",
+        "The link's rate.",
+        ["link"],
+        links().map(|(name, link)| (name, bytes(link.rate_bps))),
+    );
+    page.add(
+        "link_allotted_bytes_per_second",
+        "The rates allotted on the link.",
+        ["link"],
+        links().map(|(name, link)| (name, bytes(link.load_bps))),
+    );
+    page.add(
+        "link_connections",
+        "Admitted connections on the link.",
+        ["link"],
+        links().map(|(name, link)| (name, link.flows as f64)),
+    );
+    page.add(
+        "link_price",
+        "The multiplier of the link's capacity.",
+        ["link"],
+        links().map(|(name, link)| (name, link.price)),
+    );
+    let faults = links().map(|(name, link)| (name, u8::from(link.problem.is_some()).into()));
+    page.add(
+        "link_faulty",
+        "1 if its marker or queues are not as the bounds assume.",
+        ["link"],
+        faults,
+    );
+    let agents = status
+        .agents
+        .iter()
+        .map(|agent| ([agent.node.as_str()], u8::from(agent.state == AGENT_UP).into()));
+    page.add("node_up", "1 if the node's agent answers in time.", ["node"], agents);
+
+    let verdicts = [
+        (["admitted"], counters.admitted),
+        (["refused"], counters.refused),
+        (["untracked"], counters.untracked),
+    ];
+    page.add(
+        "admissions_total",
+        "Decisions on connections.",
+        ["result"],
+        verdicts.map(|(label, count)| (label, count as f64)),
+    );
+    page.one(
+        "refused_reloads_total",
+        "Reloads that left the old file in force.",
+        timings.refused_reloads as f64,
+    );
+    page.0.extend(timings.tick.collect().into_iter().chain(timings.planning.collect()));
+    page.text()
+}
+
+pub struct AgentFigures {
+    pub problems: usize,
+    pub overflows: u64,
+    pub sources: usize,
+    pub policies: usize,
+    pub packets: Totals,
+    pub skipped: Skipped,
+}
+
+pub fn agent(is_connected: bool, figures: &AgentFigures) -> String {
+    let (mut page, Skipped { not_tcp, fragments, unreadable }) = (Page::default(), figures.skipped);
+    page.one(
+        "agent_connected",
+        "1 while the controller is in reach.",
+        u8::from(is_connected).into(),
+    );
+    page.one(
+        "agent_problems",
+        "Faults in this node's programs or queues.",
+        figures.problems as f64,
+    );
+    page.one("agent_sources", "Open connections of a slice on this host.", figures.sources as f64);
+    page.one("agent_policies", "Entries in the marker's table.", figures.policies as f64);
+    page.one(
+        "agent_overflows_total",
+        "Connections that found the host's table full.",
+        figures.overflows as f64,
+    );
+    page.one(
+        "agent_packets_total",
+        "Data packets of admitted connections on rated links.",
+        figures.packets.seen as f64,
+    );
+    page.one(
+        "agent_marked_packets_total",
+        "Those that the marker set CE on.",
+        figures.packets.marked as f64,
+    );
+    page.one(
+        "agent_demoted_packets_total",
+        "Those that were over their rate or burst.",
+        figures.packets.demoted as f64,
+    );
+    let skipped = [(["not_tcp"], not_tcp), (["fragment"], fragments), (["unreadable"], unreadable)];
+    page.add(
+        "agent_skipped_packets_total",
+        "Packets that belong to no TCP flow.",
+        ["reason"],
+        skipped.map(|(label, count)| (label, count as f64)),
+    );
+    page.text()
+}

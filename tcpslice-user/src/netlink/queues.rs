@@ -1,0 +1,270 @@
+//! The queues of a rated link: strict priority, shaped to the link's rate.
+//!
+//! ```text
+//! tbf 7472:            the link's rate; splits super-packets, so one frame at most is in the way
+//! └ htb 7473:          only orders; its own rates are out of reach
+//!   ├ :1  prio 0       admitted data
+//!   ├ :2  prio 1       its ACKs, and new connections
+//!   └ :3  prio 2       everything else
+//! ```
+//!
+//! htb stands in for `prio`, which not every kernel has. It also gives the two lower classes a
+//! small rate of their own, so that ACKs cannot starve best effort.
+
+use std::io;
+
+use anyhow::{Context, Result, bail, ensure};
+use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
+use rtnetlink::packet_route::RouteNetlinkMessage as Message;
+use rtnetlink::packet_route::tc::{TcHandle, TcMessage};
+use tcpslice_common::abi::QDISC_MAJOR;
+use tcpslice_common::marker::Class;
+use tcpslice_common::units::Bps;
+use tcpslice_core::controller::messages::Port;
+use tcpslice_core::units::{Data, Rate, Time};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use super::tc::{address, described, gone_is_fine, handle, kind, nested, of_interface, option};
+use super::{Interface, Netlink};
+
+const SHAPER: TcHandle = handle(QDISC_MAJOR - 1, 0);
+const UNDER_SHAPER: TcHandle = handle(QDISC_MAJOR - 1, 1);
+const SCHEDULER: TcHandle = handle(QDISC_MAJOR, 0);
+const ALL_CLASSES: TcHandle = handle(QDISC_MAJOR, 0xff);
+
+/// Each class, and the part of the link that it gets before a lower class may borrow.
+const CLASSES: [(Class, f64); 3] =
+    [(Class::Guaranteed, f64::INFINITY), (Class::Signalling, 0.025), (Class::BestEffort, 0.003)];
+const OUT_OF_REACH: Rate = Rate(2.0 * Bps::MAX.0 as f64);
+
+/// The shaper's timer is late by up to this much, and its bucket must cover that or lose rate.
+const TIMER_SLACK: Time = Time(200e-6);
+const VLAN_TAGS_BYTES: u32 = 8;
+/// The unit of tc's times.
+const TICK: Time = Time(64e-9);
+
+const TBF_PARMS: u16 = 1;
+const TBF_RATE64: u16 = 4;
+const TBF_PRATE64: u16 = 5;
+const TBF_BURST: u16 = 6;
+const TBF_PBURST: u16 = 7;
+const HTB_PARMS: u16 = 1;
+const HTB_INIT: u16 = 2;
+const HTB_RATE64: u16 = 6;
+const HTB_CEIL64: u16 = 7;
+const HTB_VERSION: u32 = 3;
+
+#[repr(C)]
+#[derive(Clone, Copy, Default, FromBytes, Immutable, IntoBytes)]
+struct RateSpec {
+    cell_log: u8,
+    link_layer: u8,
+    unused: [u16; 3],
+    bytes_per_second: u32,
+}
+
+#[repr(C)]
+#[derive(Default, FromBytes, Immutable, IntoBytes)]
+struct TbfParameters {
+    rate: RateSpec,
+    peak: RateSpec,
+    limit_bytes: u32,
+    unused: [u32; 2],
+}
+
+#[repr(C)]
+#[derive(FromBytes, Immutable, IntoBytes)]
+struct HtbParameters {
+    rate: RateSpec,
+    ceiling: RateSpec,
+    buffer_ticks: u32,
+    ceiling_ticks: u32,
+    quantum_bytes: u32,
+    level: u32,
+    priority: u32,
+}
+
+fn bytes_per_second(rate: Rate) -> u64 {
+    rate.bps().bytes_per_second().max(1)
+}
+
+fn spec(rate: Rate) -> RateSpec {
+    const ETHERNET: u8 = 1;
+    let bytes_per_second = bytes_per_second(rate).try_into().unwrap_or(u32::MAX);
+    RateSpec { link_layer: ETHERNET, bytes_per_second, ..RateSpec::default() }
+}
+
+fn set_qdisc(netlink: &mut Netlink, at: TcMessage, kind: &str, options: Vec<u8>) -> Result<()> {
+    let message = Message::NewQueueDiscipline(described(at, kind, options));
+    netlink.change(message, NLM_F_CREATE | NLM_F_REPLACE).map_err(|error| match error.kind() {
+        io::ErrorKind::NotFound => {
+            anyhow::anyhow!("this kernel has no {kind} qdisc; load the module sch_{kind}")
+        }
+        _ => anyhow::Error::new(error).context(format!("cannot set up the {kind} qdisc")),
+    })
+}
+
+/// One first-in, first-out queue at `rate`.
+pub fn shape(netlink: &mut Netlink, interface: Interface, rate: Rate, buffer: Data) -> Result<()> {
+    let frame_bytes = interface.frame_bytes() + VLAN_TAGS_BYTES;
+    let burst =
+        Data::from_bytes(frame_bytes) + (rate * TIMER_SLACK).max(Data::from_bytes(frame_bytes));
+    let parameters = TbfParameters {
+        rate: spec(rate),
+        peak: spec(OUT_OF_REACH),
+        limit_bytes: buffer.bytes(),
+        ..TbfParameters::default()
+    };
+    // A peak bucket of one frame is what makes tbf split everything larger.
+    let options = nested(&[
+        (TBF_PARMS, parameters.as_bytes()),
+        (TBF_RATE64, bytes_per_second(rate).as_bytes()),
+        (TBF_PRATE64, bytes_per_second(OUT_OF_REACH).as_bytes()),
+        (TBF_BURST, burst.bytes().as_bytes()),
+        (TBF_PBURST, frame_bytes.as_bytes()),
+    ]);
+    set_qdisc(netlink, address(interface.index, TcHandle::ROOT, SHAPER), "tbf", options)
+}
+
+fn set_class(
+    netlink: &mut Netlink,
+    interface: Interface,
+    parent: TcHandle,
+    class: TcHandle,
+    rate: Rate,
+    priority: u32,
+) -> Result<()> {
+    let ticks = |rate: Rate| {
+        ((Data::from_bytes(2 * interface.frame_bytes()) / rate).max(TIMER_SLACK) / TICK) as u32
+    };
+    let parameters = HtbParameters {
+        rate: spec(rate),
+        ceiling: spec(OUT_OF_REACH),
+        buffer_ticks: ticks(rate),
+        ceiling_ticks: ticks(OUT_OF_REACH),
+        quantum_bytes: interface.frame_bytes(),
+        level: 0,
+        priority,
+    };
+    let options = nested(&[
+        (HTB_PARMS, parameters.as_bytes()),
+        (HTB_RATE64, bytes_per_second(rate).as_bytes()),
+        (HTB_CEIL64, bytes_per_second(OUT_OF_REACH).as_bytes()),
+    ]);
+    let message = Message::NewTrafficClass(described(
+        address(interface.index, parent, class),
+        "htb",
+        options,
+    ));
+    netlink.change(message, NLM_F_CREATE).context("cannot set up an htb class")
+}
+
+fn qdiscs(netlink: &mut Netlink, interface: u32) -> io::Result<Vec<TcMessage>> {
+    Ok(of_interface(netlink.dump(Message::GetQueueDiscipline(TcMessage::default()))?, interface))
+}
+
+fn root(qdiscs: &[TcMessage]) -> Option<&TcMessage> {
+    qdiscs.iter().find(|qdisc| qdisc.header.parent == TcHandle::ROOT)
+}
+
+/// Deleting our root brings the kernel's default back, but would not bring back anyone else's.
+pub fn check_replaceable(netlink: &mut Netlink, interface: Interface) -> Result<()> {
+    match root(&qdiscs(netlink, interface.index)?) {
+        Some(root) if root.header.handle != TcHandle::UNSPEC && root.header.handle != SHAPER => {
+            bail!(
+                "it has a {} qdisc that someone set up, and the agent will not replace that; delete it, \
+             or build the queues yourself and use --queues check",
+                kind(root)
+            )
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Makes the queues, or changes them in place without losing a packet.
+pub fn install(netlink: &mut Netlink, interface: Interface, port: &Port) -> Result<()> {
+    shape(netlink, interface, port.rate, port.buffer)?;
+    if !qdiscs(netlink, interface.index)?.iter().any(|qdisc| qdisc.header.handle == SCHEDULER) {
+        let settings = [HTB_VERSION, 10, Class::BestEffort as u32, 0, 0];
+        set_qdisc(
+            netlink,
+            address(interface.index, UNDER_SHAPER, SCHEDULER),
+            "htb",
+            nested(&[(HTB_INIT, settings.as_bytes())]),
+        )?;
+    }
+    set_class(netlink, interface, SCHEDULER, ALL_CLASSES, OUT_OF_REACH, 0)?;
+    for ((class, part), priority) in CLASSES.into_iter().zip(0..) {
+        let id = handle(QDISC_MAJOR, class as u16);
+        set_class(
+            netlink,
+            interface,
+            ALL_CLASSES,
+            id,
+            (port.rate * part).min(OUT_OF_REACH),
+            priority,
+        )?;
+        let limit = if class == Class::Guaranteed { port.guaranteed_buffer } else { port.buffer };
+        let at = address(interface.index, id, handle(QDISC_MAJOR + class as u16, 0));
+        set_qdisc(netlink, at, "bfifo", limit.bytes().as_bytes().to_vec())?;
+    }
+    Ok(())
+}
+
+/// Says how the interface's queues fall short of what the bounds assume.
+pub fn check(netlink: &mut Netlink, interface: Interface, rate: Rate) -> Result<()> {
+    let qdiscs = qdiscs(netlink, interface.index)?;
+    let Some(shaper) = root(&qdiscs).filter(|root| kind(root) == "tbf") else {
+        bail!("its root qdisc is not a tbf, so admitted flows have no priority");
+    };
+    let narrow =
+        option(shaper, TBF_PARMS).and_then(|bytes| TbfParameters::read_from_bytes(&bytes).ok());
+    let wide = option(shaper, TBF_RATE64).and_then(|bytes| u64::read_from_bytes(&bytes).ok());
+    let shaped = Data::from_bytes(
+        wide.or(narrow.map(|narrow| narrow.rate.bytes_per_second.into())).unwrap_or(0),
+    ) / Time(1.0);
+    ensure!(
+        (shaped / rate - 1.0).abs() < 0.01,
+        "its tbf has the rate {shaped}, and the file says {rate}"
+    );
+    let is_scheduler = |qdisc: &TcMessage| {
+        qdisc.header.handle == SCHEDULER
+            && kind(qdisc) == "htb"
+            && qdisc.header.parent.major == shaper.header.handle.major
+    };
+    ensure!(
+        qdiscs.iter().any(is_scheduler),
+        "its tbf has no htb with the handle {QDISC_MAJOR:x}: under it"
+    );
+
+    let request =
+        Message::GetTrafficClass(address(interface.index, TcHandle::UNSPEC, TcHandle::UNSPEC));
+    let classes = of_interface(netlink.dump(request)?, interface.index);
+    let mut above: Option<u32> = None;
+    for (class, _) in CLASSES {
+        let name = format!("{QDISC_MAJOR:x}:{}", class as u16);
+        let found =
+            classes.iter().find(|found| found.header.handle == handle(QDISC_MAJOR, class as u16));
+        let found =
+            found.and_then(|found| HtbParameters::read_from_bytes(&option(found, HTB_PARMS)?).ok());
+        let found = found.with_context(|| format!("its htb has no class {name}"))?;
+        ensure!(
+            above.is_none_or(|above| found.priority > above),
+            "its class {name} must have a higher prio number than the one before"
+        );
+        let is_unlimited = found.rate.bytes_per_second >= spec(rate).bytes_per_second;
+        ensure!(
+            class != Class::Guaranteed || is_unlimited,
+            "its class {name} is slower than the link"
+        );
+        above = Some(found.priority);
+    }
+    Ok(())
+}
+
+/// Leaves alone a root that someone has put in the place of ours.
+pub fn remove(netlink: &mut Netlink, interface: u32) -> io::Result<()> {
+    gone_is_fine(
+        netlink.change(Message::DelQueueDiscipline(address(interface, TcHandle::ROOT, SHAPER)), 0),
+    )
+}

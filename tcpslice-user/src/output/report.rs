@@ -1,0 +1,211 @@
+//! The HTML report: one page that needs no other file and runs no script.
+
+use anyhow::Result;
+use maud::{DOCTYPE, Markup, PreEscaped, html};
+use tcpslice_common::abi::ALGORITHM;
+use tcpslice_core::network::Network;
+use tcpslice_core::results::{Results, Sample, Series};
+
+use super::charts::{Chart, LIMIT, Line, REFERENCE, colour};
+use super::tables::{self, Table};
+use super::topology;
+
+const MOST_FLOWS: usize = 6;
+const MOST_ROWS: usize = 300;
+/// A chart is a few hundred pixels wide. Longer series keep each group's highest point.
+const MOST_POINTS: usize = 700;
+
+/// The verdict is that of the first run; the others are there to compare with.
+pub fn page(name: &str, network: &Network, runs: &[Results]) -> Result<String> {
+    let sections = runs
+        .iter()
+        .map(|run| run_sections(network, run, runs.len() > 1))
+        .collect::<Result<Vec<Markup>>>()?;
+    let page = html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                title { "tcpslice: " (name) }
+                style { (PreEscaped(include_str!("report.css"))) }
+            }
+            body {
+                h1 { "tcpslice: " (name) }
+                @if let Some(run) = runs.first() {
+                    p.verdict.kept[run.failures().is_empty()] { (tables::verdict(run)) }
+                    ul.notes { @for note in tables::notes(run).iter().take(MOST_ROWS) { li { (note) } } }
+                }
+                @if runs.len() > 1 {
+                    h2 { "Comparison" }
+                    (table(&tables::comparison(runs)))
+                    p { (tables::COMPARISON_NOTE) }
+                }
+                h2 { "Topology" }
+                (topology::drawing(network))
+                @for section in sections { (section) }
+            }
+        }
+    };
+    Ok(page.into_string())
+}
+
+fn table(table: &Table) -> Markup {
+    html! {
+        div.scroll {
+            table {
+                tr { @for (title, is_number) in table.columns() { th.number[is_number] { (title) } } }
+                @for row in table.rows.iter().take(MOST_ROWS) {
+                    tr { @for (cell, (_, is_number)) in row.iter().zip(table.columns()) { td.number[is_number] { (cell) } } }
+                }
+            }
+        }
+        @if table.rows.len() > MOST_ROWS { p { "The first " (MOST_ROWS) " of " (table.rows.len()) " rows; --json gives all." } }
+    }
+}
+
+/// Flows of different slices come first, so that a few charts show every slice.
+fn chosen<'a>(network: &Network, run: &'a Results) -> Vec<&'a Series> {
+    let mut seen = vec![0; network.slices.len()];
+    let active =
+        run.series.iter().zip(&network.flows).filter(|(series, _)| !series.samples.is_empty());
+    let mut ranked: Vec<(usize, &Series)> = active
+        .map(|(series, flow)| {
+            seen[flow.slice] += 1;
+            (seen[flow.slice], series)
+        })
+        .collect();
+    ranked.sort_by_key(|(rank, _)| *rank);
+    ranked.into_iter().take(MOST_FLOWS).map(|(_, series)| series).collect()
+}
+
+fn over_time(series: &Series, value: impl Fn(&Sample) -> Option<f64>) -> Vec<(f64, f64)> {
+    let points: Vec<(f64, f64)> = series
+        .samples
+        .iter()
+        .filter_map(|sample| Some((sample.start.0.midpoint(sample.end.0), value(sample)?)))
+        .collect();
+    let groups = points.chunks(points.len().div_ceil(MOST_POINTS).max(1));
+    groups.filter_map(|group| group.iter().copied().max_by(|a, b| a.1.total_cmp(&b.1))).collect()
+}
+
+fn run_sections(network: &Network, run: &Results, is_one_of_several: bool) -> Result<Markup> {
+    let flows = chosen(network, run);
+    let line = |name: &str, colour, is_dashed: bool, points: Vec<(f64, f64)>| Line {
+        name: name.to_owned(),
+        colour,
+        is_dashed,
+        points,
+    };
+    let timed = |title: &str, y_label, lines| Chart {
+        title: title.to_owned(),
+        x_label: "time (s)",
+        y_label,
+        x_end: Some(run.duration_s.0),
+        lines,
+    };
+    let rates = flows.iter().enumerate().map(|(index, series)| {
+        timed(
+            &series.name,
+            "Mbit/s",
+            vec![
+                line(
+                    "measured",
+                    colour(index),
+                    false,
+                    over_time(series, |sample| Some(sample.rate.mbit())),
+                ),
+                line(
+                    "optimum",
+                    REFERENCE,
+                    true,
+                    over_time(series, |sample| Some(sample.optimum?.mbit())),
+                ),
+            ],
+        )
+    });
+    let delays = flows.iter().enumerate().map(|(index, series)| {
+        timed(
+            &series.name,
+            "one-way delay (ms)",
+            vec![
+                line(
+                    "worst in 100 ms",
+                    colour(index),
+                    false,
+                    over_time(series, |sample| Some(sample.worst_delay?.millis())),
+                ),
+                line(
+                    if run.sound { "bound" } else { "estimate" },
+                    REFERENCE,
+                    true,
+                    over_time(series, |sample| Some(sample.bound?.millis())),
+                ),
+                line(
+                    "promise",
+                    LIMIT,
+                    true,
+                    over_time(series, |_| Some(series.promised_delay.millis())),
+                ),
+            ],
+        )
+    });
+    let each = |points: fn(&Series) -> Vec<(f64, f64)>| {
+        flows
+            .iter()
+            .enumerate()
+            .map(|(index, series)| line(&series.name, colour(index), false, points(series)))
+            .collect()
+    };
+    let mut summaries = vec![Chart {
+        title: "Delay distribution".to_owned(),
+        x_label: "one-way delay (ms)",
+        y_label: "% of packets this slow",
+        x_end: None,
+        lines: each(tail),
+    }];
+    if run.cc == ALGORITHM {
+        let price = |series: &Series| {
+            over_time(series, |sample| {
+                Some(-(-sample.mark_share?).ln_1p()).filter(|price| price.is_finite())
+            })
+        };
+        summaries.push(timed(
+            "Prices, as the marks carry them",
+            "−ln(1 − mark share)",
+            each(price),
+        ));
+    }
+    let heading = |text: &str| {
+        if is_one_of_several {
+            format!("{}: {}", run.cc, text.to_lowercase())
+        } else {
+            text.to_owned()
+        }
+    };
+    let groups: [(&str, Vec<Chart>); 3] = [
+        ("Rates", rates.collect()),
+        ("Delays", delays.collect()),
+        ("Distribution and prices", summaries),
+    ];
+    Ok(html! {
+        @for (title, charts) in groups {
+            h2 { (heading(if charts.len() == 1 && title.contains("prices") { "Distribution" } else { title })) }
+            div.charts { @for chart in charts { (chart.figure()?) } }
+        }
+        @if run.series.len() > flows.len() { p { "The charts show " (flows.len()) " of " (run.series.len()) " flows; --csv gives all." } }
+        h2 { (heading("Phases")) }
+        (table(&tables::phases(run)))
+    })
+}
+
+/// For each delay, the percentage of packets that took at least as long.
+fn tail(series: &Series) -> Vec<(f64, f64)> {
+    let faster = [0.0].into_iter().chain(series.distribution.iter().map(|(_, share)| *share));
+    let points = series
+        .distribution
+        .iter()
+        .zip(faster)
+        .map(|((delay, _), faster)| (delay.millis(), 100.0 * (1.0 - faster)));
+    points.filter(|(delay, percent)| *delay > 0.0 && *percent > 0.0).collect()
+}

@@ -1,0 +1,164 @@
+//! `cargo xtask vm-test`: boots Debian's kernels under QEMU, with no network device, and runs the
+//! kernel tests from an initramfs.
+
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::shell::{
+    Executables, build_executables, ensure_programs, find_program, fresh_directory,
+    install_packages, output, run, target_directory, unpack_package, update_package_lists,
+};
+use crate::test::TOOLS;
+
+const PASSED: &str = "vm-test: all passed";
+const TIME_LIMIT: &str = "45m";
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// A kernel series that apt offers; may be repeated
+    #[arg(long, default_values = ["6.1", "6.12"])]
+    kernel: Vec<String>,
+    /// Emulate the CPU even if KVM is there
+    #[arg(long)]
+    no_kvm: bool,
+    /// Only tests whose names contain this
+    filter: Option<String>,
+}
+
+pub fn test(arguments: &Arguments) -> Result<()> {
+    let own_tools =
+        [("qemu-system-x86_64", "qemu-system-x86"), ("cpio", "cpio"), ("depmod", "kmod")];
+    ensure_programs("the VM tests", &[&TOOLS[..], &own_tools].concat())?;
+    if find_program("busybox").is_none() {
+        install_packages("the VM tests", &["busybox-static"])?;
+    }
+    let built = build_executables(&["test", "--no-run"])?;
+    for series in &arguments.kernel {
+        let kernel = unpacked_kernel(series)?;
+        let image = fs::read_dir(kernel.join("boot"))?
+            .flatten()
+            .find(|file| file.file_name().to_string_lossy().starts_with("vmlinuz-"));
+        let image = image.context("the package has no kernel")?.path();
+        let release =
+            image.to_string_lossy().rsplit("vmlinuz-").next().unwrap_or_default().to_owned();
+        let initramfs = initramfs(&kernel, &release, &built, arguments.filter.as_deref())?;
+        ensure!(boot(&image, &initramfs, arguments.no_kvm)?, "the tests failed on Linux {release}");
+    }
+    Ok(())
+}
+
+fn unpacked_kernel(series: &str) -> Result<PathBuf> {
+    let directory =
+        target_directory().join("vm").join(format!("linux-{}", series.replace('.', "-")));
+    if !directory.join("boot").exists() {
+        update_package_lists();
+        let names = output(
+            Command::new("apt-cache").args(["pkgnames", &format!("linux-image-{series}.")]),
+        )?;
+        let numbers = |name: &&str| {
+            name.split(|c: char| !c.is_ascii_digit())
+                .filter_map(|part| part.parse().ok())
+                .collect::<Vec<u32>>()
+        };
+        let newest =
+            names.lines().filter(|name| name.ends_with("-cloud-amd64")).max_by_key(numbers);
+        unpack_package(
+            newest.with_context(|| format!("apt offers no cloud kernel {series}"))?,
+            &directory,
+        )?;
+    }
+    Ok(directory)
+}
+
+/// Copies a program to `to` under `root`, and its libraries to their own paths there.
+fn add_program(root: &Path, program: &Path, to: &str) -> Result<()> {
+    let linked = Command::new("ldd").arg(program).output()?;
+    let linked = String::from_utf8_lossy(&linked.stdout);
+    let libraries = linked
+        .split_whitespace()
+        .filter_map(|word| Some((Path::new(word), word.strip_prefix('/')?)));
+    for (from, to) in libraries.chain([(program, to)]) {
+        fs::create_dir_all(root.join(to).parent().unwrap_or(root))?;
+        fs::copy(from, root.join(to)).with_context(|| format!("cannot copy {}", from.display()))?;
+    }
+    Ok(())
+}
+
+fn initramfs(
+    kernel: &Path,
+    release: &str,
+    built: &Executables,
+    filter: Option<&str>,
+) -> Result<PathBuf> {
+    let root = target_directory().join("vm/root");
+    fresh_directory(&root)?;
+    for tool in TOOLS.map(|(tool, _)| tool).into_iter().chain(["modprobe", "busybox"]) {
+        add_program(
+            &root,
+            &find_program(tool).with_context(|| format!("{tool} is missing"))?,
+            &format!("sbin/{tool}"),
+        )?;
+    }
+    for name in ["tcpslice", "kernel", "optional_modules"] {
+        add_program(&root, built.get(name)?, &format!("sbin/{name}"))?;
+    }
+    let modules = ["lib/modules", "usr/lib/modules"]
+        .map(|path| kernel.join(path))
+        .into_iter()
+        .find(|path| path.exists());
+    run(Command::new("cp")
+        .arg("-r")
+        .arg(modules.context("the package has no modules")?)
+        .arg(root.join("lib")))?;
+    run(Command::new(find_program("depmod").context("depmod is missing")?)
+        .arg("-b")
+        .arg(&root)
+        .arg(release))?;
+
+    let init = root.join("init");
+    fs::write(&init, include_str!("vm-init.sh").replace("@PASSED@", PASSED))?;
+    fs::write(root.join("filter"), filter.unwrap_or_default())?;
+    fs::set_permissions(&init, fs::Permissions::from_mode(0o755))?;
+    let archive = root.with_extension("cpio");
+    run(Command::new("sh")
+        .args(["-c", "find . | cpio --quiet -o -H newc -R 0:0"])
+        .current_dir(&root)
+        .stdout(File::create(&archive)?))?;
+    Ok(archive)
+}
+
+fn boot(image: &Path, initramfs: &Path, no_kvm: bool) -> Result<bool> {
+    let mut qemu = Command::new("timeout");
+    qemu.args([
+        "--foreground",
+        TIME_LIMIT,
+        "qemu-system-x86_64",
+        "-nodefaults",
+        "-display",
+        "none",
+        "-serial",
+        "stdio",
+        "-no-reboot",
+    ]);
+    qemu.args(if no_kvm { &[][..] } else { &["-accel", "kvm"] })
+        .args(["-accel", "tcg", "-cpu", "max", "-smp", "2", "-m", "4096"]);
+    qemu.arg("-kernel")
+        .arg(image)
+        .arg("-initrd")
+        .arg(initramfs)
+        .args(["-append", "console=ttyS0 quiet panic=-1"]);
+    let mut qemu =
+        qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn().context("cannot start QEMU")?;
+    let mut passed = false;
+    for line in BufReader::new(qemu.stdout.take().context("QEMU has no output")?).split(b'\n') {
+        let line = String::from_utf8_lossy(&line?).trim_end().to_owned();
+        passed |= line == PASSED;
+        println!("{line}");
+    }
+    Ok(qemu.wait()?.success() && passed)
+}
