@@ -258,6 +258,11 @@ impl Source {
         self.climbed_at_ns = now.0;
     }
 
+    /// The last loss was only reordering, or a late ACK.
+    pub fn undo_loss(&mut self) {
+        self.kept_ppm = (self.kept_ppm * 100).div_ceil(LOSS_KEEPS_PERCENT).min(WHOLE_PPM);
+    }
+
     #[inline(always)]
     fn climb(&mut self, ack: &Ack) {
         let interval = ack.smoothed_rtt.0.max(LEAST_CLIMB_INTERVAL.0);

@@ -237,6 +237,7 @@ impl Controller {
             price: admitted.map(|slice| slice.weight / (1.0 + flow.rate().mbit())),
             mark_share: admitted
                 .and(flow.source)
+                .filter(|source| source.share.0 > 0)
                 .map(|source| f64::from(source.share.0) / BILLION as f64),
         }
     }

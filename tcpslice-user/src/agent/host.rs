@@ -31,6 +31,10 @@ pub const CONTAINERS: &str = "containers";
 pub const WINDOW_DIVISOR: &str = "ipv4/tcp_tso_win_divisor";
 pub const OLD_WINDOW_DIVISOR: &str = "tcp_tso_win_divisor";
 
+/// A new connection gets this long to show its demand, so that one change of rates serves and not
+/// two. One that has closed by then is never reported.
+const FIRST_WRITE: Nanos = Nanos::from_millis(2);
+
 const RING_BYTES: u32 = 1 << 20;
 /// Reading the whole shared table costs about as much as this many single look-ups.
 const MOST_LOOKUPS: usize = 512;
@@ -55,6 +59,8 @@ pub struct Host {
     sources: FxHashMap<u64, Tracked>,
     /// Those without an answer.
     waiting: FxHashSet<u64>,
+    /// Connections that have just opened and not yet written, and when to report them anyway.
+    silent: FxHashMap<u64, Nanos>,
     sample_at: Nanos,
     lost_events: u64,
     must_scan: bool,
@@ -92,6 +98,7 @@ impl Host {
             ring,
             sources: FxHashMap::default(),
             waiting: FxHashSet::default(),
+            silent: FxHashMap::default(),
             sample_at: Nanos(0),
             lost_events: 0,
             must_scan: true,
@@ -140,7 +147,11 @@ impl Host {
     }
 
     pub fn deadline(&self) -> Option<Nanos> {
-        (!self.sources.is_empty()).then_some(self.sample_at)
+        self.silent
+            .values()
+            .copied()
+            .chain((!self.sources.is_empty()).then_some(self.sample_at))
+            .min()
     }
 
     pub async fn news(&mut self) {
@@ -166,6 +177,7 @@ impl Host {
         while let Some(event) = self.ring.get_mut().next() {
             ids.extend(from_bytes::<u64>(&event));
         }
+        ids.extend(self.silent.iter().filter(|(_, until)| **until <= now).map(|(id, _)| *id));
         let is_due = now >= self.sample_at;
         if is_due {
             self.sample_at = now + SOURCE_PERIOD;
@@ -183,7 +195,10 @@ impl Host {
         for id in ids {
             match self.programs.sources.get(&id) {
                 Some(record) => self.look(id, &record, report, now),
-                None => report.closed.extend(self.sources.remove(&id).map(|_| id)),
+                None => {
+                    self.silent.remove(&id);
+                    report.closed.extend(self.sources.remove(&id).map(|_| id));
+                }
             }
         }
         if !report.closed.is_empty() {
@@ -198,6 +213,14 @@ impl Host {
         if record.announced == 0 || !self.owners.contains(&record.netns) {
             return;
         }
+        let is_new = !self.sources.contains_key(&id) && record.law.grant.mode == Mode::Starting;
+        if is_new
+            && record.backlog.waiting_bytes == 0
+            && now < *self.silent.entry(id).or_insert(now + FIRST_WRITE)
+        {
+            return;
+        }
+        self.silent.remove(&id);
         let mut record = *record;
         let source = self.sources.entry(id).or_insert_with(|| {
             record.law.grant = self.programs.grants.get(&id).unwrap_or(record.law.grant);

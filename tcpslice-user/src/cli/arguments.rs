@@ -164,6 +164,8 @@ pub enum LabCommand {
         #[command(flatten)]
         lab: LabName,
         #[command(flatten)]
+        spin: Spin,
+        #[command(flatten)]
         json: Json,
     },
     /// Run a command on a node of the standing lab, where node names resolve
@@ -185,6 +187,9 @@ pub enum LabCommand {
         #[command(flatten)]
         json: Json,
     },
+    /// Keeps the CPUs of a standing lab awake while it has traffic
+    #[command(hide = true)]
+    Spin(ControllerFlags),
     /// One host's part of `lab run`
     #[command(hide = true)]
     Traffic {
@@ -205,9 +210,8 @@ pub struct LabRun {
     pub network: NetworkFile,
     #[command(flatten)]
     pub duration: Duration,
-    /// Let idle CPUs halt; that saves power, and makes timers late
-    #[arg(long)]
-    pub no_spin: bool,
+    #[command(flatten)]
+    pub spin: Spin,
     #[command(flatten)]
     pub output: RunOutput,
 }
@@ -275,6 +279,13 @@ pub struct ControllerFlags {
     /// The lab to ask, if several are up
     #[arg(long, value_name = "NAME", env = "TCPSLICE_LAB")]
     pub lab: Option<String>,
+}
+
+#[derive(Args)]
+pub struct Spin {
+    /// Let idle CPUs halt while traffic flows; that saves power, and makes timers late
+    #[arg(long)]
+    pub no_spin: bool,
 }
 
 #[derive(Args)]

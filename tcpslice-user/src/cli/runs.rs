@@ -125,8 +125,11 @@ fn measure(run: &LabRun, algorithms: &[&str]) -> Result<Outcome> {
     let network = source.lab_network()?;
     run.output.check(Some(&run.network.file))?;
     let runs = algorithms.iter().map(|&cc| {
-        let options =
-            RunOptions { cc: cc.to_owned(), duration: run.duration.duration, spin: !run.no_spin };
+        let options = RunOptions {
+            cc: cc.to_owned(),
+            duration: run.duration.duration,
+            spin: !run.spin.no_spin,
+        };
         Ok(lab::run(&source, &options)?.1)
     });
     run.output.deliver(&source, &network, &runs.collect::<Result<Vec<Results>>>()?)
@@ -144,8 +147,8 @@ pub fn lab(command: LabCommand) -> Result<Outcome> {
             });
             return measure(&run, &[&[ALGORITHM], &present[..]].concat());
         }
-        LabCommand::Up { network, lab: name, json } => {
-            let lab = lab::up(&name.name, &network.file, &network.open()?)?;
+        LabCommand::Up { network, lab: name, spin, json } => {
+            let lab = lab::up(&name.name, &network.file, &network.open()?, !spin.no_spin)?;
             let (nodes, directory) = (lab.node_names()?, lab.path(""));
             json.show(&json!({ "name": lab.name, "nodes": nodes, "controller": lab.socket(), "directory": directory }), |_| {
                 format!(
@@ -168,6 +171,7 @@ pub fn lab(command: LabCommand) -> Result<Outcome> {
             };
             json.show(&json!({ "removed": removed }), |_| text)?;
         }
+        LabCommand::Spin(controller) => lab::spin_while_busy(&controller.target()?)?,
         LabCommand::Traffic { network, host, cc, duration } => {
             runtime()?.block_on(lab::traffic::play(
                 network.open()?.lab_network()?,

@@ -88,3 +88,9 @@ fn start_agent(lab: &mut Lab, network: &Network, node: usize) -> Result<()> {
     agent.arg("--controller").arg(lab.socket()).arg("--cgroup").arg(lab.cgroup(Some(node))?);
     spawn(lab, name, &mut agent)
 }
+
+pub fn start_spinners(lab: &mut Lab) -> Result<()> {
+    let mut command = lab.command(lab.entrance(0, None)?, "spinners")?;
+    command.args(["lab", "spin", "--controller"]).arg(lab.socket());
+    spawn(lab, "spinners".to_owned(), &mut command)
+}

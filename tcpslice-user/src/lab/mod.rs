@@ -21,7 +21,7 @@ use nix::sched::{CloneFlags, unshare};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 use tcpslice_core::network::text::{normalize_name, printable, suggest};
 
-pub use self::noise::{Spinners, steal_time};
+pub use self::noise::{Spinners, spin_while_busy, steal_time};
 pub use self::run::{RunOptions, run};
 pub use self::state::Lab;
 use crate::input::Source;
@@ -54,7 +54,7 @@ fn check_interrupted() -> Result<()> {
 }
 
 /// Returns once the daemons are ready. The controller keeps `file`, to read it again on a reload.
-pub fn up(name: &str, file: &Path, source: &Source) -> Result<Lab> {
+pub fn up(name: &str, file: &Path, source: &Source, spin: bool) -> Result<Lab> {
     let network = source.lab_network()?;
     topology::check(&network)?;
     prepare()?;
@@ -62,6 +62,9 @@ pub fn up(name: &str, file: &Path, source: &Source) -> Result<Lab> {
     topology::build(&lab, &network)?;
     let file = file.canonicalize().ok().filter(|file| file.is_file()).unwrap_or(lab.network_file());
     daemons::start(&mut lab, &network, &file, source.overrides)?;
+    if spin {
+        daemons::start_spinners(&mut lab)?;
+    }
     lab.keep();
     Ok(lab)
 }

@@ -3,10 +3,14 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
+use std::time::Duration;
 
+use anyhow::Result;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 use tcpslice_core::units::Time;
+
+use crate::api::Target;
 
 /// procfs counts in hundredths of a second on every architecture that has BPF.
 const TICK: Time = Time(0.01);
@@ -35,6 +39,20 @@ impl Spinners {
             .map(|cpu| (cpu, Arc::clone(&stop)))
             .map(|(cpu, stop)| std::thread::spawn(move || spin(cpu, &stop)));
         Self { threads: threads.collect(), stop }
+    }
+}
+
+/// For a standing lab: spins only while connections are sending.
+pub fn spin_while_busy(controller: &Target) -> Result<()> {
+    const IDLE_POLL: Duration = Duration::from_millis(50);
+    const BUSY_POLL: Duration = Duration::from_millis(1_000);
+    let (runtime, mut spinners) = (crate::system::runtime()?, None);
+    loop {
+        std::thread::sleep(if spinners.is_some() { BUSY_POLL } else { IDLE_POLL });
+        // Flows outlive a controller, so without one nothing changes.
+        let Ok(status) = runtime.block_on(controller.status()) else { continue };
+        let is_busy = status.flows.iter().any(|flow| flow.measured_bps.0 > 0.0);
+        spinners = is_busy.then(|| spinners.unwrap_or_else(Spinners::start));
     }
 }
 

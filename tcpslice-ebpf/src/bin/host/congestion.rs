@@ -257,6 +257,9 @@ pub fn ts_set_state(context: TcContext) -> i32 {
 pub fn ts_undo_cwnd(context: TcContext) -> i32 {
     let connection: &mut Connection = Socket::new(&context).private();
     connection.reno.undo();
+    if let Some(record) = registry::record(connection.source_id) {
+        record.law.undo_loss();
+    }
     connection.reno.window() as i32
 }
 
