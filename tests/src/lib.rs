@@ -1,1 +1,35 @@
+//! The rig of the kernel tests, which the benchmarks use too. A failure here is a panic.
+//!
+//! The tests assert what a noisy machine cannot change: counts, shares, states and clean-up. All
+//! traffic stays in namespaces of their own, and programs are attached only there.
 
+pub mod command;
+pub mod frames;
+pub mod lab;
+pub mod marker;
+pub mod place;
+pub mod transfer;
+
+use std::fmt::Debug;
+use std::time::{Duration, Instant};
+
+/// Only ends a test that hangs. It leaves room for an emulated CPU.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+pub fn pause(seconds: f64) {
+    std::thread::sleep(Duration::from_secs_f64(seconds));
+}
+
+/// Looks until what it sees is accepted, and returns that.
+#[track_caller]
+pub fn eventually<T: Debug>(mut look: impl FnMut() -> T, accepts: impl Fn(&T) -> bool) -> T {
+    let began = Instant::now();
+    loop {
+        let seen = look();
+        if accepts(&seen) {
+            return seen;
+        }
+        assert!(began.elapsed() < PATIENCE, "gave up waiting; last saw {seen:?}");
+        pause(0.05);
+    }
+}

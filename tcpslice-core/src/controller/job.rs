@@ -181,7 +181,8 @@ impl Controller {
         self.descent = is_reactive.then(|| Descent::new(&planned, self.descent.take()));
         let changes = self.changes(&planned);
         let earlier = self.planned.replace(planned);
-        self.activity = Activity::Changing(Box::new(Transition::new(changes, spare, earlier)));
+        let transition = Transition::new(changes, spare, earlier).in_place_of(self.dropped.take());
+        self.activity = Activity::Changing(Box::new(transition));
         self.step_transition(now);
     }
 

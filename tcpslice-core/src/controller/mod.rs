@@ -82,6 +82,10 @@ pub struct Controller {
     agents: Agents,
     flows: Registry,
     activity: Activity,
+    /// The change that the next one takes the place of.
+    dropped: Option<Box<Transition>>,
+    /// When the first connection that still waits for its rate was reported.
+    gathering_since: Option<Nanos>,
     needs: Needs,
     planned: Option<Arc<Planned>>,
     descent: Option<Descent>,
@@ -101,6 +105,8 @@ impl Controller {
             agents: Agents::new(network.nodes.len()),
             flows: Registry::new(&network),
             activity: Activity::Recovering { until: now + RECOVERY },
+            dropped: None,
+            gathering_since: None,
             needs: Needs::default(),
             planned: None,
             descent: None,
@@ -169,11 +175,14 @@ impl Controller {
     /// Drops the change in progress. Every step of one is safe to stop at.
     fn replan(&mut self) {
         self.needs = Needs { allocation: true, retry_refused: true, ..self.needs };
-        match &mut self.activity {
-            Activity::Planning { is_void } => *is_void = true,
-            Activity::Changing(_) => self.activity = Activity::Idle,
-            Activity::Recovering { .. } | Activity::Idle => {}
-        }
+        self.activity = match std::mem::replace(&mut self.activity, Activity::Idle) {
+            Activity::Planning { .. } => Activity::Planning { is_void: true },
+            Activity::Changing(transition) => {
+                self.dropped = Some(transition);
+                Activity::Idle
+            }
+            other => other,
+        };
     }
 
     fn setup(&self, node: NodeId) -> Setup {

@@ -185,6 +185,7 @@ impl Controller {
             flow.demote(&self.network, &mut self.agents, Standing::Unmatched);
         } else if !holds_a_rate {
             flow.standing = Standing::Waiting;
+            self.gather_newcomer(now);
         } else if matches!(self.activity, Activity::Recovering { .. }) {
             flow.standing = Standing::Admitted;
         }

@@ -52,6 +52,8 @@ pub(super) struct Transition {
     /// Counts from the last confirmation.
     pause: Time,
     resumes_at: Option<Nanos>,
+    /// The pause that a dropped change had yet to make, for the hosts that it slowed.
+    owed: Time,
 }
 
 impl Transition {
@@ -64,6 +66,20 @@ impl Transition {
             awaited: Awaited::default(),
             pause: Time::ZERO,
             resumes_at: None,
+            owed: Time::ZERO,
+        }
+    }
+
+    /// The routers still hold what they held before it.
+    pub fn has_only_slowed(&self) -> bool {
+        matches!(self.next, Step::Tighten)
+    }
+
+    #[must_use]
+    pub fn in_place_of(self, dropped: Option<Box<Self>>) -> Self {
+        match dropped.filter(|dropped| dropped.has_only_slowed()) {
+            Some(dropped) => Self { earlier: dropped.earlier, owed: dropped.pause, ..self },
+            None => self,
         }
     }
 
@@ -73,6 +89,16 @@ impl Transition {
 }
 
 impl Controller {
+    /// Connections that open within one period are let in together. If the first were raised
+    /// alone, it would take the room through which the others' first packets must drain.
+    pub(super) fn gather_newcomer(&mut self, now: Nanos) {
+        let is_early = now.since(*self.gathering_since.get_or_insert(now))
+            < self.network.control.period.nanos();
+        if is_early && matches!(&self.activity, Activity::Changing(it) if it.has_only_slowed()) {
+            self.replan();
+        }
+    }
+
     pub(super) fn step_transition(&mut self, now: Nanos) {
         while let Activity::Changing(transition) = &mut self.activity {
             if !self.agents.have_confirmed(&mut transition.awaited) {
@@ -93,7 +119,7 @@ impl Controller {
                 return;
             };
             (transition.next, transition.pause) = match transition.next {
-                Step::Slow => (Step::Tighten, self.slow(&transition)),
+                Step::Slow => (Step::Tighten, self.slow(&transition).max(transition.owed)),
                 Step::Tighten => (Step::Loosen, self.tighten(&transition)),
                 Step::Loosen => (Step::Raise, self.loosen(&transition)),
                 Step::Raise => return self.raise(&transition),
@@ -211,6 +237,7 @@ impl Controller {
             flow.tell_host(agents, flow.grant_at(network, slice, change.level));
         });
         self.counters.admitted += admitted;
+        self.gathering_since = None;
     }
 
     fn change_allowances(&mut self, spare: &[Bucket], is_due: fn(Bucket, Bucket) -> bool) {

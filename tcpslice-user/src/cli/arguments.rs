@@ -246,7 +246,7 @@ pub struct AgentArguments {
     #[arg(long, value_name = "NAME")]
     pub node: Option<String>,
     /// Select connections only of this cgroup and those below it [default: all]
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", env = "TCPSLICE_CGROUP")]
     pub cgroup: Option<PathBuf>,
     /// What to do with the queues of rated links
     #[arg(long, value_enum, default_value_t = Queues::Manage)]

@@ -251,7 +251,10 @@ impl Lab {
                 .context("cannot remove the lab's cgroups")?;
         }
         // Dropping the lock removes the runtime directory, if this was the last thing in it.
-        let _pins = Pins::lock()?;
+        let pins = Pins::lock()?;
+        if !pins.host().exists() {
+            await_unloading();
+        }
         absent_is_fine(fs::remove_dir_all(&self.directory))
             .with_context(|| format!("cannot remove {}", self.directory.display()))
     }
@@ -267,6 +270,18 @@ impl Drop for Lab {
             }
             self.children.iter_mut().for_each(|(_, child)| _ = child.try_wait());
         }
+    }
+}
+
+/// The kernel frees programs a few grace periods after their last user. A script that looks right
+/// after the lab should not find them.
+fn await_unloading() {
+    let is_ours = |map: aya::maps::MapInfo| map.name() == b"ts_sources";
+    for _ in 0..100 {
+        if !aya::maps::loaded_maps().flatten().any(is_ours) {
+            return;
+        }
+        std::thread::sleep(Duration::from_millis(20));
     }
 }
 

@@ -1,0 +1,72 @@
+//! The core, through its public interface.
+
+mod bounds;
+mod controller;
+mod network_file;
+mod plan;
+mod reference_solver;
+mod sim;
+mod soundness;
+
+use std::fmt::Write;
+
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use tcpslice_core::network::{Bound, Network};
+
+const PAPER: &str = include_str!("../../../examples/paper.toml");
+const PAPER_SHORT: &str = include_str!("../../../examples/paper-short.toml");
+const BURST_GROWTH: &str = include_str!("../../../examples/burst-growth.toml");
+const TWO_DEADLINES: &str = include_str!("../../../examples/two-deadlines.toml");
+const FACTORY: &str = include_str!("../../../examples/factory.toml");
+
+fn under(bound: Bound, text: &str) -> Network {
+    let mut network = Network::parse(text).unwrap_or_else(|error| panic!("{error}\n{text}"));
+    network.control.bound = bound;
+    network
+}
+
+#[track_caller]
+fn assert_near(found: f64, wanted: f64, tolerance: f64) {
+    assert!((found / wanted - 1.0).abs() <= tolerance, "{found} is not within {tolerance} of {wanted}");
+}
+
+struct Dice(ChaCha8Rng);
+
+impl Dice {
+    fn new(seed: u64) -> Self {
+        Self(ChaCha8Rng::seed_from_u64(seed))
+    }
+
+    fn below(&mut self, end: usize) -> usize {
+        self.0.next_u32() as usize % end
+    }
+
+    fn between(&mut self, low: f64, high: f64) -> f64 {
+        low + (high - low) * f64::from(self.0.next_u32()) / f64::from(u32::MAX)
+    }
+
+    fn pick<T: Copy>(&mut self, items: &[T]) -> T {
+        items[self.below(items.len())]
+    }
+
+    /// A random tree of routers, with the host `hN` at the router `rN`.
+    fn topology(&mut self, routers: usize, mbits: &[u32]) -> String {
+        let names = |prefix: &str| (0..routers).map(|index| format!("{prefix}{index}")).collect::<Vec<_>>();
+        let mut text = format!("hosts = {:?}\nrouters = {:?}\nlinks = [\n", names("h"), names("r"));
+        for router in 0..routers {
+            writeln!(text, "{{ ends = ['h{router}', 'r{router}'] }},").unwrap();
+            if router > 0 {
+                let (parent, rate) = (router - 1 - self.below(router.min(2)), self.pick(mbits));
+                writeln!(text, "{{ ends = ['r{parent}', 'r{router}'], rate = '{rate}mbit' }},").unwrap();
+            }
+        }
+        text + "]\n"
+    }
+
+    fn flow(&mut self, name: &str, slice: &str, routers: usize) -> String {
+        let from = self.below(routers);
+        let to = (from + 1 + self.below(routers - 1)) % routers;
+        format!("[[flows]]\nname = '{name}'\nslice = '{slice}'\nfrom = 'h{from}'\nto = 'h{to}'\n")
+    }
+}

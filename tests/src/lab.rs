@@ -1,0 +1,213 @@
+//! A standing lab, made and removed with the product's own commands.
+
+use std::fs::{self, File};
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::OwnedFd;
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+
+use nix::sys::signal::Signal;
+use serde_json::Value;
+use tcpslice_common::abi::Stored;
+use tcpslice_user::bpf::{map::Map, pins::Pins, sys};
+use tcpslice_user::system::{mounts, netns};
+use tempfile::TempDir;
+
+use crate::command::{Run, list, metric, shell, signal, tcpslice};
+use crate::eventually;
+use crate::place::Place;
+use crate::transfer::Transfer;
+
+pub const CONTROLLER_METRICS: u16 = 9473;
+pub const AGENT_METRICS: u16 = 9474;
+
+/// Slow enough for an emulated CPU. Two flows get 9.7 Mbit/s each.
+pub const NETWORK: &str = r#"
+hosts = ["a", "b", "s"]
+routers = ["r0", "r1"]
+links = [
+  { ends = ["r0", "r1"], rate = "20mbit" },
+  { ends = ["a", "r0"] },
+  { ends = ["b", "r0"] },
+  { ends = ["r1", "s"] },
+]
+
+[slices.video]
+match = { ports = "5201-5210" }
+delay = "20ms"
+min_rate = "1mbit"
+max_rate = "20mbit"
+"#;
+
+pub struct Lab {
+    name: String,
+    directory: PathBuf,
+    nodes: Vec<String>,
+    files: TempDir,
+    children: Vec<Child>,
+}
+
+impl Lab {
+    pub fn up(network: &str) -> Self {
+        Self::up_with(network, &["--no-spin"])
+    }
+
+    pub fn up_with(network: &str, flags: &[&str]) -> Self {
+        let (name, files) = (format!("test-{}", std::process::id()), TempDir::new().expect("/tmp"));
+        let file = files.path().join("network.toml");
+        fs::write(&file, network).expect("/tmp is writable");
+        let up = tcpslice(&["lab", "up", "--json", "--name", &name]).args(flags).arg(file).ended().json();
+        let text = |value: &Value| value.as_str().expect("it is text").to_owned();
+        let nodes = list(&up["nodes"]).iter().map(text).collect();
+        Self { name, directory: text(&up["directory"]).into(), nodes, files, children: Vec::new() }
+    }
+
+    /// The file that the controller reads.
+    pub fn file(&self) -> PathBuf {
+        self.files.path().join("network.toml")
+    }
+
+    pub fn socket(&self) -> PathBuf {
+        self.directory.join("controller.sock")
+    }
+
+    pub fn tcpslice(&self, arguments: &[&str]) -> Command {
+        let mut command = tcpslice(arguments);
+        command.env("TCPSLICE_LAB", &self.name);
+        command
+    }
+
+    pub fn exec(&self, node: &str, script: &str) -> Command {
+        let mut command = shell(r#"exec tcpslice lab exec "$0" -- sh -ec "$1""#);
+        command.args([node, script]).env("TCPSLICE_LAB", &self.name);
+        command
+    }
+
+    /// It ends with the lab.
+    pub fn spawn(&mut self, mut command: Command) -> u32 {
+        let child = command.stdin(Stdio::null()).stdout(Stdio::null()).spawn().expect("it starts");
+        self.children.push(child);
+        self.children[self.children.len() - 1].id()
+    }
+
+    pub fn place(&self, node: &str) -> Place {
+        let index = self.nodes.iter().position(|name| name == node).expect("the lab has the node");
+        let cgroup = format!("tcpslice-lab-{}/node-{index}", self.name);
+        Place {
+            namespace: self.directory.join(format!("netns-{index}")),
+            cgroup: Some(mounts::cgroup_root().expect("cgroup v2 is mounted").join(cgroup)),
+        }
+    }
+
+    /// IPv4 first.
+    pub fn addresses(&self, node: &str) -> Vec<IpAddr> {
+        let hosts = fs::read_to_string(self.directory.join("hosts")).expect("the lab is up");
+        hosts.lines().filter_map(|line| line.strip_suffix(node)?.strip_suffix(' ')?.parse().ok()).collect()
+    }
+
+    pub fn address(&self, node: &str, port: u16) -> SocketAddr {
+        SocketAddr::new(self.addresses(node)[0], port)
+    }
+
+    pub fn transfer(&self, from: &str, to: &str, port: u16) -> Transfer {
+        Transfer::start(&self.place(from), &self.place(to), self.address(to, port))
+    }
+
+    /// Null while no controller answers.
+    pub fn status(&self) -> Value {
+        serde_json::from_str(&self.tcpslice(&["status", "--json"]).ended().stdout).unwrap_or_default()
+    }
+
+    pub fn flow(&self, transfer: &Transfer) -> Value {
+        flow_in(&self.status(), transfer)
+    }
+
+    #[track_caller]
+    pub fn await_state(&self, transfer: &Transfer, state: &str) -> Value {
+        eventually(|| self.flow(transfer), |flow| flow["state"] == state)
+    }
+
+    /// Until it is guaranteed at this rate, to the controller's rounding.
+    #[track_caller]
+    pub fn await_mbit(&self, transfer: &Transfer, mbit: f64) {
+        eventually(|| self.flow(transfer), |flow| is_guaranteed_at(flow, mbit));
+    }
+
+    #[track_caller]
+    pub fn await_health(&self) {
+        eventually(|| self.status(), |status| status["healthy"] == true);
+    }
+
+    /// `name` is what follows `tcpslice_agent_`.
+    pub fn agent_metric(&self, node: &str, name: &str) -> f64 {
+        metric(&self.place(node).metrics(AGENT_METRICS), &format!("tcpslice_agent_{name}"))
+    }
+
+    /// What a link's queues have dropped.
+    pub fn drops(&self, node: &str, interface: &str) -> u64 {
+        let qdiscs = self.exec(node, &format!("tc -s -j qdisc show dev {interface} root")).ended().json();
+        qdiscs[0]["drops"].as_u64().expect("tc counts drops")
+    }
+
+    /// `daemon` is `controller` or `agent-NODE`.
+    pub fn process(&self, daemon: &str) -> u32 {
+        let text = fs::read_to_string(self.directory.join(format!("{daemon}.pid")));
+        text.expect("the lab has the daemon").parse().expect("it is a number")
+    }
+
+    pub fn log(&self, daemon: &str) -> String {
+        fs::read_to_string(self.directory.join(format!("{daemon}.log"))).expect("it has a log")
+    }
+
+    /// `kill -9`. Returns its arguments.
+    pub fn kill(&self, daemon: &str) -> Vec<String> {
+        let process = self.process(daemon);
+        let arguments = || fs::read_to_string(format!("/proc/{process}/cmdline")).unwrap_or_default();
+        let before = arguments();
+        signal(process, Signal::SIGKILL);
+        let descriptors = || fs::read_dir(format!("/proc/{process}/fd")).map_or(0, Iterator::count);
+        eventually(descriptors, |open| *open == 0);
+        before.split_terminator('\0').map(str::to_owned).collect()
+    }
+
+    pub fn revive(&mut self, daemon: &str, arguments: &[String]) {
+        let node = daemon.strip_prefix("agent-").unwrap_or("r0");
+        let mut command = self.tcpslice(&["lab", "exec", node, "--"]);
+        let log = File::create(self.directory.join(format!("{daemon}.log"))).expect("the lab is up");
+        command.args(arguments).stderr(log);
+        let process = self.spawn(command).to_string();
+        fs::write(self.directory.join(format!("{daemon}.pid")), process).expect("the lab is up");
+    }
+
+    pub fn marker_pins(&self, node: &str) -> PathBuf {
+        let cookie = self.place(node).stock().enter(netns::cookie).expect("it has a cookie");
+        Pins::lock().expect("there are pins").node(cookie).path("marker")
+    }
+}
+
+pub fn flow_in(status: &Value, transfer: &Transfer) -> Value {
+    let mut flows = status["flows"].as_array().into_iter().flatten();
+    flows.find(|flow| flow["source"] == transfer.source()).cloned().unwrap_or_default()
+}
+
+pub fn is_guaranteed_at(flow: &Value, mbit: f64) -> bool {
+    let is_near = |rate: f64| (rate / 1e6 / mbit - 1.0).abs() < 0.005;
+    flow["state"] == "guaranteed" && flow["rate_bps"].as_f64().is_some_and(is_near)
+}
+
+pub fn host_pins() -> PathBuf {
+    Pins::lock().expect("there are pins").root.path("host")
+}
+
+pub fn pinned_map<K: Stored, V: Stored>(path: PathBuf) -> Map<K, V> {
+    let fd: OwnedFd = sys::open_pin(&path).expect("the map is pinned");
+    Map::new(fd).expect("it has this layout")
+}
+
+impl Drop for Lab {
+    fn drop(&mut self) {
+        let down = self.tcpslice(&["lab", "down"]).ended();
+        self.children.iter_mut().for_each(|child| _ = child.wait());
+        assert!(down.code == Some(0) || std::thread::panicking(), "{down:?}");
+    }
+}

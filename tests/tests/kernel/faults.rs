@@ -1,0 +1,103 @@
+//! Daemons that die, hang or come back, under load.
+
+use nix::sys::signal::Signal;
+use tcpslice_common::abi::SourceRecord;
+use tcpslice_common::source::{Grant, Mode};
+use tcpslice_tests::command::{Run, list, loaded, number, signal};
+use tcpslice_tests::lab::{Lab, NETWORK, host_pins, pinned_map};
+use tcpslice_tests::{eventually, pause};
+
+#[test]
+#[ignore = "needs root"]
+fn flows_keep_their_rates_without_a_controller_and_its_return_raises_none() {
+    let mut lab = Lab::up(NETWORK);
+    let transfers = [lab.transfer("a", "s", 5201), lab.transfer("b", "s", 5202)];
+    transfers.iter().for_each(|transfer| lab.await_mbit(transfer, 9.7));
+    let arguments = lab.kill("controller");
+    lab.tcpslice(&["status"]).ended().assert_cannot_run("cannot reach a controller");
+    transfers[0].await_more(1_000_000);
+    assert!(transfers[0].mbit_over(1.0) < 9.7);
+
+    let newcomer = lab.transfer("a", "s", 5203);
+    let sources = pinned_map::<u64, SourceRecord>(host_pins().join("ts_sources"));
+    let id_of = |port: u16| sources.entries().unwrap().into_iter().find(|(_, record)| record.flow.destination_port == port).unwrap().0;
+    newcomer.await_more(20_000);
+    eventually(|| sources.get(&id_of(5203)).unwrap().law.grant.mode, |mode| *mode == Mode::BestEffort);
+
+    let (grants, ids) = (pinned_map::<u64, Grant>(host_pins().join("ts_grants")), [5201, 5202].map(id_of));
+    lab.revive("controller", &arguments);
+    let fastest = || ids.iter().map(|id| grants.get(id).unwrap().rate_bps).max().unwrap();
+    for _ in 0..2_000 {
+        assert!(fastest() <= 9_700_000);
+        pause(0.001);
+    }
+    transfers.iter().chain([&newcomer]).for_each(|transfer| lab.await_mbit(transfer, 19.4 / 3.0));
+    transfers.into_iter().chain([newcomer]).for_each(|transfer| transfer.finish());
+}
+
+#[test]
+#[ignore = "needs root"]
+fn each_agent_is_killed_five_times_and_one_marker_stays_and_no_connection_breaks() {
+    let mut lab = Lab::up(NETWORK);
+    let transfer = lab.transfer("a", "s", 5201);
+    lab.await_mbit(&transfer, 19.4);
+    for daemon in ["agent-r0", "agent-r1", "agent-a", "agent-s"] {
+        for _ in 0..5 {
+            let arguments = lab.kill(daemon);
+            eventually(|| lab.status(), |status| status["healthy"] == false);
+            transfer.await_more(100_000);
+            lab.revive(daemon, &arguments);
+            lab.await_health();
+        }
+    }
+    lab.await_mbit(&transfer, 19.4);
+    // One on each end of the rated link.
+    eventually(|| loaded("prog", "ts_marker"), |markers| *markers == 2);
+    let share = 1.0 - (-3.0 * 2.0 / 20.4_f64).exp();
+    assert!((number(&lab.flow(&transfer)["mark_share"]) - share).abs() < 0.01);
+    assert_eq!(lab.drops("r0", "to-r1"), 0);
+    transfer.finish();
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_hung_agent_keeps_its_flows_rate_and_stalls_no_other() {
+    let lab = Lab::up(NETWORK);
+    let (stuck, other) = (lab.transfer("a", "s", 5201), lab.transfer("b", "s", 5202));
+    [&stuck, &other].map(|transfer| lab.await_mbit(transfer, 9.7));
+    signal(lab.process("agent-a"), Signal::SIGSTOP);
+    let newcomer = lab.transfer("b", "s", 5203);
+    lab.await_mbit(&newcomer, 4.85);
+    let flow = lab.await_state(&stuck, "agent-down");
+    assert!((number(&flow["rate_bps"]) / 9.7e6 - 1.0).abs() < 0.005);
+    assert!(list(&lab.status()["agents"]).iter().any(|agent| agent["node"] == "a" && agent["state"] != "up"));
+    signal(lab.process("agent-a"), Signal::SIGCONT);
+    lab.await_mbit(&stuck, 19.4 / 3.0);
+    stuck.finish();
+}
+
+#[test]
+#[ignore = "needs root"]
+fn pinned_maps_of_another_version_are_replaced_with_a_message() {
+    let mut lab = Lab::up(NETWORK);
+    let old = lab.transfer("a", "s", 5201);
+    lab.await_mbit(&old, 19.4);
+    let daemons = ["agent-r0", "agent-a", "agent-b", "agent-s"];
+    let arguments = daemons.map(|daemon| lab.kill(daemon));
+    for pins in [lab.marker_pins("r0"), host_pins()] {
+        std::fs::remove_file(pins.join("version")).unwrap();
+        std::os::unix::fs::symlink("0", pins.join("version")).unwrap();
+    }
+    for (daemon, arguments) in daemons.iter().zip(&arguments) {
+        lab.revive(daemon, arguments);
+        eventually(|| lab.log(daemon), |log| log.contains("connected"));
+    }
+    for daemon in ["agent-r0", "agent-a"] {
+        assert!(lab.log(daemon).contains("are of format 0, not 1; replacing them"), "{}", lab.log(daemon));
+    }
+    lab.await_health();
+    let new = lab.transfer("b", "s", 5202);
+    lab.await_mbit(&new, 19.4);
+    drop(new);
+    old.finish();
+}

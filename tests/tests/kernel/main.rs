@@ -1,0 +1,13 @@
+//! tcpslice on the real kernel. These need root, so plain `cargo test` reports them as ignored;
+//! `cargo xtask test` runs them, one at a time. Those named `unemulated` are left out of the VMs.
+
+mod deployment;
+mod faults;
+mod feedback;
+mod isolation;
+mod lab_commands;
+mod marker;
+mod operating;
+mod ports;
+mod selection;
+mod tables;
