@@ -13,6 +13,9 @@ pub const VERSION: u32 = 1;
 
 pub const ALGORITHM: &str = "tcpslice";
 
+/// The controller's usual port. Markers keep its traffic out of the best-effort queue.
+pub const CONTROL_PORT: u16 = 7473;
+
 /// The handle of the qdisc whose classes are [`Class`]: "ts" in ASCII.
 pub const QDISC_MAJOR: u16 = 0x7473;
 

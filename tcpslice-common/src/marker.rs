@@ -18,7 +18,7 @@ use crate::units::{BILLION, BITS_PER_BYTE, Bps, Nanos};
 pub enum Class {
     /// Strict priority. The delay bounds are about this queue.
     Guaranteed = 1,
-    /// ACKs of admitted flows and the opening of new ones, out of the reach of floods.
+    /// ACKs of admitted flows, the opening of new ones and the agents' connections.
     Signalling = 2,
     BestEffort = 3,
 }

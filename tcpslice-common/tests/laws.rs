@@ -9,7 +9,8 @@ use tcpslice_common::terms::Terms;
 use tcpslice_common::units::{Bps, Nanos};
 
 const FRAME: WireSize = WireSize { segments: 1, bytes: 1500 };
-const TERMS: Terms = Terms { min_rate_bps: 1_000_000, max_rate_bps: 100_000_000, burst_bytes: 1500, slice_id: 0 };
+const TERMS: Terms =
+    Terms { min_rate_bps: 1_000_000, max_rate_bps: 100_000_000, burst_bytes: 1500, slice_id: 0 };
 
 struct At(Nanos);
 
@@ -31,13 +32,20 @@ fn granted(terms: Terms, mode: Mode, rate: u64) -> Source {
     let share_ppb = share_of(terms.price_at(Bps(rate))).0;
     let mut source = Source::default();
     source.open(&terms, true);
-    source.before_send(Some(&Grant { terms, rate_bps: rate, share_ppb, memory_marks: 32, mode, reserved: 0 }), Nanos(0));
+    source.before_send(
+        Some(&Grant { terms, rate_bps: rate, share_ppb, memory_marks: 32, mode, reserved: 0 }),
+        Nanos(0),
+    );
     source
 }
 
 /// Sends `packets` through one hop that marks the price of `rate`.
 fn feed(source: &mut Source, rate: u64, packets: u64) {
-    let policy = Policy { share_ppb: share_of(TERMS.price_at(Bps(rate))).0, role: Role::Follow, ..Policy::default() };
+    let policy = Policy {
+        share_ppb: share_of(TERMS.price_at(Bps(rate))).0,
+        role: Role::Follow,
+        ..Policy::default()
+    };
     let mut meter = Meter::default();
     for packet in 0..packets {
         let verdict = policy.treat(&mut meter, FRAME, Ecn::ECT_0, &mut At(Nanos(0)));
@@ -48,19 +56,30 @@ fn feed(source: &mut Source, rate: u64, packets: u64) {
 #[test]
 fn hops_compose_as_one_minus_the_product() {
     let shares = [100_000_000, 250_000_000, 400_000_000];
-    let mut hops = shares.map(|share_ppb| (Policy { share_ppb, role: Role::Follow, ..Policy::default() }, Meter::default()));
+    let mut hops = shares.map(|share_ppb| {
+        (Policy { share_ppb, role: Role::Follow, ..Policy::default() }, Meter::default())
+    });
     let marked = (0..10_000).filter(|_| {
-        hops.iter_mut().fold(Ecn::ECT_0, |ecn, (policy, meter)| policy.treat(meter, FRAME, ecn, &mut At(Nanos(0))).ecn) == Ecn::CE
+        hops.iter_mut().fold(Ecn::ECT_0, |ecn, (policy, meter)| {
+            policy.treat(meter, FRAME, ecn, &mut At(Nanos(0))).ecn
+        }) == Ecn::CE
     });
     assert!(marked.count().abs_diff(5_950) <= 2);
 }
 
 #[test]
 fn the_policer_passes_its_rate_and_demotes_the_rest() {
-    let policy = Policy { bucket: Bucket::new(Bps(12_000_000), 3_000), role: Role::Police, ..Policy::default() };
+    let policy = Policy {
+        bucket: Bucket::new(Bps(12_000_000), 3_000),
+        role: Role::Police,
+        ..Policy::default()
+    };
     let mut meter = Meter::default();
     // Four times the rate, for one second.
-    let passed = (0..4_000).filter(|packet| policy.treat(&mut meter, FRAME, Ecn::ECT_0, &mut At(Nanos(packet * 250_000))).class == Class::Guaranteed);
+    let passed = (0..4_000).filter(|packet| {
+        policy.treat(&mut meter, FRAME, Ecn::ECT_0, &mut At(Nanos(packet * 250_000))).class
+            == Class::Guaranteed
+    });
     assert_eq!(passed.count(), 1_001);
 }
 
@@ -88,7 +107,10 @@ fn silence_is_a_fault_and_never_a_low_price() {
         feed(&mut source, 20_000_000, 10_000);
         let before = source.rate_bps;
         (0..1_000).for_each(|packet| source.on_ack(&ack(false, Nanos(10_000_000 + packet))));
-        assert_eq!((source.rate_bps, source.fault, source.is_priced()), (before, Fault::NoMarks, false));
+        assert_eq!(
+            (source.rate_bps, source.fault, source.is_priced()),
+            (before, Fault::NoMarks, false)
+        );
     }
 }
 
@@ -115,7 +137,8 @@ fn a_source_without_an_answer_falls_back() {
 #[test]
 fn nothing_overflows_at_400_gbit() {
     let rate = 400_000_000_000;
-    let mut source = granted(Terms { max_rate_bps: rate, burst_bytes: 100_000_000, ..TERMS }, Mode::Told, rate);
+    let mut source =
+        granted(Terms { max_rate_bps: rate, burst_bytes: 100_000_000, ..TERMS }, Mode::Told, rate);
     source.on_ack(&Ack { segments: 1 << 20, marked: 8, ..ack(false, Nanos(1)) });
     assert_eq!(source.rate(), Bps(399_200_000_000));
     // 33,333 frames to a send, a send each millisecond: 20 ms of them, and 4 more.

@@ -58,7 +58,8 @@ impl Frame {
     pub fn bytes(&self) -> Vec<u8> {
         let mut frame = vec![2; 12];
         self.tags.iter().for_each(|tag| frame.extend([tag.to_be_bytes(), [0, 7]].concat()));
-        let mut segment = [self.source.port(), self.destination.port()].map(u16::to_be_bytes).concat();
+        let mut segment =
+            [self.source.port(), self.destination.port()].map(u16::to_be_bytes).concat();
         segment.extend([0, 0, 0, 1, 0, 0, 0, 1, 0x50, 0x10, 1, 0, 0, 0, 0, 0]);
         segment.resize(segment.len() + self.payload_bytes, 0xab);
         if self.source.is_ipv4() {
@@ -85,7 +86,8 @@ impl Frame {
         header.extend([length, 1, self.ipv4_fragment].map(u16::to_be_bytes).concat());
         header.extend([64, self.protocol, 0, 0].into_iter().chain(self.addresses()));
         header.resize(usize::from(words) * 4, NO_OPERATION);
-        let sum: u32 = header.chunks(2).map(|pair| u32::from(pair[0]) << 8 | u32::from(pair[1])).sum();
+        let sum: u32 =
+            header.chunks(2).map(|pair| u32::from(pair[0]) << 8 | u32::from(pair[1])).sum();
         let checksum = !(((sum - 1) % 0xffff + 1) as u16);
         header[10..12].copy_from_slice(&checksum.to_be_bytes());
         header
@@ -94,8 +96,10 @@ impl Frame {
     fn ipv6_headers(&self, segment_bytes: usize) -> Vec<u8> {
         let kinds = [&self.ipv6_extensions[..], &[self.protocol]].concat();
         let length = (8 * self.ipv6_extensions.len() + segment_bytes) as u16;
-        let mut headers = (6 << 28 | u32::from(self.traffic_class) << 20 | 0xabcde).to_be_bytes().to_vec();
-        headers.extend(length.to_be_bytes().into_iter().chain([kinds[0], 64]).chain(self.addresses()));
+        let mut headers =
+            (6 << 28 | u32::from(self.traffic_class) << 20 | 0xabcde).to_be_bytes().to_vec();
+        headers
+            .extend(length.to_be_bytes().into_iter().chain([kinds[0], 64]).chain(self.addresses()));
         headers.extend(kinds[1..].iter().flat_map(|&next| [next, 0, 1, 4, 0, 0, 0, 0]));
         headers
     }

@@ -56,7 +56,11 @@ impl Lab {
         let (name, files) = (format!("test-{}", std::process::id()), TempDir::new().expect("/tmp"));
         let file = files.path().join("network.toml");
         fs::write(&file, network).expect("/tmp is writable");
-        let up = tcpslice(&["lab", "up", "--json", "--name", &name]).args(flags).arg(file).ended().json();
+        let up = tcpslice(&["lab", "up", "--json", "--name", &name])
+            .args(flags)
+            .arg(file)
+            .ended()
+            .json();
         let text = |value: &Value| value.as_str().expect("it is text").to_owned();
         let nodes = list(&up["nodes"]).iter().map(text).collect();
         Self { name, directory: text(&up["directory"]).into(), nodes, files, children: Vec::new() }
@@ -102,7 +106,10 @@ impl Lab {
     /// IPv4 first.
     pub fn addresses(&self, node: &str) -> Vec<IpAddr> {
         let hosts = fs::read_to_string(self.directory.join("hosts")).expect("the lab is up");
-        hosts.lines().filter_map(|line| line.strip_suffix(node)?.strip_suffix(' ')?.parse().ok()).collect()
+        hosts
+            .lines()
+            .filter_map(|line| line.strip_suffix(node)?.strip_suffix(' ')?.parse().ok())
+            .collect()
     }
 
     pub fn address(&self, node: &str, port: u16) -> SocketAddr {
@@ -115,7 +122,8 @@ impl Lab {
 
     /// Null while no controller answers.
     pub fn status(&self) -> Value {
-        serde_json::from_str(&self.tcpslice(&["status", "--json"]).ended().stdout).unwrap_or_default()
+        serde_json::from_str(&self.tcpslice(&["status", "--json"]).ended().stdout)
+            .unwrap_or_default()
     }
 
     pub fn flow(&self, transfer: &Transfer) -> Value {
@@ -145,7 +153,8 @@ impl Lab {
 
     /// What a link's queues have dropped.
     pub fn drops(&self, node: &str, interface: &str) -> u64 {
-        let qdiscs = self.exec(node, &format!("tc -s -j qdisc show dev {interface} root")).ended().json();
+        let qdiscs =
+            self.exec(node, &format!("tc -s -j qdisc show dev {interface} root")).ended().json();
         qdiscs[0]["drops"].as_u64().expect("tc counts drops")
     }
 
@@ -162,7 +171,8 @@ impl Lab {
     /// `kill -9`. Returns its arguments.
     pub fn kill(&self, daemon: &str) -> Vec<String> {
         let process = self.process(daemon);
-        let arguments = || fs::read_to_string(format!("/proc/{process}/cmdline")).unwrap_or_default();
+        let arguments =
+            || fs::read_to_string(format!("/proc/{process}/cmdline")).unwrap_or_default();
         let before = arguments();
         signal(process, Signal::SIGKILL);
         let descriptors = || fs::read_dir(format!("/proc/{process}/fd")).map_or(0, Iterator::count);
@@ -173,7 +183,8 @@ impl Lab {
     pub fn revive(&mut self, daemon: &str, arguments: &[String]) {
         let node = daemon.strip_prefix("agent-").unwrap_or("r0");
         let mut command = self.tcpslice(&["lab", "exec", node, "--"]);
-        let log = File::create(self.directory.join(format!("{daemon}.log"))).expect("the lab is up");
+        let log =
+            File::create(self.directory.join(format!("{daemon}.log"))).expect("the lab is up");
         command.args(arguments).stderr(log);
         let process = self.spawn(command).to_string();
         fs::write(self.directory.join(format!("{daemon}.pid")), process).expect("the lab is up");

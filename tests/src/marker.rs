@@ -22,14 +22,16 @@ pub fn data_key(flow: FlowKey) -> PolicyKey {
 impl LooseMarker {
     pub fn with(policy: Policy, flows: impl IntoIterator<Item = FlowKey>) -> Self {
         let mut maps = Marker::start(None).expect("the maps are made");
-        let entries: Vec<_> = flows.into_iter().map(|flow| (data_key(flow), Some(policy))).collect();
+        let entries: Vec<_> =
+            flows.into_iter().map(|flow| (data_key(flow), Some(policy))).collect();
         maps.set_policies(&entries, true, now()).expect("the table has room");
         Self { program: maps.program(Framing::Ethernet).expect("the marker loads"), maps }
     }
 
     /// `segment_bytes` above 0 makes a super-packet.
     pub fn run(&self, frame: &[u8], priority: u32, segment_bytes: u32) -> TestRun {
-        let run = test_run(self.program.as_fd(), frame, priority, segment_bytes, 1).expect("it runs");
+        let run =
+            test_run(self.program.as_fd(), frame, priority, segment_bytes, 1).expect("it runs");
         assert_eq!(run.verdict, -1, "every packet goes on to the next program");
         run
     }

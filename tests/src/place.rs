@@ -1,8 +1,8 @@
 //! Where a socket is made.
 
 use std::fs::{self, File};
-use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::io::{self, Read, Write};
+use std::net::{SocketAddr, TcpStream};
 use std::path::PathBuf;
 
 use tcpslice_user::system::{mounts, netns};
@@ -43,10 +43,15 @@ impl Place {
     }
 
     pub fn metrics(&self, port: u16) -> String {
-        let connected = self.stock().enter(|| TcpStream::connect(("127.0.0.1", port)));
-        let (mut stream, mut reply) = (connected.expect("metrics are served"), String::new());
-        stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").expect("the daemon listens");
-        stream.read_to_string(&mut reply).expect("the daemon answers");
-        reply.split_once("\r\n\r\n").expect("the reply has a body").1.to_owned()
+        self.stock()
+            .enter(|| metrics_at(([127, 0, 0, 1], port).into()))
+            .expect("metrics are served")
     }
+}
+
+pub fn metrics_at(address: SocketAddr) -> io::Result<String> {
+    let (mut stream, mut reply) = (TcpStream::connect(address)?, String::new());
+    stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
+    stream.read_to_string(&mut reply)?;
+    Ok(reply.split_once("\r\n\r\n").expect("the reply has a body").1.to_owned())
 }

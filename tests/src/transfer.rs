@@ -18,7 +18,8 @@ const CHUNK_BYTES: usize = 32_768;
 const LONGEST_LIFE: Duration = Duration::from_secs(300);
 
 static PATTERN: LazyLock<Vec<u8>> = LazyLock::new(|| {
-    let scrambled = |index: u64| (index * index).wrapping_mul(0x9e37_79b9_7f4a_7c15).to_be_bytes()[0];
+    let scrambled =
+        |index: u64| (index * index).wrapping_mul(0x9e37_79b9_7f4a_7c15).to_be_bytes()[0];
     (0..PATTERN_BYTES as u64).map(scrambled).cycle().take(PATTERN_BYTES + CHUNK_BYTES).collect()
 });
 
@@ -68,10 +69,16 @@ impl Transfer {
         let (client, server) = open().expect("the connection opens");
         let progress = Arc::new(Progress { allowed: u64::MAX.into(), ..Progress::default() });
         let spawn = |stream: &TcpStream, work: fn(TcpStream, &Progress) -> io::Result<()>| {
-            let (stream, progress) = (stream.try_clone().expect("a free descriptor"), Arc::clone(&progress));
+            let (stream, progress) =
+                (stream.try_clone().expect("a free descriptor"), Arc::clone(&progress));
             thread::spawn(move || work(stream, &progress))
         };
-        Self { threads: vec![spawn(&client, send), spawn(&server, receive)], client, server, progress }
+        Self {
+            threads: vec![spawn(&client, send), spawn(&server, receive)],
+            client,
+            server,
+            progress,
+        }
     }
 
     /// As `status` names it.

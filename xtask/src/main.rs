@@ -15,7 +15,7 @@ use std::process::{Command, ExitCode};
 use anyhow::Result;
 use clap::Parser;
 
-use self::shell::{build_executables, can_get_privileges, privileged};
+use self::shell::{build_executables, can_get_privileges, ensure_programs, privileged};
 
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
@@ -77,6 +77,7 @@ fn perform(task: Task) -> Result<()> {
             Err(command.arg("demo").args(passed.arguments).exec().into())
         }
         Task::Bench(passed) => {
+            ensure_programs("the benchmarks", &[("ip", "iproute2")])?;
             let built = build_executables(&[
                 "build",
                 "--release",

@@ -222,14 +222,21 @@ impl Controller {
         let (state, reason) = self.state(flow);
         let admitted = slice.filter(|_| flow.is_admitted());
         // A reactive price may ask an idle flow for more than anyone has made room for.
-        let is_twin = self.network.control.mode == Mode::Twin;
+        let rate = match self.network.control.mode {
+            Mode::Twin if admitted.is_some() && flow.is_reachable(&self.network, &self.agents) => {
+                flow.rate()
+            }
+            // Its host may never have heard of the latest grant.
+            Mode::Twin if admitted.is_some() => flow.held(),
+            _ => measured,
+        };
         FlowStatus {
             slice: slice.map(|slice| slice.name.clone()).unwrap_or_default(),
             source: flow.key.from().to_string(),
             destination: flow.key.to().to_string(),
             state: state.to_owned(),
             reason,
-            rate_bps: if admitted.is_some() && is_twin { flow.rate() } else { measured },
+            rate_bps: rate,
             measured_bps: measured,
             delay_bound_s: admitted
                 .and(self.planned.as_ref())

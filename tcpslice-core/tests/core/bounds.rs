@@ -8,12 +8,15 @@ use tcpslice_core::calculus::saihu::{Bounds, bounds};
 use crate::assert_near;
 
 /// Equal servers, and equal flows on the given paths.
-fn network(multiplexing: &str, (rate, latency): (f64, f64), (burst, flow_rate): (f64, f64), paths: &[&[usize]]) -> Value {
+fn network(
+    multiplexing: &str,
+    (rate, latency): (f64, f64),
+    (burst, flow_rate): (f64, f64),
+    paths: &[&[usize]],
+) -> Value {
     let name = |server: &usize| format!("s{server}");
     let server = |index: usize| json!({ "name": name(&index), "service_curve": { "latencies": [latency], "rates": [rate] }, "capacity": rate });
-    let flow = |(index, path): (usize, &&[usize])| {
-        json!({ "name": format!("f{index}"), "path": path.iter().map(name).collect::<Vec<_>>(), "arrival_curve": { "bursts": [burst], "rates": [flow_rate] } })
-    };
+    let flow = |(index, path): (usize, &&[usize])| json!({ "name": format!("f{index}"), "path": path.iter().map(name).collect::<Vec<_>>(), "arrival_curve": { "bursts": [burst], "rates": [flow_rate] } });
     json!({
         "network": { "multiplexing": multiplexing },
         "servers": (0..=*paths.concat().iter().max().unwrap()).map(server).collect::<Vec<_>>(),
@@ -31,7 +34,7 @@ fn delays(file: &Value) -> Vec<f64> {
 
 #[test]
 fn tandems_have_dncs_bounds() {
-    let cases: [(&str, &[&[usize]], [f64; 2]); 6] = [
+    let cases: [(_, &[&[usize]], _); 6] = [
         ("FIFO", &[&[0, 1], &[1]], [42.916_667, 27.5]),
         ("ARBITRARY", &[&[0, 1], &[1]], [50.0, 36.666_667]),
         ("FIFO", &[&[0, 1, 2], &[0, 1, 2]], [82.682_292; 2]),
@@ -47,10 +50,14 @@ fn tandems_have_dncs_bounds() {
 
 #[test]
 fn line_shaping_lies_between_pancos_linear_program_and_its_tfa() {
-    let mut file = network("FIFO", (1e7, 1e-3), (1e3, 8e6 / 3.0), &[&[0, 1, 2, 3], &[0, 1], &[1, 2], &[2, 3]]);
+    let mut file =
+        network("FIFO", (1e7, 1e-3), (1e3, 8e6 / 3.0), &[&[0, 1, 2, 3], &[0, 1], &[1, 2], &[2, 3]]);
     file["network"]["analysis_option"] = json!(["IS"]);
     let ranges = [4.627_56..5.658_67, 2.353_33..2.78, 2.692_79..3.458_67, 2.694_79..2.878_67];
-    delays(&file).into_iter().zip(ranges).for_each(|(delay, millis)| assert!(millis.contains(&(delay * 1e3)), "{delay}"));
+    delays(&file)
+        .into_iter()
+        .zip(ranges)
+        .for_each(|(delay, millis)| assert!(millis.contains(&(delay * 1e3)), "{delay}"));
 }
 
 #[test]
@@ -77,25 +84,31 @@ fn a_multicast_flow_counts_once_where_its_paths_coincide() {
 #[test]
 fn a_packetizer_adds_a_packet_time_at_each_hop_but_the_last() {
     let mut file = network("ARBITRARY", (10.0, 1.0), (20.0, 1.0), &[&[0, 1, 2]]);
-    (file["network"]["packetizer"], file["flows"][0]["max_packet_length"]) = (json!(true), json!(5));
+    (file["network"]["packetizer"], file["flows"][0]["max_packet_length"]) =
+        (json!(true), json!(5));
     assert_near(delays(&file)[0], 3.0 + 2.0 + 2.0 * 0.5, 1e-12);
 }
 
 #[test]
 fn a_cycle_gets_its_fixed_point_or_is_named() {
-    let ring: Vec<Vec<usize>> = (0..6).map(|first| (0..6).map(|hop| (first + hop) % 6).collect()).collect();
+    let ring: Vec<Vec<usize>> =
+        (0..6).map(|first| (0..6).map(|hop| (first + hop) % 6).collect()).collect();
     let ring: Vec<&[usize]> = ring.iter().map(Vec::as_slice).collect();
     // By hand: each server holds 6 fresh bursts and 15 growths of r·d, so d ≤ 1 + (60 + 15d)/100.
     let light = delays(&network("FIFO", (100.0, 1.0), (10.0, 1.0), &ring))[0];
     assert!(light > 6.1 && light <= 6.0 * 1.6 / 0.85, "{light}");
-    let heavy = solve(&network("ARBITRARY", (100.0, 1.0), (10.0, 16.0), &ring)).flows.pop().unwrap();
+    let heavy =
+        solve(&network("ARBITRARY", (100.0, 1.0), (10.0, 16.0), &ring)).flows.pop().unwrap();
     assert_eq!(heavy.method, Method::Unbounded);
     assert!(heavy.reason.unwrap().contains("cycle s"));
 }
 
 #[test]
 fn an_overloaded_server_has_no_bound() {
-    assert_eq!(delays(&network("FIFO", (10.0, 1.0), (1.0, 6.0), &[&[0], &[0], &[1]])), [f64::INFINITY, f64::INFINITY, 1.1]);
+    assert_eq!(
+        delays(&network("FIFO", (10.0, 1.0), (1.0, 6.0), &[&[0], &[0], &[1]])),
+        [f64::INFINITY, f64::INFINITY, 1.1]
+    );
 }
 
 #[test]

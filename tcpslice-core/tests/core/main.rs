@@ -28,7 +28,10 @@ fn under(bound: Bound, text: &str) -> Network {
 
 #[track_caller]
 fn assert_near(found: f64, wanted: f64, tolerance: f64) {
-    assert!((found / wanted - 1.0).abs() <= tolerance, "{found} is not within {tolerance} of {wanted}");
+    assert!(
+        (found / wanted - 1.0).abs() <= tolerance,
+        "{found} is not within {tolerance} of {wanted}"
+    );
 }
 
 struct Dice(ChaCha8Rng);
@@ -52,13 +55,15 @@ impl Dice {
 
     /// A random tree of routers, with the host `hN` at the router `rN`.
     fn topology(&mut self, routers: usize, mbits: &[u32]) -> String {
-        let names = |prefix: &str| (0..routers).map(|index| format!("{prefix}{index}")).collect::<Vec<_>>();
+        let names =
+            |prefix: &str| (0..routers).map(|index| format!("{prefix}{index}")).collect::<Vec<_>>();
         let mut text = format!("hosts = {:?}\nrouters = {:?}\nlinks = [\n", names("h"), names("r"));
         for router in 0..routers {
             writeln!(text, "{{ ends = ['h{router}', 'r{router}'] }},").unwrap();
             if router > 0 {
                 let (parent, rate) = (router - 1 - self.below(router.min(2)), self.pick(mbits));
-                writeln!(text, "{{ ends = ['r{parent}', 'r{router}'], rate = '{rate}mbit' }},").unwrap();
+                writeln!(text, "{{ ends = ['r{parent}', 'r{router}'], rate = '{rate}mbit' }},")
+                    .unwrap();
             }
         }
         text + "]\n"

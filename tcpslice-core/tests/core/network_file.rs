@@ -10,7 +10,9 @@ use crate::*;
 #[test]
 fn every_way_of_saving_gives_the_same_network() {
     let text = PAPER.replace("h0", "hôte");
-    let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect::<Vec<u8>>();
+    let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| {
+        text.encode_utf16().flat_map(bytes).collect::<Vec<u8>>()
+    };
     let marked = format!("\u{feff}{text}");
     let variants = [
         marked.clone().into_bytes(),
@@ -20,7 +22,10 @@ fn every_way_of_saving_gives_the_same_network() {
         utf16(&marked, u16::to_be_bytes),
         utf16(&text, u16::to_le_bytes),
         text.replace("from = \"hôte", "from = \" ho\u{302}te").into_bytes(),
-        text.replace("100mbit", "0.1 GBit/s").replace("\"1ms", "\"1000 µS").replace("[control]", "[control]\nmode = \" TWIN \"").into_bytes(),
+        text.replace("100mbit", "0.1 GBit/s")
+            .replace("\"1ms", "\"1000 µS")
+            .replace("[control]", "[control]\nmode = \" TWIN \"")
+            .into_bytes(),
     ];
     for (index, bytes) in variants.iter().enumerate() {
         assert_eq!(Network::from_bytes(bytes), Network::parse(&text), "variant {index}");
@@ -79,7 +84,13 @@ fn paths_are_shortest_unless_pinned_and_never_cross_a_host() {
                 [slices.s]\npreset = 'embb'\n[[flows]]\nname = 'f'\nslice = 's'\nfrom = 'a'\nto = 'b'";
     let hops = |pin: &str| {
         let network = under(Bound::Fifo, &text.replace("PIN", pin));
-        network.flows[0].route.path.links.iter().map(|&link| network.link_name(link)).collect::<Vec<_>>()
+        network.flows[0]
+            .route
+            .path
+            .links
+            .iter()
+            .map(|&link| network.link_name(link))
+            .collect::<Vec<_>>()
     };
     assert_eq!(hops(""), ["a->p", "p->r", "r->b"]);
     assert_eq!(hops("paths = [['b', 'r', 'q', 'p', 'a']]"), ["a->p", "p->q", "q->r", "r->b"]);

@@ -9,7 +9,11 @@ use crate::reference_solver::Program;
 use crate::*;
 
 fn admitted(network: &Network, plan: &Plan) -> (Vec<Claim>, Vec<Rate>) {
-    plan.flows.iter().filter(|flow| flow.admitted).map(|flow| (claim_of(network, flow.index), flow.rate_bps)).unzip()
+    plan.flows
+        .iter()
+        .filter(|flow| flow.admitted)
+        .map(|flow| (claim_of(network, flow.index), flow.rate_bps))
+        .unzip()
 }
 
 fn random_network(seed: u64, bound: Bound) -> Network {
@@ -17,8 +21,15 @@ fn random_network(seed: u64, bound: Bound) -> Network {
     let routers = 2 + dice.below(6);
     let mut text = dice.topology(routers, &[40, 100, 128, 400]);
     for slice in 0..3 {
-        let (delay, min, max, weight) = (dice.between(1.0, 6.0), dice.between(0.5, 6.0), dice.between(10.0, 200.0), dice.pick(&[1, 2, 5]));
-        text += &format!("[slices.s{slice}]\ndelay = '{delay}ms'\nmin_rate = '{min}mbit'\nmax_rate = '{max}mbit'\nweight = {weight}\n");
+        let (delay, min, max, weight) = (
+            dice.between(1.0, 6.0),
+            dice.between(0.5, 6.0),
+            dice.between(10.0, 200.0),
+            dice.pick(&[1, 2, 5]),
+        );
+        text += &format!(
+            "[slices.s{slice}]\ndelay = '{delay}ms'\nmin_rate = '{min}mbit'\nmax_rate = '{max}mbit'\nweight = {weight}\n"
+        );
     }
     for flow in 0..2 + dice.below(14) {
         let slice = format!("s{}", dice.below(3));
@@ -30,27 +41,51 @@ fn random_network(seed: u64, bound: Bound) -> Network {
 /// The constraints as the design states them, one row for each flow and link.
 fn by_clarabel(network: &Network, claims: &[Claim]) -> Vec<f64> {
     let (control, sigma) = (&network.control, network.control.max_packet.0 / 1e6);
-    let on = |link: usize| (0..claims.len()).filter(|&flow| claims[flow].path.rated.contains(&link)).collect::<Vec<_>>();
-    let sum_but = |flows: &[usize], but: usize| flows.iter().filter(|&&flow| flow != but).map(|&flow| (flow, 1.0)).collect();
-    let mut program = Program { weights: claims.iter().map(|claim| claim.weight).collect(), ..Program::default() };
+    let on = |link: usize| {
+        (0..claims.len())
+            .filter(|&flow| claims[flow].path.rated.contains(&link))
+            .collect::<Vec<_>>()
+    };
+    let sum_but = |flows: &[usize], but: usize| {
+        flows.iter().filter(|&&flow| flow != but).map(|&flow| (flow, 1.0)).collect()
+    };
+    let mut program = Program {
+        weights: claims.iter().map(|claim| claim.weight).collect(),
+        ..Program::default()
+    };
     for (id, link) in network.rated_links() {
         let flows = on(id);
         program.at_most.push((sum_but(&flows, usize::MAX), link.rate.mbit() * control.utilization));
-        for (&a, &b) in flows.iter().flat_map(|a| flows.iter().map(move |b| (a, b))).filter(|(a, b)| a < b && control.fairness > 0.0) {
+        for (&a, &b) in flows
+            .iter()
+            .flat_map(|a| flows.iter().map(move |b| (a, b)))
+            .filter(|(a, b)| a < b && control.fairness > 0.0)
+        {
             let distance = program.variable(control.fairness);
-            program.at_most.extend([1.0, -1.0].map(|sign| (vec![(a, sign), (b, -sign), (distance, -1.0)], 0.0)));
+            program.at_most.extend(
+                [1.0, -1.0].map(|sign| (vec![(a, sign), (b, -sign), (distance, -1.0)], 0.0)),
+            );
         }
     }
     for (flow, claim) in claims.iter().enumerate() {
-        program.at_most.extend([(vec![(flow, 1.0)], claim.max_rate.mbit()), (vec![(flow, -1.0)], -claim.min_rate.mbit())]);
+        program.at_most.extend([
+            (vec![(flow, 1.0)], claim.max_rate.mbit()),
+            (vec![(flow, -1.0)], -claim.min_rate.mbit()),
+        ]);
         let hops = claim.path.rated.len() as f64;
         for &link in &claim.path.rated {
             let is_coarse = control.bound == Bound::PaperCoarse;
-            let crowd = if is_coarse { claims.len() } else { claim.path.rated.iter().map(|&link| on(link).len()).max().unwrap() };
+            let crowd = if is_coarse {
+                claims.len()
+            } else {
+                claim.path.rated.iter().map(|&link| on(link).len()).max().unwrap()
+            };
             let packets = if control.bound == Bound::Paper { hops } else { 0.0 };
             let needed = (hops * (crowd as f64 - 1.0) + 1.0 + packets) * sigma / claim.delay.0;
             let others = if is_coarse { (0..claims.len()).collect() } else { on(link) };
-            program.at_most.push((sum_but(&others, flow), network.links[link].rate.mbit() - needed));
+            program
+                .at_most
+                .push((sum_but(&others, flow), network.links[link].rate.mbit() - needed));
         }
     }
     program.solve(1e-10)
@@ -59,11 +94,20 @@ fn by_clarabel(network: &Network, claims: &[Claim]) -> Vec<f64> {
 #[test]
 fn the_papers_five_phases_have_the_known_optimum() {
     let network = under(Bound::Paper, PAPER);
-    let phases: [(f64, &[f64]); 5] = [(0.0, &[97.0]), (10.0, &[39.28; 2]), (50.0, &[14.992, 14.992, 28.0]), (100.0, &[62.08; 2]), (130.0, &[100.0])];
+    let phases: [(f64, &[f64]); 5] = [
+        (0.0, &[97.0]),
+        (10.0, &[39.28; 2]),
+        (50.0, &[14.992, 14.992, 28.0]),
+        (100.0, &[62.08; 2]),
+        (130.0, &[100.0]),
+    ];
     for (at, rates) in phases {
         let plan = Plan::new(&network, Some(Time(at)));
         assert_eq!(plan.flows.len(), rates.len());
-        plan.flows.iter().zip(rates).for_each(|(flow, rate)| assert_near(flow.rate_bps.mbit(), *rate, 1e-6));
+        plan.flows
+            .iter()
+            .zip(rates)
+            .for_each(|(flow, rate)| assert_near(flow.rate_bps.mbit(), *rate, 1e-6));
     }
 }
 
@@ -71,16 +115,33 @@ fn the_papers_five_phases_have_the_known_optimum() {
 fn the_papers_bounds_agree_with_clarabel_on_random_networks() {
     let mut held_by_delay = 0;
     for seed in 0..240 {
-        let mut network = random_network(seed, [Bound::Paper, Bound::PaperFluid, Bound::PaperCoarse][seed as usize % 3]);
+        let mut network = random_network(
+            seed,
+            [Bound::Paper, Bound::PaperFluid, Bound::PaperCoarse][seed as usize % 3],
+        );
         network.control.fairness = [0.0, 0.0, 0.002, 0.05][seed as usize % 4];
         let plan = Plan::new(&network, None);
         let (claims, rates) = admitted(&network, &plan);
-        for (ours, theirs) in rates.iter().zip(if claims.is_empty() { vec![] } else { by_clarabel(&network, &claims) }) {
-            assert!((ours.mbit() / theirs - 1.0).abs() < 2e-3, "seed {seed}: {ours} against {theirs}");
+        for (ours, theirs) in rates.iter().zip(if claims.is_empty() {
+            vec![]
+        } else {
+            by_clarabel(&network, &claims)
+        }) {
+            assert!(
+                (ours.mbit() / theirs - 1.0).abs() < 2e-3,
+                "seed {seed}: {ours} against {theirs}"
+            );
         }
-        held_by_delay += plan.flows.iter().filter(|flow| flow.limited_by.as_ref().is_some_and(|limit| limit.starts_with("delay"))).count();
+        held_by_delay += plan
+            .flows
+            .iter()
+            .filter(|flow| flow.limited_by.as_ref().is_some_and(|limit| limit.starts_with("delay")))
+            .count();
     }
-    assert!(held_by_delay > 200, "only {held_by_delay} flows put the delay constraints to the test");
+    assert!(
+        held_by_delay > 200,
+        "only {held_by_delay} flows put the delay constraints to the test"
+    );
 }
 
 #[test]
@@ -91,17 +152,32 @@ fn sound_plans_keep_every_promise_and_leave_no_flow_room_to_grow() {
         let analysis = Analysis::new(&network, &claims);
         assert!(analysis.holds(&rates), "seed {seed}");
         for (flow, claim) in claims.iter().enumerate() {
-            assert!(rates[flow] >= claim.min_rate * (1.0 - 1e-12) && rates[flow] <= claim.max_rate * (1.0 + 1e-12), "seed {seed}");
+            assert!(
+                rates[flow] >= claim.min_rate * (1.0 - 1e-12)
+                    && rates[flow] <= claim.max_rate * (1.0 + 1e-12),
+                "seed {seed}"
+            );
             let mut more = rates.clone();
             more[flow] = rates[flow] * 1.05;
-            assert!(more[flow] > claim.max_rate || !analysis.holds(&more), "seed {seed}: flow {flow} could have 5% more");
+            assert!(
+                more[flow] > claim.max_rate || !analysis.holds(&more),
+                "seed {seed}: flow {flow} could have 5% more"
+            );
         }
     }
 }
 
 #[test]
 fn sound_bounds_count_the_burst_that_grows_upstream() {
-    let probe = |bound| Plan::new(&under(bound, BURST_GROWTH), None).flows.pop().unwrap().delay_bound_s.unwrap().millis();
+    let probe = |bound| {
+        Plan::new(&under(bound, BURST_GROWTH), None)
+            .flows
+            .pop()
+            .unwrap()
+            .delay_bound_s
+            .unwrap()
+            .millis()
+    };
     assert!(probe(Bound::Fifo) >= 1.33 && probe(Bound::Blind) >= probe(Bound::Fifo));
     assert_near(probe(Bound::Paper), 0.7286, 1e-3);
 }
@@ -112,8 +188,17 @@ fn a_refusal_names_the_link_the_flows_and_a_delay_that_fits() {
         let plan = Plan::new(&under(bound, TWO_DEADLINES), None);
         let [relaxed, strict] = &plan.flows[..] else { panic!("two flows") };
         let reason = strict.reason.as_ref().unwrap();
-        assert!(relaxed.admitted && !strict.admitted && reason.contains("r0->r1") && reason.contains("in the way: relaxed"), "{reason}");
-        let with = |delay: Time| Plan::new(&under(bound, &TWO_DEADLINES.replace("0.5ms", &delay.to_string())), None).admits_all();
+        assert!(
+            relaxed.admitted
+                && !strict.admitted
+                && reason.contains("r0->r1")
+                && reason.contains("in the way: relaxed"),
+            "{reason}"
+        );
+        let with = |delay: Time| {
+            Plan::new(&under(bound, &TWO_DEADLINES.replace("0.5ms", &delay.to_string())), None)
+                .admits_all()
+        };
         assert!(with(strict.least_delay_s.unwrap()) && !with(strict.least_delay_s.unwrap() * 0.99));
     }
 }
@@ -138,24 +223,45 @@ fn admission_in_runs_equals_admission_one_by_one_and_batches_stay_safe() {
     for seed in 0..60 {
         let mut network = random_network(seed, Bound::Fifo);
         network.slices.iter_mut().for_each(|slice| slice.delay = slice.delay * 0.5);
-        let claims: Vec<Claim> = (0..network.flows.len()).map(|flow| claim_of(&network, flow)).collect();
-        let fits = |claims: &[Claim]| Analysis::new(&network, claims).holds(&claims.iter().map(|claim| claim.min_rate).collect::<Vec<_>>());
+        let claims: Vec<Claim> =
+            (0..network.flows.len()).map(|flow| claim_of(&network, flow)).collect();
+        let fits = |claims: &[Claim]| {
+            Analysis::new(&network, claims)
+                .holds(&claims.iter().map(|claim| claim.min_rate).collect::<Vec<_>>())
+        };
         let kept = |patience| -> Vec<Claim> {
-            claims.iter().zip(admit(&network, Vec::new(), &claims, patience)).filter(|(_, refusal)| refusal.is_none()).map(|(claim, _)| claim.clone()).collect()
+            claims
+                .iter()
+                .zip(admit(&network, Vec::new(), &claims, patience))
+                .filter(|(_, refusal)| refusal.is_none())
+                .map(|(claim, _)| claim.clone())
+                .collect()
         };
         let mut in_turn: Vec<Claim> = Vec::new();
         for claim in &claims {
             in_turn.push(claim.clone());
             in_turn.truncate(in_turn.len() - usize::from(!fits(&in_turn)));
         }
-        assert!(kept(Patience::PLANNING).iter().map(|claim| claim.key).eq(in_turn.iter().map(|claim| claim.key)), "seed {seed}");
+        assert!(
+            kept(Patience::PLANNING)
+                .iter()
+                .map(|claim| claim.key)
+                .eq(in_turn.iter().map(|claim| claim.key)),
+            "seed {seed}"
+        );
         assert!(fits(&kept(Patience(0))), "seed {seed}");
     }
 }
 
 #[test]
 fn each_flow_is_told_what_holds_it_down() {
-    let limits = |bound, at| Plan::new(&under(bound, PAPER), Some(Time(at))).flows.into_iter().map(|flow| flow.limited_by.unwrap()).collect::<Vec<_>>();
+    let limits = |bound, at| {
+        Plan::new(&under(bound, PAPER), Some(Time(at)))
+            .flows
+            .into_iter()
+            .map(|flow| flow.limited_by.unwrap())
+            .collect::<Vec<_>>()
+    };
     assert_eq!(limits(Bound::Fifo, 0.0), ["capacity of r0->r1"]);
     assert_eq!(limits(Bound::Paper, 20.0), ["delay of f1 on r0->r1", "delay of f0 on r0->r1"]);
     assert_eq!(limits(Bound::Fifo, 130.0), ["max_rate"]);
@@ -168,5 +274,10 @@ fn fairness_raises_jains_index() {
         network.control.fairness = fairness;
         Plan::new(&network, None).jain_index.unwrap()
     };
-    assert!(jain(0.0) < 0.92 && jain(0.0) < jain(0.022) && jain(0.022) < jain(1.0) && jain(1.0) > 0.9999);
+    assert!(
+        jain(0.0) < 0.92
+            && jain(0.0) < jain(0.022)
+            && jain(0.022) < jain(1.0)
+            && jain(1.0) > 0.9999
+    );
 }

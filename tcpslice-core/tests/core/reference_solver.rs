@@ -24,21 +24,53 @@ impl Program {
     /// The rates that maximise Σ weight·ln(1 + rate) − Σ cost·variable.
     pub fn solve(&self, gap: f64) -> Vec<f64> {
         let (flows, first_log) = (self.weights.len(), self.weights.len() + self.costs.len());
-        let logs = (0..flows).flat_map(|flow| [(vec![(first_log + flow, -1.0)], 0.0), (vec![], 1.0), (vec![(flow, -1.0)], 1.0)]);
+        let logs = (0..flows).flat_map(|flow| {
+            [(vec![(first_log + flow, -1.0)], 0.0), (vec![], 1.0), (vec![(flow, -1.0)], 1.0)]
+        });
         let rows: Vec<Row> = self.equal.iter().chain(&self.at_most).cloned().chain(logs).collect();
-        let entries = || rows.iter().enumerate().flat_map(|(row, (terms, _))| terms.iter().map(move |&(column, value)| (row, column, value)));
-        let (at, (columns, values)) = entries().map(|(row, column, value)| (row, (column, value))).unzip();
+        let entries = || {
+            rows.iter().enumerate().flat_map(|(row, (terms, _))| {
+                terms.iter().map(move |&(column, value)| (row, column, value))
+            })
+        };
+        let (at, (columns, values)) =
+            entries().map(|(row, column, value)| (row, (column, value))).unzip();
         let variables = first_log + flows;
         let matrix = CscMatrix::new_from_triplets(rows.len(), variables, at, columns, values);
         let limits: Vec<f64> = rows.iter().map(|(_, limit)| *limit).collect();
-        let objective = [vec![0.0; flows], self.costs.clone(), self.weights.iter().map(|weight| -weight).collect()].concat();
-        let mut cones = vec![SupportedConeT::ZeroConeT(self.equal.len()), SupportedConeT::NonnegativeConeT(self.at_most.len())];
+        let objective = [
+            vec![0.0; flows],
+            self.costs.clone(),
+            self.weights.iter().map(|weight| -weight).collect(),
+        ]
+        .concat();
+        let mut cones = vec![
+            SupportedConeT::ZeroConeT(self.equal.len()),
+            SupportedConeT::NonnegativeConeT(self.at_most.len()),
+        ];
         cones.resize(2 + flows, SupportedConeT::ExponentialConeT());
-        let settings = DefaultSettings { verbose: false, tol_gap_abs: gap, tol_gap_rel: gap, max_iter: 500, ..DefaultSettings::default() };
-        let mut solver = DefaultSolver::new(&CscMatrix::zeros((variables, variables)), &objective, &matrix, &limits, &cones, settings).expect("the sizes agree");
+        let settings = DefaultSettings {
+            verbose: false,
+            tol_gap_abs: gap,
+            tol_gap_rel: gap,
+            max_iter: 500,
+            ..DefaultSettings::default()
+        };
+        let mut solver = DefaultSolver::new(
+            &CscMatrix::zeros((variables, variables)),
+            &objective,
+            &matrix,
+            &limits,
+            &cones,
+            settings,
+        )
+        .expect("the sizes agree");
         solver.solve();
         let status = solver.solution.status;
-        assert!(matches!(status, SolverStatus::Solved | SolverStatus::AlmostSolved), "clarabel ended with {status:?}");
+        assert!(
+            matches!(status, SolverStatus::Solved | SolverStatus::AlmostSolved),
+            "clarabel ended with {status:?}"
+        );
         solver.solution.x[..flows].to_vec()
     }
 }

@@ -27,8 +27,13 @@ fn assert_settles(results: &Results, within: f64) {
 
 /// The paper's network with other flows, each `(name, host, more keys)`.
 fn paper_with(flows: &[(&str, u8, &str)]) -> String {
-    let flow = |(name, host, keys): &(&str, u8, &str)| format!("[[flows]]\nname = '{name}'\nslice = 'embb'\nfrom = 'h{host}'\nto = 's{host}'\n{keys}\n");
-    PAPER.split("[[flows]]").next().unwrap().to_owned() + &flows.iter().map(flow).collect::<String>()
+    let flow = |(name, host, keys): &(&str, u8, &str)| {
+        format!(
+            "[[flows]]\nname = '{name}'\nslice = 'embb'\nfrom = 'h{host}'\nto = 's{host}'\n{keys}\n"
+        )
+    };
+    PAPER.split("[[flows]]").next().unwrap().to_owned()
+        + &flows.iter().map(flow).collect::<String>()
 }
 
 #[test]
@@ -52,13 +57,20 @@ fn a_seed_decides_the_whole_run() {
 #[test]
 fn reactive_settles_at_every_scale_with_the_same_defaults() {
     let halved = [("4s", "2s"), ("8s", "4s"), ("12s", "6s"), ("16s", "8s"), ("20s", "10s")];
-    let halved = halved.iter().fold(PAPER_SHORT.to_owned(), |text, (from, to)| text.replace(&format!("\"{from}"), &format!("\"{to}")));
+    let halved = halved.iter().fold(PAPER_SHORT.to_owned(), |text, (from, to)| {
+        text.replace(&format!("\"{from}"), &format!("\"{to}"))
+    });
     let cases = [
         (PAPER_SHORT.to_owned(), 1.0),
         (halved.replace("mbit", "00mbit").replace("\"1ms", "\"10us"), 1.0),
         (PAPER.replace("mbit", "00kbit").replace("\"1ms", "\"10ms"), 10.0),
         // Round trips of 20 ms.
-        (PAPER_SHORT.replace("mbit\" }", "mbit\", latency = \"5ms\" }").replace("\"1ms", "\"11ms"), 1.0),
+        (
+            PAPER_SHORT
+                .replace("mbit\" }", "mbit\", latency = \"5ms\" }")
+                .replace("\"1ms", "\"11ms"),
+            1.0,
+        ),
     ];
     for (text, within) in cases {
         for bound in [Bound::Paper, Bound::Fifo] {
@@ -75,24 +87,37 @@ fn two_hundred_random_connections_are_never_late_and_fill_the_link() {
         let mut dice = Dice::new(seed);
         let mut text = PAPER.split("[slices").next().unwrap().to_owned();
         for (name, delay, min) in [("a", 10, 0.5), ("b", 20, 1.0), ("c", 50, 0.2)] {
-            text += &format!("[slices.{name}]\ndelay = '{delay}ms'\nmin_rate = '{min}mbit'\nmax_rate = '100mbit'\n");
+            text += &format!(
+                "[slices.{name}]\ndelay = '{delay}ms'\nmin_rate = '{min}mbit'\nmax_rate = '100mbit'\n"
+            );
         }
         for flow in 0..200 {
-            let (slice, host, start) = (dice.pick(&["a", "b", "c"]), dice.below(3), dice.between(0.0, 20.0));
+            let (slice, host, start) =
+                (dice.pick(&["a", "b", "c"]), dice.below(3), dice.between(0.0, 20.0));
             let stop = start + dice.between(0.5, 6.0);
-            text += &format!("[[flows]]\nname = 'f{flow}'\nslice = '{slice}'\nfrom = 'h{host}'\nto = 's{host}'\nstart = '{start:.3}s'\nstop = '{stop:.3}s'\n");
+            text += &format!(
+                "[[flows]]\nname = 'f{flow}'\nslice = '{slice}'\nfrom = 'h{host}'\nto = 's{host}'\nstart = '{start:.3}s'\nstop = '{stop:.3}s'\n"
+            );
         }
         let results = simulate(&under(Bound::Fifo, &text), seed);
         assert_eq!(results.failures(), [""; 0], "seed {seed}");
-        let samples = results.series.iter().flat_map(|series| &series.samples).filter(|sample| sample.start.0 >= 2.0 && sample.end.0 <= 20.0);
-        let carried: f64 = samples.map(|sample| sample.rate.mbit() * (sample.end - sample.start).0).sum();
+        let samples = results
+            .series
+            .iter()
+            .flat_map(|series| &series.samples)
+            .filter(|sample| sample.start.0 >= 2.0 && sample.end.0 <= 20.0);
+        let carried: f64 =
+            samples.map(|sample| sample.rate.mbit() * (sample.end - sample.start).0).sum();
         assert!(carried / 18.0 >= 0.9 * 128.0, "seed {seed}: {} Mbit/s", carried / 18.0);
     }
 }
 
 #[test]
 fn a_crowd_that_starts_at_once_is_not_late() {
-    let text = paper_with(&[("first", 0, "stop = '3s'"), ("crowd", 1, "count = 40\nstart = '1s'\nstop = '3s'")]);
+    let text = paper_with(&[
+        ("first", 0, "stop = '3s'"),
+        ("crowd", 1, "count = 40\nstart = '1s'\nstop = '3s'"),
+    ]);
     assert_eq!(twin(&text.replace("\"1ms", "\"8ms")).failures(), [""; 0]);
     assert_eq!(twin(FACTORY).failures(), [""; 0]);
 }
@@ -107,8 +132,19 @@ fn what_a_slow_connection_leaves_is_lent() {
 
 #[test]
 fn a_connection_that_idles_for_10_s_takes_its_share_back_safely() {
-    let results = twin(&paper_with(&[("bulk", 0, "stop = '12s'"), ("idler", 1, "on = '1s'\noff = '10s'\nstop = '12s'")]));
-    let rate_at = |flow: usize, time: f64| results.series[flow].samples.iter().find(|sample| sample.start >= Time(time)).unwrap().rate.mbit();
+    let results = twin(&paper_with(&[
+        ("bulk", 0, "stop = '12s'"),
+        ("idler", 1, "on = '1s'\noff = '10s'\nstop = '12s'"),
+    ]));
+    let rate_at = |flow: usize, time: f64| {
+        results.series[flow]
+            .samples
+            .iter()
+            .find(|sample| sample.start >= Time(time))
+            .unwrap()
+            .rate
+            .mbit()
+    };
     assert_eq!((results.late_packets, results.lost_packets), (0, 0));
     assert_near(rate_at(0, 5.0), 96.0, 0.01);
     assert_near(rate_at(1, 11.1), 48.5, 0.01);
@@ -120,16 +156,21 @@ fn floods_and_a_sender_that_ignores_marks_harm_no_one_else() {
                       [[background]]\nname = 'u'\nkind = 'udp'\nrate = '200mbit'\nfrom = 'h1'\nto = 's0'\n\
                       [[background]]\nname = 'back'\nkind = 'udp'\nrate = '200mbit'\nfrom = 's0'\nto = 'h0'\n";
     for rogue in [&[][..], &[("rogue", 2, "ignores_marks = true")]] {
-        let results = twin(&(paper_with(&[&[("a", 0, ""), ("b", 1, "")], rogue].concat()) + background));
+        let results =
+            twin(&(paper_with(&[&[("a", 0, ""), ("b", 1, "")], rogue].concat()) + background));
         assert_eq!((results.late_packets, results.lost_packets), (0, 0));
-        results.phases[0].flows[..2].iter().for_each(|flow| assert_near(flow.rate_bps.0, flow.optimum_bps.unwrap().0, 0.01));
+        results.phases[0].flows[..2]
+            .iter()
+            .for_each(|flow| assert_near(flow.rate_bps.0, flow.optimum_bps.unwrap().0, 0.01));
         assert!(results.background[1].rate_bps.mbit() > 1.0, "best effort is starved");
     }
 }
 
 #[test]
 fn a_refused_flow_runs_as_best_effort_and_is_admitted_when_room_comes_free() {
-    let text = TWO_DEADLINES.replace("0.5ms", "0.7ms").replace("from = \"a\"", "from = \"a\"\nstop = \"2s\"");
+    let text = TWO_DEADLINES
+        .replace("0.5ms", "0.7ms")
+        .replace("from = \"a\"", "from = \"a\"\nstop = \"2s\"");
     let results = twin(&text);
     assert_eq!(results.failures(), ["1 flow refused"]);
     assert!(results.phases[0].flows[1].rate_bps > Rate::ZERO);

@@ -20,17 +20,33 @@ fn random_network(dice: &mut Dice, bound: Bound) -> Network {
     let mut text = dice.topology(routers, if is_funnel { &[100] } else { &[100, 100, 200, 1000] });
     if is_funnel {
         text = text.replacen("100mbit", "1000mbit", 1);
-        for (name, slice, from, to, count) in [("crowd", "thin", 0, 1, 100 + dice.below(200)), ("through", "thick", 0, 2, 1), ("late", "thin", 1, 2, 1)] {
-            text += &format!("[[flows]]\nname = '{name}'\nslice = '{slice}'\nfrom = 'h{from}'\nto = 'h{to}'\ncount = {count}\n");
+        for (name, slice, from, to, count) in [
+            ("crowd", "thin", 0, 1, 100 + dice.below(200)),
+            ("through", "thick", 0, 2, 1),
+            ("late", "thin", 1, 2, 1),
+        ] {
+            text += &format!(
+                "[[flows]]\nname = '{name}'\nslice = '{slice}'\nfrom = 'h{from}'\nto = 'h{to}'\ncount = {count}\n"
+            );
         }
     }
-    for (name, rate, packets) in [("thin", 0.5, 1), ("thick", dice.between(20.0, 60.0), 1), ("bursty", 5.0, 2 + dice.below(6))] {
-        text += &format!("[slices.{name}]\ndelay = '10s'\nmin_rate = '{rate}mbit'\nmax_rate = '{rate}mbit'\nburst = '{}B'\n", packets * 1518);
+    for (name, rate, packets) in [
+        ("thin", 0.5, 1),
+        ("thick", dice.between(20.0, 60.0), 1),
+        ("bursty", 5.0, 2 + dice.below(6)),
+    ] {
+        text += &format!(
+            "[slices.{name}]\ndelay = '10s'\nmin_rate = '{rate}mbit'\nmax_rate = '{rate}mbit'\nburst = '{}B'\n",
+            packets * 1518
+        );
     }
     for flow in 0..if is_funnel { dice.below(3) } else { 4 + dice.below(10) } {
         let slice = dice.pick(&["thin", "thin", "thick", "thick", "bursty"]);
         text += &dice.flow(&format!("f{flow}"), slice, routers);
-        text += &format!("count = {}\n", if slice == "thin" { dice.pick(&[1, 1, 1, 8, 150]) } else { 1 });
+        text += &format!(
+            "count = {}\n",
+            if slice == "thin" { dice.pick(&[1, 1, 1, 8, 150]) } else { 1 }
+        );
     }
     under(bound, &text)
 }
@@ -48,18 +64,24 @@ fn worst_ratio(network: &Network, plan: &Plan, dice: &mut Dice, is_fifo: bool) -
         }
         ranks.push(if is_fifo { 0 } else { dice.below(4) });
         let burst = network.slices[network.flows[flow.index].slice].burst;
-        let times = (1..).map(|count| release + ((packet * f64::from(count) - burst) / flow.rate_bps).0.max(0.0));
-        for time in times.take_while(|time| *time < horizon + 6e-3).map(|time| (time * PICOS).ceil() as u64) {
+        let times = (1..).map(|count| {
+            release + ((packet * f64::from(count) - burst) / flow.rate_bps).0.max(0.0)
+        });
+        for time in
+            times.take_while(|time| *time < horizon + 6e-3).map(|time| (time * PICOS).ceil() as u64)
+        {
             events.push(Reverse((time, Some((dice.below(1_000), index, 0, time)), 0)));
         }
     }
     // A link's event without a packet means that its wire has come free.
-    let (mut queues, mut busy, mut worst) = (vec![BinaryHeap::new(); network.links.len()], vec![false; network.links.len()], 0.0_f64);
+    let (mut queues, mut busy, mut worst) =
+        (vec![BinaryHeap::new(); network.links.len()], vec![false; network.links.len()], 0.0_f64);
     while let Some(Reverse((now, arrival, mut link))) = events.pop() {
         let wire_time = |link: usize| ((packet / network.links[link].rate).0 * PICOS) as u64;
         if let Some((tie, flow, hop, sent)) = arrival {
             let Some(&next) = network.flows[flows[flow].index].route.path.rated.get(hop) else {
-                worst = worst.max((now - sent) as f64 / PICOS / flows[flow].delay_bound_s.unwrap().0);
+                worst =
+                    worst.max((now - sent) as f64 / PICOS / flows[flow].delay_bound_s.unwrap().0);
                 continue;
             };
             link = next;
@@ -87,7 +109,12 @@ fn search(bound: Bound) -> (f64, u64) {
         let mut dice = Dice::new(seed);
         let network = random_network(&mut dice, bound);
         let plan = Plan::new(&network, None);
-        ((0..RELEASES).map(|_| worst_ratio(&network, &plan, &mut dice, bound != Bound::Blind)).fold(0.0, f64::max), seed)
+        (
+            (0..RELEASES)
+                .map(|_| worst_ratio(&network, &plan, &mut dice, bound != Bound::Blind))
+                .fold(0.0, f64::max),
+            seed,
+        )
     });
     ratios.max_by(|a, b| a.0.total_cmp(&b.0)).unwrap()
 }
@@ -96,7 +123,10 @@ fn search(bound: Bound) -> (f64, u64) {
 fn no_packet_exceeds_a_sound_bound_and_some_come_close() {
     for bound in [Bound::Fifo, Bound::Blind] {
         let (ratio, seed) = search(bound);
-        assert!((0.99..=1.0 + 1e-6).contains(&ratio), "{bound:?}, seed {seed}: {ratio} of the bound");
+        assert!(
+            (0.99..=1.0 + 1e-6).contains(&ratio),
+            "{bound:?}, seed {seed}: {ratio} of the bound"
+        );
     }
 }
 

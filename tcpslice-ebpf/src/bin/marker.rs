@@ -7,10 +7,11 @@ use aya_ebpf::helpers::{bpf_get_prandom_u32, bpf_ktime_get_ns};
 use aya_ebpf::macros::{btf_map, classifier};
 use aya_ebpf::programs::TcContext;
 use tcpslice_common::abi::{
-    ANY_NETNS, AllowanceRecord, Carries, PolicyKey, PolicyRecord, Skipped, class_id,
+    ANY_NETNS, AllowanceRecord, CONTROL_PORT, Carries, PolicyKey, PolicyRecord, Skipped, class_id,
 };
 use tcpslice_common::marker::{Class, Meter, Surroundings};
 use tcpslice_common::packet::{Ecn, Framing, Segment, Skip, dscp_of, parse};
+use tcpslice_common::rules::Rule;
 use tcpslice_common::units::Nanos;
 use tcpslice_ebpf::rules::{self, Rules};
 use tcpslice_ebpf::skb::{NEXT_PROGRAM, Skb};
@@ -76,17 +77,19 @@ fn treat(skb: &Skb, segment: &Segment) -> Class {
 
 #[inline(always)]
 fn treat_unknown(skb: &Skb, segment: &Segment) -> Option<Class> {
-    if segment.ecn() != Ecn::ECT_0 {
+    let (flow, dscp) = (&segment.flow, dscp_of(segment.traffic_class));
+    let is_newcomer = segment.ecn() == Ecn::ECT_0 && {
+        let reply = flow.reversed();
+        let matches = |rule: &Rule| rule.matches(flow, dscp) || rule.matches(&reply, dscp);
+        rules::find(&RULES, ANY_NETNS, matches).is_some()
+    };
+    if !is_newcomer && flow.source_port != CONTROL_PORT && flow.destination_port != CONTROL_PORT {
         return None;
     }
-    let (reply, dscp) = (segment.flow.reversed(), dscp_of(segment.traffic_class));
-    rules::find(&RULES, ANY_NETNS, |rule| {
-        rule.matches(&segment.flow, dscp) || rule.matches(&reply, dscp)
-    })?;
     // SAFETY: as for a meter; a race between CPUs can let one more packet through.
     let record = unsafe { &mut *ALLOWANCES.get_ptr_mut(skb.interface())? };
-    let bytes = skb.wire_size(segment).bytes;
-    Some(record.allowance.class(&mut record.used, bytes, segment.has_payload, Kernel.now()))
+    let (bytes, is_data) = (skb.wire_size(segment).bytes, is_newcomer && segment.has_payload);
+    Some(record.allowance.class(&mut record.used, bytes, is_data, Kernel.now()))
 }
 
 #[inline(always)]

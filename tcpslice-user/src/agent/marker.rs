@@ -127,6 +127,10 @@ impl Marker {
         self.entries.iter().map(|(key, entry)| (*key, entry.record.policy)).collect()
     }
 
+    pub fn capacity(&self) -> u32 {
+        self.prices.capacity
+    }
+
     pub fn policy_count(&self) -> usize {
         self.entries.len()
     }

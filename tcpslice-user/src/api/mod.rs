@@ -13,6 +13,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
+use tcpslice_common::abi::CONTROL_PORT;
 use tcpslice_core::controller::Preview;
 use tcpslice_core::controller::status::Status;
 use tcpslice_core::network::text::printable;
@@ -27,7 +28,6 @@ pub mod proto {
 }
 
 pub const DEFAULT_SOCKET: &str = "/run/tcpslice/controller.sock";
-pub const DEFAULT_PORT: u16 = 7473;
 
 /// The largest honest message, a router's whole table at `max_flows`, has about 20 MB.
 pub const MAX_MESSAGE_BYTES: usize = 32 << 20;
@@ -59,11 +59,11 @@ impl FromStr for Address {
             return Ok(Self::Tcp(address.ip().to_string(), address.port()));
         }
         if let Ok(address) = text.trim_matches(['[', ']']).parse::<IpAddr>() {
-            return Ok(Self::Tcp(address.to_string(), DEFAULT_PORT));
+            return Ok(Self::Tcp(address.to_string(), CONTROL_PORT));
         }
         let (host, port) = text
             .split_once(':')
-            .map_or((text, Ok(DEFAULT_PORT)), |(host, port)| (host, port.parse()));
+            .map_or((text, Ok(CONTROL_PORT)), |(host, port)| (host, port.parse()));
         let is_name = !host.is_empty()
             && host.chars().all(|c| c.is_ascii_alphanumeric() || ".-_".contains(c));
         let port = port

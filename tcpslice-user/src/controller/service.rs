@@ -7,7 +7,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Result, Status, Streaming};
 
-use super::{Command, Reply, Ticket, Updates};
+use super::{Command, Reply, Ticket};
 use crate::api::proto::{self, agent_message::Body};
 use crate::api::tls::Role;
 
@@ -113,9 +113,9 @@ async fn relay(
         match report.try_into() {
             Ok(report) => _ = commands.send(Command::Report(ticket, report)).await,
             Err(error) => {
-                let _ = updates
-                    .upgrade()
-                    .map(|updates: Updates| updates.try_send(Err(malformed(error))));
+                if let Some(updates) = updates.upgrade() {
+                    let _ = updates.try_send(Err(malformed(error)));
+                }
                 break;
             }
         }

@@ -20,11 +20,23 @@ fn flows_keep_their_rates_without_a_controller_and_its_return_raises_none() {
 
     let newcomer = lab.transfer("a", "s", 5203);
     let sources = pinned_map::<u64, SourceRecord>(host_pins().join("ts_sources"));
-    let id_of = |port: u16| sources.entries().unwrap().into_iter().find(|(_, record)| record.flow.destination_port == port).unwrap().0;
+    let id_of = |port: u16| {
+        sources
+            .entries()
+            .unwrap()
+            .into_iter()
+            .find(|(_, record)| record.flow.destination_port == port)
+            .unwrap()
+            .0
+    };
     newcomer.await_more(20_000);
-    eventually(|| sources.get(&id_of(5203)).unwrap().law.grant.mode, |mode| *mode == Mode::BestEffort);
+    eventually(
+        || sources.get(&id_of(5203)).unwrap().law.grant.mode,
+        |mode| *mode == Mode::BestEffort,
+    );
 
-    let (grants, ids) = (pinned_map::<u64, Grant>(host_pins().join("ts_grants")), [5201, 5202].map(id_of));
+    let (grants, ids) =
+        (pinned_map::<u64, Grant>(host_pins().join("ts_grants")), [5201, 5202].map(id_of));
     lab.revive("controller", &arguments);
     let fastest = || ids.iter().map(|id| grants.get(id).unwrap().rate_bps).max().unwrap();
     for _ in 0..2_000 {
@@ -64,13 +76,19 @@ fn each_agent_is_killed_five_times_and_one_marker_stays_and_no_connection_breaks
 fn a_hung_agent_keeps_its_flows_rate_and_stalls_no_other() {
     let lab = Lab::up(NETWORK);
     let (stuck, other) = (lab.transfer("a", "s", 5201), lab.transfer("b", "s", 5202));
-    [&stuck, &other].map(|transfer| lab.await_mbit(transfer, 9.7));
+    for transfer in [&stuck, &other] {
+        lab.await_mbit(transfer, 9.7);
+    }
     signal(lab.process("agent-a"), Signal::SIGSTOP);
     let newcomer = lab.transfer("b", "s", 5203);
     lab.await_mbit(&newcomer, 4.85);
     let flow = lab.await_state(&stuck, "agent-down");
     assert!((number(&flow["rate_bps"]) / 9.7e6 - 1.0).abs() < 0.005);
-    assert!(list(&lab.status()["agents"]).iter().any(|agent| agent["node"] == "a" && agent["state"] != "up"));
+    assert!(
+        list(&lab.status()["agents"])
+            .iter()
+            .any(|agent| agent["node"] == "a" && agent["state"] != "up")
+    );
     signal(lab.process("agent-a"), Signal::SIGCONT);
     lab.await_mbit(&stuck, 19.4 / 3.0);
     stuck.finish();
@@ -93,11 +111,40 @@ fn pinned_maps_of_another_version_are_replaced_with_a_message() {
         eventually(|| lab.log(daemon), |log| log.contains("connected"));
     }
     for daemon in ["agent-r0", "agent-a"] {
-        assert!(lab.log(daemon).contains("are of format 0, not 1; replacing them"), "{}", lab.log(daemon));
+        assert!(
+            lab.log(daemon).contains("are of format 0, not 1; replacing them"),
+            "{}",
+            lab.log(daemon)
+        );
     }
     lab.await_health();
     let new = lab.transfer("b", "s", 5202);
     lab.await_mbit(&new, 19.4);
     drop(new);
     old.finish();
+}
+
+#[test]
+#[ignore = "needs root"]
+fn agents_work_with_only_the_capabilities_of_their_systemd_unit() {
+    let unit = include_str!("../../../packaging/tcpslice-agent.service");
+    let set = unit.lines().find_map(|line| line.strip_prefix("CapabilityBoundingSet=")).unwrap();
+    let set = format!(
+        "--bounding-set=-all,{}",
+        set.replace("CAP_", "+").replace(' ', ",").to_lowercase()
+    );
+    let mut lab = Lab::up(NETWORK);
+    let nodes = ["r0", "a", "b", "s"];
+    let arguments = nodes.map(|node| lab.kill(&format!("agent-{node}")));
+    for node in nodes {
+        lab.exec(node, "tcpslice agent --detach").ok();
+    }
+    for (node, arguments) in nodes.iter().zip(arguments) {
+        let limited = ["setpriv", "--no-new-privs", &set].map(str::to_owned);
+        lab.revive(&format!("agent-{node}"), &[&limited[..], &arguments].concat());
+    }
+    lab.await_health();
+    let transfer = lab.transfer("a", "s", 5201);
+    lab.await_mbit(&transfer, 19.4);
+    transfer.finish();
 }

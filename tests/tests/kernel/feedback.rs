@@ -9,7 +9,10 @@ use tcpslice_tests::{eventually, pause};
 
 fn chain(hops: usize) -> String {
     let routers: Vec<String> = (0..=hops).map(|index| format!("r{index}")).collect();
-    let rated: String = routers.windows(2).map(|ends| format!("{{ ends = {ends:?}, rate = '50mbit' }}, ")).collect();
+    let rated: String = routers
+        .windows(2)
+        .map(|ends| format!("{{ ends = {ends:?}, rate = '50mbit' }}, "))
+        .collect();
     format!(
         "hosts = ['a', 's']\nrouters = {routers:?}\nlinks = [{rated}{{ ends = ['a', 'r0'] }}, {{ ends = ['r{hops}', 's'] }}]\n\
          [slices.fixed]\nmatch = {{ ports = 5201 }}\ndelay = '20ms'\nmin_rate = '8mbit'\nmax_rate = '8.1mbit'\n"
@@ -28,20 +31,34 @@ fn the_senders_estimate_is_within_a_hundredth_over_one_hop_and_three() {
         let sources = pinned_map::<u64, SourceRecord>(host_pins().join("ts_sources"));
         let estimate = || {
             let records = sources.entries().unwrap();
-            f64::from(records.iter().find(|(_, record)| record.is_server == 0).unwrap().1.law.share_ppb) / 1e9
+            f64::from(
+                records.iter().find(|(_, record)| record.is_server == 0).unwrap().1.law.share_ppb,
+            ) / 1e9
         };
         for share in [0.8_f64, 0.4, 0.05] {
             for hop in 0..hops {
-                let prices = pinned_map::<PolicyKey, PolicyRecord>(lab.marker_pins(&format!("r{hop}")).join("ts_prices"));
-                for (key, mut record) in prices.entries().unwrap().into_iter().filter(|(_, record)| record.policy.role != Role::Acks) {
-                    record.policy.share_ppb = (1e9 * (1.0 - (1.0 - share).powf(1.0 / hops as f64))) as u32;
+                let prices = pinned_map::<PolicyKey, PolicyRecord>(
+                    lab.marker_pins(&format!("r{hop}")).join("ts_prices"),
+                );
+                for (key, mut record) in prices
+                    .entries()
+                    .unwrap()
+                    .into_iter()
+                    .filter(|(_, record)| record.policy.role != Role::Acks)
+                {
+                    record.policy.share_ppb =
+                        (1e9 * (1.0 - (1.0 - share).powf(1.0 / hops as f64))) as u32;
                     prices.set(key, record).unwrap();
                 }
             }
             // Ten memories of the estimator, at about the share that it comes from.
             transfer.await_more((1448.0 * 320.0 / share.max(0.1)) as u64);
             for _ in 0..20 {
-                assert!((estimate() - share).abs() < 0.01, "{hops} hops: {share} reads as {}", estimate());
+                assert!(
+                    (estimate() - share).abs() < 0.01,
+                    "{hops} hops: {share} reads as {}",
+                    estimate()
+                );
                 pause(0.02);
             }
         }
@@ -55,10 +72,13 @@ fn reactive_sources_find_their_rates_from_marks_alone() {
     let transfers = [lab.transfer("a", "s", 5201), lab.transfer("b", "s", 5202)];
     let sources = pinned_map::<u64, SourceRecord>(host_pins().join("ts_sources"));
     let rates = || {
-        let records = sources.entries().unwrap().into_iter().filter(|(_, record)| record.is_server == 0);
+        let records =
+            sources.entries().unwrap().into_iter().filter(|(_, record)| record.is_server == 0);
         records.map(|(_, record)| record.law.rate_bps as f64 / 9.7e6).collect::<Vec<_>>()
     };
-    eventually(rates, |rates| rates.len() == 2 && rates.iter().all(|rate| (rate - 1.0).abs() < 0.05));
+    eventually(rates, |rates| {
+        rates.len() == 2 && rates.iter().all(|rate| (rate - 1.0).abs() < 0.05)
+    });
     lab.await_state(&transfers[0], "estimated");
 }
 
@@ -69,7 +89,10 @@ fn a_stock_receiver_is_named_and_its_flow_takes_nothing_from_a_promise() {
     let good = lab.transfer("b", "s", 5202);
     let stock = Transfer::start(&lab.place("a"), &lab.place("s").stock(), lab.address("s", 5201));
     let flow = lab.await_state(&stock, "no-ecn");
-    assert!(flow["reason"].as_str().unwrap().contains("did not agree on ECN") && flow["delay_bound_s"].is_null());
+    assert!(
+        flow["reason"].as_str().unwrap().contains("did not agree on ECN")
+            && flow["delay_bound_s"].is_null()
+    );
     lab.await_mbit(&good, 19.4);
     assert_eq!(lab.tcpslice(&["status"]).ended().code, Some(1));
     drop(good);
@@ -80,7 +103,9 @@ fn a_stock_receiver_is_named_and_its_flow_takes_nothing_from_a_promise() {
 #[ignore = "needs root"]
 fn a_hop_that_clears_ecn_is_never_read_as_a_low_price() {
     // Before the marker, and after it.
-    for (mode, node, reason) in [("twin", "r0", "cleared before r0"), ("reactive", "r1", "a hop clears them")] {
+    for (mode, node, reason) in
+        [("twin", "r0", "cleared before r0"), ("reactive", "r1", "a hop clears them")]
+    {
         let lab = Lab::up_with(NETWORK, &["--no-spin", "--mode", mode]);
         let (bleached, other) = (lab.transfer("a", "s", 5201), lab.transfer("b", "s", 5202));
         bleached.await_more(1_000_000);

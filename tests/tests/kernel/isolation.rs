@@ -30,19 +30,24 @@ fn unemulated_slices_keep_their_bounds_beside_cubic_and_floods_both_ways() {
         ]"#;
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, format!("{traffic}{NETWORK}")).unwrap();
-    let results = tcpslice(&["lab", "run", "--json", "--duration=4s"]).arg(file.path()).ended().json();
+    let results =
+        tcpslice(&["lab", "run", "--json", "--duration=4s"]).arg(file.path()).ended().json();
     assert_eq!(results["lost_packets"], 0);
     // The other traffic waits 50 ms and more.
     for flow in list(&results["phases"][0]["flows"]) {
         assert!(number(&flow["delay_p50_s"]) <= number(&flow["delay_bound_s"]), "{flow}");
         assert!(number(&flow["rate_bps"]) > 0.5 * number(&flow["optimum_bps"]), "{flow}");
     }
-    assert!(number(&results["background"][1]["rate_bps"]) > 1e5, "best effort is starved: {results}");
+    assert!(
+        number(&results["background"][1]["rate_bps"]) > 1e5,
+        "best effort is starved: {results}"
+    );
 }
 
 /// Rewrites the grant of the sender on `port`, as a host that cheats could.
 fn cheat(port: u16, change: impl Fn(&mut Grant)) {
-    let records = pinned_map::<u64, SourceRecord>(host_pins().join("ts_sources")).entries().unwrap();
+    let records =
+        pinned_map::<u64, SourceRecord>(host_pins().join("ts_sources")).entries().unwrap();
     let (id, _) = records.iter().find(|(_, record)| record.flow.destination_port == port).unwrap();
     let grants = pinned_map::<u64, Grant>(host_pins().join("ts_grants"));
     let mut grant = Grant { mode: Mode::Unmarked, ..grants.get(id).unwrap() };
@@ -59,15 +64,24 @@ fn two_flows(lab: &Lab) -> [Transfer; 2] {
 #[test]
 #[ignore = "needs root"]
 fn a_sender_that_ignores_its_rate_or_burst_is_demoted_and_named() {
-    let lab = Lab::up(&NETWORK.replace("max_rate = \"20mbit\"", "max_rate = \"4mbit\"").replace("\"1mbit\"", "\"3.9mbit\""));
+    let lab = Lab::up(
+        &NETWORK
+            .replace("max_rate = \"20mbit\"", "max_rate = \"4mbit\"")
+            .replace("\"1mbit\"", "\"3.9mbit\""),
+    );
     let (rogue, honest) = (lab.transfer("a", "s", 5201), lab.transfer("b", "s", 5202));
-    [&rogue, &honest].map(|transfer| lab.await_mbit(transfer, 4.0));
+    for transfer in [&rogue, &honest] {
+        lab.await_mbit(transfer, 4.0);
+    }
     cheat(5201, |grant| grant.rate_bps = 40_000_000);
     lab.await_state(&rogue, "over-rate");
     let (began, before) = (std::time::Instant::now(), class(&lab, Class::Guaranteed).0);
     pause(1.0);
     let (sent, dropped) = class(&lab, Class::Guaranteed);
-    assert!((sent - before - 10.0) * 1514.0 * 8.0 <= 8e6 * began.elapsed().as_secs_f64() && dropped == 0.0);
+    assert!(
+        (sent - before - 10.0) * 1514.0 * 8.0 <= 8e6 * began.elapsed().as_secs_f64()
+            && dropped == 0.0
+    );
     lab.await_mbit(&honest, 4.0);
 
     cheat(5201, |grant| grant.terms.burst_bytes = 60_000);
@@ -83,7 +97,8 @@ fn udp_on_a_slices_port_gets_no_priority_whatever_it_asks_for() {
     let options = socket2::SockRef::from(&socket);
     options.set_tos_v4(46 << 2 | 2).unwrap();
     options.set_priority(class_id(Class::Guaranteed)).unwrap();
-    (0..50).for_each(|_| assert_eq!(socket.send_to(&[0; 100], lab.address("s", 5201)).unwrap(), 100));
+    (0..50)
+        .for_each(|_| assert_eq!(socket.send_to(&[0; 100], lab.address("s", 5201)).unwrap(), 100));
     eventually(|| class(&lab, Class::BestEffort).0, |sent| *sent >= 50.0);
     assert_eq!([Class::Guaranteed, Class::Signalling].map(|kind| class(&lab, kind).0), [0.0; 2]);
 }
@@ -123,9 +138,13 @@ fn a_larger_burst_is_sent_as_super_packets_that_fit_it_and_are_priced_by_segment
     let transfer = lab.transfer("a", "s", 5201);
     lab.await_mbit(&transfer, 19.4);
     transfer.await_more(8_000_000);
-    let [seen, marked, demoted] = ["", "marked_", "demoted_"].map(|kind| lab.agent_metric("r0", &format!("{kind}packets_total")));
+    let [seen, marked, demoted] = ["", "marked_", "demoted_"]
+        .map(|kind| lab.agent_metric("r0", &format!("{kind}packets_total")));
     let share = 1.0 - (-3.0 * 2.0 / 20.4_f64).exp();
-    assert!((marked / seen - share).abs() < 0.02 && demoted < 0.01 * seen, "{marked} and {demoted} of {seen}");
+    assert!(
+        (marked / seen - share).abs() < 0.02 && demoted < 0.01 * seen,
+        "{marked} and {demoted} of {seen}"
+    );
     assert!((number(&lab.flow(&transfer)["mark_share"]) - share).abs() < 0.02);
 }
 
@@ -137,7 +156,12 @@ fn a_refused_connection_runs_as_best_effort_until_there_is_room() {
     lab.await_mbit(&first, 19.4);
     let second = lab.transfer("b", "s", 5202);
     let reason = lab.await_state(&second, "refused")["reason"].to_string();
-    assert!(reason.contains("r0->r1") && reason.contains(&first.source()) && reason.contains("at most 7.4"), "{reason}");
+    assert!(
+        reason.contains("r0->r1")
+            && reason.contains(&first.source())
+            && reason.contains("at most 7.4"),
+        "{reason}"
+    );
     second.await_more(20_000);
     drop(first);
     lab.await_mbit(&second, 19.4);

@@ -25,7 +25,8 @@ fn file_of(text: &str) -> NamedTempFile {
 fn machine() -> String {
     let script = "ip -o link; ip route; tc qdisc; ip netns; cat /proc/mounts; ls -d $0/tcpslice* /run/tcpslice /sys/fs/bpf/* || true; \
                   cd /proc/sys/net/ipv4; cat ip_forward tcp_ecn tcp_tso_win_divisor tcp_*congestion_control";
-    shell(script).arg(cgroup_root().unwrap()).ok() + &format!("{} {}", loaded("prog", "ts_"), loaded("map", "ts_"))
+    shell(script).arg(cgroup_root().unwrap()).ok()
+        + &format!("{} {}", loaded("prog", "ts_"), loaded("map", "ts_"))
 }
 
 fn clean_machine() -> String {
@@ -40,8 +41,12 @@ fn a_run_measures_every_packet_and_leaves_nothing() {
     let results = tcpslice(&["lab", "run", "--json"]).arg(file.path()).ended().json();
     assert!(results["measured_in"] == "kernel" && results["steal_s"].is_number());
     assert!(results["lost_packets"] == 0 && results["unmeasured_packets"] == 0, "{results}");
-    let flows: Vec<_> = list(&results["phases"]).iter().flat_map(|phase| list(&phase["flows"])).collect();
-    assert_eq!(flows.iter().map(|flow| number(&flow["packets"])).sum::<f64>(), number(&results["packets"]));
+    let flows: Vec<_> =
+        list(&results["phases"]).iter().flat_map(|phase| list(&phase["flows"])).collect();
+    assert_eq!(
+        flows.iter().map(|flow| number(&flow["packets"])).sum::<f64>(),
+        number(&results["packets"])
+    );
     assert_eq!(flows.len(), 3);
     for (flow, optimum) in flows.into_iter().zip([19.4e6, 9.7e6, 9.7e6]) {
         assert!((number(&flow["optimum_bps"]) / optimum - 1.0).abs() < 1e-6);
@@ -55,9 +60,15 @@ fn a_run_measures_every_packet_and_leaves_nothing() {
 #[ignore = "needs root"]
 fn unemulated_compare_gives_one_table_and_report_for_three_algorithms() {
     let (file, report) = (file_of(&format!("{FLOWS}{NETWORK}")), file_of(""));
-    let compared = tcpslice(&["lab", "compare", "--json", "--report"]).args([report.path(), file.path()]).ended().json();
+    let compared = tcpslice(&["lab", "compare", "--json", "--report"])
+        .args([report.path(), file.path()])
+        .ended()
+        .json();
     let runs = list(&compared["runs"]);
-    assert_eq!(runs.iter().map(|run| run["cc"].as_str().unwrap()).collect::<Vec<_>>(), ["tcpslice", "cubic", "bbr"]);
+    assert_eq!(
+        runs.iter().map(|run| run["cc"].as_str().unwrap()).collect::<Vec<_>>(),
+        ["tcpslice", "cubic", "bbr"]
+    );
     let median = |run: usize| number(&runs[run]["phases"][1]["flows"][0]["delay_p50_s"]);
     assert!(median(1) > median(0), "cubic fills the queue: {compared}");
     assert!(fs::read_to_string(report).unwrap().contains("bbr"));
@@ -66,10 +77,16 @@ fn unemulated_compare_gives_one_table_and_report_for_three_algorithms() {
 #[test]
 #[ignore = "needs root"]
 fn nothing_is_left_after_ctrl_c_or_after_kill_9_and_lab_down() {
-    let (before, file) = (clean_machine(), file_of(&format!("{FLOWS}{NETWORK}").replace("\"3s", "\"100s")));
+    let (before, file) =
+        (clean_machine(), file_of(&format!("{FLOWS}{NETWORK}").replace("\"3s", "\"100s")));
     // While it is being built, and while it runs.
-    for (ending, awaited) in [(Signal::SIGINT, "ts_marker"), (Signal::SIGINT, "ts_lab_arrive"), (Signal::SIGKILL, "ts_lab_arrive")] {
-        let run = tcpslice(&["lab", "run"]).arg(file.path()).stderr(Stdio::piped()).spawn().unwrap();
+    for (ending, awaited) in [
+        (Signal::SIGINT, "ts_marker"),
+        (Signal::SIGINT, "ts_lab_arrive"),
+        (Signal::SIGKILL, "ts_lab_arrive"),
+    ] {
+        let run =
+            tcpslice(&["lab", "run"]).arg(file.path()).stderr(Stdio::piped()).spawn().unwrap();
         eventually(|| loaded("prog", awaited), |count| *count > 0);
         signal(run.id(), ending);
         let ended = Ended::from(run.wait_with_output().unwrap());
@@ -113,7 +130,10 @@ fn a_missing_privilege_or_btf_gets_one_message() {
     let without_btf = "unshare -m sh -c 'mount -t tmpfs none /sys/kernel/btf; exec \"$@\"' -";
     for (wrapper, cause) in [(unprivileged, "run it with sudo"), (without_btf, "has no BTF")] {
         for command in ["lab run $0", "lab up $0", "agent --cgroup=/nonexistent"] {
-            shell(&format!("{wrapper} tcpslice {command}")).arg(file.path()).ended().assert_cannot_run(cause);
+            shell(&format!("{wrapper} tcpslice {command}"))
+                .arg(file.path())
+                .ended()
+                .assert_cannot_run(cause);
         }
         let doctor = shell(&format!("{wrapper} tcpslice doctor")).ended();
         assert!(doctor.code == Some(2) && doctor.stdout.contains(cause), "{doctor:?}");
@@ -125,8 +145,13 @@ fn a_missing_privilege_or_btf_gets_one_message() {
 #[ignore = "needs root"]
 fn unemulated_without_root_the_demo_runs_the_simulator_and_says_so() {
     let directory = tempfile::tempdir().unwrap();
-    let demo = shell("setpriv --bounding-set=-all --inh-caps=-all tcpslice demo --json").current_dir(&directory).ended();
+    let demo = shell("setpriv --bounding-set=-all --inh-caps=-all tcpslice demo --json")
+        .current_dir(&directory)
+        .ended();
     assert!(demo.code == Some(0) && demo.json()["measured_in"] == "simulator", "{demo:?}");
-    assert!(demo.stderr.contains("Running the simulator instead") && demo.stderr.trim_end().ends_with("tcpslice-demo.html"));
+    assert!(
+        demo.stderr.contains("Running the simulator instead")
+            && demo.stderr.trim_end().ends_with("tcpslice-demo.html")
+    );
     assert!(directory.path().join("tcpslice-demo.html").exists());
 }

@@ -4,6 +4,7 @@ use std::os::fd::AsRawFd;
 
 use tcpslice_common::abi::class_id;
 use tcpslice_common::marker::{Bucket, Class, Marking, Policy, Role};
+use tcpslice_common::source::UNPACED_SEGMENTS;
 use tcpslice_common::units::Bps;
 use tcpslice_tests::command::{Run, shell};
 use tcpslice_tests::frames::{Frame, IPV6_FRAGMENT, UDP};
@@ -28,9 +29,12 @@ fn both() -> [Frame; 2] {
 fn marking_changes_only_the_ecn_bits_and_the_checksum_and_spares_not_ect() {
     let marker = LooseMarker::with(marking(1.0), both().map(|frame| frame.flow()));
     for frame in both() {
+        // A flow's first segments are spared the best-effort queue.
+        (0..UNPACED_SEGMENTS).for_each(|_| _ = marker.run(&frame.bytes(), 0, 0));
         for class in 0..=255_u8 {
             let run = marker.run(&frame.with_class(class).bytes(), 0, 0);
-            let (wanted, priority) = if class & 3 >= 2 { (class | 3, GUARANTEED) } else { (class, BEST_EFFORT) };
+            let (wanted, priority) =
+                if class & 3 >= 2 { (class | 3, GUARANTEED) } else { (class, BEST_EFFORT) };
             assert!(run.packet == frame.with_class(wanted).bytes(), "{class}");
             assert_eq!(run.priority, priority, "{class}");
         }
@@ -48,7 +52,10 @@ fn tags_options_and_extension_headers_are_marked_through() {
             Frame { tags: tags.clone(), ipv4_option_words: 10, ..v4.clone() },
             Frame { tags: tags.clone(), ipv6_extensions: vec![0, 60, 43, 60], ..v6.clone() },
         ] {
-            assert!(marker.run(&frame.bytes(), 0, 0).packet == frame.with_class(3).bytes(), "{frame:?}");
+            assert!(
+                marker.run(&frame.bytes(), 0, 0).packet == frame.with_class(3).bytes(),
+                "{frame:?}"
+            );
         }
     }
 }
@@ -92,10 +99,19 @@ fn shares_count_the_segments_of_super_packets() {
     let frame = Frame::new(false);
     for (kind, tolerance) in [(Marking::Diffused, 0.001), (Marking::Random, 0.05)] {
         let marker = LooseMarker::with(Policy { marking: kind, ..marking(0.4) }, [frame.flow()]);
-        let sizes = (1..=7).cycle().take(7_000).map(|segments| (segments, Frame { payload_bytes: 400 * segments, ..frame.clone() }));
-        let marked: usize = sizes.filter(|(_, frame)| marker.run(&frame.bytes(), 0, 400).packet[15] == 3).map(|(segments, _)| segments).sum();
+        let sizes = (1..=7)
+            .cycle()
+            .take(7_000)
+            .map(|segments| (segments, Frame { payload_bytes: 400 * segments, ..frame.clone() }));
+        let marked: usize = sizes
+            .filter(|(_, frame)| marker.run(&frame.bytes(), 0, 400).packet[15] == 3)
+            .map(|(segments, _)| segments)
+            .sum();
         let meter = marker.meter(frame.flow());
-        assert_eq!((meter.segments, meter.bytes, meter.marked as usize), (28_000, 28_000 * 454, marked));
+        assert_eq!(
+            (meter.segments, meter.bytes, meter.marked as usize),
+            (28_000, 28_000 * 454, marked)
+        );
         assert!((marked as f64 / 28_000.0 - 0.4).abs() < tolerance, "{kind:?}: {marked}");
     }
 }
@@ -104,8 +120,12 @@ fn shares_count_the_segments_of_super_packets() {
 #[ignore = "needs root"]
 fn the_policer_demotes_what_exceeds_the_burst_and_later_hops_follow_it() {
     let frame = Frame::new(false);
-    let policy = Policy { bucket: Bucket::new(Bps(1), 12 * 1454), role: Role::Police, ..marking(0.0) };
-    let (first, second) = (LooseMarker::with(policy, [frame.flow()]), LooseMarker::with(marking(0.0), [frame.flow()]));
+    let policy =
+        Policy { bucket: Bucket::new(Bps(1), 12 * 1454), role: Role::Police, ..marking(0.0) };
+    let (first, second) = (
+        LooseMarker::with(policy, [frame.flow()]),
+        LooseMarker::with(marking(0.0), [frame.flow()]),
+    );
     for sent in 0..20 {
         let run = first.run(&frame.bytes(), 0, 0);
         let (class, priority) = if sent < 12 { (2, GUARANTEED) } else { (1, BEST_EFFORT) };
@@ -150,8 +170,9 @@ fn packet_socket(interface: u32) -> socket2::Socket {
         sll_halen: 0,
         sll_addr: [0; 8],
     };
+    let (place, bytes) = ((&raw const address).cast(), size_of_val(&address) as u32);
     // SAFETY: the kernel reads the address, whose size is given.
-    assert_eq!(unsafe { libc::bind(socket.as_raw_fd(), (&raw const address).cast(), size_of_val(&address) as u32) }, 0);
+    assert_eq!(unsafe { libc::bind(socket.as_raw_fd(), place, bytes) }, 0);
     socket.set_read_timeout(Some(tcpslice_tests::PATIENCE)).unwrap();
     socket
 }

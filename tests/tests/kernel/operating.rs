@@ -14,7 +14,8 @@ use tcpslice_tests::{PATIENCE, eventually, pause};
 fn reloads_under_load_lose_no_packet_and_never_price_at_zero() {
     let lab = Lab::up(NETWORK);
     let transfers = [lab.transfer("a", "s", 5201), lab.transfer("b", "s", 5202)];
-    let await_mbit = |mbit: f64| transfers.iter().for_each(|transfer| lab.await_mbit(transfer, mbit));
+    let await_mbit =
+        |mbit: f64| transfers.iter().for_each(|transfer| lab.await_mbit(transfer, mbit));
     await_mbit(9.7);
     let prices = pinned_map::<PolicyKey, PolicyRecord>(lab.marker_pins("r0").join("ts_prices"));
     let keys: Vec<PolicyKey> = prices.entries().unwrap().into_iter().map(|(key, _)| key).collect();
@@ -25,7 +26,10 @@ fn reloads_under_load_lose_no_packet_and_never_price_at_zero() {
         scope.spawn(|| {
             let began = std::time::Instant::now();
             while !is_done.load(Relaxed) && began.elapsed() < PATIENCE {
-                assert!(keys.len() == 2 && keys.iter().all(|key| prices.get(key).unwrap().policy.share_ppb > 0));
+                assert!(
+                    keys.len() == 2
+                        && keys.iter().all(|key| prices.get(key).unwrap().policy.share_ppb > 0)
+                );
                 pause(0.001);
             }
         });
@@ -35,11 +39,16 @@ fn reloads_under_load_lose_no_packet_and_never_price_at_zero() {
 
         write(&NETWORK.replacen("20mbit", "10mbit", 1));
         let preview = lab.tcpslice(&["plan", "--live", "--json"]).arg(lab.file()).ended().json();
-        assert!(list(&preview["flows"]).iter().all(|flow| flow["rate_bps"].as_f64().unwrap() < 5e6));
+        assert!(
+            list(&preview["flows"]).iter().all(|flow| flow["rate_bps"].as_f64().unwrap() < 5e6)
+        );
         await_mbit(6.0);
         lab.tcpslice(&["reload"]).ok();
         await_mbit(4.85);
-        eventually(|| lab.exec("r0", "tc qdisc show dev to-r1").ok(), |qdiscs| qdiscs.contains("rate 10Mbit"));
+        eventually(
+            || lab.exec("r0", "tc qdisc show dev to-r1").ok(),
+            |qdiscs| qdiscs.contains("rate 10Mbit"),
+        );
 
         write(&NETWORK.replace("delay", "dealy"));
         lab.tcpslice(&["reload"]).ended().assert_cannot_run("did you mean `delay`");
@@ -70,17 +79,29 @@ fn unemulated_metrics_and_alerts_pass_promtool_and_are_documented() {
     let lab = Lab::up(&NETWORK.replace("slices.video", r#"slices.'a "b" \ {é}'"#));
     let transfer = lab.transfer("a", "s", 5201);
     lab.await_mbit(&transfer, 19.4);
-    let pages = [CONTROLLER_METRICS, AGENT_METRICS].map(|port| lab.place("r0").metrics(port)).concat();
-    assert_eq!(metric(&pages, r#"tcpslice_slice_connections{slice="a \"b\" \\ {é}",state="guaranteed"}"#), 1.0);
+    let pages =
+        [CONTROLLER_METRICS, AGENT_METRICS].map(|port| lab.place("r0").metrics(port)).concat();
+    assert_eq!(
+        metric(&pages, r#"tcpslice_slice_connections{slice="a \"b\" \\ {é}",state="guaranteed"}"#),
+        1.0
+    );
     assert!(!pages.contains(&transfer.source()));
 
     let (page, rules) = (lab.file().with_file_name("page"), lab.file().with_file_name("rules"));
     let alerts = include_str!("../../../packaging/alerts.yml");
     fs::write(&page, &pages).and_then(|()| fs::write(&rules, alerts)).unwrap();
-    shell(r#""${PROMTOOL:-promtool}" check metrics <"$0"; "${PROMTOOL:-promtool}" check rules "$1""#).args([page, rules]).ok();
+    shell(
+        r#""${PROMTOOL:-promtool}" check metrics <"$0"; "${PROMTOOL:-promtool}" check rules "$1""#,
+    )
+    .args([page, rules])
+    .ok();
 
-    let names = |text: &'static str| text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_').filter(|word| word.starts_with("tcpslice_"));
-    let served: Vec<&str> = pages.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()).collect();
+    let names = |text: &'static str| {
+        text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_')
+            .filter(|word| word.starts_with("tcpslice_"))
+    };
+    let served: Vec<&str> =
+        pages.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()).collect();
     assert_eq!(names(alerts).find(|name| !served.contains(name)), None);
     let documented: Vec<&str> = names(include_str!("../../../docs/metrics.md")).collect();
     assert_eq!(served.iter().find(|name| !documented.contains(name)), None);
@@ -102,8 +123,15 @@ fn bpftool_prints_named_fields() {
         ("ts_overflows", "sources"),
         ("ts_skipped", "fragments"),
     ] {
-        assert!(lab.exec("r0", &format!("bpftool map dump name {map}")).ok().contains(&format!("\"{field}\"")), "{map}");
+        assert!(
+            lab.exec("r0", &format!("bpftool map dump name {map}"))
+                .ok()
+                .contains(&format!("\"{field}\"")),
+            "{map}"
+        );
     }
     let meters = lab.marker_pins("r0").join("ts_meters");
-    assert!(shell("bpftool map lookup pinned $0 key 0 0 0 0").arg(meters).ok().contains("\"marked\""));
+    assert!(
+        shell("bpftool map lookup pinned $0 key 0 0 0 0").arg(meters).ok().contains("\"marked\"")
+    );
 }

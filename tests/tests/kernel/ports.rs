@@ -22,12 +22,21 @@ fn other_programs_run_beside_ours_and_outlive_a_detach_that_restores_all() {
 
     // The lab's probe counts segments, and stands in for someone else's program.
     let mut theirs = Object::open(bpf::PROBE, &bpf::Options::default()).unwrap();
-    let (program, pin) = (theirs.program("ts_lab_depart").unwrap(), lab.marker_pins("r1").join("theirs"));
+    let (program, pin) =
+        (theirs.program("ts_lab_depart").unwrap(), lab.marker_pins("r1").join("theirs"));
     sys::pin(program.as_fd(), &pin).unwrap();
     lab.exec("r0", &format!("tc qdisc add dev to-r1 clsact; tc filter add dev to-r1 egress pref 1 bpf da object-pinned {}", pin.display())).ok();
     const TCX_EGRESS: u32 = 47;
-    let link = lab.place("r0").enter(|| sys::create_link(program.as_fd(), Netlink::open().unwrap().interface("to-r1").unwrap().index, TCX_EGRESS, 0));
-    let (sent, runs_per_packet) = (theirs.map::<u32, u64>("ts_lab_sent").unwrap(), if link.is_ok() { 2 } else { 1 });
+    let link = lab.place("r0").enter(|| {
+        sys::create_link(
+            program.as_fd(),
+            Netlink::open().unwrap().interface("to-r1").unwrap().index,
+            TCX_EGRESS,
+            0,
+        )
+    });
+    let (sent, runs_per_packet) =
+        (theirs.map::<u32, u64>("ts_lab_sent").unwrap(), if link.is_ok() { 2 } else { 1 });
 
     lab.revive("agent-r0", &arguments);
     lab.await_health();
@@ -63,7 +72,13 @@ fn an_operators_queues_are_never_replaced_and_are_checked_against_the_guide() {
     let mut arguments = lab.kill("agent-r0");
     lab.exec("r0", "tcpslice agent --detach; tc qdisc add dev to-r1 root handle 1: pfifo").ok();
     let await_problem = |lab: &Lab, text: &str| {
-        eventually(|| lab.status(), |status| status["links"][0]["problem"].to_string().contains(text) && status["healthy"] == false);
+        eventually(
+            || lab.status(),
+            |status| {
+                status["links"][0]["problem"].to_string().contains(text)
+                    && status["healthy"] == false
+            },
+        );
         assert!(lab.exec("r0", "tc qdisc show dev to-r1").ok().contains("pfifo 1:"));
     };
     lab.revive("agent-r0", &arguments);
@@ -76,11 +91,16 @@ fn an_operators_queues_are_never_replaced_and_are_checked_against_the_guide() {
     let transfer = lab.transfer("a", "s", 5201);
     lab.await_state(&transfer, "node-fault");
 
-    let guide = include_str!("../../../docs/deployment.md").lines().filter(|line| line.starts_with("tc "));
+    let guide =
+        include_str!("../../../docs/deployment.md").lines().filter(|line| line.starts_with("tc "));
     lab.exec("r0", &guide.collect::<Vec<_>>().join("\n").replace("eth1", "to-r1")).ok();
     lab.await_mbit(&transfer, 20.0);
     lab.kill("agent-r0");
-    assert!(lab.exec("r0", "tcpslice agent --detach; tc qdisc show dev to-r1").ok().contains("htb 7473:"));
+    assert!(
+        lab.exec("r0", "tcpslice agent --detach; tc qdisc show dev to-r1")
+            .ok()
+            .contains("htb 7473:")
+    );
 }
 
 #[test]
@@ -88,7 +108,10 @@ fn an_operators_queues_are_never_replaced_and_are_checked_against_the_guide() {
 fn queues_that_someone_deletes_come_back() {
     let lab = Lab::up(NETWORK);
     lab.exec("r0", "tc qdisc del dev to-r1 root").ok();
-    eventually(|| lab.exec("r0", "tc qdisc show dev to-r1").ok(), |qdiscs| qdiscs.matches("bfifo").count() == 3);
+    eventually(
+        || lab.exec("r0", "tc qdisc show dev to-r1").ok(),
+        |qdiscs| qdiscs.matches("bfifo").count() == 3,
+    );
     assert!(lab.log("agent-r0").contains("setting the queues up again"));
 }
 
@@ -96,7 +119,8 @@ fn open_tun(name: &str) -> File {
     let tun = File::options().read(true).write(true).open("/dev/net/tun").unwrap();
     let mut request = [0_u8; size_of::<libc::ifreq>()];
     request[..name.len()].copy_from_slice(name.as_bytes());
-    request[libc::IFNAMSIZ..][..2].copy_from_slice(&((libc::IFF_TUN | libc::IFF_NO_PI) as i16).to_ne_bytes());
+    request[libc::IFNAMSIZ..][..2]
+        .copy_from_slice(&((libc::IFF_TUN | libc::IFF_NO_PI) as i16).to_ne_bytes());
     // SAFETY: the request has the size of the struct that the kernel reads and writes.
     assert_eq!(unsafe { libc::ioctl(tun.as_raw_fd(), libc::TUNSETIFF, request.as_mut_ptr()) }, 0);
     tun
@@ -109,18 +133,32 @@ fn a_device_without_an_ethernet_header_is_marked_as_any_other() {
     lab.exec("r0", "ip link del to-r1").ok();
     let tuns = [("r0", "to-r1", "s"), ("r1", "to-r0", "a")].map(|(node, name, beyond)| {
         let tun = lab.place(node).enter(|| open_tun(name));
-        let routes: String = lab.addresses(beyond).iter().map(|address| format!("; ip route add {address} dev {name}")).collect();
+        let routes: String = lab
+            .addresses(beyond)
+            .iter()
+            .map(|address| format!("; ip route add {address} dev {name}"))
+            .collect();
         lab.exec(node, &format!("ip link set {name} up{routes}")).ok();
-        eventually(|| lab.exec(node, &format!("tc qdisc show dev {name}")).ok(), |qdiscs| qdiscs.contains("htb"));
+        eventually(
+            || lab.exec(node, &format!("tc qdisc show dev {name}")).ok(),
+            |qdiscs| qdiscs.contains("htb"),
+        );
         tun
     });
     for (from, to) in [(0, 1), (1, 0)] {
-        let (mut from, mut to, mut packet) = (tuns[from].try_clone().unwrap(), tuns[to].try_clone().unwrap(), [0; 2048]);
+        let (mut from, mut to, mut packet) =
+            (tuns[from].try_clone().unwrap(), tuns[to].try_clone().unwrap(), [0; 2048]);
         // It ends when the devices are deleted.
-        std::thread::spawn(move || while from.read(&mut packet).and_then(|bytes| to.write(&packet[..bytes])).is_ok() {});
+        std::thread::spawn(move || {
+            while from.read(&mut packet).and_then(|bytes| to.write(&packet[..bytes])).is_ok() {}
+        });
     }
     for address in lab.addresses("s") {
-        let transfer = tcpslice_tests::transfer::Transfer::start(&lab.place("a"), &lab.place("s"), (address, 5201).into());
+        let transfer = tcpslice_tests::transfer::Transfer::start(
+            &lab.place("a"),
+            &lab.place("s"),
+            (address, 5201).into(),
+        );
         lab.await_mbit(&transfer, 19.4);
         transfer.await_more(2_000_000);
         let flow = lab.await_state(&transfer, "guaranteed");

@@ -15,7 +15,8 @@ const OURS: [&str; 2] = ["tcpslice"; 2];
 fn a_matching_connection_gets_it_at_both_ends_and_no_other_does() {
     let lab = Lab::up(NETWORK);
     for address in lab.addresses("s") {
-        let transfer = Transfer::start(&lab.place("a"), &lab.place("s"), SocketAddr::new(address, 5201));
+        let transfer =
+            Transfer::start(&lab.place("a"), &lab.place("s"), SocketAddr::new(address, 5201));
         lab.await_mbit(&transfer, 19.4);
         assert_eq!(transfer.algorithms(), OURS);
         assert!(lab.exec("a", "ss -ti dport = :5201").ok().contains("tcpslice"));
@@ -32,11 +33,25 @@ fn a_matching_connection_gets_it_at_both_ends_and_no_other_does() {
 #[test]
 #[ignore = "needs root"]
 fn a_slice_can_match_dscp_and_addresses() {
-    let lab = Lab::up(&NETWORK.replace(r#"ports = "5201-5210""#, r#"dscp = 46, clients = "198.18.0.1/32""#));
-    for (from, port, dscp, matches) in [("a", 80, 46, true), ("a", 81, 10, false), ("b", 82, 46, false)] {
+    let lab = Lab::up(
+        &NETWORK.replace(r#"ports = "5201-5210""#, r#"dscp = 46, clients = "198.18.0.1/32""#),
+    );
+    for (from, port, dscp, matches) in
+        [("a", 80, 46, true), ("a", 81, 10, false), ("b", 82, 46, false)]
+    {
         let address = lab.address("s", port);
-        let transfer = Transfer::start_with(&lab.place(from), &lab.place("s"), address, |client| client.set_tos_v4(dscp << 2), |_| Ok(()));
-        assert_eq!(transfer.algorithms().map(|name| name == "tcpslice"), [matches; 2], "{from}, {dscp}");
+        let transfer = Transfer::start_with(
+            &lab.place(from),
+            &lab.place("s"),
+            address,
+            |client| client.set_tos_v4(dscp << 2),
+            |_| Ok(()),
+        );
+        assert_eq!(
+            transfer.algorithms().map(|name| name == "tcpslice"),
+            [matches; 2],
+            "{from}, {dscp}"
+        );
         if matches {
             lab.await_mbit(&transfer, 19.4);
         }
@@ -65,12 +80,28 @@ fn iperf3_gets_its_slice_and_its_idle_control_connection_only_the_minimum() {
     let mut lab = Lab::up(NETWORK);
     lab.spawn(lab.exec("s", "exec iperf3 -s"));
     // The control connection keeps 1 Mbit/s on the way there.
-    for (flags, flows, mbit) in [("-4", 1, 18.4), ("-6", 1, 18.4), ("-C tcpslice", 1, 18.4), ("-R", 1, 18.4), ("-P 4", 4, 4.6)] {
-        eventually(|| lab.exec("s", "ss -tanH").ok(), |sockets| sockets.contains("LISTEN") && !sockets.contains("ESTAB"));
-        let client = lab.exec("a", &format!("iperf3 -c s -t 3 -J {flags}")).stdout(std::process::Stdio::piped()).spawn().unwrap();
-        let count = |status: &Value| list(&status["flows"]).iter().filter(|flow| is_guaranteed_at(flow, mbit)).count();
+    for (flags, flows, mbit) in [
+        ("-4", 1, 18.4),
+        ("-6", 1, 18.4),
+        ("-C tcpslice", 1, 18.4),
+        ("-R", 1, 18.4),
+        ("-P 4", 4, 4.6),
+    ] {
+        eventually(
+            || lab.exec("s", "ss -tanH").ok(),
+            |sockets| sockets.contains("LISTEN") && !sockets.contains("ESTAB"),
+        );
+        let client = lab
+            .exec("a", &format!("iperf3 -c s -t 3 -J {flags}"))
+            .stdout(std::process::Stdio::piped())
+            .spawn()
+            .unwrap();
+        let count = |status: &Value| {
+            list(&status["flows"]).iter().filter(|flow| is_guaranteed_at(flow, mbit)).count()
+        };
         eventually(|| lab.status(), |status| count(status) == flows);
-        let result = tcpslice_tests::command::Ended::from(client.wait_with_output().unwrap()).json();
+        let result =
+            tcpslice_tests::command::Ended::from(client.wait_with_output().unwrap()).json();
         for stream in list(&result["end"]["streams"]) {
             let rate = number(&stream["receiver"]["bits_per_second"]) / 1e6;
             assert!(rate > mbit / 10.0 && rate < mbit * 1.1, "{flags}: {rate}");

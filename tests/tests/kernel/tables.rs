@@ -13,7 +13,8 @@ use tcpslice_tests::lab::{Lab, NETWORK, host_pins, pinned_map};
 fn open(lab: &Lab, listener: &TcpListener, count: usize) -> Vec<(TcpStream, TcpStream)> {
     let address = listener.local_addr().unwrap();
     let connect = |_| {
-        let (mut client, mut server) = (TcpStream::connect(address).unwrap(), listener.accept().unwrap().0);
+        let (mut client, mut server) =
+            (TcpStream::connect(address).unwrap(), listener.accept().unwrap().0);
         client.write_all(b"ping").and_then(|()| server.read_exact(&mut [0; 4])).unwrap();
         server.write_all(b"pong").and_then(|()| client.read_exact(&mut [0; 4])).unwrap();
         (client, server)
@@ -31,12 +32,24 @@ fn unemulated_ten_thousand_short_connections_leave_maps_and_memory_as_they_were(
     let lab = Lab::up(&NETWORK.replace("20mbit", "1gbit").replace("\"1mbit", "\"100kbit"));
     let listener = listen(&lab);
     let entries = || {
-        let prices = |node: &str| pinned_map::<PolicyKey, PolicyRecord>(lab.marker_pins(node).join("ts_prices")).entries().unwrap().len();
-        let sources = pinned_map::<u64, SourceRecord>(host_pins().join("ts_sources")).entries().unwrap().len();
-        let grants = pinned_map::<u64, Grant>(host_pins().join("ts_grants")).entries().unwrap().len();
+        let prices = |node: &str| {
+            pinned_map::<PolicyKey, PolicyRecord>(lab.marker_pins(node).join("ts_prices"))
+                .entries()
+                .unwrap()
+                .len()
+        };
+        let sources = pinned_map::<u64, SourceRecord>(host_pins().join("ts_sources"))
+            .entries()
+            .unwrap()
+            .len();
+        let grants =
+            pinned_map::<u64, Grant>(host_pins().join("ts_grants")).entries().unwrap().len();
         [sources, grants, prices("r0"), prices("r1"), list(&lab.status()["flows"]).len()]
     };
-    let memory = || ["controller", "agent-b", "agent-s", "agent-r0"].map(|daemon| resident_bytes(lab.process(daemon)));
+    let memory = || {
+        ["controller", "agent-b", "agent-s", "agent-r0"]
+            .map(|daemon| resident_bytes(lab.process(daemon)))
+    };
     let churn = |batches: usize| {
         for _ in 0..batches {
             let _open = open(&lab, &listener, 200);
@@ -48,20 +61,29 @@ fn unemulated_ten_thousand_short_connections_leave_maps_and_memory_as_they_were(
     churn(15);
     let before = memory();
     churn(50);
-    let admitted = tcpslice_tests::command::metric(&lab.place("r0").metrics(9473), "tcpslice_admissions_total{result=\"admitted\"}");
+    let admitted = tcpslice_tests::command::metric(
+        &lab.place("r0").metrics(9473),
+        "tcpslice_admissions_total{result=\"admitted\"}",
+    );
     assert!(admitted > 2_000.0, "only {admitted} lived long enough to be admitted");
     let after = memory();
     println!("{admitted} admitted; memory went from {before:?} to {after:?}");
     // A connection's record alone has over 200 bytes.
-    assert!(before.iter().zip(after).all(|(before, after)| after < before + 1_000_000), "{before:?}, {after:?}");
+    assert!(
+        before.iter().zip(after).all(|(before, after)| after < before + 1_000_000),
+        "{before:?}, {after:?}"
+    );
 }
 
 #[test]
 #[ignore = "needs root"]
 fn a_full_host_table_evicts_no_admitted_flow_and_is_counted() {
     let mut lab = Lab::up(NETWORK);
-    let mut agents = ["a", "b", "s"].map(|node| (format!("agent-{node}"), lab.kill(&format!("agent-{node}"))));
-    ["a", "b", "s"].map(|node| lab.exec(node, "tcpslice agent --detach").ok());
+    let mut agents =
+        ["a", "b", "s"].map(|node| (format!("agent-{node}"), lab.kill(&format!("agent-{node}"))));
+    for node in ["a", "b", "s"] {
+        lab.exec(node, "tcpslice agent --detach").ok();
+    }
     for (daemon, arguments) in &mut agents {
         arguments.push("--max-sources=8".to_owned());
         lab.revive(daemon, arguments);
@@ -70,7 +92,9 @@ fn a_full_host_table_evicts_no_admitted_flow_and_is_counted() {
     let admitted = lab.transfer("a", "s", 5201);
     lab.await_mbit(&admitted, 19.4);
     let _flood = open(&lab, &listen(&lab), 50);
-    let overflows = || list(&lab.status()["agents"]).iter().map(|agent| number(&agent["overflows"])).sum::<f64>();
+    let overflows = || {
+        list(&lab.status()["agents"]).iter().map(|agent| number(&agent["overflows"])).sum::<f64>()
+    };
     // The table holds the admitted connection's two ends, and six more.
     eventually(overflows, |overflows| *overflows == 94.0);
     lab.await_mbit(&admitted, 16.4);
@@ -96,11 +120,19 @@ fn syns_that_never_complete_take_no_entry() {
     let _listener = listen(&lab);
     lab.exec("b", "nft 'add table ip t; add chain ip t c { type filter hook input priority 0; }; add rule ip t c tcp sport 5210 counter drop'").ok();
     let connect = |_| {
-        let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM.nonblocking(), None).unwrap();
+        let socket =
+            socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM.nonblocking(), None)
+                .unwrap();
         assert!(socket.connect(&lab.address("s", 5210).into()).is_err());
         socket
     };
     let _syns: Vec<_> = lab.place("b").enter(|| (0..100).map(connect).collect());
-    eventually(|| lab.exec("s", "ss -tanH state syn-recv").ok().lines().count(), |half_open| *half_open == 100);
-    assert_eq!(pinned_map::<u64, SourceRecord>(host_pins().join("ts_sources")).entries().unwrap().len(), 0);
+    eventually(
+        || lab.exec("s", "ss -tanH state syn-recv").ok().lines().count(),
+        |half_open| *half_open == 100,
+    );
+    assert_eq!(
+        pinned_map::<u64, SourceRecord>(host_pins().join("ts_sources")).entries().unwrap().len(),
+        0
+    );
 }

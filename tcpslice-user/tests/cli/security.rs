@@ -1,0 +1,135 @@
+//! Who may say what to a controller, tried on loopback.
+
+use std::net::TcpListener;
+use std::os::unix::fs::PermissionsExt;
+use std::process::{Child, Stdio};
+
+use tcpslice_core::controller::messages::Hello;
+use tcpslice_tests::command::Run;
+use tcpslice_tests::eventually;
+use tcpslice_user::api::tls::Identity;
+use tcpslice_user::api::{MAX_MESSAGE_BYTES, Target, convert, proto};
+use tonic::Code;
+
+use crate::Desk;
+
+const NETWORK: &str = include_str!("../../src/cli/template.toml");
+
+struct Controller {
+    desk: Desk,
+    address: String,
+    process: Child,
+}
+
+impl Controller {
+    fn start() -> Self {
+        let desk = Desk::with(NETWORK);
+        desk.tcpslice("certs net.toml").ok();
+        let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
+        let mut command = desk.tcpslice(&format!(
+            "controller net.toml --metrics off --listen {address} --identity certs/controller.pem"
+        ));
+        let controller =
+            Self { process: command.stderr(Stdio::null()).spawn().unwrap(), desk, address };
+        eventually(
+            || controller.status("--identity certs/operator.pem"),
+            |ended| ended.code == Some(1),
+        );
+        controller
+    }
+
+    fn status(&self, flags: &str) -> tcpslice_tests::command::Ended {
+        self.desk.tcpslice(&format!("status --controller {} {flags}", self.address)).ended()
+    }
+
+    fn target(&self, identity: &str) -> Target {
+        let identity = Identity::read(&self.desk.0.path().join("certs").join(identity)).unwrap();
+        Target::new(self.address.parse().unwrap(), Some(identity)).unwrap()
+    }
+}
+
+impl Drop for Controller {
+    fn drop(&mut self) {
+        self.process.kill().and_then(|()| self.process.wait()).unwrap();
+    }
+}
+
+#[test]
+fn nothing_listens_or_connects_beyond_loopback_without_tls() {
+    let desk = Desk::with(NETWORK);
+    for command in [
+        "controller net.toml --listen 0.0.0.0:0",
+        "controller net.toml --listen [::]:0",
+        "agent --controller 0.0.0.0:0",
+        "status --controller 0.0.0.0:0",
+    ] {
+        desk.tcpslice(command).ended().assert_cannot_run("needs mutual TLS");
+    }
+}
+
+#[test]
+fn only_the_operators_certificate_from_this_authority_reads_the_status() {
+    let controller = Controller::start();
+    controller
+        .status("--identity certs/agent-client.pem")
+        .assert_cannot_run("operator's certificate");
+    controller.status("").assert_cannot_run("controller");
+    controller.desk.tcpslice("certs net.toml --out other").ok();
+    controller.status("--identity other/operator.pem").assert_cannot_run("certificate");
+
+    // A stranger who does trust this controller.
+    let [own, other] = ["certs", "other"]
+        .map(|directory| controller.desk.read(&format!("{directory}/operator.pem")));
+    let authority = |identity: &str| identity.rfind("-----BEGIN").unwrap();
+    let forged = [&other[..authority(&other)], &own[authority(&own)..]].concat();
+    std::fs::write(controller.desk.0.path().join("forged.pem"), forged).unwrap();
+    controller.status("--identity forged.pem").assert_cannot_run("controller");
+}
+
+#[tokio::test]
+async fn an_agent_speaks_only_for_the_node_in_its_certificate() {
+    let controller = Controller::start();
+    for (identity, node, refusal) in [
+        ("agent-client.pem", "client", None),
+        ("agent-client.pem", "router", Some(Code::PermissionDenied)),
+        ("operator.pem", "client", Some(Code::PermissionDenied)),
+    ] {
+        let mut client = controller.target(identity).connect().await.unwrap();
+        let answer =
+            client.attach(tokio_stream::iter([convert::hello(node, Hello::default())])).await;
+        assert_eq!(answer.err().map(|status| status.code()), refusal, "{identity} for {node}");
+    }
+}
+
+#[tokio::test]
+async fn a_message_past_the_size_limit_is_refused_and_the_controller_goes_on() {
+    let controller = Controller::start();
+    let mut client = controller.target("operator.pem").connect().await.unwrap();
+    let padded = |bytes: usize| proto::ReloadRequest {
+        file: Some(format!("{NETWORK}{}", " ".repeat(bytes)).into()),
+        force: false,
+        dry_run: true,
+    };
+    assert_eq!(
+        client.reload(padded(MAX_MESSAGE_BYTES)).await.unwrap_err().code(),
+        Code::OutOfRange
+    );
+    assert!(client.reload(padded(1_000)).await.is_ok());
+}
+
+#[test]
+fn certificates_are_private_and_a_second_run_only_adds_new_nodes() {
+    let desk = Desk::with(NETWORK);
+    assert_eq!(desk.tcpslice("certs net.toml").ok().lines().count(), 6);
+    let (before, file) = (desk.read("certs/ca.pem"), desk.0.path().join("net.toml"));
+    std::fs::write(file, NETWORK.replace("routers = [", "routers = [\"../up\", ")).unwrap();
+    let added = desk.tcpslice("certs net.toml").ok();
+    assert_eq!(
+        (added.as_str(), desk.read("certs/ca.pem")),
+        ("certs/agent-+2e++2e++2f+up.pem\n", before)
+    );
+    assert_eq!(
+        desk.0.path().join(added.trim()).metadata().unwrap().permissions().mode() & 0o777,
+        0o600
+    );
+}

@@ -1,0 +1,234 @@
+//! The deployment guide's own commands, on namespaces made by hand with `ip`.
+
+use std::fs;
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+
+use serde_json::Value;
+use tcpslice_tests::command::{Ended, Run, list, loaded, number, shell};
+use tcpslice_tests::lab::{flow_in, is_guaranteed_at};
+use tcpslice_tests::place::Place;
+use tcpslice_tests::transfer::Transfer;
+use tcpslice_tests::{eventually, pause};
+use tcpslice_user::system::mounts::cgroup_root;
+use tempfile::TempDir;
+
+const GUIDE: &str = include_str!("../../../docs/deployment.md");
+
+const CABLING: &str = "
+    for node in client router server box; do ip netns add $0-$node; ip -n $0-$node link set lo up; done
+    cable() {
+        ip -n $0-$1 link add $2 type veth peer $4 netns $0-$3
+        ip -n $0-$1 address add 10.0.$5.1/24 dev $2; ip -n $0-$1 link set $2 up
+        ip -n $0-$3 address add 10.0.$5.2/24 dev $4; ip -n $0-$3 link set $4 up
+        ip -n $0-$3 route add 10.0.0.0/16 via 10.0.$5.1
+    }
+    cable router eth0 client eth0 1; cable router eth1 server eth0 2; cable client box0 box eth0 3
+    ip -n $0-router route add 10.0.3.0/24 via 10.0.1.2
+    for node in router client; do ip netns exec $0-$node sh -c 'echo 1 >/proc/sys/net/ipv4/ip_forward'; done";
+
+/// The machines of the guide, and `box`, a container on the client. Each has a home directory.
+struct Site {
+    name: String,
+    cgroup: PathBuf,
+    homes: TempDir,
+    children: Vec<Child>,
+}
+
+impl Site {
+    fn new() -> Self {
+        let name = format!("tcpslice-site-{}", std::process::id());
+        let cgroup = cgroup_root().unwrap().join(&name);
+        fs::create_dir(&cgroup).unwrap();
+        let site = Self { name, cgroup, homes: TempDir::new().unwrap(), children: Vec::new() };
+        shell("mkdir client router server box; ln -s client 10.0.1.2; ln -s server 10.0.2.2")
+            .current_dir(&site.homes)
+            .ok();
+        shell(CABLING).arg(&site.name).ok();
+        site
+    }
+
+    fn on(&self, node: &str, line: &str) -> Command {
+        let line = format!(r#"scp() {{ cp "$1" "../${{2%:}}/"; }}; {line}"#);
+        let mut command = shell(
+            r#"echo 0 >"$TCPSLICE_CGROUP/cgroup.procs"; exec ip netns exec "$0" sh -ec "$1""#,
+        );
+        command.args([format!("{}-{node}", self.name), line]);
+        command.env("TCPSLICE_CGROUP", &self.cgroup).current_dir(self.homes.path().join(node));
+        command
+    }
+
+    /// Returns what the commands printed. One that fails is tried again, as a reader would.
+    fn follow(&mut self, heading: &str, adapt: impl Fn(&str) -> String) -> String {
+        let section = GUIDE.split("\n## ").find(|section| section.starts_with(heading)).unwrap();
+        let steps = section.lines().filter_map(|line| line.split_once("# "));
+        let mut printed = String::new();
+        for (node, line) in steps.filter(|(node, _)| ["client", "router", "server"].contains(node))
+        {
+            let line = adapt(line);
+            if let Some(line) = line.strip_suffix(" &") {
+                self.start(node, line);
+            } else {
+                printed +=
+                    &eventually(|| self.on(node, &line).ended(), |ended| ended.code == Some(0))
+                        .stdout;
+            }
+        }
+        printed
+    }
+
+    fn start(&mut self, node: &str, line: &str) {
+        let mut command = self.on(node, &format!("exec {line}"));
+        self.children.push(command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap());
+        if line.starts_with("iperf3") {
+            let state = if line.contains("-s") { "LISTEN" } else { "ESTAB" };
+            eventually(
+                || self.on(node, "ss -tanH").ok(),
+                |sockets| {
+                    sockets.lines().any(|socket| socket.contains(state) && socket.contains(":5201"))
+                },
+            );
+        }
+    }
+
+    fn stop(&mut self) {
+        fs::write(self.cgroup.join("cgroup.kill"), "1").unwrap();
+        self.children.drain(..).for_each(|mut child| _ = child.wait());
+    }
+
+    fn status(&self) -> Value {
+        let ended = self
+            .on(
+                "router",
+                "tcpslice status --json --controller 127.0.0.1 --identity certs/operator.pem",
+            )
+            .ended();
+        serde_json::from_str(&ended.stdout).unwrap_or_default()
+    }
+
+    fn transfer(&self, port: u16) -> Transfer {
+        let place = |node: &str| Place {
+            namespace: format!("/run/netns/{}-{node}", self.name).into(),
+            cgroup: Some(self.cgroup.clone()),
+        };
+        Transfer::start(&place("client"), &place("server"), ([10, 0, 2, 2], port).into())
+    }
+
+    fn signalled_packets(&self) -> f64 {
+        let qdiscs = self.on("router", "tc -s -j qdisc show dev eth1").ended().json();
+        number(&list(&qdiscs).iter().find(|qdisc| qdisc["parent"] == "7473:2").unwrap()["packets"])
+    }
+
+    #[track_caller]
+    fn await_mbit(&self, mbit: f64) {
+        eventually(
+            || self.status(),
+            |status| list(&status["flows"]).iter().any(|flow| is_guaranteed_at(flow, mbit)),
+        );
+    }
+}
+
+impl Drop for Site {
+    fn drop(&mut self) {
+        self.stop();
+        for node in ["client", "router", "server", "box"] {
+            self.on(node, "tcpslice agent --detach").ended();
+            shell("ip netns delete $0-$1").args([&self.name, node]).ended();
+        }
+        eventually(|| fs::remove_dir(&self.cgroup).err(), Option::is_none);
+    }
+}
+
+/// Slow enough for an emulated CPU: a link of 10 Mbit/s, and a slice of up to 8.
+fn slowed(line: &str) -> String {
+    line.replace(
+        "init network.toml",
+        "init - | sed 's/0mbit/mbit/; s/5mbit/1mbit/; s/2ms/20ms/' >network.toml",
+    )
+}
+
+#[test]
+#[ignore = "needs root"]
+fn unemulated_the_guide_gives_iperf3_its_slice_over_mutual_tls() {
+    let mut site = Site::new();
+    site.follow("Set up", str::to_owned);
+    assert!(site.follow("Try it", str::to_owned).contains("\t tcpslice "));
+    site.await_mbit(80.0);
+    let iperf3 = Ended::from(site.children.pop().unwrap().wait_with_output().unwrap());
+    let summary = iperf3.stdout.lines().find(|line| line.ends_with("receiver")).unwrap();
+    let mbit: f64 =
+        summary.split(" Mbits/sec").next().unwrap().rsplit(' ').next().unwrap().parse().unwrap();
+    assert!(mbit > 8.0 && mbit < 80.0, "{summary}");
+    assert!(
+        site.on("router", "bpftool map dump name ts_link_rules")
+            .ok()
+            .contains("\"first_port\": 5201")
+    );
+
+    site.stop();
+    assert_eq!(site.follow("Remove it", str::to_owned), "");
+    assert!(!site.on("router", "tc qdisc").ok().contains("tbf"));
+    eventually(|| loaded("prog", "ts_") + loaded("map", "ts_"), |ours| *ours == 0);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_transfer_keeps_its_rate_and_its_bytes_across_a_partition() {
+    let mut site = Site::new();
+    site.follow("Set up", slowed);
+    let transfer = site.transfer(5201);
+    site.await_mbit(8.0);
+    site.on("router", "nft 'add table inet t; add chain inet t c { type filter hook input priority 0; }; add rule inet t c iif != lo tcp dport 7473 drop'").ok();
+    let is_cut_off = |status: &Value| {
+        list(&status["agents"]).iter().filter(|agent| agent["state"] == "down").count() == 2
+    };
+    let flow = flow_in(&eventually(|| site.status(), is_cut_off), &transfer);
+    assert!(flow["state"] == "agent-down" && flow["rate_bps"] == 8e6, "{flow}");
+    transfer.await_more(1_000_000);
+    assert!(transfer.mbit_over(1.0) < 8.0);
+    site.on("router", "nft delete table inet t").ok();
+    site.await_mbit(8.0);
+    transfer.finish();
+}
+
+#[test]
+#[ignore = "needs root"]
+fn agents_stay_in_reach_across_a_link_that_other_traffic_fills() {
+    let mut site = Site::new();
+    site.follow("Set up", |line| slowed(line).replace("s/2ms", r#"s/"8mbit/"10mbit/; s/2ms"#));
+    let _transfer = site.transfer(5201);
+    site.await_mbit(9.7);
+    let _others = [5301, 5302, 5303].map(|port| site.transfer(port));
+    let dropped = || {
+        site.on("router", "tc -s -j qdisc show dev eth1 root").ended().json()[0]["drops"]
+            .as_u64()
+            .unwrap()
+    };
+    eventually(dropped, |drops| *drops > 0);
+    let connection = || site.on("server", "ss -tnH dport = :7473 | awk '{ print $4 }'").ok();
+    let (before, signalled) = (connection(), site.signalled_packets());
+    // Longer than a keep-alive waits. Only the control connection has class 2 in this direction.
+    pause(5.0);
+    assert!(site.signalled_packets() > signalled && connection() == before && !before.is_empty());
+    eventually(|| site.status(), |status| status["healthy"] == true);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn an_unprivileged_application_in_a_container_gets_its_slice() {
+    let mut site = Site::new();
+    // The server shares the client's kernel here, and must leave its containers alone.
+    let with_prefix = r#"s/"10.0.1.2"/&, "10.0.3.0\/24"/; s/2ms"#;
+    site.follow("Set up", |line| {
+        slowed(line)
+            .replace("s/2ms", with_prefix)
+            .replace("agent-server.pem &", "agent-server.pem --no-containers &")
+    });
+    site.start("server", "iperf3 -s");
+    site.start(
+        "box",
+        "setpriv --reuid=65534 --regid=65534 --clear-groups iperf3 -c 10.0.2.2 -t 60",
+    );
+    site.await_mbit(8.0);
+    assert!(site.on("box", "ss -ti").ok().contains("tcpslice"));
+}

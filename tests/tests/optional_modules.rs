@@ -1,0 +1,61 @@
+//! Tests that need modules which not every kernel has. `cargo xtask vm-test` runs them.
+
+use tcpslice_tests::command::{Run, number};
+use tcpslice_tests::lab::{Lab, NETWORK};
+use tcpslice_tests::transfer::Transfer;
+
+/// Its sender reads the share of marks that 19.4 Mbit/s costs, and nothing is demoted for long.
+#[track_caller]
+fn assert_has_its_slice(lab: &Lab, transfer: Transfer) {
+    lab.await_mbit(&transfer, 19.4);
+    transfer.await_more(3_000_000);
+    let flow = lab.await_state(&transfer, "guaranteed");
+    let share = 1.0 - (-3.0 * 2.0 / 20.4_f64).exp();
+    assert!((number(&flow["mark_share"]) - share).abs() < 0.01, "{flow}");
+    assert!(transfer.mbit_over(1.0) < 19.4);
+    transfer.finish();
+}
+
+#[test]
+#[ignore = "needs root and sch_fq"]
+fn a_sender_behind_fq_keeps_to_its_rate() {
+    let lab = Lab::up(NETWORK);
+    lab.exec("a", "tc qdisc add dev to-r0 root fq").ok();
+    assert_has_its_slice(&lab, lab.transfer("a", "s", 5201));
+}
+
+#[test]
+#[ignore = "needs root and tcp_dctcp"]
+fn a_stock_dctcp_receiver_echoes_marks_exactly() {
+    let lab = Lab::up(NETWORK);
+    let (from, to, address) = (lab.place("a"), lab.place("s").stock(), lab.address("s", 5201));
+    let transfer = Transfer::start_with(
+        &from,
+        &to,
+        address,
+        |_| Ok(()),
+        |server| server.set_tcp_congestion(b"dctcp"),
+    );
+    assert_eq!(transfer.algorithms(), ["tcpslice", "dctcp"]);
+    assert_has_its_slice(&lab, transfer);
+}
+
+#[test]
+#[ignore = "needs root and 8021q"]
+fn frames_from_stacked_vlan_devices_are_marked() {
+    let lab = Lab::up(NETWORK);
+    lab.exec("a", "ip link set to-r0 mtu 1400").ok();
+    for (node, device, own, peer, beyond) in
+        [("r0", "to-r1", 1, 2, "s"), ("r1", "to-r0", 2, 1, "a")]
+    {
+        let script = format!(
+            "ip link add link {device} name outer up type vlan proto 802.1ad id 7
+             ip link add link outer name inner up type vlan id 8
+             ip address add 10.7.0.{own}/30 dev inner
+             ip route replace {} via 10.7.0.{peer}",
+            lab.addresses(beyond)[0]
+        );
+        lab.exec(node, &script).ok();
+    }
+    assert_has_its_slice(&lab, lab.transfer("a", "s", 5201));
+}
