@@ -1,0 +1,132 @@
+//! CPU time: of the whole machine for each byte sent, and of agents that have nothing to do.
+
+use std::io;
+use std::os::fd::AsRawFd;
+use std::time::Instant;
+
+use nix::time::clock_getcpuclockid;
+use nix::unistd::Pid;
+use socket2::Socket;
+use tcpslice_tests::command::Run;
+use tcpslice_tests::lab::Lab;
+use tcpslice_tests::pause;
+use tcpslice_tests::transfer::Transfer;
+use tcpslice_user::system::clock;
+
+use crate::figure::{Figure, Samples, Target};
+use crate::networks::one_link;
+
+const WINDOW_SECONDS: f64 = 4.0;
+const FRAME_BYTES: u32 = 1_514;
+const PAYLOAD_BYTES: u32 = 1_448;
+
+fn stat() -> String {
+    std::fs::read_to_string("/proc/stat").expect("procfs has it")
+}
+
+pub fn count() -> usize {
+    stat().lines().filter(|line| line.starts_with("cpu")).count() - 1
+}
+
+/// Idle time is taken by the clock, where busy time is only sampled.
+fn idle_seconds() -> f64 {
+    let ticks: Vec<f64> =
+        stat().split_whitespace().skip(1).map_while(|word| word.parse().ok()).collect();
+    let [idle, waiting] = [ticks[3], ticks[4]];
+    (idle + waiting) / 100.0
+}
+
+pub fn process_seconds(process: u32) -> f64 {
+    clock(clock_getcpuclockid(Pid::from_raw(process as i32)).expect("it runs")).0 as f64 / 1e9
+}
+
+/// Also the payload's rate in Mbit/s.
+fn nanos_per_byte(transfer: &Transfer) -> (f64, f64) {
+    pause(1.0);
+    let (began, idle, bytes) = (Instant::now(), idle_seconds(), transfer.received_bytes());
+    pause(WINDOW_SECONDS);
+    let (elapsed, bytes) =
+        (began.elapsed().as_secs_f64(), (transfer.received_bytes() - bytes) as f64);
+    let busy = elapsed * count() as f64 - (idle_seconds() - idle);
+    (busy * 1e9 / bytes, bytes * 8e-6 / elapsed)
+}
+
+fn take_bbr(socket: &Socket, bytes_per_second: u32) -> io::Result<()> {
+    let (value, length) = ((&raw const bytes_per_second).cast(), size_of::<u32>() as u32);
+    // SAFETY: the kernel reads `length` bytes at `value`.
+    let result = unsafe {
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_SOCKET,
+            libc::SO_MAX_PACING_RATE,
+            value,
+            length,
+        )
+    };
+    nix::errno::Errno::result(result)?;
+    socket.set_tcp_congestion(b"bbr")
+}
+
+/// Both cross the same marker and queues. The sum covers both ends, the routers and the daemons.
+pub fn per_byte(rounds: usize) -> Vec<Figure> {
+    let mut figures = Vec::new();
+    for (mbit, segments) in [(100, 1), (800, 16)] {
+        let terms = format!(
+            "preset = 'embb', max_rate = '{mbit}mbit', burst = '{}B'",
+            2 * segments * FRAME_BYTES
+        );
+        let lab = Lab::up(&one_link("1gbit", &terms));
+        lab.exec("a", &format!("ip link set to-r0 gso_max_segs {segments}")).ok();
+        let rate = mbit * 125_000 / FRAME_BYTES * PAYLOAD_BYTES;
+        let round = |_| {
+            let ours = nanos_per_byte(&lab.transfer("a", "s", 5_201));
+            let (from, to, address) = (lab.place("a"), lab.place("s"), lab.address("s", 5_300));
+            [
+                ours,
+                nanos_per_byte(&Transfer::start_with(
+                    &from,
+                    &to,
+                    address,
+                    |client| take_bbr(client, rate),
+                    |_| Ok(()),
+                )),
+            ]
+        };
+        let measured: Vec<[(f64, f64); 2]> = (0..rounds).map(round).collect();
+        let name = format!("{mbit} Mbit/s in sends of {segments}, tcpslice / BBR");
+        figures.push(Figure::ratio(
+            name,
+            [0, 1].map(|side| Samples::of(&measured, |round| round[side].0)),
+            "ns per byte",
+            Target::AtMost(1.1),
+        ));
+        figures.push(Figure::ratio(
+            "  their rates",
+            [0, 1].map(|side| Samples::of(&measured, |round| round[side].1)),
+            "Mbit/s",
+            Target::None,
+        ));
+    }
+    figures
+}
+
+pub fn idle_agents(rounds: usize) -> Vec<Figure> {
+    let lab = Lab::up(&one_link("1gbit", "preset = 'embb'"));
+    let daemons = ["agent-a", "agent-r0", "controller"].map(|daemon| lab.process(daemon));
+    let round = |_| {
+        let before = daemons.map(process_seconds);
+        pause(WINDOW_SECONDS);
+        std::array::from_fn(|index| {
+            (process_seconds(daemons[index]) - before[index]) / WINDOW_SECONDS * 100.0
+        })
+    };
+    let measured: Vec<[f64; 3]> = (0..rounds).map(round).collect();
+    let figure = |name: &str, index: usize, target: Target| {
+        Figure::plain(name, Samples::of(&measured, |round| round[index]), "% of a core", target)
+    };
+    vec![
+        figure("a host's agent", 0, Target::AtMost(1.0)),
+        figure("a router's agent", 1, Target::AtMost(1.0)),
+        figure("the controller", 2, Target::None),
+    ]
+}

@@ -1,0 +1,87 @@
+//! `cargo xtask bench`: the figures of `docs/performance.md`. Each is measured in turns with its
+//! control, so that the machine's noise falls on both. A failure here is a panic.
+
+mod controller;
+mod cpu;
+mod figure;
+mod joining;
+mod marker;
+mod mock_agent;
+mod networks;
+mod planning;
+#[path = "../../tcpslice-core/tests/core/reference_solver.rs"]
+mod reference_solver;
+mod solver;
+mod traffic;
+
+use std::process::ExitCode;
+use std::time::Instant;
+
+use clap::Parser;
+use clap::builder::PossibleValuesParser;
+use tcpslice_user::lab::steal_time;
+use tcpslice_user::system::privileges::{self, Task};
+
+use self::figure::Figure;
+
+type Benchmark = fn(rounds: usize) -> Vec<Figure>;
+
+const BENCHMARKS: [(&str, Benchmark); 10] = [
+    ("paper", traffic::paper),
+    ("gigabit", traffic::gigabit),
+    ("crowd", traffic::crowd),
+    ("marker", marker::per_packet),
+    ("cpu", cpu::per_byte),
+    ("idle", cpu::idle_agents),
+    ("solver", solver::cold_and_warm),
+    ("plan", planning::growth),
+    ("join", joining::time_to_rate),
+    ("controller", controller::under_load),
+];
+
+/// Measure tcpslice beside its controls; exits with 1 if a target is missed
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask bench")]
+struct Arguments {
+    /// Only these [default: all]
+    #[arg(value_parser = PossibleValuesParser::new(BENCHMARKS.map(|(name, _)| name)))]
+    names: Vec<String>,
+    /// How often each figure and its control are measured
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
+    rounds: u8,
+}
+
+fn main() -> ExitCode {
+    let Arguments { names, rounds } = Arguments::parse();
+    if let Err(error) = privileges::check(Task::Lab) {
+        eprintln!("error: {error}");
+        return ExitCode::from(2);
+    }
+    println!("{}. Each value is the median of {rounds} rounds (least to most).", machine());
+    let mut missed = 0;
+    for (name, benchmark) in BENCHMARKS {
+        if !names.is_empty() && !names.iter().any(|chosen| chosen == name) {
+            continue;
+        }
+        let (began, steal) = (Instant::now(), steal_time().unwrap_or_default());
+        let figures = benchmark(rounds.into());
+        let steal = steal_time().unwrap_or_default() - steal;
+        println!(
+            "\n{name}: {:.0} s, with {:.2} s of steal time",
+            began.elapsed().as_secs_f64(),
+            steal.0
+        );
+        figures.iter().for_each(|figure| println!("  {figure}"));
+        missed += figures.iter().filter(|figure| figure.is_missed()).count();
+    }
+    println!("\nTargets missed: {missed}");
+    ExitCode::from(u8::from(missed > 0))
+}
+
+fn machine() -> String {
+    let read = |path: &str| std::fs::read_to_string(path).expect("procfs has it");
+    let cpus = read("/proc/cpuinfo");
+    let model = cpus.lines().find_map(|line| line.strip_prefix("model name")?.split(": ").nth(1));
+    let release = read("/proc/sys/kernel/osrelease");
+    format!("{} × {}, Linux {}", cpu::count(), model.unwrap_or("CPU"), release.trim())
+}

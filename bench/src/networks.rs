@@ -1,0 +1,78 @@
+//! The network files that the benchmarks run on.
+
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
+use tempfile::NamedTempFile;
+
+pub fn file_of(text: &str) -> NamedTempFile {
+    let file = NamedTempFile::new().expect("/tmp is writable");
+    std::fs::write(&file, text).expect("/tmp is writable");
+    file
+}
+
+/// The paper's network and slice, without flows.
+pub fn paper() -> &'static str {
+    include_str!("../../examples/paper.toml").split("[[flows]]").next().unwrap_or_default()
+}
+
+/// The hosts `a` and `s`, and the slice `x` on port 5201 with the keys `terms`.
+pub fn one_link(rate: &str, terms: &str) -> String {
+    format!(
+        "hosts = ['a', 's']\nrouters = ['r0', 'r1']\n\
+         links = [{{ ends = ['r0', 'r1'], rate = '{rate}' }}, {{ ends = ['a', 'r0'] }}, {{ ends = ['r1', 's'] }}]\n\
+         [slices]\nx = {{ match = {{ ports = 5201 }}, {terms} }}\n"
+    )
+}
+
+/// A tree of routers in which each has up to eight below it, and one host.
+pub struct Tree {
+    pub routers: usize,
+    pub flows: usize,
+}
+
+impl Tree {
+    const FAN_OUT: usize = 8;
+    /// Name, delay in ms, `max_rate` in Mbit/s, weight. The slice's port is 5201 + its index.
+    const SLICES: [(&str, u32, u32, u32); 3] =
+        [("a", 50, 20, 1), ("b", 100, 100, 2), ("c", 200, 1_000, 1)];
+
+    /// Every flow has at least 0.1 Mbit/s. Link rates grow with the flows, and vary by chance.
+    pub fn file(&self) -> String {
+        let mut dice = ChaCha8Rng::seed_from_u64(1);
+        let mut below = |end: usize| dice.next_u32() as usize % end;
+        let parent = |router: usize| (router - 1) / Self::FAN_OUT;
+        let mut behind = vec![1_usize; self.routers];
+        (1..self.routers).rev().for_each(|router| behind[parent(router)] += behind[router]);
+
+        let names = |prefix: char| {
+            (0..self.routers).map(|index| format!("{prefix}{index}")).collect::<Vec<_>>()
+        };
+        let mut text = format!("hosts = {:?}\nrouters = {:?}\nlinks = [\n", names('h'), names('r'));
+        for (router, behind) in behind.into_iter().enumerate() {
+            text += &format!("{{ ends = ['h{router}', 'r{router}'] }},\n");
+            if router > 0 {
+                let mbit = behind * self.flows / self.routers * (4 + below(12));
+                text += &format!(
+                    "{{ ends = ['r{}', 'r{router}'], rate = '{mbit}mbit' }},\n",
+                    parent(router)
+                );
+            }
+        }
+        text += "]\n";
+        for ((name, delay, max_rate, weight), port) in Self::SLICES.into_iter().zip(5_201..) {
+            text += &format!(
+                "[slices.{name}]\nmatch = {{ ports = {port} }}\ndelay = '{delay}ms'\nmin_rate = '100kbit'\nmax_rate = '{max_rate}mbit'\nweight = {weight}\n"
+            );
+        }
+        for flow in 0..self.flows {
+            // Near and far peers are equally common.
+            let (from, reach) =
+                (below(self.routers), [8, 64, usize::MAX][below(3)].min(self.routers - 1));
+            let (to, slice) = ((from + 1 + below(reach)) % self.routers, Self::SLICES[below(3)].0);
+            text += &format!(
+                "[[flows]]\nname = 'f{flow}'\nslice = '{slice}'\nfrom = 'h{from}'\nto = 'h{to}'\n"
+            );
+        }
+        text
+    }
+}

@@ -1,0 +1,110 @@
+//! The optimiser on 10,000 flows and 1,000 links, under the linear constraints of `paper`.
+
+use std::time::Instant;
+
+use tcpslice_core::allocate::problem::Problem;
+use tcpslice_core::allocate::solver::Solver;
+use tcpslice_core::allocate::{Analysis, Claim};
+use tcpslice_core::network::{Bound, Network};
+use tcpslice_core::plan::claim_of;
+use tcpslice_core::units::Rate;
+
+use crate::figure::{Figure, Samples, Target};
+use crate::networks::Tree;
+use crate::reference_solver::Program;
+
+const ACCURACY: f64 = 1e-3;
+const JOINS: usize = 40;
+
+fn millis<T>(work: impl FnOnce() -> T) -> (f64, T) {
+    let began = Instant::now();
+    let result = work();
+    (began.elapsed().as_secs_f64() * 1e3, result)
+}
+
+fn largest_error(rates: &[f64], exact: &[f64]) -> f64 {
+    rates.iter().zip(exact).map(|(rate, exact)| (rate / exact - 1.0).abs()).fold(0.0, f64::max)
+}
+
+fn mbit(rates: &[Rate]) -> Vec<f64> {
+    rates.iter().map(|rate| rate.mbit()).collect()
+}
+
+/// Each link's load is a variable, which keeps clarabel's matrix as sparse as it can be.
+fn program_of(problem: &Problem) -> Program {
+    let mut program = Program {
+        weights: problem.utilities.iter().map(|utility| utility.weight).collect(),
+        ..Program::default()
+    };
+    for (flow, utility) in problem.utilities.iter().enumerate() {
+        program
+            .at_most
+            .extend([(vec![(flow, 1.0)], utility.max), (vec![(flow, -1.0)], -utility.min)]);
+    }
+    for resource in problem.resources.iter().filter(|resource| !resource.members.is_empty()) {
+        let load = program.variable(0.0);
+        let flows = resource.members.clone().map(|member| (problem.flow_of(member), 1.0));
+        program.equal.push((flows.chain([(load, -1.0)]).collect(), 0.0));
+        program.at_most.push((vec![(load, 1.0)], resource.capacity));
+        let can_bind = |member: &usize| problem.members[*member].headroom < resource.capacity;
+        let row = |member: usize| {
+            (vec![(load, 1.0), (problem.flow_of(member), -1.0)], problem.members[member].headroom)
+        };
+        program.at_most.extend(resource.members.clone().filter(can_bind).map(row));
+    }
+    program
+}
+
+pub fn cold_and_warm(rounds: usize) -> Vec<Figure> {
+    let mut network =
+        Network::parse(&Tree { routers: 501, flows: 10_000 + JOINS }.file()).expect("it is valid");
+    network.control.bound = Bound::Paper;
+    let claims: Vec<Claim> =
+        (0..network.flows.len()).map(|flow| claim_of(&network, flow)).collect();
+    let problem_of = |flows: usize| {
+        let analysis = Analysis::new(&network, &claims[..flows]);
+        assert!(analysis.holds(&analysis.min_rates()), "the flows do not fit");
+        Problem::new(&analysis)
+    };
+    let cold = |problem: Problem| {
+        millis(|| {
+            let mut solver = Solver::new(problem, None);
+            (solver.solve(), solver)
+        })
+    };
+
+    let program = program_of(&problem_of(10_000));
+    let exact = program.solve(1e-12);
+    let is_enough = |gap: &f64| largest_error(&program.solve(*gap), &exact) <= ACCURACY;
+    let gap = [1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-11].into_iter().find(is_enough).unwrap_or(1e-12);
+
+    let round = |_| {
+        let (theirs, (ours, (rates, mut solver))) =
+            (millis(|| program.solve(gap)).0, cold(problem_of(10_000)));
+        let (mut sums, mut error) = ([0.0; 2], largest_error(&mbit(&rates), &exact));
+        for flows in 10_001..=10_000 + JOINS {
+            let problem = problem_of(flows);
+            let (from_nothing, (wanted, _)) = cold(problem.clone());
+            let (again, rates) = millis(|| {
+                let prices = solver.prices.carried(&solver.problem, &problem);
+                solver = Solver::new(problem, Some(prices));
+                solver.solve()
+            });
+            sums = [sums[0] + from_nothing, sums[1] + again];
+            error = error.max(largest_error(&mbit(&rates), &mbit(&wanted)));
+        }
+        [theirs, ours, sums[0] / JOINS as f64, sums[1] / JOINS as f64, error * 100.0]
+    };
+    let measured: Vec<[f64; 5]> = (0..rounds).map(round).collect();
+    let column = |index: usize| Samples::of(&measured, |round| round[index]);
+    vec![
+        Figure::ratio("clarabel / tcpslice", [0, 1].map(column), "ms", Target::AtLeast(20.0)),
+        Figure::ratio(
+            "after one join, cold / warm",
+            [2, 3].map(column),
+            "ms",
+            Target::AtLeast(20.0),
+        ),
+        Figure::plain("largest error of a rate", column(4), "%", Target::AtMost(ACCURACY * 100.0)),
+    ]
+}
