@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use tcpslice_common::flow::FlowKey;
 use tcpslice_common::units::Nanos;
-use tcpslice_core::network::{Flow, Network};
+use tcpslice_core::network::{Bound, Flow, Network};
 use tcpslice_tests::command::{memory_bytes, metric, tcpslice};
 use tcpslice_tests::place::metrics_at;
 use tcpslice_tests::{eventually, pause};
@@ -18,7 +18,7 @@ use crate::figure::{Figure, Samples, Target};
 use crate::mock_agent::MockAgent;
 use crate::networks::{Tree, file_of};
 
-const TREE: Tree = Tree { routers: 50, flows: 10_000 };
+const TREE: Tree = Tree { routers: 50, flows: 10_000, bound: Bound::Fifo };
 /// Somewhere in the network, one connection closes and one opens this often.
 const CHURN_MS: u64 = 100;
 const PERIOD_MS: f64 = 5.0;

@@ -73,8 +73,8 @@ impl MockAgent {
 
     fn apply(&mut self, update: Update) {
         self.report.applied = update.sequence;
-        if let Some(setup) = update.setup.filter(|setup| !setup.is_host) {
-            self.sample_period = setup.meter_period;
+        if let Some(period) = update.meter_period.filter(|_| self.sources.is_empty()) {
+            self.sample_period = period;
         }
         let now = now();
         for (key, policy) in update.policies {

@@ -2,6 +2,7 @@
 
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
+use tcpslice_core::network::{Bound, Keyword};
 use tempfile::NamedTempFile;
 
 pub fn file_of(text: &str) -> NamedTempFile {
@@ -28,13 +29,14 @@ pub fn one_link(rate: &str, terms: &str) -> String {
 pub struct Tree {
     pub routers: usize,
     pub flows: usize,
+    pub bound: Bound,
 }
 
 impl Tree {
     const FAN_OUT: usize = 8;
-    /// Name, delay in ms, `max_rate` in Mbit/s, weight. The slice's port is 5201 + its index.
+    /// Name, delay in units of the tightest, `max_rate` in Mbit/s, weight. The slice's port is 5201 + its index.
     const SLICES: [(&str, u32, u32, u32); 3] =
-        [("a", 50, 20, 1), ("b", 100, 100, 2), ("c", 200, 1_000, 1)];
+        [("a", 1, 20, 1), ("b", 2, 100, 2), ("c", 4, 1_000, 1)];
 
     /// Every flow has at least 0.1 Mbit/s. Link rates grow with the flows, and vary by chance.
     pub fn file(&self) -> String {
@@ -58,10 +60,13 @@ impl Tree {
                 );
             }
         }
-        text += "]\n";
+        text += &format!("]\n[control]\nbound = '{}'\n", self.bound.word());
+        // Every flow fits, and the delays hold many rates down. The paper's formula needs far more.
+        let tightest_ms = if self.bound.is_sound() { 20 } else { 1_500 };
         for ((name, delay, max_rate, weight), port) in Self::SLICES.into_iter().zip(5_201..) {
             text += &format!(
-                "[slices.{name}]\nmatch = {{ ports = {port} }}\ndelay = '{delay}ms'\nmin_rate = '100kbit'\nmax_rate = '{max_rate}mbit'\nweight = {weight}\n"
+                "[slices.{name}]\nmatch = {{ ports = {port} }}\ndelay = '{}ms'\nmin_rate = '100kbit'\nmax_rate = '{max_rate}mbit'\nweight = {weight}\n",
+                delay * tightest_ms
             );
         }
         for flow in 0..self.flows {

@@ -5,19 +5,17 @@ use std::path::Path;
 use std::process::Stdio;
 use std::time::Instant;
 
+use tcpslice_core::network::{Bound, Keyword};
 use tcpslice_tests::command::{memory_bytes, tcpslice};
 
 use crate::figure::{Figure, Samples, Target};
 use crate::networks::{Tree, file_of};
 
 /// Milliseconds, and the peak of memory in MB.
-fn plan(file: &Path, bound: &str) -> [f64; 2] {
+fn plan(file: &Path) -> [f64; 2] {
     let began = Instant::now();
-    let mut child = tcpslice(&["plan", "--json", "--bound", bound])
-        .arg(file)
-        .stdout(Stdio::piped())
-        .spawn()
-        .expect("it starts");
+    let mut child =
+        tcpslice(&["plan", "--json"]).arg(file).stdout(Stdio::piped()).spawn().expect("it starts");
     let mut output = child.stdout.take().expect("it has a pipe");
     // It has planned, and cannot end before the rest has been read.
     output.read_exact(&mut [0]).expect("it prints");
@@ -28,15 +26,16 @@ fn plan(file: &Path, bound: &str) -> [f64; 2] {
 }
 
 pub fn growth(rounds: usize) -> Vec<Figure> {
-    let files = [100_000, 10_000].map(|flows| file_of(&Tree { routers: 501, flows }.file()));
     let mut figures = Vec::new();
-    for bound in ["fifo", "paper"] {
+    for bound in [Bound::Fifo, Bound::Paper] {
+        let files =
+            [100_000, 10_000].map(|flows| file_of(&Tree { routers: 501, flows, bound }.file()));
         let measured: Vec<[[f64; 2]; 2]> =
-            (0..rounds).map(|_| files.each_ref().map(|file| plan(file.path(), bound))).collect();
+            (0..rounds).map(|_| files.each_ref().map(|file| plan(file.path()))).collect();
         for (index, (what, unit)) in [("time", "ms"), ("memory", "MB")].into_iter().enumerate() {
             let sides = [0, 1].map(|size| Samples::of(&measured, |round| round[size][index]));
             figures.push(Figure::ratio(
-                format!("{bound}, {what} of 100,000 / 10,000 flows"),
+                format!("{}, {what} of 100,000 / 10,000 flows", bound.word()),
                 sides,
                 unit,
                 Target::AtMost(12.0),

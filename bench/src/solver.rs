@@ -56,9 +56,9 @@ fn program_of(problem: &Problem) -> Program {
 }
 
 pub fn cold_and_warm(rounds: usize) -> Vec<Figure> {
-    let mut network =
-        Network::parse(&Tree { routers: 501, flows: 10_000 + JOINS }.file()).expect("it is valid");
-    network.control.bound = Bound::Paper;
+    let network =
+        Network::parse(&Tree { routers: 501, flows: 10_000 + JOINS, bound: Bound::Paper }.file())
+            .expect("it is valid");
     let claims: Vec<Claim> =
         (0..network.flows.len()).map(|flow| claim_of(&network, flow)).collect();
     let problem_of = |flows: usize| {

@@ -99,6 +99,8 @@ impl Plan {
             false
         });
 
+        // Flows that share links then share cache lines, which large networks need.
+        claims.sort_by(|a, b| a.path.rated.cmp(&b.path.rated));
         let analysis = Analysis::new(network, &claims);
         let allocation = allocate(&analysis, None);
         let outcomes = allocation

@@ -8,6 +8,7 @@ mod allowance;
 mod analysis;
 mod fairness;
 mod link;
+pub mod prices;
 pub mod problem;
 mod refusal;
 pub mod solver;
@@ -18,9 +19,10 @@ use std::sync::Arc;
 pub use self::admission::{Patience, admit};
 pub use self::allowance::spare_buckets;
 pub use self::analysis::Analysis;
+use self::prices::Prices;
 use self::problem::Problem;
 pub use self::refusal::Refusal;
-use self::solver::{Prices, Solver};
+use self::solver::Solver;
 use crate::network::{LinkId, Path, Slice, SliceId};
 use crate::units::{Data, Rate, Time};
 
@@ -85,13 +87,12 @@ pub fn allocate(analysis: &Analysis<'_>, earlier: Option<&Allocation>) -> Alloca
     let problem = Problem::new(analysis);
     let prices = earlier.map(|earlier| earlier.prices.carried(&earlier.problem, &problem));
     let mut solver = Solver::new(problem, prices);
-    let linear = Allocation::solved(&mut solver);
+    let linear = Allocation::new(solver.solve(), &solver);
     sound::check_and_tighten(analysis, solver, linear)
 }
 
 impl Allocation {
-    fn solved(solver: &mut Solver) -> Self {
-        let rates = solver.solve();
+    fn new(rates: Vec<Rate>, solver: &Solver) -> Self {
         let (problem, prices) = (solver.problem.clone(), solver.prices.clone());
         Self { cut_for: vec![None; rates.len()], rates, problem, prices }
     }

@@ -55,6 +55,12 @@ pub struct Member {
     pub headroom: f64,
 }
 
+impl Member {
+    pub fn flow(&self) -> usize {
+        self.flow as usize
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Problem {
     /// By flow, as is `utilities`.
@@ -131,7 +137,7 @@ impl Problem {
     }
 
     pub fn flow_of(&self, member: usize) -> usize {
-        self.members[member].flow as usize
+        self.members[member].flow()
     }
 
     pub fn resource_of(&self, member: usize) -> usize {
@@ -149,9 +155,7 @@ impl Problem {
         let mut kept = vec![1.0_f64; rates.len()];
         for resource in &self.resources {
             let members = &self.members[resource.members.clone()];
-            let both = |member: &Member| {
-                (self.utilities[member.flow as usize].min, rates[member.flow as usize])
-            };
+            let both = |member: &Member| (self.utilities[member.flow()].min, rates[member.flow()]);
             let (least, load) =
                 members.iter().map(both).fold((0.0, 0.0), |a, b| (a.0 + b.0, a.1 + b.1));
             let part = |limit: f64, least: f64, load: f64| {
@@ -167,9 +171,9 @@ impl Problem {
             let part =
                 members.iter().map(for_member).fold(part(resource.capacity, least, load), f64::min);
             if part < 1.0 {
-                members.iter().for_each(|member| {
-                    kept[member.flow as usize] = kept[member.flow as usize].min(part)
-                });
+                members
+                    .iter()
+                    .for_each(|member| kept[member.flow()] = kept[member.flow()].min(part));
             }
         }
         for ((rate, kept), utility) in rates.iter_mut().zip(kept).zip(&self.utilities) {

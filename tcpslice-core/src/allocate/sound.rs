@@ -36,10 +36,10 @@ pub(super) fn check_and_tighten(
     let (least_bounds, most_residuals) =
         (analysis.bounds(&min_rates), analysis.residuals(&min_rates));
     let mut reserved = vec![Rate::ZERO; min_rates.len()];
-    let mut latest = linear;
+    let mut rates = linear.rates;
     for round in 0..MOST_ROUNDS {
         let mut moved = false;
-        for (flow, residual) in analysis.residuals(&latest.rates).into_iter().enumerate() {
+        for (flow, residual) in analysis.residuals(&rates).into_iter().enumerate() {
             let (claim, bound, least) =
                 (&analysis.claims[flow], bounds[flow].time, least_bounds[flow].time);
             let is_broken = !claim.is_kept_by(bound);
@@ -64,10 +64,10 @@ pub(super) fn check_and_tighten(
         if !moved {
             break;
         }
-        latest = Allocation::solved(&mut solver);
-        bounds = analysis.bounds(&latest.rates);
+        rates = solver.approach();
+        bounds = analysis.bounds(&rates);
     }
-    let mut safe = cut(analysis, latest);
+    let mut safe = cut(analysis, Allocation::new(rates, &solver));
     if safe.rates.len() <= MOST_FLOWS_TO_REFILL {
         refill(analysis, &mut safe.rates);
     }

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use tcpslice_common::units::Nanos;
 
 use super::flow::{Flow, Level, Standing};
-use super::reactive::Descent;
 use super::transition::{Change, Transition};
 use super::{Activity, Controller, Needs};
 use crate::allocate::{
@@ -177,8 +176,7 @@ impl Controller {
                 flow.demote(&self.network, &mut self.agents, Standing::Refused(reason));
             }
         }
-        let is_reactive = self.network.control.mode == Mode::Reactive;
-        self.descent = is_reactive.then(|| Descent::new(&planned, self.descent.take()));
+        self.restart_descent(&planned);
         let changes = self.changes(&planned);
         let earlier = self.planned.replace(planned);
         let transition = Transition::new(changes, spare, earlier).in_place_of(self.dropped.take());

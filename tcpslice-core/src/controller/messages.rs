@@ -78,6 +78,8 @@ pub struct Problem {
 pub struct Update {
     pub sequence: u64,
     pub setup: Option<Setup>,
+    /// How often to report meters from now on.
+    pub meter_period: Option<Nanos>,
     /// Policies that this update does not list are to be removed.
     pub is_complete: bool,
     /// `None` removes one.
@@ -94,7 +96,6 @@ pub struct Setup {
     pub rules: Vec<Rule>,
     pub ports: Vec<Port>,
     pub max_packet: Data,
-    pub meter_period: Nanos,
 }
 
 /// The sending end of a rated link.

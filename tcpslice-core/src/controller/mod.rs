@@ -33,7 +33,7 @@ use self::registry::Registry;
 pub use self::reload::{Preview, PreviewedFlow};
 use self::transition::Transition;
 use crate::calculus::Bucket;
-use crate::network::{LinkId, Mode, Network, NodeId};
+use crate::network::{LinkId, Network, NodeId};
 
 /// How long a new controller waits for agents before it plans without them.
 const RECOVERY: Nanos = Nanos::from_millis(1_500);
@@ -185,7 +185,11 @@ impl Controller {
         };
     }
 
-    fn setup(&self, node: NodeId) -> Setup {
+    fn meter_period(&self) -> Nanos {
+        self.descent.as_ref().map_or(TWIN_METER_PERIOD, |descent| descent.period.nanos())
+    }
+
+    fn send_setup(&mut self, node: NodeId) {
         let network = &self.network;
         let ports =
             network.rated_links().filter(|(_, link)| link.from == node).map(|(id, link)| Port {
@@ -195,18 +199,15 @@ impl Controller {
                 guaranteed_buffer: network.guaranteed_buffer(id),
                 buffer: link.buffer,
             });
-        let is_reactive = network.control.mode == Mode::Reactive;
-        Setup {
+        let setup = Setup {
             is_host: network.nodes[node].is_host,
             rules: self.flows.rules().collect(),
             ports: ports.collect(),
             max_packet: network.control.max_packet,
-            meter_period: if is_reactive {
-                network.control.period.nanos()
-            } else {
-                TWIN_METER_PERIOD
-            },
-        }
+        };
+        let meter_period = self.meter_period();
+        let outbox = self.agents.outbox(node);
+        (outbox.setup, outbox.meter_period) = (Some(setup), Some(meter_period));
     }
 
     fn send_allowance(&mut self, link: LinkId) {

@@ -21,14 +21,18 @@ use tcpslice_common::units::Nanos;
 use super::Controller;
 use super::flow::{Level, publish};
 use super::job::Planned;
+use crate::allocate::prices::Prices;
 use crate::allocate::problem::Problem;
-use crate::allocate::solver::Prices;
 use crate::allocate::{Allocation, Analysis};
-use crate::network::{Network, Slice};
+use crate::network::{Mode, Network, Slice};
 use crate::units::{Rate, Time};
 
 /// Below 1 no step can overshoot a linear response, and a third leaves room for the curve.
 const GAIN: f64 = 0.35;
+
+/// A step prices every flow and reads every meter. For each time this many flows it gets one
+/// period more, so that its work cannot crowd out the agents' messages.
+const FLOWS_PER_PERIOD: usize = 500;
 
 /// A price is sent again when the rate that it asks for has moved by this part.
 const WORTH_SENDING: f64 = 5e-4;
@@ -117,6 +121,9 @@ impl Tracker {
 pub(super) struct Descent {
     planned: Arc<Planned>,
     prices: Prices,
+    /// The time between two steps.
+    pub period: Time,
+    ticks_since_step: usize,
 }
 
 /// One flow's part in a step, in the problem's units.
@@ -131,16 +138,26 @@ struct Payer {
     moving: f64,
 }
 
+fn ticks_per_step(planned: &Planned) -> usize {
+    planned.claims.len().div_ceil(FLOWS_PER_PERIOD).max(1)
+}
+
 impl Descent {
     /// Flows that outlived a controller start at the optimum; zero prices would set them all loose.
-    pub fn new(planned: &Arc<Planned>, earlier: Option<Self>) -> Self {
+    fn new(planned: &Arc<Planned>, period: Time, earlier: Option<Self>) -> Self {
+        let ticks_since_step = earlier.as_ref().map_or(0, |earlier| earlier.ticks_since_step);
         let (problem, optimal) = (&planned.allocation.problem, &planned.allocation.prices);
         let mut prices = match earlier {
             Some(earlier) => earlier.prices.carried(&earlier.planned.allocation.problem, problem),
             None => optimal.clone(),
         };
         prices.fairness.clone_from(&optimal.fairness);
-        Self { planned: Arc::clone(planned), prices }
+        Self {
+            planned: Arc::clone(planned),
+            prices,
+            period: period * ticks_per_step(planned) as f64,
+            ticks_since_step,
+        }
     }
 
     /// The rates that the prices ask for, cut where a step has overshot. The linear constraints
@@ -245,14 +262,26 @@ impl Descent {
 }
 
 impl Controller {
+    pub(super) fn restart_descent(&mut self, planned: &Arc<Planned>) {
+        let (control, before) = (&self.network.control, self.meter_period());
+        let descent = || Descent::new(planned, control.period, self.descent.take());
+        self.descent = (control.mode == Mode::Reactive).then(descent);
+        let after = self.meter_period();
+        for (_, link) in self.network.rated_links().filter(|_| after != before) {
+            self.agents.outbox(link.from).meter_period = Some(after);
+        }
+    }
+
     pub(super) fn descend(&mut self, now: Nanos) {
         let Some(descent) = self.descent.as_mut().filter(|_| !self.needs.readmission) else {
             return;
         };
         let (network, planned) = (&self.network, Arc::clone(&descent.planned));
-        if planned.claims.is_empty() {
+        descent.ticks_since_step += 1;
+        if planned.claims.is_empty() || descent.ticks_since_step < ticks_per_step(&planned) {
             return;
         }
+        descent.ticks_since_step = 0;
         let ratio =
             |serial: &u64| self.flows.all.get(serial).map_or(1.0, |flow| flow.tracker.ratio());
         let problem = &planned.allocation.problem;
@@ -273,7 +302,7 @@ impl Controller {
             }
             let slice = &network.slices[slice];
             let window_ended =
-                flow.tracker.observe(flow.meter.rate, old.rate, slice, network.control.period, now);
+                flow.tracker.observe(flow.meter.rate, old.rate, slice, descent.period, now);
             let rate = asked[index].min(
                 (flow.tracker.recent_peak().max(slice.min_rate) + Rate::from_mbit(1.0)) * LEAP,
             );

@@ -36,7 +36,7 @@ impl Controller {
             .collect();
         gone.into_iter().for_each(|serial| self.remove(serial, now));
 
-        self.agents.outbox(node).setup = Some(self.setup(node));
+        self.send_setup(node);
         if matches!(self.activity, Activity::Recovering { .. }) {
             hello.policies.iter().for_each(|(key, policy)| _ = self.adopt(node, key, policy));
         } else {

@@ -207,9 +207,7 @@ impl Controller {
 
     fn loosen(&mut self, transition: &Transition) -> Time {
         if std::mem::take(&mut self.setup_is_stale) {
-            for node in 0..self.network.nodes.len() {
-                self.agents.outbox(node).setup = Some(self.setup(node));
-            }
+            (0..self.network.nodes.len()).for_each(|node| self.send_setup(node));
         }
         self.for_each_change(transition, |Context { network, agents, slice, flow }, change| {
             if flow.policed == Some(change.level) && !flow.is_stale {

@@ -145,9 +145,7 @@ impl World<'_> {
 
     fn apply(&mut self, node: NodeId, update: Update) {
         self.control.applied[node] = update.sequence;
-        if let Some(setup) = update.setup {
-            self.control.meter_period = setup.meter_period;
-        }
+        self.control.meter_period = update.meter_period.unwrap_or(self.control.meter_period);
         for (key, policy) in update.policies {
             self.install(node, key, policy);
         }

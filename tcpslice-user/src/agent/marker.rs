@@ -109,8 +109,11 @@ impl Marker {
         })
     }
 
-    pub fn configure(&mut self, rules: &[Rule], period: Nanos) -> Result<()> {
+    pub fn sample_every(&mut self, period: Nanos) {
         (self.period, self.sample_at) = (period, Nanos(0));
+    }
+
+    pub fn set_rules(&self, rules: &[Rule]) -> Result<()> {
         Ok(set_rules(&self.rules, ANY_NETNS, rules)?)
     }
 

@@ -99,6 +99,9 @@ impl Node {
 
     fn write(&mut self, update: &Update) -> Result<()> {
         if let Some(marker) = &mut self.marker {
+            if let Some(period) = update.meter_period {
+                marker.sample_every(period);
+            }
             marker.set_policies(&update.policies, update.is_complete, now())?;
             self.ports.set_allowances(marker, &update.allowances)?;
         }
@@ -116,7 +119,7 @@ impl Node {
             self.marker = Some(Marker::start(Some(&self.directory.child(MARKER_PINS)))?);
         }
         if let Some(marker) = &mut self.marker {
-            marker.configure(&setup.rules, setup.meter_period)?;
+            marker.set_rules(&setup.rules)?;
             self.ports.configure(&setup.ports, setup.max_packet)?;
         }
         if self.host.is_none() && setup.is_host {

@@ -264,7 +264,6 @@ fn setup_out(setup: Setup) -> proto::Setup {
         rules: setup.rules.into_iter().map(rule).collect(),
         ports: setup.ports.into_iter().map(port).collect(),
         max_packet_bytes: setup.max_packet.bytes(),
-        meter_period_ns: setup.meter_period.0,
     }
 }
 
@@ -305,7 +304,6 @@ fn setup_in(setup: proto::Setup) -> Result<Setup> {
         rules: all(setup.rules, rule)?,
         ports: all(setup.ports, port)?,
         max_packet: Data::from_bytes(setup.max_packet_bytes),
-        meter_period: Nanos(setup.meter_period_ns).max(LEAST_METER_PERIOD),
     })
 }
 
@@ -328,6 +326,7 @@ impl From<Update> for proto::Update {
         Self {
             sequence: update.sequence,
             setup: update.setup.map(setup_out),
+            meter_period_ns: update.meter_period.map(|period| period.0),
             is_complete: update.is_complete,
             policies: update.policies.into_iter().map(policy_out).collect(),
             allowances: update.allowances.into_iter().map(allowance).collect(),
@@ -364,6 +363,7 @@ impl TryFrom<proto::Update> for Update {
         Ok(Self {
             sequence: update.sequence,
             setup: update.setup.map(setup_in).transpose()?,
+            meter_period: update.meter_period_ns.map(|nanos| Nanos(nanos).max(LEAST_METER_PERIOD)),
             is_complete: update.is_complete,
             policies: all(update.policies, policy_in)?,
             allowances: update.allowances.into_iter().map(allowance).collect(),
