@@ -29,7 +29,7 @@ echo "Linux $(uname -r)"
 filter=$(cat /filter)
 status=0
 # `unemulated` tests need more speed than an emulated CPU has, or tools that are not here.
-/sbin/kernel --ignored --test-threads=1 --color=never --skip unemulated "$filter" || status=1
-/sbin/optional_modules --ignored --test-threads=1 --color=never "$filter" || status=1
+/sbin/kernel --ignored --test-threads=1 --color=never --nocapture --skip unemulated "$filter" || status=1
+/sbin/optional_modules --ignored --test-threads=1 --color=never --nocapture "$filter" || status=1
 [ $status = 0 ] && echo "@PASSED@"
 poweroff -f

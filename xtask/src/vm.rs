@@ -23,9 +23,9 @@ pub struct Arguments {
     /// A kernel series that apt offers; may be repeated
     #[arg(long, default_values = ["6.1", "6.12"])]
     kernel: Vec<String>,
-    /// Emulate the CPU even if KVM is there
+    /// Faster than an emulated CPU, but it can hang inside another virtual machine
     #[arg(long)]
-    no_kvm: bool,
+    kvm: bool,
     /// Only tests whose names contain this
     filter: Option<String>,
 }
@@ -47,7 +47,7 @@ pub fn test(arguments: &Arguments) -> Result<()> {
         let release =
             image.to_string_lossy().rsplit("vmlinuz-").next().unwrap_or_default().to_owned();
         let initramfs = initramfs(&kernel, &release, &built, arguments.filter.as_deref())?;
-        ensure!(boot(&image, &initramfs, arguments.no_kvm)?, "the tests failed on Linux {release}");
+        ensure!(boot(&image, &initramfs, arguments.kvm)?, "the tests failed on Linux {release}");
     }
     Ok(())
 }
@@ -97,7 +97,8 @@ fn initramfs(
 ) -> Result<PathBuf> {
     let root = target_directory().join("vm/root");
     fresh_directory(&root)?;
-    for tool in TOOLS.map(|(tool, _)| tool).into_iter().chain(["modprobe", "busybox"]) {
+    // busybox's shell would run its own `ip` and `tc`.
+    for tool in TOOLS.map(|(tool, _)| tool).into_iter().chain(["modprobe", "busybox", "sh"]) {
         add_program(
             &root,
             &find_program(tool).with_context(|| format!("{tool} is missing"))?,
@@ -132,7 +133,7 @@ fn initramfs(
     Ok(archive)
 }
 
-fn boot(image: &Path, initramfs: &Path, no_kvm: bool) -> Result<bool> {
+fn boot(image: &Path, initramfs: &Path, kvm: bool) -> Result<bool> {
     let mut qemu = Command::new("timeout");
     qemu.args([
         "--foreground",
@@ -145,8 +146,16 @@ fn boot(image: &Path, initramfs: &Path, no_kvm: bool) -> Result<bool> {
         "stdio",
         "-no-reboot",
     ]);
-    qemu.args(if no_kvm { &[][..] } else { &["-accel", "kvm"] })
-        .args(["-accel", "tcg", "-cpu", "max", "-smp", "2", "-m", "4096"]);
+    qemu.args([
+        "-accel",
+        if kvm { "kvm" } else { "tcg" },
+        "-cpu",
+        "max",
+        "-smp",
+        "2",
+        "-m",
+        "4096",
+    ]);
     qemu.arg("-kernel")
         .arg(image)
         .arg("-initrd")

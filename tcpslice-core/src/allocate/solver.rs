@@ -93,10 +93,14 @@ impl Solver {
 
     /// None of its flows has moved since it was solved, or it has no price and needs none.
     fn is_settled(&self, index: usize) -> bool {
+        // Fairness moves rates after the capacity was met, so only solving again can tell.
+        if self.problem.fairness > 0.0 {
+            return false;
+        }
         let resource = &self.problem.resources[index];
         let members = &self.problem.members[resource.members.clone()];
         let rates = members.iter().map(|member| self.rates[member.flow()]);
-        if self.prices.resources[index] == 0.0 && self.problem.fairness == 0.0 {
+        if self.prices.resources[index] == 0.0 {
             let load: f64 = rates.clone().sum();
             return load <= resource.capacity
                 && rates.zip(members).all(|(rate, member)| load - rate <= member.headroom);
