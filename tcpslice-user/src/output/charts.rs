@@ -57,8 +57,11 @@ impl Chart {
         let ((left, right), (bottom, top)) = (span(|point| point.0), span(|point| point.1));
         let svg = match self.x_end {
             Some(end) => self.draw(0.0..end, 0.0..top * 1.08),
+            // Whole decades, because only those get a label.
             None => self.draw(
-                (left * 0.8..right * 1.25).log_scale(),
+                (10_f64.powf(left.log10().floor()) * 0.99
+                    ..10_f64.powf(right.log10().ceil()) * 1.01)
+                    .log_scale(),
                 (bottom * 0.8..top * 1.25).log_scale(),
             ),
         }?;

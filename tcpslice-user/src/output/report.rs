@@ -202,10 +202,8 @@ fn run_sections(network: &Network, run: &Results, is_one_of_several: bool) -> Re
 /// For each delay, the percentage of packets that took at least as long.
 fn tail(series: &Series) -> Vec<(f64, f64)> {
     let faster = [0.0].into_iter().chain(series.distribution.iter().map(|(_, share)| *share));
-    let points = series
-        .distribution
-        .iter()
-        .zip(faster)
-        .map(|((delay, _), faster)| (delay.millis(), 100.0 * (1.0 - faster)));
-    points.filter(|(delay, percent)| *delay > 0.0 && *percent > 0.0).collect()
+    let steps = series.distribution.iter().zip(faster).flat_map(|(&(delay, up_to), faster)| {
+        [faster, up_to].map(|share| (delay.millis(), 100.0 * (1.0 - share)))
+    });
+    steps.filter(|(delay, percent)| *delay > 0.0 && *percent > 0.0).collect()
 }

@@ -60,7 +60,7 @@ pub fn drawing(network: &Network) -> Markup {
     };
     html! {
         div.scroll {
-            svg.topology viewBox={ "0 0 " (width) " " (height) } style={ "max-width:" (width) "px;min-width:" (width * 3 / 4) "px" } role="img" aria-label="The network" {
+            svg.topology viewBox={ "0 0 " (width) " " (height) } style={ "max-width:" (width) "px;min-width:" (width * 4 / 9) "px" } role="img" aria-label="The network" {
                 @for link in network.links.iter().step_by(2) {
                     @let ((x1, y1), (x2, y2)) = (centres[link.from], centres[link.to]);
                     line.rated[link.is_rated()] x1=(x1) y1=(y1) x2=(x2) y2=(y2) {}

@@ -1,0 +1,168 @@
+//! What a running controller says.
+
+use tcpslice_core::controller::Preview;
+use tcpslice_core::controller::status::{ESTIMATED, Status, is_at_risk};
+
+use super::*;
+
+/// Slices, connections, links and agents, each with its title.
+pub fn live_tables(status: &Status) -> [(&'static str, Table); 4] {
+    let bound = bound_title(!status.bound.starts_with("paper"));
+    let slices = status.slices.iter().map(|slice| {
+        row![
+            slice.name,
+            millis(slice.delay_s),
+            millis(slice.delay_bound_s),
+            slice.flows,
+            slice.at_risk,
+            mbit(slice.rate_bps),
+            mbit(slice.measured_bps)
+        ]
+    });
+    let mut flows: Vec<_> = status.flows.iter().collect();
+    flows.sort_by_key(|flow| !is_at_risk(&flow.state));
+    let flows = flows.into_iter().map(|flow| {
+        row![
+            flow.source,
+            flow.destination,
+            flow.slice,
+            flow.state,
+            mbit(flow.rate_bps),
+            mbit(flow.measured_bps),
+            millis(flow.delay_bound_s),
+            decimals(flow.price, 4),
+            decimals(flow.mark_share, 3),
+        ]
+    });
+    let links = status.links.iter().map(|link| {
+        row![
+            link.name,
+            link.interface,
+            mbit(link.rate_bps),
+            mbit(link.load_bps),
+            mbit(link.measured_bps),
+            link.flows,
+            decimals(Some(link.price), 4)
+        ]
+    });
+    let agents = status
+        .agents
+        .iter()
+        .map(|agent| row![agent.node, agent.state, agent.overflows, agent.skipped_packets]);
+    [
+        (
+            "Slices",
+            Table::new(
+                &["slice", ">promise ms", bound, ">connections", ">at risk", ">Mbit/s", ">sent"],
+                slices,
+            ),
+        ),
+        (
+            "Connections",
+            Table::new(
+                &[
+                    "source",
+                    "destination",
+                    "slice",
+                    "state",
+                    ">Mbit/s",
+                    ">sent",
+                    bound,
+                    ">price",
+                    ">marks",
+                ],
+                flows,
+            ),
+        ),
+        (
+            "Links",
+            Table::new(
+                &[
+                    "link",
+                    "interface",
+                    ">rate Mbit/s",
+                    ">allotted",
+                    ">sent",
+                    ">connections",
+                    ">price",
+                ],
+                links,
+            ),
+        ),
+        ("Agents", Table::new(&["agent", "state", ">overflows", ">skipped"], agents)),
+    ]
+}
+
+pub fn headline(status: &Status) -> String {
+    let state = match status.healthy {
+        true if status.flows.iter().any(|flow| flow.state == ESTIMATED) => {
+            "OK, but delays are estimated, not guaranteed"
+        }
+        true => "OK",
+        false if status.recovering => "STARTING: waiting for the agents",
+        false => "AT RISK",
+    };
+    format!(
+        "{state} (mode {}, bound {}, connections {})",
+        status.mode,
+        status.bound,
+        status.flows.len()
+    )
+}
+
+pub fn troubles(status: &Status) -> Vec<String> {
+    let agents = status.agents.iter().flat_map(|agent| {
+        let away = (agent.state != tcpslice_core::controller::status::AGENT_UP)
+            .then(|| format!("its agent is {}", agent.state));
+        away.into_iter()
+            .chain(agent.problems.iter().cloned())
+            .map(|text| format!("{}: {text}", agent.node))
+    });
+    let flows = status.flows.iter().filter_map(|flow| {
+        Some(format!("{}->{}: {}", flow.source, flow.destination, flow.reason.as_ref()?))
+    });
+    let untracked = (status.untracked > 0).then(|| {
+        format!("{} connections have run as best effort, past control.max_flows or from an address not in the file", status.untracked)
+    });
+    agents.chain(flows).chain(untracked).collect()
+}
+
+pub fn status(status: &Status) -> String {
+    let tables = live_tables(status).map(|(_, table)| unless_empty(&table));
+    sections(
+        [lines([headline(status)].into_iter().chain(troubles(status)))].into_iter().chain(tables),
+    )
+}
+
+pub fn preview(preview: &Preview) -> String {
+    let rows = preview.flows.iter().map(|flow| {
+        let fate = match (flow.admitted_now, flow.admitted) {
+            (true, true) => "keeps its promise",
+            (true, false) => "LOSES ITS PROMISE",
+            (false, true) => "is admitted",
+            (false, false) => "stays best effort",
+        };
+        let (now, then) = (
+            flow.admitted_now.then_some(flow.rate_now_bps),
+            flow.admitted.then_some(flow.rate_bps),
+        );
+        row![
+            flow.name,
+            or_none(flow.slice.as_ref()),
+            mbit(now),
+            mbit(then),
+            millis(flow.delay_bound_s),
+            fate
+        ]
+    });
+    let table =
+        Table::new(&["connection", "slice", ">Mbit/s now", ">then", ">delay ms", "outcome"], rows);
+    let reasons = preview
+        .flows
+        .iter()
+        .filter_map(|flow| Some(format!("{}: {}", flow.name, flow.reason.as_ref()?)));
+    sections([
+        if table.rows.is_empty() { "No connection is open.".to_owned() } else { table.text() },
+        lines(reasons),
+    ])
+}

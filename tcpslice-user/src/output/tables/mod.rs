@@ -1,0 +1,111 @@
+//! Results as plain text. The rows also serve the report and the live view.
+
+use std::fmt::Display;
+
+use comfy_table::CellAlignment;
+use tcpslice_core::network::text::printable;
+use tcpslice_core::units::{Rate, Time};
+
+pub use self::live::*;
+pub use self::planning::*;
+pub use self::runs::*;
+use crate::doctor::Diagnosis;
+
+const ESTIMATE_NOTE: &str =
+    "The paper's bounds are estimates: traffic that keeps its terms can exceed them.";
+const NONE: &str = "-";
+
+pub struct Table {
+    /// A leading `>` aligns a column to the right.
+    header: Vec<&'static str>,
+    pub rows: Vec<Vec<String>>,
+}
+
+macro_rules! row {
+    ($($cell:expr),* $(,)?) => { vec![$($cell.to_string()),*] };
+}
+
+// After the macro, which they use.
+mod live;
+mod planning;
+mod runs;
+
+impl Table {
+    pub fn new(header: &[&'static str], rows: impl IntoIterator<Item = Vec<String>>) -> Self {
+        Self { header: header.to_vec(), rows: rows.into_iter().collect() }
+    }
+
+    /// Each title, and whether the column holds numbers.
+    pub fn columns(&self) -> impl Iterator<Item = (&'static str, bool)> {
+        self.header.iter().map(|title| (title.trim_start_matches('>'), title.starts_with('>')))
+    }
+
+    pub fn text(&self) -> String {
+        let mut table = comfy_table::Table::new();
+        table
+            .load_style(comfy_table::presets::NOTHING)
+            .set_header(self.columns().map(|(title, _)| title))
+            .add_rows(&self.rows);
+        for (column, (_, is_number)) in table.column_iter_mut().zip(self.columns()) {
+            column.set_padding((0, 2)).set_cell_alignment(if is_number {
+                CellAlignment::Right
+            } else {
+                CellAlignment::Left
+            });
+        }
+        table.trim_fmt() + "\n"
+    }
+}
+
+fn or_none(value: Option<impl Display>) -> String {
+    value.map_or(NONE.to_owned(), |value| value.to_string())
+}
+
+/// Columns keep one unit, so that they can be compared by eye.
+fn mbit(rate: impl Into<Option<Rate>>) -> String {
+    or_none(
+        rate.into()
+            .map(|rate| format!("{:.*}", if rate.mbit() < 1.0 { 3 } else { 2 }, rate.mbit())),
+    )
+}
+
+fn millis(time: impl Into<Option<Time>>) -> String {
+    or_none(
+        time.into()
+            .map(|time| format!("{:.*}", if time.millis() < 0.1 { 4 } else { 3 }, time.millis())),
+    )
+}
+
+fn decimals(value: Option<f64>, digits: usize) -> String {
+    or_none(value.map(|value| format!("{value:.digits$}")))
+}
+
+fn bound_title(is_sound: bool) -> &'static str {
+    if is_sound { ">bound ms" } else { ">estimate ms" }
+}
+
+fn sections(parts: impl IntoIterator<Item = String>) -> String {
+    let parts = parts
+        .into_iter()
+        .filter(|part| !part.is_empty())
+        .map(|part| part.trim_end().to_owned() + "\n");
+    parts.collect::<Vec<_>>().join("\n")
+}
+
+fn lines(lines: impl IntoIterator<Item = String>) -> String {
+    lines.into_iter().map(|line| line + "\n").collect()
+}
+
+fn unless_empty(table: &Table) -> String {
+    if table.rows.is_empty() { String::new() } else { table.text() }
+}
+
+pub(crate) fn diagnosis(diagnosis: &Diagnosis) -> String {
+    let checks = diagnosis.checks.iter().map(|check| row![check.name, check.result, check.detail]);
+    let verdict = if diagnosis.ready {
+        "Every command can run here."
+    } else {
+        "The agent and the lab cannot run here. `plan`, `bounds` and `sim` can."
+    };
+    sections([Table::new(&["check", "result", "detail"], checks).text(), verdict.to_owned()])
+}

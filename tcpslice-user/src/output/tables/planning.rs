@@ -1,0 +1,86 @@
+//! What `plan` and `bounds` print.
+
+use tcpslice_core::calculus::saihu::Bounds;
+use tcpslice_core::plan::Plan;
+
+use super::*;
+
+pub fn plan(plan: &Plan) -> String {
+    if plan.flows.is_empty() {
+        return "No flow is active. `plan` works on the file's [[flows]].\n".to_owned();
+    }
+    let flows = plan.flows.iter().map(|flow| {
+        let (rate, limit) = (
+            flow.admitted.then_some(flow.rate_bps),
+            flow.limited_by.as_deref().unwrap_or("REFUSED"),
+        );
+        row![
+            flow.name,
+            flow.slice,
+            mbit(rate),
+            millis(flow.delay_bound_s),
+            millis(flow.promised_delay_s),
+            decimals(flow.price, 5),
+            limit
+        ]
+    });
+    let links = plan.links.iter().map(|link| {
+        row![
+            link.name,
+            mbit(link.rate_bps),
+            mbit(link.load_bps),
+            link.flows,
+            decimals(Some(link.price), 5)
+        ]
+    });
+    let admitted = plan.flows.iter().filter(|flow| flow.admitted).count();
+    sections([
+        Table::new(
+            &[
+                "flow",
+                "slice",
+                ">Mbit/s",
+                bound_title(plan.sound),
+                ">promise ms",
+                ">price",
+                "held down by",
+            ],
+            flows,
+        )
+        .text(),
+        unless_empty(&Table::new(
+            &["link", ">rate Mbit/s", ">load Mbit/s", ">flows", ">price"],
+            links,
+        )),
+        lines(plan.flows.iter().filter_map(|flow| {
+            Some(format!("{} is refused: {}", flow.name, flow.reason.as_ref()?))
+        })),
+        lines(
+            [format!(
+                "{admitted} of {} flows admitted under `{}`; Jain's index {}.",
+                plan.flows.len(),
+                plan.bound,
+                decimals(plan.jain_index, 3)
+            )]
+            .into_iter()
+            .chain((!plan.sound).then(|| ESTIMATE_NOTE.to_owned())),
+        ),
+    ])
+}
+
+pub fn bounds(bounds: &Bounds) -> String {
+    let rows = bounds.flows.iter().flat_map(|flow| {
+        flow.paths.iter().map(move |path| {
+            row![
+                printable(&flow.name),
+                printable(&path.name),
+                path.delay_bound_s,
+                <&str>::from(path.method)
+            ]
+        })
+    });
+    let reasons = bounds.flows.iter().filter_map(|flow| {
+        Some(format!("{} has no bound: {}", printable(&flow.name), flow.reason.as_ref()?))
+    });
+    sections([Table::new(&["flow", "path", ">delay bound", "method"], rows).text(), lines(reasons)])
+}

@@ -1,0 +1,134 @@
+//! The results of simulations and lab runs.
+
+use tcpslice_core::results::{PhaseFlow, Results};
+
+use super::*;
+
+pub fn phases(results: &Results) -> Table {
+    let rows = results.phases.iter().flat_map(|phase| {
+        phase.flows.iter().enumerate().map(move |(index, flow)| {
+            let once = |text: String| if index == 0 { text } else { String::new() };
+            let span = once(format!("{}-{}", phase.start_s.0, phase.end_s.0));
+            let optimum = if flow.admitted { mbit(flow.optimum_bps) } else { "refused".to_owned() };
+            let delays = &flow.delays;
+            row![
+                span,
+                flow.name,
+                mbit(flow.rate_bps),
+                optimum,
+                millis(delays.delay_p50_s),
+                millis(delays.delay_p99_s),
+                millis(delays.delay_max_s),
+                millis(flow.delay_bound_s),
+                delays.late_packets,
+                once(decimals(phase.settle_s.map(|time| time.0), 1)),
+                once(decimals(phase.jain_index, 3)),
+            ]
+        })
+    });
+    let bound = bound_title(results.sound);
+    Table::new(
+        &[
+            "phase s",
+            "flow",
+            ">Mbit/s",
+            ">optimum",
+            ">p50 ms",
+            ">p99 ms",
+            ">max ms",
+            bound,
+            ">late",
+            ">settle s",
+            ">Jain",
+        ],
+        rows,
+    )
+}
+
+pub fn verdict(results: &Results) -> String {
+    match results.failures() {
+        failures if failures.is_empty() => {
+            format!("Every promise was kept: none of {} packets was late or lost.", results.packets)
+        }
+        failures => format!(
+            "Not every promise was kept: {} (of {} packets).",
+            failures.join(", "),
+            results.packets
+        ),
+    }
+}
+
+/// Where and how a run was measured, and what qualifies its figures.
+pub fn notes(results: &Results) -> Vec<String> {
+    let is_ours = results.cc == tcpslice_common::abi::ALGORITHM;
+    let how =
+        if is_ours { format!("in {} mode", results.mode) } else { format!("with {}", results.cc) };
+    let mut notes = vec![format!(
+        "Measured in the {} {how}; the optimum is under the {} bound.",
+        results.measured_in, results.bound
+    )];
+    if let Some(steal) = results.steal_s {
+        notes.push(format!(
+            "Steal time: {:.2} s in {}. Any pause of the machine makes packets late.",
+            steal.0, results.duration_s
+        ));
+    }
+    notes.extend((!results.sound).then(|| ESTIMATE_NOTE.to_owned()));
+    notes.extend(
+        results
+            .background
+            .iter()
+            .map(|traffic| format!("Background {}: {}.", traffic.name, traffic.rate_bps)),
+    );
+    let refusals: std::collections::BTreeMap<_, _> =
+        results.flows().filter_map(|flow| Some((&flow.name, flow.reason.as_ref()?))).collect();
+    notes
+        .extend(refusals.into_iter().map(|(name, reason)| format!("{name} is refused: {reason}.")));
+    notes
+}
+
+pub fn results(results: &Results) -> String {
+    sections([phases(results).text(), lines(notes(results).into_iter().chain([verdict(results)]))])
+}
+
+pub fn comparison(runs: &[Results]) -> Table {
+    let rows = runs.iter().map(|run| {
+        let worst = |delay: fn(&PhaseFlow) -> Option<Time>| {
+            millis(run.flows().filter_map(delay).reduce(Time::max))
+        };
+        let spans = || run.phases.iter().map(|phase| (phase, phase.end_s - phase.start_s));
+        let data = spans()
+            .map(|(phase, span)| phase.flows.iter().map(|flow| flow.rate_bps).sum::<Rate>() * span);
+        let rate =
+            data.sum::<tcpslice_core::units::Data>() / spans().map(|(_, span)| span).sum::<Time>();
+        let jain = run.phases.iter().filter_map(|phase| phase.jain_index).reduce(f64::min);
+        row![
+            run.cc,
+            mbit(rate),
+            worst(|flow| flow.delays.delay_p50_s),
+            worst(|flow| flow.delays.delay_p99_s),
+            worst(|flow| flow.delays.delay_max_s),
+            run.late_packets,
+            run.lost_packets,
+            decimals(jain, 3),
+            decimals(run.steal_s.map(|time| time.0), 2),
+        ]
+    });
+    Table::new(
+        &[
+            "algorithm",
+            ">Mbit/s",
+            ">p50 ms",
+            ">p99 ms",
+            ">max ms",
+            ">late",
+            ">lost",
+            ">Jain",
+            ">steal s",
+        ],
+        rows,
+    )
+}
+
+pub const COMPARISON_NOTE: &str =
+    "Rates are means over the run; delays and Jain's index are the worst of any flow and phase.";
