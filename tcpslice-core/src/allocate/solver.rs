@@ -58,6 +58,10 @@ impl Solver {
         }
     }
 
+    pub fn is_large(&self) -> bool {
+        self.tolerance == COARSE_TOLERANCE
+    }
+
     /// The rates meet every constraint, if the minimum rates do.
     pub fn solve(&mut self) -> Vec<Rate> {
         self.sweep(MOST_SWEEPS)
@@ -65,7 +69,7 @@ impl Solver {
 
     /// For constraints that will soon change again. A large problem only gets nearer its optimum.
     pub fn approach(&mut self) -> Vec<Rate> {
-        self.sweep(if self.tolerance == FINE_TOLERANCE { MOST_SWEEPS } else { APPROACH_SWEEPS })
+        self.sweep(if self.is_large() { APPROACH_SWEEPS } else { MOST_SWEEPS })
     }
 
     fn sweep(&mut self, most_sweeps: usize) -> Vec<Rate> {
