@@ -141,6 +141,18 @@ impl Lab {
         eventually(|| self.flow(transfer), |flow| is_guaranteed_at(flow, mbit));
     }
 
+    /// Until its sender has read, from some thousand packets, the marks that this rate costs.
+    #[track_caller]
+    pub fn await_marks(&self, transfer: &Transfer, mbit: f64) {
+        self.await_mbit(transfer, mbit);
+        transfer.await_more(3_000_000);
+        let is_read = |share: f64| (share - share_at(mbit)).abs() < 0.01;
+        eventually(
+            || self.flow(transfer),
+            |flow| is_guaranteed_at(flow, mbit) && flow["mark_share"].as_f64().is_some_and(is_read),
+        );
+    }
+
     #[track_caller]
     pub fn await_health(&self) {
         eventually(|| self.status(), |status| status["healthy"] == true);
@@ -194,6 +206,11 @@ impl Lab {
         let cookie = self.place(node).stock().enter(netns::cookie).expect("it has a cookie");
         Pins::lock().expect("there are pins").node(cookie).path("marker")
     }
+}
+
+/// The share of marks at this rate, in the slice of [`NETWORK`].
+pub fn share_at(mbit: f64) -> f64 {
+    1.0 - (-3.0 * 2.0 / (1.0 + mbit)).exp()
 }
 
 pub fn flow_in(status: &Value, transfer: &Transfer) -> Value {

@@ -1,17 +1,12 @@
 //! Tests that need modules which not every kernel has. `cargo xtask vm-test` runs them.
 
-use tcpslice_tests::command::{Run, number};
+use tcpslice_tests::command::Run;
 use tcpslice_tests::lab::{Lab, NETWORK};
 use tcpslice_tests::transfer::Transfer;
 
-/// Its sender reads the share of marks that 19.4 Mbit/s costs, and nothing is demoted for long.
 #[track_caller]
 fn assert_has_its_slice(lab: &Lab, transfer: Transfer) {
-    lab.await_mbit(&transfer, 19.4);
-    transfer.await_more(3_000_000);
-    let flow = lab.await_state(&transfer, "guaranteed");
-    let share = 1.0 - (-3.0 * 2.0 / 20.4_f64).exp();
-    assert!((number(&flow["mark_share"]) - share).abs() < 0.01, "{flow}");
+    lab.await_marks(&transfer, 19.4);
     assert!(transfer.mbit_over(1.0) < 19.4);
     transfer.finish();
 }

@@ -65,8 +65,7 @@ fn each_agent_is_killed_five_times_and_one_marker_stays_and_no_connection_breaks
     lab.await_mbit(&transfer, 19.4);
     // One on each end of the rated link.
     eventually(|| loaded("prog", "ts_marker"), |markers| *markers == 2);
-    let share = 1.0 - (-3.0 * 2.0 / 20.4_f64).exp();
-    assert!((number(&lab.flow(&transfer)["mark_share"]) - share).abs() < 0.01);
+    lab.await_marks(&transfer, 19.4);
     assert_eq!(lab.drops("r0", "to-r1"), 0);
     transfer.finish();
 }

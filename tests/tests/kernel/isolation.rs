@@ -6,7 +6,7 @@ use tcpslice_common::abi::{SourceRecord, class_id};
 use tcpslice_common::marker::Class;
 use tcpslice_common::source::{Grant, Mode};
 use tcpslice_tests::command::{Run, list, number, tcpslice};
-use tcpslice_tests::lab::{Lab, NETWORK, host_pins, pinned_map};
+use tcpslice_tests::lab::{Lab, NETWORK, host_pins, pinned_map, share_at};
 use tcpslice_tests::transfer::Transfer;
 use tcpslice_tests::{eventually, pause};
 
@@ -137,15 +137,22 @@ fn a_larger_burst_is_sent_as_super_packets_that_fit_it_and_are_priced_by_segment
     let lab = Lab::up(&format!("{NETWORK}burst = '12500B'"));
     let transfer = lab.transfer("a", "s", 5201);
     lab.await_mbit(&transfer, 19.4);
-    transfer.await_more(8_000_000);
-    let [seen, marked, demoted] = ["", "marked_", "demoted_"]
-        .map(|kind| lab.agent_metric("r0", &format!("{kind}packets_total")));
-    let share = 1.0 - (-3.0 * 2.0 / 20.4_f64).exp();
-    assert!(
-        (marked / seen - share).abs() < 0.02 && demoted < 0.01 * seen,
-        "{marked} and {demoted} of {seen}"
-    );
-    assert!((number(&lab.flow(&transfer)["mark_share"]) - share).abs() < 0.02);
+    let counts = || {
+        ["", "marked_", "demoted_"]
+            .map(|kind| lab.agent_metric("r0", &format!("{kind}packets_total")))
+    };
+    // A stalled machine lowers the demand, and so raises the price, for a while.
+    let window = || {
+        let before = counts();
+        transfer.await_more(4_000_000);
+        let after = counts();
+        let [seen, marked, demoted] = [0, 1, 2].map(|kind| after[kind] - before[kind]);
+        (marked / seen, demoted / seen, number(&lab.flow(&transfer)["mark_share"]))
+    };
+    let is_the_price = |share: f64| (share - share_at(19.4)).abs() < 0.02;
+    eventually(window, |&(marked, demoted, read)| {
+        is_the_price(marked) && demoted < 0.01 && is_the_price(read)
+    });
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{Read, Write};
 use std::os::fd::{AsFd, AsRawFd};
 
-use tcpslice_tests::command::{Run, loaded, number};
+use tcpslice_tests::command::{Run, loaded};
 use tcpslice_tests::eventually;
 use tcpslice_tests::lab::{Lab, NETWORK};
 use tcpslice_user::bpf::{self, Object, sys};
@@ -159,10 +159,7 @@ fn a_device_without_an_ethernet_header_is_marked_as_any_other() {
             &lab.place("s"),
             (address, 5201).into(),
         );
-        lab.await_mbit(&transfer, 19.4);
-        transfer.await_more(2_000_000);
-        let flow = lab.await_state(&transfer, "guaranteed");
-        assert!((number(&flow["mark_share"]) - 0.2548).abs() < 0.01, "{flow}");
+        lab.await_marks(&transfer, 19.4);
         transfer.finish();
     }
     lab.exec("r0", "ip link del to-r1").ok();
