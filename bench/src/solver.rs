@@ -15,6 +15,19 @@ use crate::reference_solver::Program;
 
 const ACCURACY: f64 = 1e-3;
 const JOINS: usize = 40;
+/// The solver follows changes down to this size, or their sum would spoil its accuracy.
+const MOVED: f64 = 5e-5;
+
+#[derive(Default)]
+struct Round {
+    clarabel_ms: f64,
+    ours_ms: f64,
+    /// These three are means over the joins.
+    cold_ms: f64,
+    warm_ms: f64,
+    moved_part: f64,
+    error: f64,
+}
 
 fn millis<T>(work: impl FnOnce() -> T) -> (f64, T) {
     let began = Instant::now();
@@ -78,33 +91,62 @@ pub fn cold_and_warm(rounds: usize) -> Vec<Figure> {
     let is_enough = |gap: &f64| largest_error(&program.solve(*gap), &exact) <= ACCURACY;
     let gap = [1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-11].into_iter().find(is_enough).unwrap_or(1e-12);
 
-    let round = |_| {
-        let (theirs, (ours, (rates, mut solver))) =
-            (millis(|| program.solve(gap)).0, cold(problem_of(10_000)));
-        let (mut sums, mut error) = ([0.0; 2], largest_error(&mbit(&rates), &exact));
-        for flows in 10_001..=10_000 + JOINS {
-            let problem = problem_of(flows);
-            let (from_nothing, (wanted, _)) = cold(problem.clone());
-            let (again, rates) = millis(|| {
-                let prices = solver.prices.carried(&solver.problem, &problem);
-                solver = Solver::new(problem, Some(prices));
-                solver.solve()
-            });
-            sums = [sums[0] + from_nothing, sums[1] + again];
-            error = error.max(largest_error(&mbit(&rates), &mbit(&wanted)));
-        }
-        [theirs, ours, sums[0] / JOINS as f64, sums[1] / JOINS as f64, error * 100.0]
-    };
-    let measured: Vec<[f64; 5]> = (0..rounds).map(round).collect();
-    let column = |index: usize| Samples::of(&measured, |round| round[index]);
+    let measured: Vec<Round> = (0..rounds)
+        .map(|_| {
+            let clarabel_ms = millis(|| program.solve(gap)).0;
+            let (ours_ms, (mut before, mut solver)) = cold(problem_of(10_000));
+            let mut round = Round {
+                clarabel_ms,
+                ours_ms,
+                error: largest_error(&mbit(&before), &exact),
+                ..Round::default()
+            };
+            for flows in 10_001..=10_000 + JOINS {
+                let problem = problem_of(flows);
+                let (cold_ms, (wanted, _)) = cold(problem.clone());
+                let (warm_ms, rates) = millis(|| {
+                    let prices = solver.prices.carried(&solver.problem, &problem);
+                    solver = Solver::new(problem, Some(prices));
+                    solver.solve()
+                });
+                let moved = rates
+                    .iter()
+                    .zip(&before)
+                    .filter(|(new, old)| (**new / **old - 1.0).abs() > MOVED);
+                round.moved_part += moved.count() as f64 / (flows * JOINS) as f64;
+                round.cold_ms += cold_ms / JOINS as f64;
+                round.warm_ms += warm_ms / JOINS as f64;
+                round.error = round.error.max(largest_error(&mbit(&rates), &mbit(&wanted)));
+                before = rates;
+            }
+            round
+        })
+        .collect();
+    let of = |value: fn(&Round) -> f64| Samples::of(&measured, value);
     vec![
-        Figure::ratio("clarabel / tcpslice", [0, 1].map(column), "ms", Target::AtLeast(20.0)),
         Figure::ratio(
-            "after one join, cold / warm",
-            [2, 3].map(column),
+            "clarabel / tcpslice",
+            [of(|round| round.clarabel_ms), of(|round| round.ours_ms)],
             "ms",
             Target::AtLeast(20.0),
         ),
-        Figure::plain("largest error of a rate", column(4), "%", Target::AtMost(ACCURACY * 100.0)),
+        Figure::ratio(
+            "after one join, cold / warm",
+            [of(|round| round.cold_ms), of(|round| round.warm_ms)],
+            "ms",
+            Target::AtLeast(20.0),
+        ),
+        Figure::plain(
+            "  flows that a join moves by over 0.005%",
+            of(|round| round.moved_part * 100.0),
+            "%",
+            Target::None,
+        ),
+        Figure::plain(
+            "largest error of a rate",
+            of(|round| round.error * 100.0),
+            "%",
+            Target::AtMost(ACCURACY * 100.0),
+        ),
     ]
 }

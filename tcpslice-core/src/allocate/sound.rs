@@ -16,7 +16,7 @@ const LARGE_ROUNDS: usize = 8;
 /// Rounds aim this far under a promise, so that they end on its safe side.
 const AIM: f64 = 0.9995;
 const SETTLED: f64 = 2e-4;
-const BISECTIONS: usize = 14;
+const MOST_CUT_STEPS: usize = 14;
 
 /// Raising flows one by one takes an analysis for each step.
 const MOST_FLOWS_TO_REFILL: usize = 24;
@@ -88,7 +88,7 @@ fn cut(analysis: &Analysis<'_>, mut allocation: Allocation) -> Allocation {
     let broken = analysis.broken(&bounds);
     let Some(&first) = broken.first() else { return allocation };
     let mut protects = vec![None; analysis.network.links.len()];
-    for flow in broken {
+    for &flow in &broken {
         analysis.claims[flow].path.rated.iter().for_each(|&link| protects[link] = Some(flow));
     }
     let near = analysis
@@ -104,20 +104,49 @@ fn cut(analysis: &Analysis<'_>, mut allocation: Allocation) -> Allocation {
             })
             .collect()
     };
-    if !analysis.holds(&rates(&cut_for, 0.0)) {
-        cut_for.iter_mut().for_each(|cut| *cut = cut.or(Some(first)));
-    }
-    let (mut safe, mut unsafe_) = (0.0, 1.0);
-    for _ in 0..BISECTIONS {
-        let kept = f64::midpoint(safe, unsafe_);
-        if analysis.holds(&rates(&cut_for, kept)) { safe = kept } else { unsafe_ = kept }
-    }
+    let worst = |bounds: &[Delay]| {
+        broken
+            .iter()
+            .map(|&flow| bounds[flow].time / analysis.claims[flow].delay)
+            .fold(0.0, f64::max)
+    };
+    let safe = {
+        let mut least = analysis.bounds(&rates(&cut_for, 0.0));
+        if !analysis.broken(&least).is_empty() {
+            cut_for.iter_mut().for_each(|cut| *cut = cut.or(Some(first)));
+            least = analysis.bounds(&rates(&cut_for, 0.0));
+        }
+        largest_safe_part([worst(&least), worst(&bounds)], |kept| {
+            let bounds = analysis.bounds(&rates(&cut_for, kept));
+            (worst(&bounds), analysis.broken(&bounds).is_empty())
+        })
+    };
     allocation.rates = rates(&cut_for, safe);
     // A cut that only mends rounding is not what holds a rate down.
     if safe < 0.999 {
         allocation.cut_for = cut_for;
     }
     allocation
+}
+
+/// Searches from 0 to 1 by secants, because each try is a whole analysis. `try_part` gives the
+/// worst ratio of bound to promise and whether all is safe; `ends` has that ratio at 0 and at 1.
+fn largest_safe_part(ends: [f64; 2], try_part: impl Fn(f64) -> (f64, bool)) -> f64 {
+    let (mut safe, mut too_much) = (0.0, 1.0);
+    let (mut earlier, mut latest) = ((0.0, ends[0]), (1.0, ends[1]));
+    for _ in 0..MOST_CUT_STEPS {
+        let slope = (latest.1 - earlier.1) / (latest.0 - earlier.0);
+        let aimed = latest.0 + (1.0 - SETTLED / 4.0 - latest.1) / slope;
+        let part =
+            if aimed > safe && aimed < too_much { aimed } else { f64::midpoint(safe, too_much) };
+        let (ratio, is_safe) = try_part(part);
+        if is_safe && ratio > 1.0 - SETTLED / 2.0 {
+            return part;
+        }
+        (safe, too_much) = if is_safe { (part, too_much) } else { (safe, part) };
+        (earlier, latest) = (latest, (part, ratio));
+    }
+    safe
 }
 
 /// Hands out what the linear fit left unused. Fairness has its own reasons to leave some.

@@ -51,8 +51,6 @@ pub struct Graph {
     pub(super) inlets_at: Vec<Range<usize>>,
     /// The last hop of each path; `None` for an empty one.
     pub(super) ends: Vec<Option<usize>>,
-    /// The paths in the order of their last hops, in which walking them stays in the cache.
-    pub(super) paths_by_end: Vec<usize>,
     /// Servers, each after all that feed it.
     pub(super) feed_forward: Vec<usize>,
     /// The other servers in use: those on a cycle or behind one.
@@ -97,17 +95,13 @@ impl Graph {
             ..hop
         };
         let hops = order.into_iter().map(moved).collect();
-        let ends: Vec<_> =
-            ends.into_iter().map(|end| end.map(|end| position[end] as usize)).collect();
-        let mut paths_by_end: Vec<usize> = (0..ends.len()).collect();
-        paths_by_end.sort_unstable_by_key(|&path| ends[path]);
+        let ends = ends.into_iter().map(|end| end.map(|end| position[end] as usize)).collect();
         let mut graph = Self {
             hops,
             inlets,
             hops_at,
             inlets_at,
             ends,
-            paths_by_end,
             feed_forward: Vec::new(),
             cyclic: Vec::new(),
         };

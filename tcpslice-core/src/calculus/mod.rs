@@ -96,10 +96,6 @@ impl Model<'_> {
     /// One for each path of the graph.
     pub fn delays(self) -> Vec<Delay> {
         let mut sweep = Sweep::run(self);
-        let mut delays = vec![Delay::UNBOUNDED; self.graph.ends.len()];
-        for &path in &self.graph.paths_by_end {
-            delays[path] = tandem::delay(&mut sweep, self.graph.ends[path]);
-        }
-        delays
+        self.graph.ends.iter().map(|&end| tandem::delay(&mut sweep, end)).collect()
     }
 }
