@@ -98,8 +98,9 @@ fn verify_installs(package: &Path) -> Result<()> {
     run(cargo()
         .args(["install", "--locked", "--git", &url, "tcpslice-user", "--root"])
         .arg(&outside)
+        // In the usual place, cargo would take the checkout's own build for this one.
         .arg("--target-dir")
-        .arg(target_directory()))?;
+        .arg(target_directory().join("install")))?;
     for (binary, report) in [("usr/bin/tcpslice", "package.html"), ("bin/tcpslice", "git.html")] {
         let demo = privileged(outside.join(binary))
             .args(["demo", "--json", "--report", report])
