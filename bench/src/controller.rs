@@ -146,7 +146,7 @@ pub fn under_load(rounds: usize) -> Vec<Figure> {
                 "  ticks above half a period",
                 of(|load| load.long_ticks_percent),
                 "%",
-                Target::None,
+                Target::AtMost(0.0),
             ),
             Figure::plain(
                 "  one plan, beside the loop",

@@ -281,3 +281,28 @@ fn fairness_raises_jains_index() {
             && jain(1.0) > 0.9999
     );
 }
+
+#[test]
+fn a_large_network_is_cut_to_its_tightest_promise_and_no_further() {
+    let mut dice = Dice::new(1);
+    let mut text =
+        dice.topology(12, &[2_000, 5_000]) + "[slices.s]\npreset = 'embb'\ndelay = '1s'\n";
+    (0..1_500).for_each(|flow| text += &dice.flow(&format!("f{flow}"), "s", 12));
+    let mut network = under(Bound::Fifo, &text);
+    let worst = |network: &Network, rates: fn(&Claim, Rate) -> Rate| {
+        let (claims, planned) = admitted(network, &Plan::new(network, None));
+        assert_eq!(claims.len(), 1_500);
+        let rates: Vec<Rate> =
+            claims.iter().zip(planned).map(|(claim, rate)| rates(claim, rate)).collect();
+        Analysis::new(network, &claims)
+            .bounds(&rates)
+            .iter()
+            .map(|bound| bound.time.0)
+            .fold(0.0, f64::max)
+    };
+    let promise =
+        worst(&network, |claim, _| claim.min_rate).midpoint(worst(&network, |_, rate| rate));
+    network.slices[0].delay = Time(promise);
+    let reached = worst(&network, |_, rate| rate) / promise;
+    assert!((0.99..=1.0 + 1e-9).contains(&reached), "{reached}");
+}

@@ -176,3 +176,15 @@ fn a_refused_flow_runs_as_best_effort_and_is_admitted_when_room_comes_free() {
     assert!(results.phases[0].flows[1].rate_bps > Rate::ZERO);
     assert_near(results.phases[1].flows[0].rate_bps.mbit(), 38.8, 0.01);
 }
+
+#[test]
+fn reactive_finds_the_optimum_with_more_flows_than_one_period_takes() {
+    let text = paper_with(&[("crowd", 0, "count = 600\nstop = '12s'")]);
+    let text =
+        text.replace("0mbit", "00mbit").replace("8mbit", "80mbit").replace("\"1ms", "\"50ms");
+    let mut network = under(Bound::Fifo, &text);
+    network.control.mode = Mode::Reactive;
+    let results = simulate(&network, 0);
+    assert_eq!(results.lost_packets, 0);
+    results.flows().for_each(|flow| assert_near(flow.rate_bps.mbit(), 970.0 / 600.0, 0.05));
+}
