@@ -1,27 +1,26 @@
 //! The real controller with 100 agents and 10,000 connections, over gRPC on loopback.
 
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::process::{Child, Stdio};
 use std::time::{Duration, Instant};
 
 use tcpslice_common::flow::FlowKey;
 use tcpslice_common::units::Nanos;
-use tcpslice_core::network::{Bound, Flow, Network};
+use tcpslice_core::network::{Bound, Control, Flow, Network};
 use tcpslice_tests::command::{memory_bytes, metric, tcpslice};
 use tcpslice_tests::place::metrics_at;
-use tcpslice_tests::{eventually, pause};
+use tcpslice_tests::{eventually, file_of, free_address, pause};
 use tcpslice_user::api::Target as Endpoint;
 use tcpslice_user::system::{now, runtime};
 
 use crate::cpu::process_seconds;
 use crate::figure::{Figure, Samples, Target};
 use crate::mock_agent::MockAgent;
-use crate::networks::{Tree, file_of};
+use crate::networks::Tree;
 
 const TREE: Tree = Tree { routers: 50, flows: 10_000, bound: Bound::Fifo };
 /// Somewhere in the network, one connection closes and one opens this often.
 const CHURN_MS: u64 = 100;
-const PERIOD_MS: f64 = 5.0;
 const WINDOW: Duration = Duration::from_secs(5);
 
 struct Running(Child);
@@ -30,12 +29,6 @@ impl Drop for Running {
     fn drop(&mut self) {
         self.0.kill().and_then(|()| self.0.wait()).expect("it ends");
     }
-}
-
-fn free_address() -> SocketAddr {
-    TcpListener::bind("127.0.0.1:0")
-        .and_then(|listener| listener.local_addr())
-        .expect("a free port")
 }
 
 /// The thread ends with the controller.
@@ -138,7 +131,7 @@ pub fn under_load(rounds: usize) -> Vec<Figure> {
         figures.extend([
             Figure::ratio(
                 format!("{mode}, mean work of a tick / period"),
-                [of(|load| load.tick_ms), of(|_| PERIOD_MS)],
+                [of(|load| load.tick_ms), of(|_| Control::default().period.millis())],
                 "ms",
                 Target::AtMost(0.5),
             ),

@@ -1,16 +1,17 @@
 //! CPU time: of the whole machine for each byte sent, and of agents that have nothing to do.
 
 use std::io;
-use std::os::fd::AsRawFd;
 use std::time::Instant;
 
 use nix::time::clock_getcpuclockid;
 use nix::unistd::Pid;
 use socket2::Socket;
+use tcpslice_core::units::{Data, Rate, Time};
 use tcpslice_tests::command::Run;
 use tcpslice_tests::lab::Lab;
 use tcpslice_tests::pause;
 use tcpslice_tests::transfer::Transfer;
+use tcpslice_user::lab::traffic::limit_pacing;
 use tcpslice_user::system::clock;
 
 use crate::figure::{Figure, Samples, Target};
@@ -51,19 +52,8 @@ fn nanos_per_byte(transfer: &Transfer) -> (f64, f64) {
     (busy * 1e9 / bytes, bytes * 8e-6 / elapsed)
 }
 
-fn take_bbr(socket: &Socket, bytes_per_second: u32) -> io::Result<()> {
-    let (value, length) = ((&raw const bytes_per_second).cast(), size_of::<u32>() as u32);
-    // SAFETY: the kernel reads `length` bytes at `value`.
-    let result = unsafe {
-        libc::setsockopt(
-            socket.as_raw_fd(),
-            libc::SOL_SOCKET,
-            libc::SO_MAX_PACING_RATE,
-            value,
-            length,
-        )
-    };
-    nix::errno::Errno::result(result)?;
+fn take_bbr(socket: &Socket, payload: Rate) -> io::Result<()> {
+    limit_pacing(socket, payload)?;
     socket.set_tcp_congestion(b"bbr")
 }
 
@@ -77,7 +67,7 @@ pub fn per_byte(rounds: usize) -> Vec<Figure> {
         );
         let lab = Lab::up(&one_link("1gbit", &terms));
         lab.exec("a", &format!("ip link set to-r0 gso_max_segs {segments}")).ok();
-        let rate = mbit * 125_000 / FRAME_BYTES * PAYLOAD_BYTES;
+        let rate = Data::from_bytes(mbit * 125_000 / FRAME_BYTES * PAYLOAD_BYTES) / Time(1.0);
         let round = |_| {
             let ours = nanos_per_byte(&lab.transfer("a", "s", 5_201));
             let (from, to, address) = (lab.place("a"), lab.place("s"), lab.address("s", 5_300));

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use tcpslice_core::network::Control;
 use tcpslice_tests::lab::Lab;
 use tcpslice_tests::transfer::Transfer;
 use tcpslice_tests::{PATIENCE, pause};
@@ -14,7 +15,6 @@ use crate::networks;
 /// 95% of a third of the 128 Mbit link's share, as payload.
 const WANTED_BYTES_PER_SECOND: f64 = 0.95 * (128e6 * 0.97 / 3.0 / 8.0) * (1_448.0 / 1_514.0);
 const WINDOW: Duration = Duration::from_millis(20);
-const PERIOD_MS: f64 = 5.0;
 
 /// From `connect` to the start of the first window in which the receiver reads at that rate.
 fn millis_to_rate(mode: &str) -> f64 {
@@ -55,7 +55,7 @@ pub fn time_to_rate(rounds: usize) -> Vec<Figure> {
         ),
         Figure::plain(
             "twin",
-            Samples::of(&measured, |round| round[1] / PERIOD_MS),
+            Samples::of(&measured, |round| round[1] / Control::default().period.millis()),
             "periods",
             Target::AtMost(20.0),
         ),

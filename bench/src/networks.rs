@@ -3,13 +3,6 @@
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use tcpslice_core::network::{Bound, Keyword};
-use tempfile::NamedTempFile;
-
-pub fn file_of(text: &str) -> NamedTempFile {
-    let file = NamedTempFile::new().expect("/tmp is writable");
-    std::fs::write(&file, text).expect("/tmp is writable");
-    file
-}
 
 /// The paper's network and slice, without flows.
 pub fn paper() -> &'static str {

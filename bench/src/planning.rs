@@ -7,9 +7,10 @@ use std::time::Instant;
 
 use tcpslice_core::network::{Bound, Keyword};
 use tcpslice_tests::command::{memory_bytes, tcpslice};
+use tcpslice_tests::file_of;
 
 use crate::figure::{Figure, Samples, Target};
-use crate::networks::{Tree, file_of};
+use crate::networks::Tree;
 
 /// Milliseconds, and the peak of memory in MB.
 fn plan(file: &Path) -> [f64; 2] {

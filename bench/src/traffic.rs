@@ -2,9 +2,10 @@
 
 use serde_json::Value;
 use tcpslice_tests::command::{Run, list, number, tcpslice};
+use tcpslice_tests::file_of;
 
 use crate::figure::{Figure, Samples, Target};
-use crate::networks::{self, file_of, one_link};
+use crate::networks::{self, one_link};
 
 struct Measured(Value);
 

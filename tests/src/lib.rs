@@ -11,10 +11,26 @@ pub mod place;
 pub mod transfer;
 
 use std::fmt::Debug;
+use std::net::{SocketAddr, TcpListener};
 use std::time::{Duration, Instant};
+
+use tempfile::NamedTempFile;
 
 /// Only ends a test that hangs. It leaves room for an emulated CPU.
 pub const PATIENCE: Duration = Duration::from_secs(60);
+
+pub fn file_of(text: &str) -> NamedTempFile {
+    let file = NamedTempFile::new().expect("/tmp is writable");
+    std::fs::write(&file, text).expect("/tmp is writable");
+    file
+}
+
+/// On loopback.
+pub fn free_address() -> SocketAddr {
+    TcpListener::bind("127.0.0.1:0")
+        .and_then(|listener| listener.local_addr())
+        .expect("a free port")
+}
 
 pub fn pause(seconds: f64) {
     std::thread::sleep(Duration::from_secs_f64(seconds));

@@ -32,7 +32,7 @@ pub(super) fn check_and_tighten(
         return linear;
     }
     if !analysis.network.control.bound.is_sound() {
-        return cut(analysis, linear);
+        return cut(analysis, linear, &bounds);
     }
     let min_rates = analysis.min_rates();
     let (least_bounds, most_residuals) =
@@ -75,7 +75,7 @@ pub(super) fn check_and_tighten(
         rates = solver.approach();
         bounds = analysis.bounds(&rates);
     }
-    let mut safe = cut(analysis, Allocation::new(rates, &solver));
+    let mut safe = cut(analysis, Allocation::new(rates, &solver), &bounds);
     if safe.rates.len() <= MOST_FLOWS_TO_REFILL {
         refill(analysis, &mut safe.rates);
     }
@@ -83,9 +83,9 @@ pub(super) fn check_and_tighten(
 }
 
 /// Cuts the flows that share a link with a broken promise, or all flows if that is not enough.
-fn cut(analysis: &Analysis<'_>, mut allocation: Allocation) -> Allocation {
-    let bounds: Vec<Delay> = analysis.bounds(&allocation.rates);
-    let broken = analysis.broken(&bounds);
+/// `bounds` are those at the allocation's rates.
+fn cut(analysis: &Analysis<'_>, mut allocation: Allocation, bounds: &[Delay]) -> Allocation {
+    let broken = analysis.broken(bounds);
     let Some(&first) = broken.first() else { return allocation };
     let mut protects = vec![None; analysis.network.links.len()];
     for &flow in &broken {
@@ -116,7 +116,7 @@ fn cut(analysis: &Analysis<'_>, mut allocation: Allocation) -> Allocation {
             cut_for.iter_mut().for_each(|cut| *cut = cut.or(Some(first)));
             least = analysis.bounds(&rates(&cut_for, 0.0));
         }
-        largest_safe_part([worst(&least), worst(&bounds)], |kept| {
+        largest_safe_part([worst(&least), worst(bounds)], |kept| {
             let bounds = analysis.bounds(&rates(&cut_for, kept));
             (worst(&bounds), analysis.broken(&bounds).is_empty())
         })

@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 use std::io::Write;
 use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -146,6 +147,23 @@ pub fn payload_part(network: &Network, address: SocketAddr) -> f64 {
     f64::from(frame - header_bytes(address) - TCP_HEADER_BYTES) / f64::from(frame)
 }
 
+pub fn limit_pacing(socket: &Socket, payload: Rate) -> std::io::Result<()> {
+    let bytes_per_second = payload.bps().bytes_per_second();
+    let (value, length) =
+        ((&raw const bytes_per_second).cast(), size_of::<u64>() as libc::socklen_t);
+    // SAFETY: the kernel reads `length` bytes at `value`.
+    let result = unsafe {
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_SOCKET,
+            libc::SO_MAX_PACING_RATE,
+            value,
+            length,
+        )
+    };
+    Ok(nix::errno::Errno::result(result).map(drop)?)
+}
+
 impl Run {
     /// Ends only on an error; the caller stops it.
     async fn send(&self, stream: &Stream) -> Result<()> {
@@ -214,21 +232,7 @@ impl Run {
                 .plan_at(&self.network, flow, time)
                 .map_or(Rate::ZERO, |plan| plan.rate_bps);
             let rate = planned.max(self.network.slices[self.network.flows[flow].slice].min_rate);
-            let bytes_per_second =
-                (rate * payload_part(&self.network, stream.client)).bps().bytes_per_second();
-            let (value, length) =
-                ((&raw const bytes_per_second).cast(), size_of::<u64>() as libc::socklen_t);
-            // SAFETY: the kernel reads `length` bytes at `value`.
-            let result = unsafe {
-                libc::setsockopt(
-                    std::os::fd::AsRawFd::as_raw_fd(socket),
-                    libc::SOL_SOCKET,
-                    libc::SO_MAX_PACING_RATE,
-                    value,
-                    length,
-                )
-            };
-            nix::errno::Errno::result(result)?;
+            limit_pacing(socket, rate * payload_part(&self.network, stream.client))?;
         }
         std::future::pending().await
     }

@@ -1,12 +1,11 @@
 //! Who may say what to a controller, tried on loopback.
 
-use std::net::TcpListener;
 use std::os::unix::fs::PermissionsExt;
 use std::process::{Child, Stdio};
 
 use tcpslice_core::controller::messages::Hello;
 use tcpslice_tests::command::Run;
-use tcpslice_tests::eventually;
+use tcpslice_tests::{eventually, free_address};
 use tcpslice_user::api::tls::Identity;
 use tcpslice_user::api::{MAX_MESSAGE_BYTES, Target, convert, proto};
 use tonic::Code;
@@ -25,7 +24,7 @@ impl Controller {
     fn start() -> Self {
         let desk = Desk::with(NETWORK);
         desk.tcpslice("certs net.toml").ok();
-        let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
+        let address = free_address().to_string();
         let mut command = desk.tcpslice(&format!(
             "controller net.toml --metrics off --listen {address} --identity certs/controller.pem"
         ));

@@ -8,7 +8,7 @@ use tcpslice_common::source::{Grant, Mode};
 use tcpslice_tests::command::{Run, list, number, tcpslice};
 use tcpslice_tests::lab::{Lab, NETWORK, host_pins, pinned_map, share_at};
 use tcpslice_tests::transfer::Transfer;
-use tcpslice_tests::{eventually, pause};
+use tcpslice_tests::{eventually, file_of, pause};
 
 /// Packets sent and dropped by one class of the rated link.
 fn class(lab: &Lab, class: Class) -> (f64, f64) {
@@ -28,8 +28,7 @@ fn unemulated_slices_keep_their_bounds_beside_cubic_and_floods_both_ways() {
           { name = "flood", kind = "udp", rate = "40mbit", from = "b", to = "s" },
           { name = "back", kind = "udp", rate = "40mbit", from = "s", to = "b" },
         ]"#;
-    let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, format!("{traffic}{NETWORK}")).unwrap();
+    let file = file_of(&format!("{traffic}{NETWORK}"));
     let results =
         tcpslice(&["lab", "run", "--json", "--duration=4s"]).arg(file.path()).ended().json();
     assert_eq!(results["lost_packets"], 0);

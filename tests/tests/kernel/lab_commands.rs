@@ -5,21 +5,14 @@ use std::process::Stdio;
 
 use nix::sys::signal::Signal;
 use tcpslice_tests::command::{Ended, Run, list, loaded, number, shell, signal, tcpslice};
-use tcpslice_tests::eventually;
 use tcpslice_tests::lab::{Lab, NETWORK};
+use tcpslice_tests::{eventually, file_of};
 use tcpslice_user::system::mounts::cgroup_root;
-use tempfile::NamedTempFile;
 
 const FLOWS: &str = r#"flows = [
   { name = "x", slice = "video", from = "a", to = "s", stop = "3s" },
   { name = "y", slice = "video", from = "b", to = "s", start = "1.5s", stop = "3s" },
 ]"#;
-
-fn file_of(text: &str) -> NamedTempFile {
-    let file = NamedTempFile::new().unwrap();
-    fs::write(&file, text).unwrap();
-    file
-}
 
 /// All that a lab could change or leave.
 fn machine() -> String {
