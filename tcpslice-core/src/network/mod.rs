@@ -2,6 +2,7 @@
 
 mod control;
 mod lab;
+mod messages;
 mod parse;
 pub mod quantity;
 mod routing;
@@ -18,6 +19,7 @@ use rustc_hash::FxHashMap;
 use tcpslice_common::rules::MAX_RULES;
 
 pub use self::control::{Bound, Control, Keyword, Marking, Mode, Overrides};
+pub use self::messages::{Messages, Writes};
 pub use self::routing::{Path, PathFinder};
 pub use self::slices::Slice;
 pub use self::table::FileError;

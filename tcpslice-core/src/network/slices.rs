@@ -7,10 +7,10 @@ use tcpslice_common::flow::address_of;
 use tcpslice_common::rules::{Prefix, Rule};
 use tcpslice_common::terms::Terms;
 
-use super::Keyword;
 use super::table::{Result, Value};
 use super::text::printable;
 use super::topology::prefix;
+use super::{Keyword, Messages};
 use crate::units::{Data, Rate, Time};
 
 const MAX_SLICES: usize = 100_000;
@@ -27,6 +27,8 @@ pub struct Slice {
     pub max_rate: Rate,
     pub burst: Data,
     pub weight: f64,
+    /// With this, `delay` is promised to whole messages, from `write` to arrival.
+    pub messages: Option<Messages>,
     /// Empty for a slice without `match`.
     pub rules: Vec<Rule>,
 }
@@ -117,8 +119,9 @@ fn too_many_rules(at: Value<'_>) -> super::FileError {
 }
 
 fn slice(entry: Value<'_>, max_packet: Data) -> Result<Slice> {
-    let table =
-        entry.table(&["match", "preset", "delay", "min_rate", "max_rate", "burst", "weight"])?;
+    let table = entry.table(&[
+        "match", "preset", "delay", "min_rate", "max_rate", "burst", "weight", "messages",
+    ])?;
     let preset: Option<Preset> = table.optional("preset", Value::keyword)?;
     let missing =
         |key: &str| entry.error(format!("the key `{key}` is missing; add it, or a `preset`"));
@@ -137,6 +140,7 @@ fn slice(entry: Value<'_>, max_packet: Data) -> Result<Slice> {
         max_rate: own_max.or(preset_max).ok_or_else(|| missing("max_rate"))?,
         burst: burst.unwrap_or(max_packet),
         weight: table.optional("weight", |v| v.number(1e-6..=1e9))?.unwrap_or(1.0),
+        messages: table.optional("messages", Messages::parse)?,
         rules: Vec::new(),
     };
     if slice.min_rate > slice.max_rate {

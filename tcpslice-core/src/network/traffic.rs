@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
+use tcpslice_common::units::Nanos;
 
 use super::table::{Result, Table, Value};
 use super::text::suggest;
 use super::topology::Names;
-use super::{Keyword, Network, NodeId, Path, PathFinder, SliceId};
-use crate::units::{Rate, Time};
+use super::{Keyword, Network, NodeId, Path, PathFinder, SliceId, Writes};
+use crate::units::{Data, Rate, Time};
 
 const MAX_FLOWS: u32 = 1_000_000;
 const MAX_BACKGROUND: usize = 1_000;
@@ -44,8 +45,23 @@ pub struct Flow {
     /// What the application offers; infinite if it always has more.
     pub demand: Rate,
     pub on_off: Option<OnOff>,
+    pub writes: Option<Writes>,
     /// A sender that keeps to no law and sends at its slice's `max_rate`, to try the policer.
     pub ignores_marks: bool,
+}
+
+impl Flow {
+    /// When it writes each of its messages, in a run that lasts until `end`.
+    pub fn write_times(&self, end: Time) -> impl Iterator<Item = Time> + use<> {
+        let (start, on_off) = (self.route.start, self.on_off);
+        let life = self.route.stop.min(end).nanos().since(start.nanos());
+        let every = self.writes.map(|writes| writes.every.nanos().0 as usize);
+        let ages = every.into_iter().flat_map(move |every| (0..life.0).step_by(every));
+        let is_on = move |age: &u64| {
+            on_off.is_none_or(|OnOff { on, off }| age % (on + off).nanos().0 < on.nanos().0)
+        };
+        ages.filter(is_on).map(move |age| start + Nanos(age).into())
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -81,6 +97,9 @@ pub(super) fn parse(file: Table<'_>, network: &mut Network, names: &Names) -> Re
         "demand",
         "on",
         "off",
+        "message",
+        "every",
+        "reconnect",
         "ignores_marks",
     ];
     let tables = |key: &str, most: usize, keys: &[&str]| -> Result<Vec<Table<'_>>> {
@@ -113,7 +132,7 @@ pub(super) fn parse(file: Table<'_>, network: &mut Network, names: &Names) -> Re
             .error(format!("duplicate flow `{name}`; give each its own name")))
     };
     for (table, route) in flows.into_iter().zip(&mut routes) {
-        let flow = flow(table, route, &slices)?;
+        let flow = flow(table, route, &slices, network.control.max_packet)?;
         match count(table)? {
             None => network.flows.push(Flow { name: claim(table, flow.name)?, ..flow }),
             Some(count) => {
@@ -143,7 +162,12 @@ fn count(table: Table<'_>) -> Result<Option<u32>> {
     table.optional("count", |value| value.integer(1..=MAX_FLOWS))
 }
 
-fn flow(table: Table<'_>, route: Route, slices: &FxHashMap<&str, SliceId>) -> Result<Flow> {
+fn flow(
+    table: Table<'_>,
+    route: Route,
+    slices: &FxHashMap<&str, SliceId>,
+    max_packet: Data,
+) -> Result<Flow> {
     let value = table.require("slice")?;
     let slice = value.name()?;
     let slice = slices.get(slice.as_str()).copied().ok_or_else(|| {
@@ -154,11 +178,14 @@ fn flow(table: Table<'_>, route: Route, slices: &FxHashMap<&str, SliceId>) -> Re
     })?;
     let span = |key: &str| table.require(key)?.time(Time(1e-4)..=LATEST);
     let alternates = table.get("on").is_some() || table.get("off").is_some();
+    let writes = Writes::parse(table)?;
+    let demand = table.optional("demand", Value::rate)?;
     Ok(Flow {
         name: table.require("name")?.name()?,
         slice,
         route,
-        demand: table.optional("demand", Value::rate)?.unwrap_or(Rate::INFINITE),
+        demand: writes.map(|writes| writes.demand(max_packet)).or(demand).unwrap_or(Rate::INFINITE),
+        writes,
         on_off: if alternates { Some(OnOff { on: span("on")?, off: span("off")? }) } else { None },
         ignores_marks: table.optional("ignores_marks", Value::flag)?.unwrap_or(false),
     })

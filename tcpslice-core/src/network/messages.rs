@@ -1,0 +1,79 @@
+//! Messages: what a slice declares of them, and what a flow of the file writes.
+
+use super::table::{Result, Table, Value};
+use crate::units::{Data, Rate, Time};
+
+const SIZES: std::ops::RangeInclusive<Data> = Data(8.0)..=Data(8e8);
+
+/// Ethernet with a VLAN tag, IPv6, and TCP with timestamps.
+const LONGEST_HEADERS: Data = Data(90.0 * 8.0);
+
+/// The frames that `payload` takes, with the longest headers that TCP usually has.
+pub(crate) fn on_the_wire(payload: Data, max_packet: Data) -> Data {
+    let headers = LONGEST_HEADERS.min(max_packet * 0.5);
+    payload + headers * (payload / (max_packet - headers)).ceil()
+}
+
+/// A flow that writes messages, and nothing between them.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Writes {
+    /// Payload.
+    pub size: Data,
+    /// Infinite for a flow that writes only one.
+    pub every: Time,
+    /// Each message has a connection of its own.
+    pub reconnect: bool,
+}
+
+impl Writes {
+    pub(super) fn parse(flow: Table<'_>) -> Result<Option<Self>> {
+        let Some(size) = flow.optional("message", |value| value.data(SIZES))? else {
+            let stray = flow.get("every").or(flow.get("reconnect"));
+            return stray.map_or(Ok(None), |key| {
+                Err(key.error("it needs a `message`, such as message = \"4kB\""))
+            });
+        };
+        if let Some(demand) = flow.get("demand") {
+            return Err(demand.error("`message` and `every` say what the flow offers; remove it"));
+        }
+        let every = flow.optional("every", |value| value.time(Time(1e-5)..=Time(1e8)))?;
+        Ok(Some(Self {
+            size: Data::from_bytes(size.bytes()),
+            every: every.unwrap_or(Time::INFINITE),
+            reconnect: flow.optional("reconnect", Value::flag)?.unwrap_or(false),
+        }))
+    }
+
+    pub(super) fn demand(&self, max_packet: Data) -> Rate {
+        on_the_wire(self.size, max_packet) / self.every
+    }
+}
+
+/// The most that a slice's connections write, together, across one link in one direction: in any
+/// time t, `at_once` + `per_second` × t messages.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Messages {
+    /// Payload.
+    pub size: Data,
+    pub at_once: u32,
+    pub per_second: f64,
+}
+
+impl Messages {
+    /// Keeps a pool within what a kernel's bucket and queue can hold.
+    const MOST_AT_ONCE: Data = Data(8.0 * 250e6);
+
+    pub(super) fn parse(value: Value<'_>) -> Result<Self> {
+        let table = value.table(&["size", "at_once", "per_second"])?;
+        let messages = Self {
+            size: Data::from_bytes(table.require("size")?.data(SIZES)?.bytes()),
+            at_once: table.optional("at_once", |value| value.integer(1..=1_000_000))?.unwrap_or(1),
+            per_second: table.require("per_second")?.number(1e-3..=1e8)?,
+        };
+        if messages.size * f64::from(messages.at_once) > Self::MOST_AT_ONCE {
+            let most = Self::MOST_AT_ONCE;
+            return Err(value.error(format!("`size` × `at_once` may be at most {most}")));
+        }
+        Ok(messages)
+    }
+}
