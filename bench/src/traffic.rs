@@ -14,9 +14,9 @@ impl Measured {
         list(&self.0["phases"][0]["flows"]).iter().map(move |flow| number(&flow[key]))
     }
 
-    /// Of the flow that fares worst.
+    /// Of the flow that fares worst, over all its packets.
     fn p99_ms(&self) -> f64 {
-        self.flows("delay_p99_s").fold(0.0, f64::max) * 1e3
+        self.flows("delay_with_borrowed_p99_s").fold(0.0, f64::max) * 1e3
     }
 
     fn least_bound_ms(&self) -> f64 {

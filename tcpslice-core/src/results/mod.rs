@@ -1,11 +1,16 @@
 //! What a run achieved, beside what the planner says it should have. The simulator and the lab
 //! both feed a [`Recorder`], so their figures mean the same.
 
+mod conduct;
+mod messages;
 mod recorder;
+mod spread;
 mod timeline;
 
 use serde::Serialize;
 
+pub use self::conduct::Conduct;
+pub use self::messages::MessageTimes;
 pub use self::recorder::{Delivery, Recorder};
 pub use self::timeline::Timeline;
 use crate::units::{Rate, Time};
@@ -26,6 +31,10 @@ pub struct Results {
     /// Late and lost packets leave out those of refused flows, which have no promise.
     pub late_packets: u64,
     pub lost_packets: u64,
+    /// Those that their senders sent beyond their terms, with no promise. They are never late.
+    pub borrowed_packets: u64,
+    pub messages: u64,
+    pub late_messages: u64,
     /// Packets that arrived, but whose delay the lab could not take.
     pub unmeasured_packets: u64,
     /// CPU time that the hypervisor withheld during a lab run, summed over the CPUs.
@@ -59,10 +68,13 @@ pub struct PhaseFlow {
     pub delay_bound_s: Option<Time>,
     #[serde(flatten)]
     pub delays: Delays,
+    #[serde(flatten)]
+    pub message_times: MessageTimes,
     /// It had data to send, and got less than its slice's `min_rate`.
     pub starved: bool,
 }
 
+/// Borrowed packets count in `packets`, and in the figures that name them.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct Delays {
     pub delay_p50_s: Option<Time>,
@@ -70,6 +82,9 @@ pub struct Delays {
     pub delay_max_s: Option<Time>,
     pub packets: u64,
     pub late_packets: u64,
+    pub borrowed_packets: u64,
+    pub delay_with_borrowed_p99_s: Option<Time>,
+    pub delay_with_borrowed_max_s: Option<Time>,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -87,6 +102,8 @@ pub struct Series {
     pub samples: Vec<Sample>,
     /// Delays over the whole run, each with the share of packets that were no slower.
     pub distribution: Vec<(Time, f64)>,
+    /// The same for its messages.
+    pub message_distribution: Vec<(Time, f64)>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -113,6 +130,7 @@ impl Results {
         };
         let counts = [
             (named(|flow| !flow.admitted), "flow", "refused"),
+            (self.late_messages, "message", "late"),
             (self.late_packets, "packet", "late"),
             (self.lost_packets, "packet", "lost"),
             (named(|flow| flow.starved), "flow", "below min_rate"),

@@ -5,9 +5,10 @@
 
 use std::ops::Range;
 
-use hdrhistogram::Histogram;
 use tcpslice_common::units::Nanos;
 
+use super::messages::MessageLog;
+use super::spread::Spread;
 use super::timeline::{Timeline, WINDOW};
 use super::{Delays, Phase, PhaseFlow, Results, Sample, Series};
 use crate::network::{Keyword, Network};
@@ -17,8 +18,6 @@ use crate::units::{Data, Rate, Time};
 const SETTLED_WITHIN: f64 = 0.05;
 /// A longer gap is a pause, not a slow rate.
 const LONGEST_SPREAD: Nanos = Nanos::from_millis(500);
-/// Percentiles are exact to 1%, and rounded up.
-const DELAY_DIGITS: u8 = 2;
 /// A rate is judged against `min_rate` only over enough time for a start to be over, and for this
 /// many packets.
 const LEAST_JUDGED: (Time, f64) = (Time(0.5), 40.0);
@@ -41,7 +40,7 @@ struct Counts {
     data: Data,
     /// The part that fell into the second half of the phase.
     later_data: Data,
-    worst_delay: Nanos,
+    worst_delay: Option<Nanos>,
     segments: u64,
     marked: u64,
 }
@@ -57,18 +56,16 @@ struct Track {
     /// The phases that are over, from the flow's first.
     finished: Vec<Delays>,
     current: Delays,
-    in_phase: Histogram<u64>,
-    in_run: Histogram<u64>,
+    in_phase: Spread,
+    in_phase_with_borrowed: Spread,
+    in_run: Spread,
+    messages: MessageLog,
 }
 
 pub struct Recorder<'a> {
     network: &'a Network,
     timeline: &'a Timeline,
     tracks: Vec<Track>,
-}
-
-fn histogram() -> Histogram<u64> {
-    Histogram::new(DELAY_DIGITS).expect("hdrhistogram takes up to five digits")
 }
 
 impl<'a> Recorder<'a> {
@@ -83,8 +80,10 @@ impl<'a> Recorder<'a> {
                 unspread: None,
                 finished: Vec::new(),
                 current: Delays::default(),
-                in_phase: histogram(),
-                in_run: histogram(),
+                in_phase: Spread::default(),
+                in_phase_with_borrowed: Spread::default(),
+                in_run: Spread::default(),
+                messages: MessageLog::default(),
                 windows,
             }
         });
@@ -93,6 +92,25 @@ impl<'a> Recorder<'a> {
 
     /// Each flow's deliveries must come in order of arrival.
     pub fn record(&mut self, delivery: Delivery) {
+        self.take_in(delivery, false);
+    }
+
+    /// For a packet that no grant covered, and whose sender had left its terms: see
+    /// [`super::Conduct`].
+    pub fn record_borrowed(&mut self, delivery: Delivery) {
+        self.take_in(delivery, true);
+    }
+
+    /// Both times count from the start of the run.
+    pub fn record_message(&mut self, flow: usize, written: Nanos, arrived: Option<Nanos>) {
+        let Some(track) = self.tracks.get_mut(flow) else { return };
+        let Some(phase) = self.timeline.phase_at(self.network, flow, written) else { return };
+        let is_promised = self.network.slices[self.network.flows[flow].slice].messages.is_some();
+        let took = arrived.map(|arrived| arrived.since(written));
+        track.messages.add(phase, took, is_promised.then_some(track.promise));
+    }
+
+    fn take_in(&mut self, delivery: Delivery, is_borrowed: bool) {
         let Some(track) =
             self.tracks.get_mut(delivery.flow).filter(|track| !track.windows.is_empty())
         else {
@@ -120,17 +138,19 @@ impl<'a> Recorder<'a> {
         let (delay, segments) =
             (delivery.arrived.since(delivery.sent), u64::from(delivery.segments));
         let counts = &mut track.counts[track.cursor - track.windows.start];
-        counts.worst_delay = counts.worst_delay.max(delay);
         counts.segments += segments;
         counts.marked += if delivery.marked { segments } else { 0 };
         track.current.packets += segments;
+        track.in_phase_with_borrowed.add(delay, segments);
+        if is_borrowed {
+            track.current.borrowed_packets += segments;
+            return;
+        }
+        counts.worst_delay = counts.worst_delay.max(Some(delay));
         track.current.late_packets +=
             if delivery.promised && delay > track.promise { segments } else { 0 };
-        track.current.delay_max_s =
-            Some(Time::from(delay).max(track.current.delay_max_s.unwrap_or_default()));
-        // The histograms grow to fit, so recording cannot fail.
-        let _ = track.in_phase.record_n(delay.0, segments);
-        let _ = track.in_run.record_n(delay.0, segments);
+        track.in_phase.add(delay, segments);
+        track.in_run.add(delay, segments);
     }
 
     /// The caller adds what only it knows: losses, background traffic, and where the run took place.
@@ -140,10 +160,13 @@ impl<'a> Recorder<'a> {
                 track.spread(self.timeline, since..since + gap.max(Nanos(1)), data);
             }
             track.end_phase();
+            track.messages.finish();
         }
         let phases: Vec<Phase> =
             (0..self.timeline.phases.len()).map(|phase| self.phase(phase)).collect();
-        let delays = || phases.iter().flat_map(|phase| &phase.flows).map(|flow| flow.delays);
+        let total = |count: fn(&PhaseFlow) -> u64| {
+            phases.iter().flat_map(|phase| &phase.flows).map(count).sum()
+        };
         let control = &self.network.control;
         Results {
             cc: tcpslice_common::abi::ALGORITHM.to_owned(),
@@ -151,8 +174,11 @@ impl<'a> Recorder<'a> {
             bound: control.bound.word(),
             sound: control.bound.is_sound(),
             duration_s: self.timeline.duration,
-            packets: delays().map(|delays| delays.packets).sum(),
-            late_packets: delays().map(|delays| delays.late_packets).sum(),
+            packets: total(|flow| flow.delays.packets),
+            late_packets: total(|flow| flow.delays.late_packets),
+            borrowed_packets: total(|flow| flow.delays.borrowed_packets),
+            messages: total(|flow| flow.message_times.messages),
+            late_messages: total(|flow| flow.message_times.late_messages),
             series: (0..self.tracks.len()).map(|flow| self.series(flow)).collect(),
             phases,
             ..Results::default()
@@ -188,6 +214,7 @@ impl<'a> Recorder<'a> {
             let owed = slice.min_rate.min(flow.demand);
             let is_judged = planned.admitted
                 && flow.on_off.is_none()
+                && flow.writes.is_none()
                 && half >= LEAST_JUDGED.0.max(slice.burst * LEAST_JUDGED.1 / owed);
             PhaseFlow {
                 name: planned.name.clone(),
@@ -203,6 +230,7 @@ impl<'a> Recorder<'a> {
                     .and_then(|at| track.finished.get(at))
                     .copied()
                     .unwrap_or_default(),
+                message_times: track.messages.of_phase(index),
                 starved: is_judged && rate < owed * (1.0 - SETTLED_WITHIN),
             }
         });
@@ -213,7 +241,9 @@ impl<'a> Recorder<'a> {
                 self.optimum(planned)
                     .is_none_or(|optimum| (rate / optimum - 1.0).abs() <= SETTLED_WITHIN)
             };
-            stretch.plan.flows.iter().all(is_near)
+            // Whole messages make a window's rate jump.
+            let is_steady = |flow: &&PlannedFlow| self.network.flows[flow.index].writes.is_none();
+            stretch.plan.flows.iter().filter(is_steady).all(is_near)
         };
         let is_whole =
             |window: &usize| self.timeline.windows[*window].span.start + WINDOW <= stretch.span.end;
@@ -241,23 +271,19 @@ impl<'a> Recorder<'a> {
                     end: window.span.end.into(),
                     rate: counts.data / Time::from(window.span.end.since(window.span.start)),
                     optimum: planned.and_then(|planned| self.optimum(planned)),
-                    worst_delay: (counts.segments > 0).then(|| counts.worst_delay.into()),
+                    worst_delay: counts.worst_delay.map(Time::from),
                     bound: planned.and_then(|planned| planned.delay_bound_s),
                     mark_share: (counts.segments > 0)
                         .then(|| counts.marked as f64 / counts.segments as f64),
                 }
             },
         );
-        let worst = track.counts.iter().map(|counts| counts.worst_delay).max().unwrap_or_default();
-        let points = track
-            .in_run
-            .iter_recorded()
-            .map(|at| (Nanos(at.value_iterated_to()).min(worst).into(), at.quantile()));
         Series {
             name: self.network.flows[flow].name.clone(),
             promised_delay: track.promise.into(),
             samples: samples.collect(),
-            distribution: points.collect(),
+            distribution: track.in_run.distribution(),
+            message_distribution: track.messages.distribution(),
         }
     }
 }
@@ -281,13 +307,9 @@ impl Track {
 
     fn end_phase(&mut self) {
         let mut delays = std::mem::take(&mut self.current);
-        if let Some(worst) = delays.delay_max_s {
-            let at = |quantile: f64| {
-                Some(Time::from(Nanos(self.in_phase.value_at_quantile(quantile))).min(worst))
-            };
-            (delays.delay_p50_s, delays.delay_p99_s) = (at(0.5), at(0.99));
-            self.in_phase.reset();
-        }
+        [delays.delay_p50_s, delays.delay_p99_s, delays.delay_max_s] = self.in_phase.take();
+        [_, delays.delay_with_borrowed_p99_s, delays.delay_with_borrowed_max_s] =
+            self.in_phase_with_borrowed.take();
         self.finished.push(delays);
     }
 }

@@ -16,6 +16,9 @@ const TAIL: Time = Time(5.0);
 /// Flows × windows. About half a gigabyte.
 const MOST_SAMPLES: f64 = 4e6;
 
+/// The simulator and the lab keep a record of each.
+const MOST_MESSAGES: f64 = 4e6;
+
 pub(super) struct Stretch {
     pub span: Range<Nanos>,
     pub windows: Range<usize>,
@@ -64,6 +67,16 @@ impl Timeline {
                  phase and each 100 ms); shorten it with --duration, or use fewer flows"
             ));
         }
+        let messages = network.flows.iter().filter_map(|flow| {
+            let life = (flow.route.stop.min(duration) - flow.route.start).max(Time::ZERO);
+            Some(life / flow.writes?.every)
+        });
+        if messages.sum::<f64>() > MOST_MESSAGES {
+            return Err(format!(
+                "the run would write more than {MOST_MESSAGES} messages; shorten it with \
+                 --duration, or raise `every`"
+            ));
+        }
         let (mut phases, mut windows) = (Vec::new(), Vec::new());
         for pair in events.windows(2).filter(|pair| pair[0].nanos() < pair[1].nanos()) {
             let (span, plan) =
@@ -97,13 +110,15 @@ impl Timeline {
         flows.binary_search_by_key(&flow, |planned| planned.index).ok().map(|found| &flows[found])
     }
 
-    /// The plan for a flow in its phase that lies nearest before `time`.
-    pub fn plan_at(&self, network: &Network, flow: usize, time: Nanos) -> Option<&PlannedFlow> {
+    /// The flow's phase that lies nearest before `time`.
+    pub(super) fn phase_at(&self, network: &Network, flow: usize, time: Nanos) -> Option<usize> {
         let route = &network.flows[flow].route;
         let time = time.min(route.stop.nanos().since(Nanos(1))).max(route.start.nanos());
-        self.planned(
-            self.phases.partition_point(|phase| phase.span.start <= time).checked_sub(1)?,
-            flow,
-        )
+        self.phases.partition_point(|phase| phase.span.start <= time).checked_sub(1)
+    }
+
+    /// The plan for a flow in its phase that lies nearest before `time`.
+    pub fn plan_at(&self, network: &Network, flow: usize, time: Nanos) -> Option<&PlannedFlow> {
+        self.planned(self.phase_at(network, flow, time)?, flow)
     }
 }

@@ -5,6 +5,7 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 use tcpslice_common::abi::ALGORITHM;
 use tcpslice_core::network::Network;
 use tcpslice_core::results::{Results, Sample, Series};
+use tcpslice_core::units::Time;
 
 use super::charts::{Chart, LIMIT, Line, REFERENCE, colour};
 use super::tables::{self, Table};
@@ -40,6 +41,10 @@ pub fn page(name: &str, network: &Network, runs: &[Results]) -> Result<String> {
                     h2 { "Comparison" }
                     (table(&tables::comparison(runs)))
                     p { (tables::COMPARISON_NOTE) }
+                }
+                @if runs.iter().any(|run| run.messages > 0) {
+                    h2 { (tables::MESSAGES_TITLE) }
+                    (table(&tables::messages(runs)))
                 }
                 h2 { "Topology" }
                 (topology::drawing(network))
@@ -162,8 +167,19 @@ fn run_sections(network: &Network, run: &Results, is_one_of_several: bool) -> Re
         x_label: "one-way delay (ms)",
         y_label: "% of packets this slow",
         x_end: None,
-        lines: each(tail),
+        lines: each(|series| tail(&series.distribution)),
     }];
+    if flows.iter().any(|series| !series.message_distribution.is_empty()) {
+        let mut lines: Vec<Line> = each(|series| tail(&series.message_distribution));
+        lines.retain(|line| !line.points.is_empty());
+        summaries.push(Chart {
+            title: "Message times".to_owned(),
+            x_label: "write to last byte (ms)",
+            y_label: "% of messages this slow",
+            x_end: None,
+            lines,
+        });
+    }
     if run.cc == ALGORITHM {
         let price = |series: &Series| {
             over_time(series, |sample| {
@@ -190,7 +206,7 @@ fn run_sections(network: &Network, run: &Results, is_one_of_several: bool) -> Re
     ];
     Ok(html! {
         @for (title, charts) in groups {
-            h2 { (heading(if charts.len() == 1 && title.contains("prices") { "Distribution" } else { title })) }
+            h2 { (heading(if run.cc != ALGORITHM && title.contains("prices") { "Distribution" } else { title })) }
             div.charts { @for chart in charts { (chart.figure()?) } }
         }
         @if run.series.len() > flows.len() { p { "The charts show " (flows.len()) " of " (run.series.len()) " flows; --csv gives all." } }
@@ -199,10 +215,10 @@ fn run_sections(network: &Network, run: &Results, is_one_of_several: bool) -> Re
     })
 }
 
-/// For each delay, the percentage of packets that took at least as long.
-fn tail(series: &Series) -> Vec<(f64, f64)> {
-    let faster = [0.0].into_iter().chain(series.distribution.iter().map(|(_, share)| *share));
-    let steps = series.distribution.iter().zip(faster).flat_map(|(&(delay, up_to), faster)| {
+/// For each delay, the percentage that took at least as long.
+fn tail(distribution: &[(Time, f64)]) -> Vec<(f64, f64)> {
+    let faster = [0.0].into_iter().chain(distribution.iter().map(|(_, share)| *share));
+    let steps = distribution.iter().zip(faster).flat_map(|(&(delay, up_to), faster)| {
         [faster, up_to].map(|share| (delay.millis(), 100.0 * (1.0 - share)))
     });
     steps.filter(|(delay, percent)| *delay > 0.0 && *percent > 0.0).collect()

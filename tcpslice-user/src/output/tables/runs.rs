@@ -21,6 +21,7 @@ pub fn phases(results: &Results) -> Table {
                 millis(delays.delay_max_s),
                 millis(flow.delay_bound_s),
                 delays.late_packets,
+                delays.borrowed_packets,
                 once(decimals(phase.settle_s.map(|time| time.0), 1)),
                 once(decimals(phase.jain_index, 3)),
             ]
@@ -38,6 +39,7 @@ pub fn phases(results: &Results) -> Table {
             ">max ms",
             bound,
             ">late",
+            ">borrowed",
             ">settle s",
             ">Jain",
         ],
@@ -45,16 +47,47 @@ pub fn phases(results: &Results) -> Table {
     )
 }
 
+/// From `write` to the last byte, in each run and phase.
+pub fn messages(runs: &[Results]) -> Table {
+    let phases = runs.iter().flat_map(|run| run.phases.iter().map(move |phase| (run, phase)));
+    let rows = phases.flat_map(|(run, phase)| {
+        phase.flows.iter().filter(|flow| flow.message_times.messages > 0).map(move |flow| {
+            let times = &flow.message_times;
+            row![
+                run.cc,
+                format!("{}-{}", phase.start_s.0, phase.end_s.0),
+                flow.name,
+                times.messages,
+                millis(times.message_p50_s),
+                millis(times.message_p99_s),
+                millis(times.message_max_s),
+                times.late_messages,
+            ]
+        })
+    });
+    let header =
+        ["algorithm", "phase s", "flow", ">messages", ">p50 ms", ">p99 ms", ">max ms", ">late"];
+    Table::new(&header, rows)
+}
+
+pub const MESSAGES_TITLE: &str = "Messages, from write to the last byte";
+
+/// Empty if no flow wrote messages.
+pub fn messages_text(runs: &[Results]) -> String {
+    let table = unless_empty(&messages(runs));
+    if table.is_empty() { table } else { format!("{MESSAGES_TITLE}:\n{table}") }
+}
+
 pub fn verdict(results: &Results) -> String {
+    let all = match results.messages {
+        0 => format!("{} packets", results.packets),
+        messages => format!("{messages} messages and {} packets", results.packets),
+    };
     match results.failures() {
         failures if failures.is_empty() => {
-            format!("Every promise was kept: none of {} packets was late or lost.", results.packets)
+            format!("Every promise was kept: none of {all} was late or lost.")
         }
-        failures => format!(
-            "Not every promise was kept: {} (of {} packets).",
-            failures.join(", "),
-            results.packets
-        ),
+        failures => format!("Not every promise was kept: {} (of {all}).", failures.join(", ")),
     }
 }
 
@@ -73,6 +106,15 @@ pub fn notes(results: &Results) -> Vec<String> {
             steal.0, results.duration_s
         ));
     }
+    if results.borrowed_packets > 0 {
+        let slowest = results.flows().filter_map(|flow| flow.delays.delay_with_borrowed_max_s);
+        notes.push(format!(
+            "{} packets were borrowed: sent beyond a rate, with no promise. The delays leave them \
+             out; with them the worst is {} ms.",
+            results.borrowed_packets,
+            millis(slowest.reduce(Time::max))
+        ));
+    }
     notes.extend((!results.sound).then(|| ESTIMATE_NOTE.to_owned()));
     notes.extend(
         results
@@ -88,7 +130,11 @@ pub fn notes(results: &Results) -> Vec<String> {
 }
 
 pub fn results(results: &Results) -> String {
-    sections([phases(results).text(), lines(notes(results).into_iter().chain([verdict(results)]))])
+    sections([
+        phases(results).text(),
+        messages_text(std::slice::from_ref(results)),
+        lines(notes(results).into_iter().chain([verdict(results)])),
+    ])
 }
 
 pub fn comparison(runs: &[Results]) -> Table {
@@ -106,8 +152,8 @@ pub fn comparison(runs: &[Results]) -> Table {
             run.cc,
             mbit(rate),
             worst(|flow| flow.delays.delay_p50_s),
-            worst(|flow| flow.delays.delay_p99_s),
-            worst(|flow| flow.delays.delay_max_s),
+            worst(|flow| flow.delays.delay_with_borrowed_p99_s),
+            worst(|flow| flow.delays.delay_with_borrowed_max_s),
             run.late_packets,
             run.lost_packets,
             decimals(jain, 3),
@@ -130,5 +176,9 @@ pub fn comparison(runs: &[Results]) -> Table {
     )
 }
 
-pub const COMPARISON_NOTE: &str =
-    "Rates are means over the run; delays and Jain's index are the worst of any flow and phase.";
+pub const COMPARISON_NOTE: &str = "Rates are means over the run; delays and Jain's index are the \
+    worst of any flow and phase. p99 and max include borrowed packets.";
+
+pub fn compared(runs: &[Results]) -> String {
+    sections([comparison(runs).text(), COMPARISON_NOTE.to_owned(), messages_text(runs)])
+}

@@ -1,0 +1,38 @@
+//! Whether a packet that no grant covered was still owed its slice's delay.
+//!
+//! It was if its sender kept to `min_rate` and `burst`, or wrote a message of a slice that has
+//! `messages`, whatever the network then did with it. A sender that goes faster borrows, at its
+//! own risk, and so do its later packets for as long as earlier ones are under way.
+
+use tcpslice_common::marker::{Bucket, Drawn};
+use tcpslice_common::units::Nanos;
+
+use crate::network::{Flow, Network};
+
+/// Of one connection. It is told of each send in order.
+#[derive(Clone, Debug)]
+pub struct Conduct {
+    /// `None` if all that it sends is promised.
+    terms: Option<Bucket>,
+    drawn: Drawn,
+    is_borrowing: bool,
+}
+
+impl Conduct {
+    pub fn of(network: &Network, flow: &Flow) -> Self {
+        let slice = &network.slices[flow.slice];
+        let is_declared = slice.messages.is_some() && flow.writes.is_some();
+        Self {
+            terms: (!is_declared).then(|| Bucket::new(slice.min_rate.bps(), slice.burst.bytes())),
+            drawn: Drawn::default(),
+            is_borrowing: false,
+        }
+    }
+
+    /// `is_alone`: all that it sent before had arrived by `now`.
+    pub fn keeps_terms(&mut self, bytes: u32, now: Nanos, is_alone: bool) -> bool {
+        let fits = self.terms.is_none_or(|terms| terms.take(&mut self.drawn, bytes, now));
+        self.is_borrowing = !fits || (self.is_borrowing && !is_alone);
+        !self.is_borrowing
+    }
+}
