@@ -113,7 +113,9 @@ pub struct Arrival {
     pub source_port: u32,
     pub segments: u32,
     pub bytes: u32,
-    pub marked: u32,
+    pub ecn: u32,
+    /// Of the whole send that it was part of.
+    pub send_bytes: u64,
 }
 
 macro_rules! kernel_fields {
@@ -200,7 +202,7 @@ stored! {
     u32 = 4;
     u64 = 8;
     AllowanceRecord = 80;
-    Arrival = 32;
+    Arrival = 40;
     Grant = 48, mode < 5;
     Meter = 56;
     Offsets = 144;

@@ -1,7 +1,8 @@
 //! The search through a node's slice rules.
 
 use aya_ebpf::btf_maps::HashMap;
-use tcpslice_common::abi::RuleKey;
+use tcpslice_common::abi::{ANY_NETNS, RuleKey};
+use tcpslice_common::packet::{Segment, dscp_of};
 use tcpslice_common::rules::{MAX_RULES, Rule};
 
 use crate::NO_PREALLOC;
@@ -20,4 +21,12 @@ pub fn find(rules: &Rules, netns: u64, accepts: impl Fn(&Rule) -> bool) -> Optio
         }
     }
     None
+}
+
+/// The rule of a packet on a link, which may come from the client or from the server.
+#[inline(always)]
+pub fn of_segment<'a>(rules: &'a Rules, segment: &Segment) -> Option<&'a Rule> {
+    let (flow, dscp) = (&segment.flow, dscp_of(segment.traffic_class));
+    let reply = flow.reversed();
+    find(rules, ANY_NETNS, |rule| rule.matches(flow, dscp) || rule.matches(&reply, dscp))
 }

@@ -7,11 +7,10 @@ use aya_ebpf::helpers::{bpf_get_prandom_u32, bpf_ktime_get_ns};
 use aya_ebpf::macros::{btf_map, classifier};
 use aya_ebpf::programs::TcContext;
 use tcpslice_common::abi::{
-    ANY_NETNS, AllowanceRecord, CONTROL_PORT, Carries, PolicyKey, PolicyRecord, Skipped, class_id,
+    AllowanceRecord, CONTROL_PORT, Carries, PolicyKey, PolicyRecord, Skipped, class_id,
 };
 use tcpslice_common::marker::{Class, Meter, Surroundings};
-use tcpslice_common::packet::{Ecn, Framing, Segment, Skip, dscp_of, parse};
-use tcpslice_common::rules::Rule;
+use tcpslice_common::packet::{Ecn, Framing, Segment, Skip, parse};
 use tcpslice_common::units::Nanos;
 use tcpslice_ebpf::rules::{self, Rules};
 use tcpslice_ebpf::skb::{NEXT_PROGRAM, Skb};
@@ -77,12 +76,8 @@ fn treat(skb: &Skb, segment: &Segment) -> Class {
 
 #[inline(always)]
 fn treat_unknown(skb: &Skb, segment: &Segment) -> Option<Class> {
-    let (flow, dscp) = (&segment.flow, dscp_of(segment.traffic_class));
-    let is_newcomer = segment.ecn() == Ecn::ECT_0 && {
-        let reply = flow.reversed();
-        let matches = |rule: &Rule| rule.matches(flow, dscp) || rule.matches(&reply, dscp);
-        rules::find(&RULES, ANY_NETNS, matches).is_some()
-    };
+    let flow = &segment.flow;
+    let is_newcomer = segment.ecn() == Ecn::ECT_0 && rules::of_segment(&RULES, segment).is_some();
     if !is_newcomer && flow.source_port != CONTROL_PORT && flow.destination_port != CONTROL_PORT {
         return None;
     }

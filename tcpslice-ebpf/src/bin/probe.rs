@@ -1,4 +1,4 @@
-//! The lab's instruments: the one-way delay of every data packet, and a benchmark's control.
+//! The lab's instruments: the one-way delay of every data packet, and the controls' programs.
 #![cfg_attr(target_arch = "bpf", no_std, no_main)]
 
 use aya_ebpf::bindings::BPF_RB_NO_WAKEUP;
@@ -6,8 +6,10 @@ use aya_ebpf::btf_maps::{Array, HashMap, LruHashMap, RingBuf};
 use aya_ebpf::helpers::bpf_ktime_get_ns;
 use aya_ebpf::macros::{btf_map, classifier};
 use aya_ebpf::programs::TcContext;
-use tcpslice_common::abi::{Arrival, Carries, PolicyKey, PolicyRecord};
-use tcpslice_common::packet::{Ecn, Framing, Segment, parse};
+use tcpslice_common::abi::{Arrival, Carries, PolicyKey, PolicyRecord, class_id};
+use tcpslice_common::marker::Class;
+use tcpslice_common::packet::{Framing, Segment, WireSize, parse};
+use tcpslice_ebpf::rules::{self, Rules};
 use tcpslice_ebpf::skb::{NEXT_PROGRAM, Skb};
 use tcpslice_ebpf::{NO_PREALLOC, object_boilerplate};
 
@@ -17,9 +19,16 @@ object_boilerplate!();
 const MAX_SEGMENTS: u32 = 512;
 
 /// When each segment in flight left, by source port and sequence number. The lab gives every flow
-/// its own source port. Stamps of lost segments age out.
+/// its own source ports. Stamps of lost segments age out.
 #[btf_map(name = "ts_lab_stamps")]
-static STAMPS: LruHashMap<u64, u64, 262_144> = LruHashMap::new();
+static STAMPS: LruHashMap<u64, Stamp, 262_144> = LruHashMap::new();
+
+#[repr(C)]
+#[derive(Clone, Copy)]
+struct Stamp {
+    sent_ns: u64,
+    send_bytes: u64,
+}
 
 /// Segments sent, by source port. Index 0 counts arrivals that could not be reported.
 #[btf_map(name = "ts_lab_sent")]
@@ -30,6 +39,9 @@ static ARRIVALS: RingBuf<Arrival, { 16 << 20 }> = RingBuf::new();
 
 #[btf_map(name = "ts_lab_lookup")]
 static LOOKUP: HashMap<PolicyKey, PolicyRecord, 1, NO_PREALLOC> = HashMap::new();
+
+#[btf_map(name = "ts_lab_rules")]
+static RULES: Rules = Rules::new();
 
 fn stamp_key(segment: &Segment, payload_offset: u32) -> u64 {
     let sequence = segment.sequence.wrapping_add(payload_offset);
@@ -56,11 +68,12 @@ fn add_sent(index: u32, segments: u32) {
 pub fn ts_lab_depart(context: TcContext) -> i32 {
     let skb = Skb::new(&context);
     let Some((segment, now)) = data_segment(&skb) else { return NEXT_PROGRAM };
-    let segments = skb.wire_size(&segment).segments;
+    let WireSize { segments, bytes } = skb.wire_size(&segment);
+    let stamp = Stamp { sent_ns: now, send_bytes: bytes.into() };
     add_sent(segment.flow.source_port.into(), segments);
     for index in 0..segments.min(MAX_SEGMENTS) {
         // A failure shows on arrival, as a packet without a stamp.
-        let _ = STAMPS.insert(stamp_key(&segment, index * skb.segment_bytes()), now, 0);
+        let _ = STAMPS.insert(stamp_key(&segment, index * skb.segment_bytes()), stamp, 0);
     }
     NEXT_PROGRAM
 }
@@ -72,20 +85,31 @@ pub fn ts_lab_arrive(context: TcContext) -> i32 {
     let Some((segment, now)) = data_segment(&skb) else { return NEXT_PROGRAM };
     let size = skb.wire_size(&segment);
     // SAFETY: the stamp is copied at once.
-    let reported = unsafe { STAMPS.get(stamp_key(&segment, 0)) }.is_some_and(|&sent_ns| {
+    let reported = unsafe { STAMPS.get(stamp_key(&segment, 0)) }.is_some_and(|&stamp| {
         let arrival = Arrival {
-            sent_ns,
+            sent_ns: stamp.sent_ns,
+            send_bytes: stamp.send_bytes,
             arrived_ns: now,
             source_port: segment.flow.source_port.into(),
             segments: size.segments,
             bytes: size.bytes,
-            marked: (segment.ecn() == Ecn::CE).into(),
+            ecn: segment.ecn().0.into(),
         };
         ARRIVALS.output(arrival, BPF_RB_NO_WAKEUP.into()).is_ok()
     });
     if !reported {
         add_sent(0, size.segments);
     }
+    NEXT_PROGRAM
+}
+
+/// Plain strict priority: all that matches a slice goes first, with no limit.
+#[classifier]
+pub fn ts_lab_priority(context: TcContext) -> i32 {
+    let skb = Skb::new(&context);
+    let segment = parse(&skb, Framing::Ethernet);
+    let is_sliced = segment.is_ok_and(|segment| rules::of_segment(&RULES, &segment).is_some());
+    skb.set_priority(class_id(if is_sliced { Class::Guaranteed } else { Class::BestEffort }));
     NEXT_PROGRAM
 }
 

@@ -16,6 +16,7 @@ use tcpslice_core::controller::messages::{HEARTBEAT, Report};
 use tokio::sync::{mpsc, oneshot};
 
 use self::connection::Event;
+pub(crate) use self::host_programs::set_rules;
 pub use self::host_programs::verify as verify_host_programs;
 use self::node::Node;
 pub use self::ports::Queues;

@@ -12,6 +12,7 @@ use tcpslice_core::units::Time;
 use crate::agent::Queues;
 use crate::api::{Address, DEFAULT_SOCKET};
 use crate::lab::DEFAULT_NAME;
+use crate::lab::controls::PRIORITY;
 use crate::metrics::Listen;
 
 macro_rules! examples {
@@ -147,7 +148,8 @@ pub enum LabCommand {
     /// Run a file's flows over real TCP, measure them, and clean up
     #[command(after_help = examples!("sudo tcpslice lab run net.toml --report run.html", "sudo tcpslice lab run net.toml --cc cubic"))]
     Run {
-        /// tcpslice, a stock algorithm, or `paced`: fixed pacing at the optimum
+        /// tcpslice; a stock algorithm; `paced`: fixed pacing at the optimum; or `priority`: cubic,
+        /// with the slices in the upper of two strict-priority queues
         #[arg(long, value_name = "NAME", default_value = ALGORITHM)]
         cc: String,
         #[command(flatten)]
@@ -161,6 +163,9 @@ pub enum LabCommand {
     Up {
         #[command(flatten)]
         network: NetworkFile,
+        /// With `priority` or `fifo` it has those plain queues, and no daemons
+        #[arg(long, value_name = "KIND", default_value = ALGORITHM, value_parser = [ALGORITHM, PRIORITY, "fifo"])]
+        queues: String,
         #[command(flatten)]
         lab: LabName,
         #[command(flatten)]
@@ -190,6 +195,14 @@ pub enum LabCommand {
     /// Keeps the CPUs of a standing lab awake while it has traffic
     #[command(hide = true)]
     Spin(ControllerFlags),
+    /// Holds the frames of a lab's links for their latency
+    #[command(hide = true)]
+    Wires {
+        #[command(flatten)]
+        network: NetworkFile,
+        #[command(flatten)]
+        lab: LabName,
+    },
     /// One host's part of `lab run`
     #[command(hide = true)]
     Traffic {

@@ -56,9 +56,7 @@ impl RunOutput {
     fn deliver(&self, source: &Source, network: &Network, runs: &[Results]) -> Result<Outcome> {
         match runs {
             [run] => self.json.show(run, tables::results)?,
-            _ => self.json.show(&json!({ "runs": runs }), |_| {
-                format!("{}\n{}\n", tables::comparison(runs).text(), tables::COMPARISON_NOTE)
-            })?,
+            _ => self.json.show(&json!({ "runs": runs }), |_| tables::compared(runs))?,
         }
         let write = |path: &Path, what: &str, bytes: &[u8]| -> Result<()> {
             fs::write(path, bytes).with_context(|| format!("cannot write {}", shown(path)))?;
@@ -147,8 +145,8 @@ pub fn lab(command: LabCommand) -> Result<Outcome> {
             });
             return measure(&run, &[&[ALGORITHM], &present[..]].concat());
         }
-        LabCommand::Up { network, lab: name, spin, json } => {
-            let lab = lab::up(&name.name, &network.file, &network.open()?, !spin.no_spin)?;
+        LabCommand::Up { network, queues, lab: name, spin, json } => {
+            let lab = lab::up(&name.name, &network.file, &network.open()?, &queues, !spin.no_spin)?;
             let (nodes, directory) = (lab.node_names()?, lab.path(""));
             json.show(&json!({ "name": lab.name, "nodes": nodes, "controller": lab.socket(), "directory": directory }), |_| {
                 format!(
@@ -172,6 +170,10 @@ pub fn lab(command: LabCommand) -> Result<Outcome> {
             json.show(&json!({ "removed": removed }), |_| text)?;
         }
         LabCommand::Spin(controller) => lab::spin_while_busy(&controller.target()?)?,
+        LabCommand::Wires { network, lab: name } => {
+            let lab = lab::Lab::find(&name.name).context("the lab is gone")?;
+            lab::wire::carry_all(&lab, &network.open()?.lab_network()?)?;
+        }
         LabCommand::Traffic { network, host, cc, duration } => {
             runtime()?.block_on(lab::traffic::play(
                 network.open()?.lab_network()?,

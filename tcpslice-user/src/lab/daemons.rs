@@ -1,6 +1,7 @@
 //! Starts the same controller and agents that a real network runs.
 
 use std::fs;
+use std::io::{BufRead, BufReader};
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
@@ -93,4 +94,19 @@ pub fn start_spinners(lab: &mut Lab) -> Result<()> {
     let mut command = lab.command(lab.entrance(0, None)?, "spinners")?;
     command.args(["lab", "spin", "--controller"]).arg(lab.socket());
     spawn(lab, "spinners".to_owned(), &mut command)
+}
+
+/// Returns once the links that have a latency carry frames.
+pub fn start_wires(lab: &mut Lab) -> Result<()> {
+    let mut command = lab.command(lab.entrance(0, None)?, "wires")?;
+    command.args(["lab", "wires", "--name", &lab.name]).arg(lab.network_file());
+    let started = command.stdin(Stdio::null()).stdout(Stdio::piped()).spawn();
+    let mut child = started.context("cannot start the delay lines")?;
+    let output = child.stdout.take().context("a child has no pipe")?;
+    let is_ready = BufReader::new(output).read_line(&mut String::new())? > 0;
+    if !is_ready {
+        child.wait()?;
+    }
+    lab.children.push(("wires".to_owned(), child));
+    lab.check_children()
 }

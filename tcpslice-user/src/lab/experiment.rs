@@ -3,7 +3,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use rustc_hash::FxHashSet;
 use tcpslice_common::flow::FlowKey;
 use tcpslice_common::rules::Rule;
@@ -13,8 +13,9 @@ use tcpslice_core::units::Rate;
 /// Below the range from which the kernel picks ports.
 const SOURCE_PORTS: std::ops::Range<u16> = 10_000..32_768;
 
-/// The `--cc` that paces at the optimum with no feedback: the limit for any congestion control.
-pub const PACED: &str = "paced";
+/// A flow that reconnects takes this many source ports in turn, so that a slow message seldom
+/// finds the port of its connection still in use.
+const PORTS_TO_RECONNECT: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
@@ -30,7 +31,10 @@ pub struct Stream {
     pub name: String,
     pub kind: Kind,
     pub route: Route,
+    /// With the first of `ports`.
     pub client: SocketAddr,
+    /// Message n goes from port n, modulo their number.
+    pub ports: Vec<u16>,
     pub server: SocketAddr,
     pub dscp: u8,
 }
@@ -55,6 +59,7 @@ pub fn streams(network: &Network) -> Result<Vec<Stream>> {
         kind,
         route: route.clone(),
         client: SocketAddr::new(from, 0),
+        ports: Vec::new(),
         server: SocketAddr::new(to, port),
         dscp,
     };
@@ -103,11 +108,16 @@ pub fn streams(network: &Network) -> Result<Vec<Stream>> {
     let listening: FxHashSet<u16> = streams.iter().map(|stream| stream.server.port()).collect();
     let mut ports = SOURCE_PORTS.filter(|port| !listening.contains(port));
     for stream in &mut streams {
-        stream.client.set_port(
-            ports
-                .next()
-                .with_context(|| format!("the lab runs at most {} flows", SOURCE_PORTS.len()))?,
+        let reconnects = matches!(stream.kind, Kind::Flow(flow)
+            if network.flows[flow].writes.is_some_and(|writes| writes.reconnect && writes.every.is_finite()));
+        let wanted = if reconnects { PORTS_TO_RECONNECT } else { 1 };
+        stream.ports = ports.by_ref().take(wanted).collect();
+        ensure!(
+            stream.ports.len() == wanted,
+            "the lab runs at most {} flows, and one that reconnects counts as {PORTS_TO_RECONNECT}",
+            SOURCE_PORTS.len()
         );
+        stream.client.set_port(stream.ports[0]);
     }
     Ok(streams)
 }

@@ -1,13 +1,16 @@
 //! The lab: a network file's nodes as network namespaces, with the real daemons in them.
 
+pub mod controls;
 mod daemons;
 pub mod experiment;
 mod noise;
 mod probe;
 mod run;
 mod state;
+mod tally;
 mod topology;
 pub mod traffic;
+pub mod wire;
 
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
@@ -19,7 +22,9 @@ use anyhow::{Context, Result, bail, ensure};
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
+use tcpslice_common::abi::ALGORITHM;
 use tcpslice_core::network::text::{normalize_name, printable, suggest};
+use tcpslice_core::network::{Network, Overrides};
 
 pub use self::noise::{Spinners, spin_while_busy, steal_time};
 pub use self::run::{RunOptions, run};
@@ -53,16 +58,34 @@ fn check_interrupted() -> Result<()> {
     Ok(())
 }
 
+/// Gives a lab that has its topology what carries and schedules its packets.
+fn equip(
+    lab: &mut Lab,
+    network: &Network,
+    file: &Path,
+    overrides: Overrides,
+    cc: &str,
+) -> Result<()> {
+    if wire::delayed_cables(network).next().is_some() {
+        daemons::start_wires(lab)?;
+    }
+    if cc == ALGORITHM {
+        daemons::start(lab, network, file, overrides)
+    } else {
+        controls::set_up(lab, network, cc)
+    }
+}
+
 /// Returns once the daemons are ready. The controller keeps `file`, to read it again on a reload.
-pub fn up(name: &str, file: &Path, source: &Source, spin: bool) -> Result<Lab> {
+pub fn up(name: &str, file: &Path, source: &Source, cc: &str, spin: bool) -> Result<Lab> {
     let network = source.lab_network()?;
     topology::check(&network)?;
     prepare()?;
     let mut lab = Lab::create(name, &network, source, state::Life::Standing)?;
     topology::build(&lab, &network)?;
     let file = file.canonicalize().ok().filter(|file| file.is_file()).unwrap_or(lab.network_file());
-    daemons::start(&mut lab, &network, &file, source.overrides)?;
-    if spin {
+    equip(&mut lab, &network, &file, source.overrides, cc)?;
+    if spin && cc == ALGORITHM {
         daemons::start_spinners(&mut lab)?;
     }
     lab.keep();

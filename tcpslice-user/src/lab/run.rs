@@ -1,28 +1,26 @@
 //! `lab run`: builds the lab, plays the file's traffic over real TCP, measures, and cleans up.
 
-use std::collections::BTreeMap;
 use std::io::{BufRead, BufReader, Write};
 use std::process::{ChildStdin, ChildStdout, Stdio};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
-use rustc_hash::FxHashMap;
-use tcpslice_common::abi::ALGORITHM;
+use anyhow::{Context, Result, bail};
 use tcpslice_common::units::Nanos;
 use tcpslice_core::network::Network;
-use tcpslice_core::network::text::printable;
-use tcpslice_core::results::{BackgroundResult, Delivery, Recorder, Results, Timeline};
+use tcpslice_core::results::{BackgroundResult, Results, Timeline};
 use tcpslice_core::units::{Data, Time};
 
-use super::experiment::{Kind, PACED, Stream, streams};
+use super::experiment::{Kind, Stream, streams};
 use super::probe::Probe;
 use super::state::Life;
-use super::traffic::payload_part;
-use super::{Lab, Spinners, check_interrupted, daemons, prepare, steal_time, topology};
+use super::tally::Tally;
+use super::traffic::{Log, payload_part};
+use super::{
+    Lab, Spinners, check_interrupted, controls, daemons, equip, prepare, steal_time, topology,
+};
 use crate::input::Source;
-use crate::netlink::{Netlink, queues};
 use crate::output::Progress;
-use crate::system::{netns, now};
+use crate::system::now;
 
 /// Time for every traffic process to hear of the start.
 const LEAD: Nanos = Nanos::from_millis(100);
@@ -31,7 +29,7 @@ const QUIET: Nanos = Nanos::from_millis(300);
 const POLL: Duration = Duration::from_millis(25);
 
 pub struct RunOptions {
-    /// A kernel's congestion control, or [`PACED`].
+    /// A kernel's congestion control, or one of [`controls`].
     pub cc: String,
     pub duration: Option<Time>,
     pub spin: bool,
@@ -52,23 +50,14 @@ pub fn run(source: &Source, options: &RunOptions) -> Result<(Network, Results)> 
     let streams = streams(&network)?;
     prepare()?;
     let cc = options.cc.as_str();
-    ensure!(
-        cc == ALGORITHM || cc == PACED || netns::has_congestion_control(cc),
-        "this kernel has no congestion control `{}`; use {ALGORITHM}, {PACED} or one of: {}",
-        printable(cc),
-        netns::sysctl("ipv4/tcp_available_congestion_control").unwrap_or_default(),
-    );
+    controls::check(cc)?;
 
     let progress = Progress::new("building the lab");
     let mut lab =
         Lab::create(&format!("run-{}", std::process::id()), &network, source, Life::OneRun)?;
     topology::build(&lab, &network)?;
-    if cc == ALGORITHM {
-        let file = lab.network_file();
-        daemons::start(&mut lab, &network, &file, source.overrides)?;
-    } else {
-        set_up_without_daemons(&lab, &network, cc)?;
-    }
+    let file = lab.network_file();
+    equip(&mut lab, &network, &file, source.overrides, cc)?;
     let mut probe = Probe::attach(&lab, &network)?;
     let mut players = start_players(&mut lab, source, &streams, cc, timeline.duration)?;
 
@@ -77,7 +66,9 @@ pub fn run(source: &Source, options: &RunOptions) -> Result<(Network, Results)> 
     players.iter_mut().try_for_each(|player| writeln!(player.input, "{}", start.0))?;
     progress.begin(&format!("{cc}, {}", timeline.duration));
     let mut tally = Tally::new(&network, &timeline, &streams, start);
-    while now() < (start + timeline.duration.nanos()).max(tally.latest_arrival) + QUIET {
+    let latencies = streams.iter().map(|stream| stream.route.path.latency);
+    let quiet = QUIET + (latencies.fold(Time::ZERO, Time::max) * 2.0).nanos();
+    while now() < (start + timeline.duration.nanos()).max(tally.latest_arrival) + quiet {
         std::thread::sleep(POLL);
         check_interrupted()?;
         lab.check_children()?;
@@ -87,39 +78,17 @@ pub fn run(source: &Source, options: &RunOptions) -> Result<(Network, Results)> 
     let steal_s = steal_time().zip(steal_before).map(|(after, before)| after - before);
     drop(spinners);
 
-    let background = background_rates(players, &network, &streams, timeline.duration)?;
+    let log = collect_logs(players)?;
+    tally.drain(&mut probe);
+    let background = background_rates(&log, &network, &streams, timeline.duration);
     let results = Results {
         measured_in: "kernel",
         cc: cc.to_owned(),
         steal_s,
         background,
-        ..tally.finish(&probe)
+        ..tally.finish(&probe, &log)
     };
     Ok((network, results))
-}
-
-/// Each rated link gets one plain queue, as a network without tcpslice has.
-fn set_up_without_daemons(lab: &Lab, network: &Network, cc: &str) -> Result<()> {
-    for (id, link) in network.links.iter().enumerate() {
-        netns::inside(&lab.namespace(link.from)?, || {
-            let mut netlink = Netlink::open()?;
-            let interface = netlink.interface(topology::interface_name(network, id))?;
-            if link.is_rated() {
-                queues::shape(&mut netlink, interface, link.rate, link.buffer)?;
-            }
-            let sent =
-                network.flows.iter().filter(|flow| cc == PACED && flow.route.from == link.from);
-            let segments = sent
-                .map(|flow| {
-                    network.slices[flow.slice].terms().segments_per_send(interface.frame_bytes())
-                })
-                .min();
-            segments.map_or(Ok(()), |segments| {
-                topology::limit_super_packets(&mut netlink, interface, segments)
-            })
-        })?;
-    }
-    Ok(())
 }
 
 fn start_players(
@@ -164,22 +133,32 @@ fn start_players(
     Ok(players)
 }
 
+fn collect_logs(mut players: Vec<Player>) -> Result<Log> {
+    // A host's last messages need their receiver, so none is told to end before all have.
+    for player in &mut players {
+        player.output.read_line(&mut String::new())?;
+    }
+    let mut all = Log::default();
+    for Player { input, output } in players {
+        drop(input);
+        let mut log: Log = serde_json::from_reader(output)
+            .context("the lab's traffic ended without its counts")?;
+        all.received_bytes.append(&mut log.received_bytes);
+        all.written.append(&mut log.written);
+        all.read.append(&mut log.read);
+    }
+    Ok(all)
+}
+
 fn background_rates(
-    players: Vec<Player>,
+    log: &Log,
     network: &Network,
     streams: &[Stream],
     duration: Time,
-) -> Result<Vec<BackgroundResult>> {
-    let mut received = BTreeMap::<u16, u64>::new();
-    for Player { input, output } in players {
-        drop(input);
-        received.append(
-            &mut serde_json::from_reader(output)
-                .context("the lab's traffic ended without its counts")?,
-        );
-    }
+) -> Vec<BackgroundResult> {
     let rates = streams[network.flows.len()..].iter().map(|stream| {
-        let data = Data::from_bytes(received.get(&stream.client.port()).copied().unwrap_or(0));
+        let data =
+            Data::from_bytes(log.received_bytes.get(&stream.client.port()).copied().unwrap_or(0));
         let frames = if stream.kind == Kind::Cubic {
             data * payload_part(network, stream.client).recip()
         } else {
@@ -191,85 +170,5 @@ fn background_rates(
                 / (stream.route.stop.min(duration) - stream.route.start).max(Time(1e-9)),
         }
     });
-    Ok(rates.collect())
-}
-
-struct Count {
-    flow: usize,
-    arrived: u64,
-    /// Once it has been refused, its losses are not held against the run.
-    was_always_promised: bool,
-    latest: Nanos,
-}
-
-struct Tally<'a> {
-    network: &'a Network,
-    timeline: &'a Timeline,
-    recorder: Recorder<'a>,
-    start: Nanos,
-    /// By source port.
-    counts: FxHashMap<u16, Count>,
-    latest_arrival: Nanos,
-}
-
-impl<'a> Tally<'a> {
-    fn new(network: &'a Network, timeline: &'a Timeline, streams: &[Stream], start: Nanos) -> Self {
-        let count =
-            |flow: usize| Count { flow, arrived: 0, was_always_promised: true, latest: Nanos(0) };
-        let counts = (0..network.flows.len())
-            .map(|flow| (streams[flow].client.port(), count(flow)))
-            .collect();
-        Self {
-            network,
-            timeline,
-            recorder: Recorder::new(network, timeline),
-            start,
-            counts,
-            latest_arrival: start,
-        }
-    }
-
-    fn drain(&mut self, probe: &mut Probe) {
-        while let Some(arrival) = probe.next_arrival() {
-            let Some(count) = self.counts.get_mut(&(arrival.source_port as u16)) else { continue };
-            let (sent, arrived) = (
-                Nanos(arrival.sent_ns).since(self.start),
-                Nanos(arrival.arrived_ns).since(self.start),
-            );
-            let promised = self
-                .timeline
-                .plan_at(self.network, count.flow, sent)
-                .is_some_and(|plan| plan.admitted);
-            // Two CPUs can report out of order. The delay stays exact; the packet counts a little later.
-            let behind = count.latest.since(arrived);
-            (count.latest, count.arrived) =
-                (arrived + behind, count.arrived + u64::from(arrival.segments));
-            count.was_always_promised &= promised;
-            self.latest_arrival = self.latest_arrival.max(Nanos(arrival.arrived_ns));
-            let (segments, bytes, marked) = (arrival.segments, arrival.bytes, arrival.marked != 0);
-            self.recorder.record(Delivery {
-                flow: count.flow,
-                sent: sent + behind,
-                arrived: count.latest,
-                segments,
-                bytes,
-                marked,
-                promised,
-            });
-        }
-    }
-
-    fn finish(self, probe: &Probe) -> Results {
-        let missing = |(&port, count): (&u16, &Count)| {
-            probe.segments_sent_from(port).saturating_sub(count.arrived)
-        };
-        let lost: u64 =
-            self.counts.iter().filter(|(_, count)| count.was_always_promised).map(missing).sum();
-        Results {
-            packets: self.counts.keys().map(|&port| probe.segments_sent_from(port)).sum(),
-            lost_packets: lost.saturating_sub(probe.unmeasured()),
-            unmeasured_packets: probe.unmeasured(),
-            ..self.recorder.finish()
-        }
-    }
+    rates.collect()
 }

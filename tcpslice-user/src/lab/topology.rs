@@ -21,7 +21,7 @@ use rtnetlink::packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use rtnetlink::{LinkUnspec, LinkVeth, RouteMessageBuilder};
 use tcpslice_core::network::{LinkId, Network, NodeId, PathFinder, opposite};
 
-use super::{Lab, check_interrupted};
+use super::{Lab, check_interrupted, wire};
 use crate::netlink::{Interface, Netlink};
 use crate::system::netns;
 
@@ -34,6 +34,8 @@ const GATEWAYS: [IpAddr; 2] = [
     IpAddr::V4(Ipv4Addr::new(169, 254, 0, 1)),
     IpAddr::V6(Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 1)),
 ];
+/// What a tap holds while its delay line is stalled.
+const TAP_QUEUE_FRAMES: u32 = 16_384;
 const MAIN_TABLE: u32 = 254;
 const FIRST_PINNED_TABLE: u32 = 1_000;
 
@@ -47,11 +49,6 @@ pub fn check(network: &Network) -> Result<()> {
         network.control.max_packet.bytes() >= least,
         "the lab needs a control.max_packet of at least {least}B, for IPv6"
     );
-    if network.links.iter().any(|link| link.latency.0 > 0.0) {
-        tracing::warn!(
-            "the lab's links add no latency: the bounds include the file's, and the measured delays do not"
-        );
-    }
     Ok(())
 }
 
@@ -75,11 +72,11 @@ pub fn build(lab: &Lab, network: &Network) -> Result<()> {
         netns::inside(namespace, || {
             set_sysctls(network.nodes[node].is_host)?;
             let mut netlink = Netlink::open()?;
-            let mut cables = (0..network.links.len())
-                .step_by(2)
-                .filter(|&link| network.links[link].from == node);
-            cables.try_for_each(|link| {
-                add_cable(&mut netlink, network, link, &namespaces[network.links[link].to])
+            let mut own = network.links.iter().enumerate().filter(|(_, link)| link.from == node);
+            own.try_for_each(|(id, link)| match id {
+                _ if link.latency.nanos().0 > 0 => add_tap(&mut netlink, network, id),
+                _ if id < opposite(id) => add_veth(&mut netlink, network, id, &namespaces[link.to]),
+                _ => Ok(()),
             })
         })?;
     }
@@ -106,7 +103,23 @@ fn set_sysctls(is_host: bool) -> Result<()> {
     netns::set_sysctl("ipv4/ip_forward", forwards)
 }
 
-fn add_cable(netlink: &mut Netlink, network: &Network, link: LinkId, far_end: &File) -> Result<()> {
+fn add_tap(netlink: &mut Netlink, network: &Network, link: LinkId) -> Result<()> {
+    let name = interface_name(network, link);
+    wire::add_tap(name).with_context(|| {
+        format!(
+            "cannot make the tap device that gives {} its latency (is the module tun loaded, \
+             and each interface name used once?)",
+            network.link_name(link)
+        )
+    })?;
+    let change = LinkUnspec::new_with_index(netlink.interface(name)?.index)
+        .mtu(network.control.max_packet.bytes() - FRAMING_BYTES)
+        .address(hardware_address(link))
+        .append_extra_attribute(LinkAttribute::TxQueueLen(TAP_QUEUE_FRAMES));
+    Ok(netlink.change(Message::SetLink(change.build()), 0)?)
+}
+
+fn add_veth(netlink: &mut Netlink, network: &Network, link: LinkId, far_end: &File) -> Result<()> {
     let mtu = network.control.max_packet.bytes() - FRAMING_BYTES;
     let (near, far) = (interface_name(network, link), interface_name(network, opposite(link)));
     let peer = LinkUnspec::new_with_name(far)

@@ -1,23 +1,24 @@
 //! One host's applications in a lab run: ordinary sockets that know nothing of slices.
 //!
-//! It binds its listeners, prints a line, reads the start time, and plays its streams. Once its
-//! input closes, it prints how many bytes it received from each source port.
+//! It binds its listeners, prints a line, reads the start time, plays its streams, and prints
+//! another line. Once its input closes, it prints its [`Log`].
 
 use std::collections::BTreeMap;
 use std::io::Write;
 use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
 use socket2::{Domain, SockRef, Socket, Type};
 use tcpslice_common::abi::ALGORITHM;
 use tcpslice_common::packet::{
     ETHERNET_HEADER_BYTES, IPV4_HEADER_BYTES, IPV6_HEADER_BYTES, traffic_class_of,
 };
 use tcpslice_common::units::Nanos;
-use tcpslice_core::network::{Network, NodeId};
+use tcpslice_core::network::{Network, NodeId, Writes};
 use tcpslice_core::results::Timeline;
 use tcpslice_core::sim::Application;
 use tcpslice_core::units::{Data, Rate, Time};
@@ -25,7 +26,8 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UdpSocket};
 use tokio::task::JoinSet;
 
-use super::experiment::{Kind, PACED, Stream, streams};
+use super::controls::{PACED, algorithm_of};
+use super::experiment::{Kind, Stream, streams};
 use crate::system::{now, sleep_until};
 
 const CHUNK_BYTES: usize = 128 << 10;
@@ -34,30 +36,56 @@ static ZEROS: [u8; CHUNK_BYTES] = [0; CHUNK_BYTES];
 const TCP_HEADER_BYTES: u32 = 32;
 const UDP_HEADER_BYTES: u32 = 8;
 const UDP_PAYLOAD_BYTES: usize = 1_200;
+/// A flow's last messages get this long to arrive.
+const LAST_MESSAGES: Nanos = Nanos::from_millis(5_000);
 const BACKLOG: u32 = 4_096;
 
-type Received = Arc<Mutex<BTreeMap<u16, u64>>>;
+/// What one host saw, by source port. Times are nanoseconds of the machine's one clock.
+#[derive(Clone, Default, Deserialize, Serialize)]
+pub struct Log {
+    pub received_bytes: BTreeMap<u16, u64>,
+    /// When each message's `write` was called.
+    pub written: BTreeMap<u16, Vec<u64>>,
+    /// When a `read` returned each message's last byte.
+    pub read: BTreeMap<u16, Vec<u64>>,
+}
+
+#[derive(Clone, Default)]
+struct SharedLog(Arc<Mutex<Log>>);
+
+impl SharedLog {
+    fn with<T>(&self, act: impl FnOnce(&mut Log) -> T) -> T {
+        act(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    fn count(&self, from: SocketAddr, bytes: u64) {
+        self.with(|log| *log.received_bytes.entry(from.port()).or_default() += bytes);
+    }
+}
+
+/// The size of the messages that come from each source port.
+type Sizes = Arc<BTreeMap<u16, u64>>;
 
 struct Run {
     network: Network,
     timeline: Timeline,
     cc: String,
     start: Nanos,
+    log: SharedLog,
 }
 
 fn header_bytes(address: SocketAddr) -> u32 {
     ETHERNET_HEADER_BYTES + if address.is_ipv4() { IPV4_HEADER_BYTES } else { IPV6_HEADER_BYTES }
 }
 
-fn count(received: &Received, from: SocketAddr, bytes: u64) {
-    if let Ok(mut received) = received.lock() {
-        *received.entry(from.port()).or_default() += bytes;
-    }
-}
-
 pub async fn play(network: Network, host: NodeId, cc: String, duration: Time) -> Result<()> {
     raise_file_limit();
-    let (streams, received) = (streams(&network)?, Received::default());
+    let (streams, log) = (streams(&network)?, SharedLog::default());
+    let sizes = network.flows.iter().zip(&streams).flat_map(|(flow, stream)| {
+        let bytes = flow.writes.map(|writes| writes.size.bytes().into());
+        stream.ports.iter().filter_map(move |&port| Some((port, bytes?)))
+    });
+    let sizes: Sizes = Arc::new(sizes.collect());
     let served: BTreeMap<(SocketAddr, bool), Kind> = streams
         .iter()
         .filter(|s| s.route.to == host)
@@ -65,17 +93,17 @@ pub async fn play(network: Network, host: NodeId, cc: String, duration: Time) ->
         .collect();
     for ((address, is_udp), kind) in served {
         if is_udp {
-            tokio::spawn(sink_datagrams(UdpSocket::bind(address).await?, Arc::clone(&received)));
+            tokio::spawn(sink_datagrams(UdpSocket::bind(address).await?, log.clone()));
         } else {
             let socket = tcp_socket(address, kind, &cc)?;
-            tokio::spawn(sink_streams(socket.listen(BACKLOG)?, Arc::clone(&received)));
+            tokio::spawn(sink_streams(socket.listen(BACKLOG)?, Arc::clone(&sizes), log.clone()));
         }
     }
     let timeline = Timeline::new(&network, Some(duration)).map_err(anyhow::Error::msg)?;
     writeln!(std::io::stdout(), "ready")?;
     let start = Nanos(read_line().await?.trim().parse().context("no start time was given")?);
 
-    let (run, mut senders) = (Arc::new(Run { network, timeline, cc, start }), JoinSet::new());
+    let (run, mut senders) = (Arc::new(Run { network, timeline, cc, start, log }), JoinSet::new());
     for stream in streams
         .into_iter()
         .filter(|stream| stream.route.from == host && stream.route.start < duration)
@@ -83,18 +111,16 @@ pub async fn play(network: Network, host: NodeId, cc: String, duration: Time) ->
         let run = Arc::clone(&run);
         senders.spawn(async move {
             sleep_until(start + stream.route.start.nanos()).await;
-            tokio::select! {
-                result = run.send(&stream) => result.with_context(|| format!("flow `{}`", stream.name)),
-                () = sleep_until(start + stream.route.stop.min(duration).nanos()) => Ok(()),
-            }
+            let played = run.play(&stream).await;
+            played.with_context(|| format!("flow `{}`", stream.name))
         });
     }
     while let Some(ended) = senders.join_next().await {
         ended??;
     }
+    writeln!(std::io::stdout(), "done")?;
     read_line().await?;
-    let totals = received.lock().map(|received| received.clone()).unwrap_or_default();
-    Ok(writeln!(std::io::stdout(), "{}", serde_json::to_string(&totals)?)?)
+    Ok(writeln!(std::io::stdout(), "{}", run.log.with(|log| serde_json::to_string(log))?)?)
 }
 
 async fn read_line() -> Result<String> {
@@ -113,7 +139,7 @@ fn tcp_socket(address: SocketAddr, kind: Kind, cc: &str) -> Result<TcpSocket> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
     match (kind, cc) {
         (Kind::Flow(_), ALGORITHM) => {}
-        (Kind::Flow(_), cc) if cc != PACED => socket.set_tcp_congestion(cc.as_bytes())?,
+        (Kind::Flow(_), cc) => socket.set_tcp_congestion(algorithm_of(cc).as_bytes())?,
         _ => socket.set_tcp_congestion(b"cubic").context("this kernel has no cubic")?,
     }
     socket.set_reuse_address(true)?;
@@ -121,22 +147,29 @@ fn tcp_socket(address: SocketAddr, kind: Kind, cc: &str) -> Result<TcpSocket> {
     Ok(TcpSocket::from_std_stream(socket.into()))
 }
 
-async fn sink_streams(listener: TcpListener, received: Received) {
+async fn sink_streams(listener: TcpListener, sizes: Sizes, log: SharedLog) {
     while let Ok((mut stream, from)) = listener.accept().await {
-        let received = Arc::clone(&received);
+        let (size, log) = (sizes.get(&from.port()).copied().unwrap_or(u64::MAX), log.clone());
         tokio::spawn(async move {
-            let mut buffer = vec![0; CHUNK_BYTES];
-            while let Ok(bytes @ 1..) = stream.read(&mut buffer).await {
-                count(&received, from, bytes as u64);
+            let (mut buffer, mut of_next) = (Vec::with_capacity(CHUNK_BYTES), 0);
+            while let Ok(bytes @ 1..) = stream.read_buf(&mut buffer).await {
+                of_next += bytes as u64;
+                if of_next >= size {
+                    let whole = std::iter::repeat_n(now().0, (of_next / size) as usize);
+                    log.with(|log| log.read.entry(from.port()).or_default().extend(whole));
+                    of_next %= size;
+                }
+                log.count(from, bytes as u64);
+                buffer.clear();
             }
         });
     }
 }
 
-async fn sink_datagrams(socket: UdpSocket, received: Received) {
+async fn sink_datagrams(socket: UdpSocket, log: SharedLog) {
     let mut buffer = [0; UDP_PAYLOAD_BYTES];
     while let Ok((bytes, from)) = socket.recv_from(&mut buffer).await {
-        count(&received, from, bytes as u64 + u64::from(header_bytes(from) + UDP_HEADER_BYTES));
+        log.count(from, bytes as u64 + u64::from(header_bytes(from) + UDP_HEADER_BYTES));
     }
 }
 
@@ -165,11 +198,65 @@ pub fn limit_pacing(socket: &Socket, payload: Rate) -> std::io::Result<()> {
 }
 
 impl Run {
-    /// Ends only on an error; the caller stops it.
-    async fn send(&self, stream: &Stream) -> Result<()> {
-        if let Kind::Udp(rate) = stream.kind {
-            return flood(stream, rate).await;
+    async fn play(self: &Arc<Self>, stream: &Stream) -> Result<()> {
+        let stop = self.start + stream.route.stop.min(self.timeline.duration).nanos();
+        let flow =
+            if let Kind::Flow(flow) = stream.kind { self.network.flows.get(flow) } else { None };
+        let Some((flow, writes)) = flow.and_then(|flow| Some((flow, flow.writes?))) else {
+            return until(stop, self.send(stream)).await;
+        };
+        let mut times = vec![Vec::new(); stream.ports.len()];
+        for (index, time) in flow.write_times(self.timeline.duration).enumerate() {
+            times[index % stream.ports.len()].push(self.start + time.nanos());
         }
+        let mut ports = JoinSet::new();
+        for (&port, times) in stream.ports.iter().zip(times) {
+            let (run, mut stream) = (Arc::clone(self), stream.clone());
+            stream.client.set_port(port);
+            let sent = async move { run.send_messages(&stream, writes, &times, stop).await };
+            ports.spawn(until(stop + LAST_MESSAGES, sent));
+        }
+        ports.join_all().await.into_iter().collect()
+    }
+
+    async fn send_messages(
+        &self,
+        stream: &Stream,
+        writes: Writes,
+        times: &[Nanos],
+        stop: Nanos,
+    ) -> Result<()> {
+        let message = vec![0; writes.size.bytes() as usize];
+        for times in times.chunks(if writes.reconnect { 1 } else { usize::MAX }) {
+            if writes.reconnect {
+                sleep_until(times[0]).await;
+            }
+            let (mut connection, mut is_behind) = (self.connect(stream).await?, false);
+            for &time in times {
+                if time > now() {
+                    is_behind = false;
+                    sleep_until(time).await;
+                }
+                // One that had to wait for an earlier `write` to return counts from when it was due.
+                let written = if is_behind { time } else { now() };
+                self.log.with(|log| {
+                    log.written.entry(stream.client.port()).or_default().push(written.0)
+                });
+                let taken = connection.try_write(&message).unwrap_or(0);
+                is_behind |= taken < message.len();
+                connection.write_all(&message[taken..]).await?;
+            }
+            if !writes.reconnect {
+                sleep_until(stop).await;
+            }
+            // The receiver closes once it has read all.
+            connection.shutdown().await?;
+            connection.read_to_end(&mut Vec::new()).await?;
+        }
+        Ok(())
+    }
+
+    async fn connect(&self, stream: &Stream) -> Result<TcpStream> {
         let socket = tcp_socket(stream.client, stream.kind, &self.cc)?;
         let (options, class) = (SockRef::from(&socket), traffic_class_of(stream.dscp).into());
         if stream.client.is_ipv4() {
@@ -180,7 +267,15 @@ impl Run {
         // A flow stops when the file says so, and not when its buffer has drained.
         options.set_linger(Some(Duration::ZERO))?;
         options.set_tcp_nodelay(true)?;
-        let mut connection = socket.connect(stream.server).await?;
+        Ok(socket.connect(stream.server).await?)
+    }
+
+    /// Ends only on an error; the caller stops it.
+    async fn send(&self, stream: &Stream) -> Result<()> {
+        if let Kind::Udp(rate) = stream.kind {
+            return flood(stream, rate).await;
+        }
+        let mut connection = self.connect(stream).await?;
         let Kind::Flow(flow) = stream.kind else {
             return self.write(&mut connection, stream, Application::GREEDY).await;
         };
@@ -235,6 +330,13 @@ impl Run {
             limit_pacing(socket, rate * payload_part(&self.network, stream.client))?;
         }
         std::future::pending().await
+    }
+}
+
+async fn until(end: Nanos, work: impl Future<Output = Result<()>>) -> Result<()> {
+    tokio::select! {
+        result = work => result,
+        () = sleep_until(end) => Ok(()),
     }
 }
 

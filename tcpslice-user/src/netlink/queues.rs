@@ -126,13 +126,28 @@ pub fn shape(netlink: &mut Netlink, interface: Interface, rate: Rate, buffer: Da
     set_qdisc(netlink, address(interface.index, TcHandle::ROOT, SHAPER), "tbf", options)
 }
 
+/// One class of the htb.
+#[derive(Clone, Copy)]
+struct Share {
+    /// What it gets before any class may take more than its own.
+    rate: Rate,
+    priority: u32,
+    /// Classes of one priority take turns, this many frames at a time.
+    turn_frames: u32,
+}
+
+impl Share {
+    const fn unlimited(priority: u32) -> Self {
+        Self { rate: OUT_OF_REACH, priority, turn_frames: 1 }
+    }
+}
+
 fn set_class(
     netlink: &mut Netlink,
     interface: Interface,
     parent: TcHandle,
     class: TcHandle,
-    rate: Rate,
-    priority: u32,
+    Share { rate, priority, turn_frames }: Share,
 ) -> Result<()> {
     let ticks = |rate: Rate| {
         ((Data::from_bytes(2 * interface.frame_bytes()) / rate).max(TIMER_SLACK) / TICK) as u32
@@ -142,7 +157,7 @@ fn set_class(
         ceiling: spec(OUT_OF_REACH),
         buffer_ticks: ticks(rate),
         ceiling_ticks: ticks(OUT_OF_REACH),
-        quantum_bytes: interface.frame_bytes(),
+        quantum_bytes: turn_frames * interface.frame_bytes(),
         level: 0,
         priority,
     };
@@ -184,6 +199,38 @@ pub fn check_replaceable(netlink: &mut Netlink, interface: Interface) -> Result<
 /// Makes the queues, or changes them in place without losing a packet.
 pub fn install(netlink: &mut Netlink, interface: Interface, port: &Port) -> Result<()> {
     shape(netlink, interface, port.rate, port.buffer)?;
+    let queues = CLASSES.into_iter().zip(0..).map(|((class, part), priority)| {
+        let share = Share { rate: (port.rate * part).min(OUT_OF_REACH), priority, turn_frames: 1 };
+        (
+            class,
+            share,
+            if class == Class::Guaranteed { port.guaranteed_buffer } else { port.buffer },
+        )
+    });
+    schedule(netlink, interface, queues)
+}
+
+/// Plain strict priority between two queues, for the lab's control.
+pub fn install_two(
+    netlink: &mut Netlink,
+    interface: Interface,
+    rate: Rate,
+    buffer: Data,
+) -> Result<()> {
+    shape(netlink, interface, rate, buffer)?;
+    let queues = [Class::Guaranteed, Class::BestEffort].into_iter().zip(0..);
+    schedule(
+        netlink,
+        interface,
+        queues.map(|(class, priority)| (class, Share::unlimited(priority), buffer)),
+    )
+}
+
+fn schedule(
+    netlink: &mut Netlink,
+    interface: Interface,
+    queues: impl Iterator<Item = (Class, Share, Data)>,
+) -> Result<()> {
     if !qdiscs(netlink, interface.index)?.iter().any(|qdisc| qdisc.header.handle == SCHEDULER) {
         let settings = [HTB_VERSION, 10, Class::BestEffort as u32, 0, 0];
         set_qdisc(
@@ -193,18 +240,10 @@ pub fn install(netlink: &mut Netlink, interface: Interface, port: &Port) -> Resu
             nested(&[(HTB_INIT, settings.as_bytes())]),
         )?;
     }
-    set_class(netlink, interface, SCHEDULER, ALL_CLASSES, OUT_OF_REACH, 0)?;
-    for ((class, part), priority) in CLASSES.into_iter().zip(0..) {
+    set_class(netlink, interface, SCHEDULER, ALL_CLASSES, Share::unlimited(0))?;
+    for (class, share, limit) in queues {
         let id = handle(QDISC_MAJOR, class as u16);
-        set_class(
-            netlink,
-            interface,
-            ALL_CLASSES,
-            id,
-            (port.rate * part).min(OUT_OF_REACH),
-            priority,
-        )?;
-        let limit = if class == Class::Guaranteed { port.guaranteed_buffer } else { port.buffer };
+        set_class(netlink, interface, ALL_CLASSES, id, share)?;
         let at = address(interface.index, id, handle(QDISC_MAJOR + class as u16, 0));
         set_qdisc(netlink, at, "bfifo", limit.bytes().as_bytes().to_vec())?;
     }

@@ -1,0 +1,141 @@
+//! From what the probe and the applications saw, to [`Results`].
+
+use rustc_hash::FxHashMap;
+use tcpslice_common::abi::Arrival;
+use tcpslice_common::packet::Ecn;
+use tcpslice_common::units::Nanos;
+use tcpslice_core::network::{Flow, Network};
+use tcpslice_core::results::{Conduct, Delivery, Recorder, Results, Timeline};
+use tcpslice_core::units::{Data, Time};
+
+use super::experiment::Stream;
+use super::probe::Probe;
+use super::traffic::Log;
+
+/// Of one source port.
+struct Count {
+    flow: usize,
+    arrived: u64,
+    /// Once it has been refused, its losses are not held against the run.
+    was_always_promised: bool,
+    conduct: Conduct,
+    /// The time of the latest send, and whether it kept to the terms.
+    latest_send: (Nanos, bool),
+    latest_arrival: Nanos,
+}
+
+pub struct Tally<'a> {
+    network: &'a Network,
+    timeline: &'a Timeline,
+    recorder: Recorder<'a>,
+    start: Nanos,
+    counts: FxHashMap<u16, Count>,
+    /// By flow.
+    recorded_up_to: Vec<Nanos>,
+    pub latest_arrival: Nanos,
+}
+
+/// A shaper lets a frame go when its first bit is due, and a virtual cable carries it in no time.
+/// On a real link it arrives with its last bit.
+fn wire_time(network: &Network, flow: &Flow, frame: Data) -> Nanos {
+    let rated = flow.route.path.rated.iter();
+    rated.map(|&link| frame / network.links[link].rate).sum::<Time>().nanos()
+}
+
+impl<'a> Tally<'a> {
+    pub fn new(
+        network: &'a Network,
+        timeline: &'a Timeline,
+        streams: &[Stream],
+        start: Nanos,
+    ) -> Self {
+        let count = |flow: usize| Count {
+            flow,
+            arrived: 0,
+            was_always_promised: true,
+            conduct: Conduct::of(network, &network.flows[flow]),
+            latest_send: (Nanos(0), true),
+            latest_arrival: Nanos(0),
+        };
+        let counts = (0..network.flows.len())
+            .flat_map(|flow| streams[flow].ports.iter().map(move |&port| (port, count(flow))));
+        Self {
+            network,
+            timeline,
+            recorder: Recorder::new(network, timeline),
+            start,
+            counts: counts.collect(),
+            recorded_up_to: vec![Nanos(0); network.flows.len()],
+            latest_arrival: start,
+        }
+    }
+
+    pub fn drain(&mut self, probe: &mut Probe) {
+        while let Some(arrival) = probe.next_arrival() {
+            self.add(&arrival);
+        }
+    }
+
+    fn add(&mut self, arrival: &Arrival) {
+        let Some(count) = self.counts.get_mut(&(arrival.source_port as u16)) else { return };
+        let (flow, Arrival { segments, bytes, .. }) = (count.flow, *arrival);
+        let frame = Data::from_bytes(bytes / segments.max(1));
+        let on_the_wire = wire_time(self.network, &self.network.flows[flow], frame);
+        let sent = Nanos(arrival.sent_ns).since(self.start);
+        let arrived = Nanos(arrival.arrived_ns).since(self.start) + on_the_wire;
+        self.latest_arrival = self.latest_arrival.max(Nanos(arrival.arrived_ns));
+
+        if sent > count.latest_send.0 {
+            let is_alone = sent + on_the_wire >= count.latest_arrival;
+            let keeps_terms = count.conduct.keeps_terms(arrival.send_bytes as u32, sent, is_alone);
+            count.latest_send = (sent, keeps_terms);
+        }
+        let ecn = Ecn(arrival.ecn as u8);
+        let is_borrowed = ecn == Ecn::ECT_1 && !count.latest_send.1;
+        let promised =
+            self.timeline.plan_at(self.network, flow, sent).is_some_and(|plan| plan.admitted);
+        (count.latest_arrival, count.arrived) = (arrived, count.arrived + u64::from(segments));
+        count.was_always_promised &= promised;
+
+        // Two CPUs can report out of order. The delay stays exact; the packet counts a little later.
+        let behind = self.recorded_up_to[flow].since(arrived);
+        self.recorded_up_to[flow] = arrived + behind;
+        let (sent, arrived, marked) = (sent + behind, arrived + behind, ecn == Ecn::CE);
+        let delivery = Delivery { flow, sent, arrived, segments, bytes, marked, promised };
+        if promised && is_borrowed {
+            self.recorder.record_borrowed(delivery);
+        } else {
+            self.recorder.record(delivery);
+        }
+    }
+
+    fn add_messages(&mut self, log: &Log) {
+        for (port, written) in &log.written {
+            let Some(index) = self.counts.get(port).map(|count| count.flow) else { continue };
+            let flow = &self.network.flows[index];
+            let size = flow.writes.map_or(Data::ZERO, |writes| writes.size);
+            let on_the_wire =
+                wire_time(self.network, flow, size.min(self.network.control.max_packet));
+            let mut read = log.read.get(port).into_iter().flatten();
+            for &written in written {
+                let arrived = read.next().map(|&read| Nanos(read).since(self.start) + on_the_wire);
+                self.recorder.record_message(index, Nanos(written).since(self.start), arrived);
+            }
+        }
+    }
+
+    pub fn finish(mut self, probe: &Probe, log: &Log) -> Results {
+        self.add_messages(log);
+        let missing = |(&port, count): (&u16, &Count)| {
+            probe.segments_sent_from(port).saturating_sub(count.arrived)
+        };
+        let lost: u64 =
+            self.counts.iter().filter(|(_, count)| count.was_always_promised).map(missing).sum();
+        Results {
+            packets: self.counts.keys().map(|&port| probe.segments_sent_from(port)).sum(),
+            lost_packets: lost.saturating_sub(probe.unmeasured()),
+            unmeasured_packets: probe.unmeasured(),
+            ..self.recorder.finish()
+        }
+    }
+}
