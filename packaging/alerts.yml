@@ -10,11 +10,18 @@ groups:
           summary: No controller answers. Admitted connections keep their rates; new ones run as best effort.
 
       - alert: TcpslicePromiseAtRisk
-        expr: tcpslice_slice_connections{state!~"guaranteed|estimated|starting|refused"} > 0
+        expr: tcpslice_slice_connections{state!~"guaranteed|estimated|pooled|starting|refused"} > 0
         for: 30s
         labels: {severity: critical}
         annotations:
           summary: "{{ $value }} connections of slice {{ $labels.slice }} are {{ $labels.state }}; see `tcpslice status`."
+
+      - alert: TcpsliceMessagesExceeded
+        expr: tcpslice_pool_exceeded == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Slice {{ $labels.slice }} writes more than its `messages` across {{ $labels.link }}; the excess has no promise."
 
       - alert: TcpsliceConnectionsRefused
         expr: increase(tcpslice_admissions_total{result!="admitted"}[10m]) > 0

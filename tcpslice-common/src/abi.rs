@@ -1,15 +1,22 @@
 //! The maps: their names, and the records that only maps use.
 //!
 //! Pinned maps outlive the program that made them. Any change to a type listed at the end of this
-//! file needs a new [`VERSION`], by which an agent knows to replace them.
+//! file needs a new [`VERSION`], and a migration from each released one.
+//!
+//! Format 2 adds maps, variants and `borrowing` to format 1, and moves no field. It must not:
+//! open connections keep the congestion control that they began with, and it goes on using these maps.
 
 use crate::backlog::Backlog;
 use crate::flow::FlowKey;
+use crate::lending::{Backlogs, Borrower, Pool, PoolUse};
 use crate::marker::{Allowance, AllowanceUse, Class, Meter, Policy};
+use crate::messages::Declared;
 use crate::rules::Rule;
 use crate::source::{Grant, Source};
 
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
+/// The released formats whose maps this one can take over.
+pub const MIGRATED_VERSIONS: [u32; 1] = [1];
 
 pub const ALGORITHM: &str = "tcpslice";
 
@@ -38,6 +45,18 @@ pub struct RuleKey {
     pub index: u64,
 }
 
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Borrowing(u8);
+
+impl Borrowing {
+    /// Its congestion control, or its controller when it opened, was of format 1.
+    pub const NEVER: Self = Self(0);
+    pub const NOT_NOW: Self = Self(1);
+    /// It sends freely, or what it sent so may still wait in a borrowed queue.
+    pub const FREELY: Self = Self(2);
+}
+
 /// One sending end of a connection that matched a slice.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -47,7 +66,7 @@ pub struct SourceRecord {
     pub is_server: u8,
     /// A server's side is no flow until it has something to send.
     pub announced: u8,
-    pub reserved: u8,
+    pub borrowing: Borrowing,
     pub netns: u64,
     pub sent_bytes: u64,
     pub backlog: Backlog,
@@ -84,6 +103,35 @@ pub struct PolicyRecord {
 pub struct AllowanceRecord {
     pub allowance: Allowance,
     pub used: AllowanceUse,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct SliceKey {
+    /// The cookie of the owner's network namespace.
+    pub netns: u64,
+    pub slice_id: u64,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct PoolKey {
+    pub interface: u32,
+    pub slice_id: u32,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PoolRecord {
+    pub pool: Pool,
+    pub used: PoolUse,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct BorrowerKey {
+    pub flow: FlowKey,
+    pub interface: u32,
 }
 
 /// Packets that the marker could not assign to a flow, on one CPU.
@@ -203,14 +251,21 @@ stored! {
     u64 = 8;
     AllowanceRecord = 80;
     Arrival = 40;
-    Grant = 48, mode < 5;
+    Backlogs = 48;
+    Borrower = 48;
+    BorrowerKey = 40;
+    Declared = 16;
+    Grant = 48, mode < 7;
     Meter = 56;
     Offsets = 144;
     Overflows = 16;
     PolicyKey = 40, carries < 2;
-    PolicyRecord = 48, policy.role < 4, policy.marking < 2;
+    PolicyRecord = 48, policy.role < 6, policy.marking < 2;
+    PoolKey = 8;
+    PoolRecord = 96;
     Rule = 104;
     RuleKey = 16;
     Skipped = 24;
-    SourceRecord = 216, law.grant.mode < 5, law.fault < 4;
+    SliceKey = 16;
+    SourceRecord = 216, law.grant.mode < 7, law.fault < 4;
 }

@@ -6,7 +6,8 @@
 //!
 //! *Policing.* The first rated hop holds a flow to a token bucket. It turns the excess into ECT(1),
 //! which no tcpslice source sends, and later hops give priority only to ECT(0) and CE. That carries
-//! the verdict down the path and leaves the DSCP alone. No packet is ever dropped.
+//! the verdict down the path and leaves the DSCP alone. No packet is ever dropped. The excess of a
+//! busy connection goes as best effort, and that of a calm one to [`crate::lending`].
 
 use crate::packet::{Ecn, WireSize};
 use crate::source::UNPACED_SEGMENTS;
@@ -18,9 +19,11 @@ use crate::units::{BILLION, BITS_PER_BYTE, Bps, Nanos};
 pub enum Class {
     /// Strict priority. The delay bounds are about this queue.
     Guaranteed = 1,
-    /// ACKs of admitted flows, the opening of new ones and the agents' connections.
+    /// ACKs and handshakes of the slices, and the agents' connections.
     Signalling = 2,
     BestEffort = 3,
+    /// Ahead of best effort. Where the queues lack this class, it is best effort.
+    Borrowed = 4,
 }
 
 #[repr(C)]
@@ -76,6 +79,32 @@ pub enum Role {
     Follow,
     /// The ACKs that come back for admitted data.
     Acks,
+    /// As `Police` and `Follow`, for a connection that may borrow.
+    PoliceAndLend,
+    FollowAndLend,
+}
+
+impl Role {
+    pub fn for_data(is_first_hop: bool, lends: bool) -> Self {
+        match (is_first_hop, lends) {
+            (true, false) => Self::Police,
+            (false, false) => Self::Follow,
+            (true, true) => Self::PoliceAndLend,
+            (false, true) => Self::FollowAndLend,
+        }
+    }
+
+    pub fn polices(self) -> bool {
+        self == Self::Police || self == Self::PoliceAndLend
+    }
+
+    pub fn lends(self) -> bool {
+        self == Self::PoliceAndLend || self == Self::FollowAndLend
+    }
+
+    pub fn is_for_admitted_data(self) -> bool {
+        self != Self::BestEffort && self != Self::Acks
+    }
 }
 
 #[repr(u32)]
@@ -90,7 +119,7 @@ pub enum Marking {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Policy {
-    /// Enforced under `Police` and `Acks`. Later hops keep it for a restarted controller to read.
+    /// Enforced at the first hop and for ACKs. Later hops keep it for a restarted controller to read.
     pub bucket: Bucket,
     pub share_ppb: u32,
     pub slice_id: u32,
@@ -127,6 +156,7 @@ pub trait Surroundings {
 }
 
 impl Policy {
+    /// [`Class::Borrowed`] means that the grant does not cover it, and it may look for other room.
     #[inline(always)]
     pub fn treat(
         &self,
@@ -149,7 +179,7 @@ impl Policy {
             };
         }
         let entitled = (ecn == Ecn::ECT_0 || ecn == Ecn::CE)
-            && (self.role == Role::Follow
+            && (!self.role.polices()
                 || self.bucket.take(&mut meter.drawn, size.bytes, around.now()));
         if !entitled {
             return self.demote(meter, size, ecn);
@@ -166,6 +196,9 @@ impl Policy {
         if ecn == Ecn::NOT_ECT {
             meter.not_ect = meter.not_ect.wrapping_add(size.segments);
             return Verdict { class: Class::BestEffort, ecn };
+        }
+        if self.role.lends() {
+            return Verdict { class: Class::Borrowed, ecn: Ecn::ECT_1 };
         }
         // Linux sends a connection's first segments unpaced, through no fault of the sender.
         if meter.segments <= u64::from(UNPACED_SEGMENTS) {
@@ -199,11 +232,11 @@ impl Policy {
     }
 }
 
-/// What a link spends on connections that match a slice and await the controller's answer.
+/// What a link spends on packets that match a slice, and that nothing else covers.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Allowance {
-    /// Room in the guaranteed queue that the analysis has found to be spare.
+    /// The pool of the slices without `messages`: what the analysis has found to be spare.
     pub guaranteed: Bucket,
     pub signalling: Bucket,
 }
@@ -213,17 +246,4 @@ pub struct Allowance {
 pub struct AllowanceUse {
     pub guaranteed: Drawn,
     pub signalling: Drawn,
-}
-
-impl Allowance {
-    #[inline(always)]
-    pub fn class(&self, used: &mut AllowanceUse, bytes: u32, is_data: bool, now: Nanos) -> Class {
-        if is_data && self.guaranteed.take(&mut used.guaranteed, bytes, now) {
-            Class::Guaranteed
-        } else if self.signalling.take(&mut used.signalling, bytes, now) {
-            Class::Signalling
-        } else {
-            Class::BestEffort
-        }
-    }
 }

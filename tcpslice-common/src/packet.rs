@@ -60,6 +60,7 @@ pub struct Segment {
     pub header_bytes: u32,
     /// By the IP header, which leaves out Ethernet's padding.
     pub has_payload: bool,
+    pub is_fin: bool,
     pub is_ipv6: bool,
     pub traffic_class: u8,
 }
@@ -74,6 +75,7 @@ pub const ETHERNET_HEADER_BYTES: u32 = 14;
 pub const IPV4_HEADER_BYTES: u32 = 20;
 pub const IPV6_HEADER_BYTES: u32 = 40;
 const TCP_HEADER_BYTES: u32 = 20;
+const TCP_FIN: u8 = 1;
 const VLAN_TAG_BYTES: u32 = 4;
 const MAX_VLAN_TAGS: u32 = 2;
 /// RFC 8200 allows each kind once, and destination options twice.
@@ -108,7 +110,7 @@ pub fn parse<B: Bytes + ?Sized>(packet: &B, framing: Framing) -> Result<Segment,
     } else {
         read_ipv4(packet, &mut segment)?
     };
-    let tcp: [u8; 13] = packet.read(extent.tcp_offset).ok_or(Skip::Unreadable)?;
+    let tcp: [u8; 14] = packet.read(extent.tcp_offset).ok_or(Skip::Unreadable)?;
     let tcp_bytes = u32::from(tcp[12] >> 4) * 4;
     if tcp_bytes < TCP_HEADER_BYTES {
         return Err(Skip::Unreadable);
@@ -116,6 +118,7 @@ pub fn parse<B: Bytes + ?Sized>(packet: &B, framing: Framing) -> Result<Segment,
     segment.flow.source_port = u16::from_be_bytes([tcp[0], tcp[1]]);
     segment.flow.destination_port = u16::from_be_bytes([tcp[2], tcp[3]]);
     segment.sequence = u32::from_be_bytes([tcp[4], tcp[5], tcp[6], tcp[7]]);
+    segment.is_fin = tcp[13] & TCP_FIN != 0;
     segment.header_bytes = extent.tcp_offset + tcp_bytes;
     segment.has_payload = extent.end.is_none_or(|end| end > segment.header_bytes);
     Ok(segment)

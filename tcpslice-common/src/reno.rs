@@ -1,9 +1,7 @@
-//! The loss-based law of a connection without a promise: Reno's window (RFC 5681).
+//! The loss-based law of a connection that no price paces: Reno's window (RFC 5681).
 
-const INITIAL_WINDOW: u32 = 10;
+pub const INITIAL_WINDOW: u32 = 10;
 const LEAST_THRESHOLD: u32 = 2;
-/// Keeps window × frame × 10⁶, in the pacing rate, inside 64 bits.
-const MAX_WINDOW: u32 = 1 << 20;
 
 /// Counts are in segments.
 #[repr(C)]
@@ -17,18 +15,21 @@ pub struct Reno {
 
 impl Default for Reno {
     fn default() -> Self {
-        Self { window: INITIAL_WINDOW, threshold: MAX_WINDOW, acked: 0, window_before_cut: 0 }
+        Self { window: INITIAL_WINDOW, threshold: Self::MAX_WINDOW, acked: 0, window_before_cut: 0 }
     }
 }
 
 impl Reno {
+    /// Far above any real window, and far enough below 2³² for sums of windows.
+    pub const MAX_WINDOW: u32 = 1 << 20;
+
     pub fn window(&self) -> u32 {
         self.window
     }
 
     /// `in_flight` is what remains after this ACK. A window that is not in use does not grow.
     pub fn on_ack(&mut self, acked: u32, in_flight: u32) {
-        let acked = acked.min(MAX_WINDOW);
+        let acked = acked.min(Self::MAX_WINDOW);
         if in_flight.saturating_add(acked) < self.window / 2 {
             return;
         }
@@ -39,7 +40,7 @@ impl Reno {
         self.acked += acked;
         if self.acked >= self.window {
             self.acked -= self.window;
-            self.window = (self.window + 1).min(MAX_WINDOW);
+            self.window = (self.window + 1).min(Self::MAX_WINDOW);
         }
     }
 

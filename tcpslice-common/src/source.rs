@@ -4,8 +4,8 @@
 //! share = moving average of marked segments     price = −ln(1 − share)     rate = U′⁻¹(price)
 //! ```
 //!
-//! A source starts at `min_rate` and waits for its [`Grant`], whose [`Mode`] picks the law. Four
-//! things are added to the paper:
+//! This is the law of a connection that stays busy. Its [`Grant`] has a [`Mode`], by which
+//! [`crate::sender`] chooses between this law and borrowing. Four things are added to the paper:
 //!
 //! - The rate changes only on an ACK that carries a mark, so silence never reads as a low price.
 //!   A long silence is a [`Fault`], and the source falls back to [`crate::reno`].
@@ -60,7 +60,7 @@ const ACK_PATIENCE: Nanos = Nanos::from_millis(20);
 #[repr(u32)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Mode {
-    /// No answer yet: `min_rate`.
+    /// No answer yet, and no leave to borrow: `min_rate`.
     #[default]
     Starting,
     /// The price is known, and marks confirm it (`twin`).
@@ -71,6 +71,16 @@ pub enum Mode {
     Unmarked,
     /// No promise: the loss-based law.
     BestEffort,
+    /// No grant: it sends what it has, through its slice's pool or borrowed.
+    Pooled,
+    /// A grant that follows its use. It sends what it has, and borrows what the grant lacks.
+    Borrowing,
+}
+
+impl Mode {
+    pub fn borrows(self) -> bool {
+        self == Self::Pooled || self == Self::Borrowing
+    }
 }
 
 #[repr(u32)]
@@ -156,7 +166,16 @@ impl Source {
 
     /// Whether a price sets the rate, and not the loss-based law.
     pub fn is_priced(&self) -> bool {
-        self.grant.mode != Mode::BestEffort && !self.fault.breaks_feedback()
+        !self.is_best_effort() && !self.grant.mode.borrows()
+    }
+
+    pub fn is_best_effort(&self) -> bool {
+        self.grant.mode == Mode::BestEffort || self.fault.breaks_feedback()
+    }
+
+    /// The least smoothed round trip so far.
+    pub fn least_rtt(&self) -> Nanos {
+        Nanos(self.least_rtt_ns)
     }
 
     /// Called before every send, so a lower grant holds from the moment it is written.
@@ -217,6 +236,22 @@ impl Source {
             }
         }
         self.acked_at_ns = ack.now.0;
+    }
+
+    /// For [`Mode::Borrowing`], in which only what the grant covers is marked. That is sure of a
+    /// segment that travelled alone, so only those can show that marks do not come back.
+    #[inline(always)]
+    pub fn watch_marks(&mut self, ack: &Ack, was_alone: bool) {
+        if ack.marked > 0 {
+            (self.unmarked_segments, self.marked_at_ns) = (0, ack.now.0);
+        } else if was_alone && self.grant.share_ppb > 0 {
+            self.unmarked_segments += 1;
+            let is_long = ack.now.since(Nanos(self.marked_at_ns)) > SLOW_SILENCE;
+            let expected = self.mark_gap_segments * u64::from(SLOW_SILENT_MARKS);
+            if is_long && self.unmarked_segments > expected {
+                self.fault = Fault::NoMarks;
+            }
+        }
     }
 
     #[inline(always)]

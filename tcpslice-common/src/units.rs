@@ -12,9 +12,20 @@ impl Bps {
     /// The highest rate that the overflow bounds in this crate allow for.
     pub const MAX: Self = Self(1_000 * BILLION);
 
+    /// The rate of `bytes` in each `span`.
+    pub fn of(bytes: u32, span: Nanos) -> Self {
+        Self(u64::from(bytes) * BITS_PER_BYTE * BILLION / span.0.max(1))
+    }
+
     /// How long `bytes` take at this rate, rounded down. Exact up to 2 GB.
     pub fn time_for(self, bytes: u32) -> Nanos {
         Nanos(u64::from(bytes) * BITS_PER_BYTE * BILLION / self.0.max(1))
+    }
+
+    /// Rounded down to whole microseconds, which keeps two minutes at [`Self::MAX`] in 64 bits.
+    pub fn bytes_within(self, span: Nanos) -> u64 {
+        const MICROS_PER_SECOND: u64 = 1_000_000;
+        self.bytes_per_second() * (span.0 / 1_000).min(120 * MICROS_PER_SECOND) / MICROS_PER_SECOND
     }
 
     pub fn bytes_per_second(self) -> u64 {

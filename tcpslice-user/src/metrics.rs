@@ -12,7 +12,8 @@ use prometheus::proto::{self, LabelPair, Metric, MetricFamily, MetricType};
 use prometheus::{Histogram, HistogramOpts, TEXT_FORMAT, TextEncoder};
 use tcpslice_common::abi::Skipped;
 use tcpslice_core::controller::Controller;
-use tcpslice_core::controller::status::{AGENT_UP, STATES};
+use tcpslice_core::controller::status::{AGENT_UP, PoolStatus, STATES};
+use tcpslice_core::units::Rate;
 use tokio::net::TcpListener;
 use tokio::sync::{mpsc, oneshot};
 
@@ -156,10 +157,30 @@ impl Timings {
     }
 }
 
+fn bytes(rate: Rate) -> f64 {
+    rate.0 / tcpslice_common::units::BITS_PER_BYTE as f64
+}
+
+fn add_pools(page: &mut Page, pools: &[PoolStatus]) {
+    let mut add = |name: &str, help: &str, value: fn(&PoolStatus) -> f64| {
+        let series = pools.iter().map(|pool| ([pool.slice.as_str(), &pool.link], value(pool)));
+        page.add(name, help, ["slice", "link"], series);
+    };
+    add("pool_rate_bytes_per_second", "The rate of the slice's pool on the link.", |pool| {
+        bytes(pool.rate_bps)
+    });
+    add("pool_burst_bytes", "The depth of the pool.", |pool| pool.burst_bytes as f64);
+    add("pool_used_bytes_total", "What the pool has taken.", |pool| pool.used_bytes as f64);
+    add("pool_excess_bytes_total", "What neither a grant nor the pool had room for.", |pool| {
+        pool.excess_bytes as f64
+    });
+    add("pool_exceeded", "1 if the slice has lately gone past its declared messages.", |pool| {
+        u8::from(pool.exceeded).into()
+    });
+}
+
 pub fn controller(controller: &Controller, timings: &Timings) -> String {
     let (status, counters, mut page) = (controller.status(), controller.counters, Page::default());
-    let bytes =
-        |rate: tcpslice_core::units::Rate| rate.0 / tcpslice_common::units::BITS_PER_BYTE as f64;
     page.one(
         "healthy",
         "1 unless a promise is at risk or an agent is away.",
@@ -191,6 +212,12 @@ pub fn controller(controller: &Controller, timings: &Timings) -> String {
         bounds,
     );
     page.add(
+        "slice_message_bound_seconds",
+        "From write to arrival, for messages that keep within its declaration.",
+        ["slice"],
+        slices().filter_map(|(name, slice)| Some((name, slice.message_bound_s?.0))),
+    );
+    page.add(
         "slice_allotted_bytes_per_second",
         "The rates allotted to its connections.",
         ["slice"],
@@ -202,6 +229,8 @@ pub fn controller(controller: &Controller, timings: &Timings) -> String {
         ["slice"],
         slices().map(|(name, slice)| (name, bytes(slice.measured_bps))),
     );
+
+    add_pools(&mut page, &status.pools);
 
     let links = || status.links.iter().map(|link| ([link.name.as_str()], link));
     page.add(

@@ -37,12 +37,7 @@ pub fn admit(
     candidates: &[Claim],
     patience: Patience,
 ) -> Vec<Option<Refusal>> {
-    let mut admission = Admission {
-        network,
-        admitted: Vec::new(),
-        loads: vec![Rate::ZERO; network.links.len()],
-        work: 0,
-    };
+    let mut admission = Admission::new(network);
     settled.into_iter().for_each(|claim| admission.push(claim));
     let mut verdicts = Vec::with_capacity(candidates.len());
     let mut refused: FxHashMap<(SliceId, &[LinkId]), Refusal> = FxHashMap::default();
@@ -66,7 +61,16 @@ pub fn admit(
     verdicts
 }
 
-impl Admission<'_> {
+impl<'a> Admission<'a> {
+    pub fn new(network: &'a Network) -> Self {
+        Self {
+            network,
+            admitted: Vec::new(),
+            loads: vec![Rate::ZERO; network.links.len()],
+            work: 0,
+        }
+    }
+
     pub fn push(&mut self, claim: Claim) {
         claim.path.rated.iter().for_each(|&link| self.loads[link] += claim.min_rate);
         self.admitted.push(claim);

@@ -1,12 +1,13 @@
-//! Room in the guaranteed queues for connections that still await their answer.
+//! The pool of the slices without `messages`.
 //!
-//! A newcomer's first packet leaves before any controller can know of it. What the promises leave
-//! spare is set aside for such packets, as one more token bucket on each link.
+//! A newcomer's first packets leave before any controller can know of them, and a reply is larger
+//! than a burst. What the promises leave spare is set aside for such packets, as one more token
+//! bucket on each link.
 
 use super::Analysis;
 use crate::calculus::{Bucket, Delay};
 use crate::network::{LinkId, Network};
-use crate::units::Rate;
+use crate::units::{Rate, Time};
 
 const MOST_PACKETS: u32 = 64;
 const HALVINGS: usize = 2;
@@ -14,14 +15,20 @@ const HALVINGS: usize = 2;
 /// A bucket for each link, and the bounds that hold with them. `rates` must keep every promise.
 pub fn spare_buckets(analysis: &Analysis<'_>, rates: &[Rate]) -> (Vec<Bucket>, Vec<Delay>) {
     let (network, without) = (analysis.network, analysis.bounds(rates));
-    let mut packets = vec![MOST_PACKETS; network.links.len()];
+    // Powers of two change seldom, and so seldom need sending.
+    let fitting = |link: LinkId, wait: Time| {
+        let packets = (network.links[link].rate * wait / network.control.max_packet) as u32;
+        1 << packets.clamp(1, MOST_PACKETS).ilog2()
+    };
+    // A full pool must not make its own packets late.
+    let sharing = network.slices.iter().filter(|slice| slice.messages.is_none());
+    let tightest = sharing.map(|slice| slice.delay).fold(Time::INFINITE, Time::min);
+    let mut packets: Vec<u32> =
+        (0..network.links.len()).map(|link| fitting(link, tightest * 0.5)).collect();
     for (claim, bound) in analysis.claims.iter().zip(&without) {
         let for_each_hop = (claim.delay - bound.time) * (0.5 / claim.path.rated.len() as f64);
         for &link in &claim.path.rated {
-            let fitting =
-                (network.links[link].rate * for_each_hop / network.control.max_packet) as u32;
-            // Powers of two change seldom, and so seldom need sending.
-            packets[link] = packets[link].min(1 << fitting.max(1).ilog2());
+            packets[link] = packets[link].min(fitting(link, for_each_hop));
         }
     }
     let buckets = |packets: &[u32]| {
@@ -48,8 +55,12 @@ pub fn spare_buckets(analysis: &Analysis<'_>, rates: &[Rate]) -> (Vec<Bucket>, V
 }
 
 /// Half of what `utilization` leaves; the other half stays with the other queues.
+pub(crate) fn least_spare_rate(network: &Network, link: LinkId) -> Rate {
+    network.links[link].rate * ((1.0 - network.control.utilization) / 2.0)
+}
+
 fn bucket(network: &Network, link: LinkId, packets: u32) -> Bucket {
-    let rate = network.links[link].rate * ((1.0 - network.control.utilization) / 2.0);
+    let rate = least_spare_rate(network, link);
     if packets == 0 || !rate.is_finite() || rate <= Rate::ZERO {
         return Bucket::default();
     }

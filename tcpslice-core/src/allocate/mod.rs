@@ -8,6 +8,7 @@ mod allowance;
 mod analysis;
 mod fairness;
 mod link;
+pub(crate) mod pools;
 pub mod prices;
 pub mod problem;
 mod refusal;
@@ -17,6 +18,7 @@ mod sound;
 use std::sync::Arc;
 
 pub use self::admission::{Patience, admit};
+pub(crate) use self::allowance::least_spare_rate;
 pub use self::allowance::spare_buckets;
 pub use self::analysis::Analysis;
 use self::prices::Prices;

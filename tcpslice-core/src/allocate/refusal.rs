@@ -1,9 +1,11 @@
 //! Why a claim was refused, and what would fit.
 
+use std::collections::BTreeMap;
 use std::fmt::Write;
 
 use super::admission::Admission;
 use super::analysis::capacity;
+use super::pools::{is_connection, name_of_pool};
 use super::{Analysis, Claim};
 use crate::network::{LinkId, Network, SliceId};
 use crate::units::{Data, Rate, Time};
@@ -21,6 +23,8 @@ pub struct Refusal {
     /// A slice, and the delay with which it would let this claim in.
     pub least_delay: Option<(SliceId, Time)>,
     pub largest_min_rate: Option<Rate>,
+    /// A slice whose idle connections hold the room that it lacks.
+    idle_in: Option<SliceId>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -54,7 +58,29 @@ impl Admission<'_> {
             None => self.too_slow(claim),
         };
         refusal.largest_min_rate = self.largest_min_rate(claim);
+        refusal.idle_in = self.idle_in_the_way(claim);
         refusal
+    }
+
+    /// The slice that has most of them on its path, if it would fit without them all.
+    fn idle_in_the_way(&self, claim: &Claim) -> Option<SliceId> {
+        let is_idle = |other: &&Claim| {
+            let slice = &self.network.slices[other.slice];
+            is_connection(other.key)
+                && slice.messages.is_none()
+                && other.max_rate <= slice.min_rate
+                && slice.min_rate < slice.max_rate
+        };
+        let mut counts: BTreeMap<SliceId, usize> = BTreeMap::new();
+        for idle in self.admitted.iter().filter(is_idle) {
+            if idle.path.rated.iter().any(|link| claim.path.rated.contains(link)) {
+                *counts.entry(idle.slice).or_default() += 1;
+            }
+        }
+        let (slice, _) = counts.into_iter().max_by_key(|(_, count)| *count)?;
+        let mut busy = Admission::new(self.network);
+        self.admitted.iter().filter(|other| !is_idle(other)).for_each(|it| busy.push(it.clone()));
+        busy.try_all(std::slice::from_ref(claim)).then_some(slice)
     }
 
     fn sharing(&self, link: LinkId) -> Vec<u64> {
@@ -100,7 +126,11 @@ impl Admission<'_> {
         };
         let mut refusal =
             Refusal::new(cause, link, link.map(|link| self.sharing(link)).unwrap_or_default());
-        if bound.is_finite() && broken.iter().all(|&index| claims[index].slice == victim.slice) {
+        // A pool's bound is that of one link, and says nothing of the slice's delay.
+        let is_alike = |&index: &usize| {
+            claims[index].slice == victim.slice && is_connection(claims[index].key)
+        };
+        if bound.is_finite() && broken.iter().all(is_alike) {
             refusal.least_delay =
                 Some((victim.slice, Time(four_digits(bound.0 * (1.0 - 1e-12), f64::ceil))));
         }
@@ -132,7 +162,7 @@ impl Admission<'_> {
 }
 
 /// Messages show four digits, and the value that they show must itself fit.
-fn four_digits(value: f64, round: fn(f64) -> f64) -> f64 {
+pub(super) fn four_digits(value: f64, round: fn(f64) -> f64) -> f64 {
     let scale = 10_f64.powf(3.0 - value.log10().floor());
     round(value * scale) / scale
 }
@@ -141,7 +171,7 @@ impl Refusal {
     fn new(cause: Cause, link: Option<LinkId>, sharing: Vec<u64>) -> Self {
         let in_the_way =
             Crowd { count: sharing.len(), named: sharing.into_iter().take(MOST_NAMED).collect() };
-        Self { cause, link, in_the_way, least_delay: None, largest_min_rate: None }
+        Self { cause, link, in_the_way, least_delay: None, largest_min_rate: None, idle_in: None }
     }
 
     pub(super) fn in_batch(link: Option<LinkId>, victim: u64) -> Self {
@@ -149,6 +179,7 @@ impl Refusal {
     }
 
     pub fn describe(&self, network: &Network, name_of: impl Fn(u64) -> String) -> String {
+        let name_of = |key: u64| name_of_pool(network, key).unwrap_or_else(|| name_of(key));
         let place = self
             .link
             .map_or("its path".to_owned(), |link| format!("link {}", network.link_name(link)));
@@ -183,7 +214,11 @@ impl Refusal {
             format!("a delay of at least {delay} for slice {}", network.slices[slice].name)
         });
         let rate = self.largest_min_rate.map(|rate| format!("a min_rate of at most {rate}"));
-        let fixes: Vec<String> = delay.into_iter().chain(rate).collect();
+        let messages = self.idle_in.map(|slice| {
+            let name = &network.slices[slice].name;
+            format!("`messages` in slice {name}, whose idle connections would then hold no room")
+        });
+        let fixes: Vec<String> = delay.into_iter().chain(rate).chain(messages).collect();
         match &self.cause {
             Cause::Batch { .. } => text,
             _ if fixes.is_empty() => text + "; it needs a faster link or fewer flows",

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use tcpslice_common::units::Nanos;
 
-use super::messages::{HEARTBEAT, Health, Update};
+use super::messages::{Features, HEARTBEAT, Health, Update};
 use crate::network::NodeId;
 
 const SILENCE: Nanos = Nanos(3 * HEARTBEAT.0);
@@ -24,6 +24,8 @@ pub(super) struct Agent {
     pub health: Health,
     /// It has confirmed its setup.
     pub is_ready: bool,
+    /// It has no pools and lends nothing. This outlasts its connection, as its programs do.
+    pub is_outdated: bool,
     heard_at: Nanos,
     sent: u64,
     /// The sequence numbers that await confirmation, and when each was sent.
@@ -55,12 +57,17 @@ impl Agents {
         self.all[node].contact == Contact::Responsive
     }
 
-    pub fn connect(&mut self, node: NodeId, now: Nanos) {
-        self.all[node] = Agent { contact: Contact::Responsive, heard_at: now, ..Agent::default() };
+    pub fn connect(&mut self, node: NodeId, features: Features, now: Nanos) {
+        self.all[node] = Agent {
+            contact: Contact::Responsive,
+            is_outdated: !features.lends,
+            heard_at: now,
+            ..Agent::default()
+        };
     }
 
     pub fn disconnect(&mut self, node: NodeId) {
-        self.all[node] = Agent::default();
+        self.all[node] = Agent { is_outdated: self.all[node].is_outdated, ..Agent::default() };
     }
 
     pub fn outbox(&mut self, node: NodeId) -> &mut Update {

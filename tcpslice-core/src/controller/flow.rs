@@ -23,6 +23,8 @@ const ACK_BURST_BYTES: u32 = 32_768;
 pub(super) enum Standing {
     Waiting,
     Admitted,
+    /// It holds no room of its own, and travels in its slice's pool.
+    Pooled,
     /// Best effort until there is room, with the reason.
     Refused(String),
     /// Best effort until an agent on its path answers.
@@ -38,11 +40,14 @@ pub(super) enum Standing {
 pub(super) struct Level {
     pub rate: Rate,
     pub burst: Data,
+    /// It is not paced, and what it sends beyond this is lent to it.
+    pub borrows: bool,
 }
 
 impl Level {
+    /// Its way of sending changes only when the rate is raised.
     pub fn least(self, other: Self) -> Self {
-        Self { rate: self.rate.min(other.rate), burst: self.burst.min(other.burst) }
+        Self { rate: self.rate.min(other.rate), burst: self.burst.min(other.burst), ..self }
     }
 }
 
@@ -63,6 +68,10 @@ pub(super) struct Flow {
     pub shares: Vec<Share>,
     /// Its entries were made under other terms, and must be sent again even at the same rate.
     pub is_stale: bool,
+    /// Its host has been seen to borrow, which no connection that opened under format 1 can.
+    pub can_borrow: bool,
+    /// It is to be paced, and routers lend until its last free packets have passed.
+    pub is_handing_over: bool,
     /// From its first rated hop.
     pub meter: MeterReport,
     pub idle_since: Option<Nanos>,
@@ -77,7 +86,21 @@ impl Flow {
     }
 
     pub fn is_best_effort(&self) -> bool {
-        !matches!(self.standing, Standing::Waiting | Standing::Admitted)
+        !matches!(self.standing, Standing::Waiting | Standing::Admitted | Standing::Pooled)
+    }
+
+    /// By what its host was last told.
+    pub fn borrows(&self) -> bool {
+        let mode = self.grant.map(|grant| grant.mode).or(self.source.map(|source| source.mode));
+        mode.is_some_and(source::Mode::borrows)
+    }
+
+    pub fn demand(&self) -> Rate {
+        self.source.map_or(Rate::INFINITE, |source| source.demand)
+    }
+
+    pub fn can_be_lent_to(&self, network: &Network, agents: &Agents) -> bool {
+        self.keepers(network).all(|node| !agents.all[node].is_outdated)
     }
 
     /// The nodes whose agents must act for its rate to change.
@@ -91,9 +114,8 @@ impl Flow {
 
     /// The rate that it is told or priced to keep to.
     pub fn rate(&self) -> Rate {
-        let told = self
-            .grant
-            .filter(|grant| matches!(grant.mode, source::Mode::Told | source::Mode::Unmarked));
+        use source::Mode::{Borrowing, Told, Unmarked};
+        let told = self.grant.filter(|grant| matches!(grant.mode, Told | Unmarked | Borrowing));
         let policed = self.policed.map_or(Rate::ZERO, |level| level.rate);
         told.map_or(policed, |grant| Rate(grant.rate_bps as f64))
     }
@@ -118,11 +140,13 @@ impl Flow {
         let mut terms = slice.terms();
         terms.burst_bytes = level.burst.bytes();
         let (mode, rate) = match network.control.mode {
+            _ if level.borrows => (source::Mode::Borrowing, level.rate),
             _ if self.path.rated.is_empty() => (source::Mode::Unmarked, level.rate),
             Mode::Twin => (source::Mode::Told, level.rate),
             Mode::Reactive => (source::Mode::Marks, slice.max_rate),
         };
-        let share_ppb = share_of(terms.price_at(rate.bps())).0;
+        let is_unmarked = level.borrows && self.path.rated.is_empty();
+        let share_ppb = if is_unmarked { 0 } else { share_of(terms.price_at(rate.bps())).0 };
         Grant {
             terms,
             rate_bps: rate.bps().0,
@@ -150,7 +174,9 @@ impl Flow {
                 Mode::Twin => level.rate,
                 Mode::Reactive => self.tracker.ceiling(level.rate).min(slice.max_rate),
             };
-            let bucket = Bucket::new(rate.bps(), (level.burst + control.tolerance).bytes());
+            // A sender that is not paced has no late timer to forgive, and would use it all.
+            let tolerance = if level.borrows { Data::ZERO } else { control.tolerance };
+            let bucket = Bucket::new(rate.bps(), (level.burst + tolerance).bytes());
             Policy {
                 bucket,
                 slice_id: slice.terms().slice_id,
@@ -158,10 +184,11 @@ impl Flow {
                 ..Policy::default()
             }
         });
+        let lends = self.is_handing_over || self.policed.is_some_and(|level| level.borrows);
         self.path.rated.iter().enumerate().map(move |(hop, &link)| {
-            let role = if hop == 0 { Role::Police } else { Role::Follow };
+            let role = Role::for_data(hop == 0, lends);
             let share_ppb = self.shares.get(hop).map_or(0, |share| share.0);
-            let demoting = (hop == 0 && self.is_best_effort()).then(Policy::default);
+            let demoting = self.is_best_effort().then(Policy::default);
             (
                 network.links[link].from,
                 key,
@@ -187,10 +214,27 @@ impl Flow {
         self.data_policies(network).chain(self.ack_policies(network))
     }
 
+    /// Gives up all that it holds, and leaves it to its slice's pool.
+    pub fn pool(&mut self, network: &Network, agents: &mut Agents) {
+        self.withdraw(network, agents);
+        (self.standing, self.policed, self.is_handing_over) = (Standing::Pooled, None, false);
+        // A new connection begins there, and awaits no answer.
+        if self.grant.is_some() {
+            let slice = self.slice.map(|slice| &network.slices[slice]);
+            self.tell_host(agents, plain_grant(slice, source::Mode::Pooled));
+        }
+    }
+
+    /// Removes its entries from the routers.
+    pub fn withdraw(&self, network: &Network, agents: &mut Agents) {
+        let installed = self.all_policies(network).filter(|(.., policy)| policy.is_some());
+        publish(agents, installed.map(|(node, key, _)| (node, key, None)));
+    }
+
     /// Takes its promise away, or denies it one.
     pub fn demote(&mut self, network: &Network, agents: &mut Agents, standing: Standing) {
         let was_best_effort = self.is_best_effort();
-        (self.standing, self.policed) = (standing, None);
+        (self.standing, self.policed, self.is_handing_over) = (standing, None, false);
         if !was_best_effort {
             publish(agents, self.all_policies(network));
         }
@@ -207,7 +251,7 @@ pub(super) fn publish(agents: &mut Agents, entries: impl Iterator<Item = Entry>)
     entries.for_each(|(node, key, policy)| agents.outbox(node).policies.push((key, policy)));
 }
 
-/// A grant without a price: `Starting` or `BestEffort`.
+/// A grant without a price: `Starting`, `Pooled` or `BestEffort`.
 pub fn plain_grant(slice: Option<&Slice>, mode: source::Mode) -> Grant {
     let mut terms = slice.map(Slice::terms).unwrap_or_default();
     if slice.is_none() {

@@ -8,6 +8,7 @@ use tcpslice_common::units::Nanos;
 use super::flow::{Flow, Level, Standing};
 use super::transition::{Change, Transition};
 use super::{Activity, Controller, Needs};
+use crate::allocate::pools::is_spare;
 use crate::allocate::{
     Allocation, Analysis, Claim, Patience, Refusal, admit, allocate, spare_buckets,
 };
@@ -23,6 +24,8 @@ pub struct Job {
     pub(super) network: Arc<Network>,
     pub(super) settled: Vec<Claim>,
     pub(super) candidates: Vec<Claim>,
+    /// They promise nothing, and so take no part in admission.
+    spares: Vec<Claim>,
     needs: Needs,
     earlier: Option<Arc<Planned>>,
 }
@@ -59,13 +62,14 @@ impl Job {
             network,
             settled: Vec::new(),
             candidates: Vec::new(),
+            spares: Vec::new(),
             needs: Needs::default(),
             earlier: None,
         }
     }
 
     pub fn run(self) -> Outcome {
-        let Self { network, settled: mut claims, candidates, needs, earlier } = self;
+        let Self { network, settled: mut claims, candidates, spares, needs, earlier } = self;
         let mut refused = Vec::new();
         if !candidates.is_empty() {
             let verdicts = admit(&network, claims.clone(), &candidates, Patience::LIVE);
@@ -77,6 +81,7 @@ impl Job {
             }
             claims.sort_by_key(|claim| claim.key);
         }
+        claims.extend(spares);
         let analysis = Analysis::new(&network, &claims);
         let mut allocation =
             allocate(&analysis, earlier.as_ref().map(|earlier| &earlier.allocation));
@@ -87,7 +92,12 @@ impl Job {
             *rate = Rate(f64::from_bits(rate.0.to_bits() >> dropped << dropped).floor())
                 .max(claim.min_rate);
         }
-        let (spare, bounds) = spare_buckets(&analysis, &allocation.rates);
+        let (mut spare, bounds) = spare_buckets(&analysis, &allocation.rates);
+        for (claim, &rate) in
+            claims.iter().zip(&allocation.rates).filter(|(claim, _)| is_spare(claim.key))
+        {
+            spare[claim.path.rated[0]].rate += rate;
+        }
         let capacity_prices = allocation.prices.capacity_prices(&allocation.problem);
         let bounds = bounds.into_iter().map(|bound| bound.time).collect();
         Outcome {
@@ -121,14 +131,17 @@ impl Controller {
         if !matches!(self.activity, Activity::Idle) || !self.needs.allocation {
             return None;
         }
+        self.return_to_pools();
         let needs = std::mem::take(&mut self.needs);
         let mut job =
             Job { needs, earlier: self.planned.clone(), ..Job::new(Arc::clone(&self.network)) };
         job.settled.reserve(self.flows.all.len());
         let mut newcomers = Vec::new();
+        let pooling = self.lending.pooling(&self.network, self.now);
         for (&serial, flow) in &mut self.flows.all {
             let Some(slice) = flow.slice else { continue };
             let is_candidate = match flow.standing {
+                Standing::Pooled => !pooling.holds(flow, slice, &self.agents),
                 Standing::Waiting | Standing::Unmanaged | Standing::Unmatched => true,
                 Standing::Admitted => needs.readmission,
                 Standing::Refused(_) => needs.retry_refused,
@@ -150,8 +163,26 @@ impl Controller {
             }
         }
         job.candidates.append(&mut newcomers);
+        job.settled.extend(self.lending.pools.claims.iter().cloned());
+        job.spares = self.lending.spare_claims(&self.network, &self.spare);
         self.activity = Activity::Planning { is_void: false };
         Some(job)
+    }
+
+    /// A pool is always there to return to, so this needs no plan.
+    fn return_to_pools(&mut self) {
+        if self.network.slices.iter().all(|slice| slice.messages.is_none()) {
+            return;
+        }
+        let (pooling, mut freed) = (self.lending.pooling(&self.network, self.now), Vec::new());
+        for (&serial, flow) in &mut self.flows.all {
+            let is_held = flow.slice.is_some_and(|slice| pooling.holds(flow, slice, &self.agents));
+            if is_held && flow.standing != Standing::Pooled {
+                freed.extend(flow.policed.map(|level| (serial, level)));
+                flow.pool(&self.network, &mut self.agents);
+            }
+        }
+        freed.into_iter().for_each(|(serial, level)| self.free_room(serial, level, self.now));
     }
 
     pub fn finish(&mut self, outcome: Outcome, now: Nanos) {
@@ -172,6 +203,13 @@ impl Controller {
                 .get_mut(&serial)
                 .filter(|flow| !matches!(flow.standing, Standing::Broken(_)))
             {
+                let pooling = self.lending.pooling(&self.network, now);
+                let has_pool =
+                    flow.slice.is_some_and(|slice| pooling.could_hold(flow, slice, &self.agents));
+                if has_pool && flow.demand().is_finite() {
+                    flow.pool(&self.network, &mut self.agents);
+                    continue;
+                }
                 self.counters.refused += u64::from(!matches!(flow.standing, Standing::Refused(_)));
                 flow.demote(&self.network, &mut self.agents, Standing::Refused(reason));
             }
@@ -201,9 +239,14 @@ impl Controller {
                 }
                 _ => rates[index],
             };
-            let level = Level { rate, burst: claim.burst };
+            let borrows = network.control.mode == Mode::Twin
+                && flow.demand().is_finite()
+                && flow.can_be_lent_to(network, &self.agents);
+            let level = Level { rate, burst: claim.burst, borrows };
             let is_there = self.descent.is_some()
-                || (flow.policed == Some(level) && flow.rate().bps() == rate.bps());
+                || (flow.policed == Some(level)
+                    && flow.rate().bps() == rate.bps()
+                    && flow.borrows() == borrows);
             if (flow.is_admitted() && !flow.is_stale && is_there)
                 || !flow.is_reachable(network, &self.agents)
             {

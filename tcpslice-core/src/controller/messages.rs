@@ -2,7 +2,8 @@
 
 use tcpslice_common::abi::PolicyKey;
 use tcpslice_common::flow::FlowKey;
-use tcpslice_common::marker::{Allowance, Policy};
+use tcpslice_common::marker::{Allowance, Bucket, Policy};
+use tcpslice_common::messages::Declared;
 use tcpslice_common::rules::Rule;
 use tcpslice_common::source::{Fault, Grant, Mode};
 use tcpslice_common::units::{Nanos, Share};
@@ -20,6 +21,17 @@ pub struct Hello {
     pub policies: Vec<(PolicyKey, Policy)>,
 }
 
+/// What an agent can do that those of format 1 cannot. The default is none of it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Features {
+    /// Pools and borrowing.
+    pub lends: bool,
+}
+
+impl Features {
+    pub const ALL: Self = Self { lends: true };
+}
+
 /// What has changed since the last one.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Report {
@@ -28,6 +40,7 @@ pub struct Report {
     pub sources: Vec<SourceReport>,
     pub closed: Vec<u64>,
     pub meters: Vec<MeterReport>,
+    pub pools: Vec<PoolReport>,
     pub health: Option<Health>,
 }
 
@@ -55,6 +68,21 @@ pub struct MeterReport {
     pub demoted: f32,
     pub not_ect: f32,
     pub oversize: f32,
+}
+
+/// What one slice sent on one link beyond its connections' grants.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct PoolReport {
+    pub link: LinkId,
+    pub slice_id: u32,
+    /// What its pool took, and what it had no room for, in the latest sample.
+    pub pooled: Rate,
+    pub excess: Rate,
+    /// The same, since the marker's maps were made.
+    pub pooled_bytes: u64,
+    pub excess_bytes: u64,
+    /// What its connections without a grant keep asking for.
+    pub wanted: Rate,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -85,9 +113,14 @@ pub struct Update {
     /// `None` removes one.
     pub policies: Vec<(PolicyKey, Option<Policy>)>,
     pub allowances: Vec<(LinkId, Allowance)>,
+    /// All reserved pools of each of these links.
+    pub pools: Vec<(LinkId, Reserved)>,
     /// By source id.
     pub grants: Vec<(u64, Grant)>,
 }
+
+/// By slice id.
+pub type Reserved = Vec<(u32, Bucket)>;
 
 /// A node's part of the network file.
 #[derive(Clone, Debug, PartialEq)]
@@ -96,6 +129,16 @@ pub struct Setup {
     pub rules: Vec<Rule>,
     pub ports: Vec<Port>,
     pub max_packet: Data,
+    /// Those whose connections may borrow.
+    pub slices: Vec<SliceSetup>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct SliceSetup {
+    pub slice_id: u32,
+    pub declared: Declared,
+    /// What routers hold each borrowing connection to.
+    pub ceiling: Bucket,
 }
 
 /// The sending end of a rated link.

@@ -9,6 +9,7 @@
 mod agents;
 mod flow;
 mod job;
+mod lending;
 pub mod messages;
 mod reactive;
 mod recovery;
@@ -27,6 +28,7 @@ use self::agents::Agents;
 pub use self::flow::plain_grant;
 use self::job::Planned;
 pub use self::job::{Job, Outcome};
+use self::lending::{Lending, slice_setups};
 use self::messages::{Port, Report, Setup, Update};
 use self::reactive::Descent;
 use self::registry::Registry;
@@ -89,13 +91,16 @@ pub struct Controller {
     needs: Needs,
     planned: Option<Arc<Planned>>,
     descent: Option<Descent>,
-    /// By link: what its agent was last told to spend on connections that await an answer.
+    lending: Lending,
+    /// By link: the pool of the slices without `messages`, as its agent was last told.
     spare: Vec<Bucket>,
     /// The agents have yet to hear of a reloaded file.
     setup_is_stale: bool,
     /// The backlog that departed flows left behind is gone by then.
     drained_at: Nanos,
     next_tick: Nanos,
+    /// As `advance` was last told.
+    now: Nanos,
     pub counters: Counters,
 }
 
@@ -110,10 +115,12 @@ impl Controller {
             needs: Needs::default(),
             planned: None,
             descent: None,
+            lending: Lending::new(&network),
             spare: vec![Bucket::default(); network.links.len()],
             setup_is_stale: false,
             drained_at: now,
             next_tick: now,
+            now,
             counters: Counters::default(),
             network: Arc::new(network),
         }
@@ -138,9 +145,11 @@ impl Controller {
         report.closed.into_iter().for_each(|id| self.close_source(node, id, now));
         report.sources.into_iter().for_each(|source| self.learn_source(node, source, now));
         report.meters.into_iter().for_each(|meter| self.learn_meter(node, meter, now));
+        report.pools.into_iter().for_each(|pool| self.learn_pool(node, pool, now));
     }
 
     pub fn advance(&mut self, now: Nanos) {
+        self.now = now;
         if now >= self.next_tick {
             let period = self.network.control.period.nanos();
             self.next_tick = if now.since(self.next_tick) < period {
@@ -152,6 +161,7 @@ impl Controller {
                 self.replan();
             }
             self.forget_orphans(now);
+            self.end_handovers(now);
             self.descend(now);
         }
         self.end_recovery(now);
@@ -204,6 +214,7 @@ impl Controller {
             rules: self.flows.rules().collect(),
             ports: ports.collect(),
             max_packet: network.control.max_packet,
+            slices: slice_setups(network),
         };
         let meter_period = self.meter_period();
         let outbox = self.agents.outbox(node);

@@ -2,11 +2,11 @@
 
 use rustc_hash::FxHashSet;
 use tcpslice_common::abi::{Carries, PolicyKey};
-use tcpslice_common::marker::{Policy, Role};
+use tcpslice_common::marker::Policy;
 use tcpslice_common::units::{Nanos, Share};
 
 use super::flow::{Level, Standing};
-use super::messages::Hello;
+use super::messages::{Features, Hello};
 use super::{Activity, Controller, Needs};
 use crate::network::{Network, NodeId};
 use crate::units::Rate;
@@ -19,8 +19,14 @@ pub(super) fn needing_agents(network: &Network) -> Vec<bool> {
 }
 
 impl Controller {
+    /// For an agent of format 1.
     pub fn connect(&mut self, node: NodeId, hello: Hello, now: Nanos) {
-        self.agents.connect(node, now);
+        self.connect_with(node, hello, Features::default(), now);
+    }
+
+    pub fn connect_with(&mut self, node: NodeId, hello: Hello, features: Features, now: Nanos) {
+        self.agents.connect(node, features, now);
+        self.forget_pool_rates(node);
         self.replan();
         let open: FxHashSet<u64> = hello.sources.iter().map(|source| source.id).collect();
         hello.sources.into_iter().for_each(|source| self.learn_source(node, source, now));
@@ -47,8 +53,7 @@ impl Controller {
     /// A router's entry shows a flow, even if that flow's host never answers.
     fn adopt(&mut self, node: NodeId, key: &PolicyKey, policy: &Policy) -> Option<()> {
         let network = &self.network;
-        let is_admitted =
-            key.carries == Carries::Data && matches!(policy.role, Role::Police | Role::Follow);
+        let is_admitted = key.carries == Carries::Data && policy.role.is_for_admitted_data();
         let host = self.flows.host_of(key.flow.from().ip()).filter(|_| is_admitted)?;
         if self.flows.find(&key.flow).is_none() {
             let has_room = self.flows.all.len() < network.control.max_flows;
@@ -67,7 +72,11 @@ impl Controller {
         let slice = &network.slices[flow.slice?];
         if flow.policed.is_none() {
             let rate = Rate(policy.bucket.rate_bps as f64).max(slice.min_rate);
-            flow.price(slice, Level { rate, burst: slice.burst }, &[]);
+            flow.price(
+                slice,
+                Level { rate, burst: slice.burst, borrows: policy.role.lends() },
+                &[],
+            );
         }
         flow.shares[hop] = Share(policy.share_ppb);
         flow.standing = Standing::Admitted;
@@ -100,7 +109,11 @@ impl Controller {
             if let Some(slice) = flow.slice.map(|slice| &self.network.slices[slice]) {
                 flow.price(
                     slice,
-                    Level { rate: flow.rate().max(slice.min_rate), burst: slice.burst },
+                    Level {
+                        rate: flow.rate().max(slice.min_rate),
+                        burst: slice.burst,
+                        borrows: flow.borrows(),
+                    },
                     &[],
                 );
             }
@@ -123,7 +136,10 @@ impl Controller {
             super::flow::publish(&mut self.agents, entries);
             // A grant that was only read back from the host lacks its price, and is still there.
             let has_price = |grant: &tcpslice_common::source::Grant| {
-                !flow.is_stale || grant.memory_marks > 0 || flow.is_best_effort()
+                !flow.is_stale
+                    || grant.memory_marks > 0
+                    || flow.is_best_effort()
+                    || flow.standing == Standing::Pooled
             };
             if let Some((source, grant)) = flow.source.zip(flow.grant.filter(has_price))
                 && is_chosen(flow.host)
@@ -137,6 +153,9 @@ impl Controller {
             .filter(|(_, link)| is_chosen(link.from))
             .map(|(id, _)| id)
             .collect();
-        links.into_iter().for_each(|link| self.send_allowance(link));
+        for link in links {
+            self.send_allowance(link);
+            self.lending.send(&self.network, &mut self.agents, link);
+        }
     }
 }

@@ -12,7 +12,7 @@ use tcpslice_common::rules::Rule;
 use tcpslice_common::source::Mode;
 use tcpslice_common::units::Nanos;
 
-use super::flow::{Flow, Standing, plain_grant, publish};
+use super::flow::{Flow, Level, Standing, plain_grant};
 use super::messages::{MeterReport, SourceReport};
 use super::{Activity, Controller};
 use crate::network::{self, Network, NodeId, PathFinder, SliceId};
@@ -118,6 +118,8 @@ impl Registry {
             policed: None,
             shares: Vec::new(),
             is_stale: true,
+            can_borrow: false,
+            is_handing_over: false,
             meter: MeterReport::default(),
             idle_since: None,
             bleached_before: None,
@@ -136,8 +138,16 @@ impl Controller {
         let Some(serial) = known.or_else(|| self.open_source(node, source, now)) else { return };
         let Some(flow) = self.flows.all.get_mut(&serial) else { return };
         let before = flow.source.replace(source);
+        flow.can_borrow |= source.mode.borrows();
+        if flow.is_handing_over && !source.mode.borrows() {
+            self.lending.end_handover(serial, &flow.path, now);
+        }
+        let pooling = self.lending.pooling(&self.network, now);
+        let is_held = flow.slice.is_some_and(|slice| pooling.holds(flow, slice, &self.agents));
+        self.needs.allocation |= is_held != (flow.standing == Standing::Pooled);
         // A change that is under way may be about to admit it, with its old demand.
-        let may_hold_a_rate = flow.is_admitted() || !matches!(self.activity, Activity::Idle);
+        let may_hold_a_rate =
+            flow.is_admitted() || !(is_held || matches!(self.activity, Activity::Idle));
         let follows_demand = may_hold_a_rate && self.network.control.mode == network::Mode::Twin;
         self.needs.allocation |=
             follows_demand && before.is_some_and(|before| before.demand != source.demand);
@@ -174,15 +184,22 @@ impl Controller {
         let flow = self.flows.all.get_mut(&serial)?;
         flow.source = Some(source);
         flow.slice = slice_of(flow, &self.network, &self.network, &self.flows.rules);
-        if source.mode != Mode::Starting {
+        flow.can_borrow |= source.mode.borrows();
+        if !matches!(source.mode, Mode::Starting | Mode::Pooled) {
             let held =
                 plain_grant(flow.slice.map(|slice| &self.network.slices[slice]), source.mode);
             flow.grant =
                 Some(tcpslice_common::source::Grant { rate_bps: source.granted.bps().0, ..held });
         }
-        let holds_a_rate = matches!(source.mode, Mode::Told | Mode::Marks | Mode::Unmarked);
+        let holds_a_rate =
+            matches!(source.mode, Mode::Told | Mode::Marks | Mode::Unmarked | Mode::Borrowing);
+        let pooling = self.lending.pooling(&self.network, now);
+        let is_held = flow.slice.is_some_and(|slice| pooling.holds(flow, slice, &self.agents));
         if flow.slice.is_none() {
             flow.demote(&self.network, &mut self.agents, Standing::Unmatched);
+        } else if is_held && source.mode == Mode::Pooled && adopted.is_none() {
+            flow.standing = Standing::Pooled;
+            return Some(serial);
         } else if !holds_a_rate {
             flow.standing = Standing::Waiting;
             self.gather_newcomer(now);
@@ -205,19 +222,18 @@ impl Controller {
         if let Some(source) = &flow.source {
             self.flows.by_source.remove(&(flow.host, source.id));
         }
-        let installed = flow.all_policies(&self.network).filter(|(.., policy)| policy.is_some());
-        publish(&mut self.agents, installed.map(|(node, key, _)| (node, key, None)));
+        flow.withdraw(&self.network, &mut self.agents);
         if let Some(level) = flow.policed {
-            (self.needs.allocation, self.needs.retry_refused) = (true, true);
-            // What its last burst displaced drains at its rate or faster.
-            let bound = self
-                .planned
-                .as_ref()
-                .and_then(|planned| planned.bound_of(serial))
-                .unwrap_or_default();
-            self.drained_at =
-                self.drained_at.max(now + (level.burst / level.rate).min(bound).nanos());
+            self.free_room(serial, level, now);
         }
+    }
+
+    pub(super) fn free_room(&mut self, serial: u64, level: Level, now: Nanos) {
+        (self.needs.allocation, self.needs.retry_refused) = (true, true);
+        // What its last burst displaced drains at its rate or faster.
+        let bound =
+            self.planned.as_ref().and_then(|planned| planned.bound_of(serial)).unwrap_or_default();
+        self.drained_at = self.drained_at.max(now + (level.burst / level.rate).min(bound).nanos());
     }
 
     pub(super) fn learn_meter(&mut self, node: NodeId, meter: MeterReport, now: Nanos) {

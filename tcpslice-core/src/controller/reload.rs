@@ -7,8 +7,10 @@ use serde::Serialize;
 use super::Controller;
 use super::flow::Standing;
 use super::job::Job;
+use super::lending::Pooling;
 use super::registry::{rules_of, slice_of};
 use crate::allocate::Claim;
+use crate::allocate::pools::{Pools, message_bound_along};
 use crate::network::{Network, Path};
 use crate::units::{Rate, Time};
 
@@ -44,12 +46,20 @@ impl Controller {
                 .to_owned());
         }
         let (rules, mut job) = (rules_of(new), Job::new(Arc::new(new.clone())));
+        let pools = Pools::new(new);
+        pools.check(new)?;
+        job.settled.clone_from(&pools.claims);
+        let pooling =
+            Pooling { network: new, pools: &pools, lending: &self.lending, now: self.now };
         let usable = || {
             self.flows.all.iter().filter(|(_, flow)| !matches!(flow.standing, Standing::Broken(_)))
         };
         let mut waiting = Vec::new();
         for (&serial, flow) in usable() {
             let Some(slice) = slice_of(flow, &self.network, new, &rules) else { continue };
+            if pooling.holds(flow, slice, &self.agents) {
+                continue;
+            }
             let path = Arc::new(Path::along(new, flow.path.links.clone()));
             match (flow.is_admitted(), flow.is_reachable(new, &self.agents)) {
                 (true, false) => {
@@ -74,15 +84,24 @@ impl Controller {
                 Err(_) if slice.is_none() => "it matches no slice".to_owned(),
                 Err(_) => "an agent on its path does not answer".to_owned(),
             };
+            let pooled = slice.filter(|&slice| {
+                let is_calm =
+                    flow.demand().is_finite() && pooling.could_hold(flow, slice, &self.agents);
+                index.is_none() && (is_calm || pooling.holds(flow, slice, &self.agents))
+            });
+            let bound_of = |key: u64| outcome.planned.bound_of(key);
+            let admitted = index.is_some() || pooled.is_some();
             PreviewedFlow {
                 name: self.name_of(serial),
                 slice: slice.map(|slice| new.slices[slice].name.clone()),
-                admitted_now: flow.is_admitted(),
+                admitted_now: flow.is_admitted() || flow.standing == Standing::Pooled,
                 rate_now_bps: flow.rate(),
-                admitted: index.is_some(),
-                reason: index.is_none().then_some(reason),
+                admitted,
+                reason: (!admitted).then_some(reason),
                 rate_bps: index.map_or(Rate::ZERO, |index| outcome.planned.allocation.rates[index]),
-                delay_bound_s: outcome.planned.bound_of(serial),
+                delay_bound_s: pooled.map_or(bound_of(serial), |slice| {
+                    message_bound_along(slice, &Path::along(new, flow.path.links.clone()), bound_of)
+                }),
             }
         });
         Ok(Preview { flows: flows.collect() })
@@ -95,6 +114,7 @@ impl Controller {
             return Ok((false, preview));
         }
         self.flows.rematch(&self.network, &new);
+        self.lending.follow(&new, Pools::new(&new));
         self.network = Arc::new(new);
         for flow in self.flows.all.values_mut().filter(|flow| flow.slice.is_none()) {
             flow.demote(&self.network, &mut self.agents, Standing::Unmatched);

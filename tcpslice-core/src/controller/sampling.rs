@@ -1,12 +1,15 @@
-//! What an agent makes of its counters, in the daemon and in the simulator alike. Both samplers
+//! What an agent makes of its counters, in the daemon and in the simulator alike. The samplers
 //! stay silent while nothing changes.
 
-use tcpslice_common::abi::SourceRecord;
+use tcpslice_common::abi::{Borrowing, SourceRecord};
 use tcpslice_common::flow::FlowKey;
+use tcpslice_common::lending::PoolUse;
 use tcpslice_common::marker::Meter;
+use tcpslice_common::source::Mode;
 use tcpslice_common::units::{Nanos, Share};
 
-use super::messages::{MeterReport, SourceReport};
+use super::messages::{MeterReport, PoolReport, SourceReport};
+use crate::network::LinkId;
 use crate::units::{Data, Rate, Time};
 
 pub const SOURCE_PERIOD: Nanos = Nanos::from_millis(50);
@@ -18,12 +21,22 @@ const MEAN_OVER: Nanos = Nanos::from_millis(1_000);
 /// Meters that are read this seldom steer nothing finely.
 const SELDOM: Time = Time::from_millis(200.0);
 
-/// An idle source gets its share back at once if it has this much waiting, or as much as it
+/// An idle source that is paced gets its share back at once if it has this much waiting, or as much as it
 /// could send in `WAKING_WAIT`. A few small writes must not unsettle every other flow.
 const WAKING_BACKLOG: Data = Data(16_384.0 * 8.0);
 const WAKING_WAIT: Time = Time::from_millis(100.0);
 
-/// A source with a backlog that uses this part of its grant wants more.
+/// A source that sends freely is busy, and better paced, once its backlog would take this long to
+/// send, or has lasted twice as long. Anything shorter is a message.
+const BUSY: Time = Time::from_millis(10.0);
+const WATCH_PERIOD: Nanos = Nanos::from_millis(4);
+
+/// What follows a use falls only after this many samples, so that a pause unsettles nobody.
+const FALL_SAMPLES: u32 = 10;
+/// A source that has outgrown its grant may not be done growing.
+const GROWTH: f64 = 2.0;
+
+/// A source that uses this part of its grant wants more.
 const USED_UP: f64 = 0.9;
 /// After this many samples without a backlog, a source keeps only its peak rate times `MARGIN`.
 const CALM_SAMPLES: u32 = 2;
@@ -35,8 +48,26 @@ fn is_news(before: f64, now: f64) -> bool {
     (now - before).abs() > NEWS * before
 }
 
-/// Follows one source's demand. Only the lack of a backlog counts as spare: a low rate alone may
-/// be a loss or a stalled machine.
+#[derive(Clone, Copy, Debug, Default)]
+struct Peak {
+    highest: Rate,
+    samples: u32,
+}
+
+impl Peak {
+    /// After each `count` samples: the highest of them.
+    fn over(&mut self, count: u32, sample: Rate) -> Option<Rate> {
+        *self = Self { highest: self.highest.max(sample), samples: self.samples + 1 };
+        (self.samples >= count).then(|| std::mem::take(self).highest)
+    }
+}
+
+fn is_worth_lending(peak: Rate, held: Rate) -> bool {
+    peak * MARGIN < held * WORTH_LENDING
+}
+
+/// Follows one source's demand: infinite while it is busy, and else its use with a margin. Only
+/// the lack of a backlog counts as spare: a low rate alone may be a loss or a stalled machine.
 #[derive(Clone, Debug, Default)]
 pub struct SourceSampler {
     sent_bytes: u64,
@@ -46,16 +77,24 @@ pub struct SourceSampler {
     steady: Rate,
     mean_from: (u64, Nanos),
     demand: Rate,
-    calm_samples: u32,
-    calm_peak: Rate,
+    calm: Peak,
+    /// The sample before `measured`.
+    earlier: Rate,
+    /// Since when a source that sends freely has had a backlog, and what it had sent by then.
+    backlog_from: Option<(Nanos, u64)>,
+    watch_at: Option<Nanos>,
     reported: Option<SourceReport>,
 }
 
 impl SourceSampler {
     pub fn new(record: &SourceRecord, now: Nanos) -> Self {
         // A restarted agent finds sources that already hold a rate, and lets them keep it.
-        let holds_more = record.law.grant.rate_bps > record.law.grant.terms.min_rate_bps;
-        let demand = if holds_more { Rate::INFINITE } else { Rate::ZERO };
+        let grant = &record.law.grant;
+        let demand = match grant.mode {
+            _ if grant.rate_bps <= grant.terms.min_rate_bps => Rate::ZERO,
+            Mode::Borrowing => Rate(grant.rate_bps as f64),
+            _ => Rate::INFINITE,
+        };
         let mean_from = (record.sent_bytes, now);
         Self {
             sent_bytes: record.sent_bytes,
@@ -70,21 +109,37 @@ impl SourceSampler {
         self.reported
     }
 
+    /// When it wants a look before the next period's.
+    pub fn watch_at(&self) -> Option<Nanos> {
+        self.watch_at
+    }
+
     /// Call it on each of the source's events, and every [`SOURCE_PERIOD`].
     pub fn look(&mut self, id: u64, record: &SourceRecord, now: Nanos) -> Option<SourceReport> {
         let grant = &record.law.grant;
         let (granted, waiting) =
             (Rate(grant.rate_bps as f64), Data::from_bytes(record.backlog.waiting_bytes));
-        let is_idle = self.demand <= Rate(grant.terms.min_rate_bps as f64);
-        if is_idle && waiting > WAKING_BACKLOG.min(granted * WAKING_WAIT) {
-            (self.demand, self.calm_samples) = (Rate::INFINITE, 0);
+        let min_rate = Rate(grant.terms.min_rate_bps as f64);
+        let wakes = if grant.mode.borrows() && self.demand.is_finite() && waiting > Data::ZERO {
+            self.is_busy(record, waiting, now)
+        } else {
+            (self.backlog_from, self.watch_at) = (None, None);
+            self.demand <= min_rate && waiting > WAKING_BACKLOG.min(granted * WAKING_WAIT)
+        };
+        if wakes {
+            (self.demand, self.calm) = (Rate::INFINITE, Peak::default());
         }
         let (elapsed, mut is_fresh) = (now.since(self.sampled_at), false);
         if elapsed.0 >= SOURCE_PERIOD.0 / 2 {
+            self.earlier = self.measured;
             self.measured = Data::from_bytes(record.sent_bytes.saturating_sub(self.sent_bytes))
                 / Time::from(elapsed);
             (self.sent_bytes, self.sampled_at) = (record.sent_bytes, now);
-            self.weigh_demand(granted, waiting > Data::ZERO);
+            if grant.mode.borrows() {
+                self.follow_use(granted, min_rate, waiting > Data::ZERO);
+            } else {
+                self.weigh_demand(granted, waiting > Data::ZERO);
+            }
             is_fresh = self.take_steady_rate(Data::from_bytes(grant.terms.burst_bytes));
         }
         let report = SourceReport {
@@ -93,7 +148,12 @@ impl SourceSampler {
             dscp: record.dscp,
             is_server: record.is_server != 0,
             fault: record.law.fault,
-            mode: grant.mode,
+            // Routers must go on lending until the sender itself has stopped borrowing.
+            mode: if record.law.is_priced() && record.borrowing == Borrowing::FREELY {
+                Mode::Borrowing
+            } else {
+                grant.mode
+            },
             granted,
             measured: self.steady,
             demand: self.demand,
@@ -124,23 +184,100 @@ impl SourceSampler {
         true
     }
 
+    fn is_busy(&mut self, record: &SourceRecord, waiting: Data, now: Nanos) -> bool {
+        let (since, sent_bytes) = *self.backlog_from.get_or_insert((now, record.sent_bytes));
+        let (age, max_rate) = (now.since(since), Rate(record.law.grant.terms.max_rate_bps as f64));
+        let sent = Data::from_bytes(record.sent_bytes.saturating_sub(sent_bytes));
+        let rate = if age < WATCH_PERIOD { max_rate } else { max_rate.min(sent / Time::from(age)) };
+        let is_busy = waiting > rate * BUSY || Time::from(age) > BUSY * 2.0;
+        self.watch_at = (!is_busy).then_some(now + WATCH_PERIOD);
+        is_busy
+    }
+
+    /// For a source that sends freely, whose grant holds nothing back.
+    fn follow_use(&mut self, granted: Rate, min_rate: Rate, has_backlog: bool) {
+        // Whole messages make single samples jump.
+        let used = (self.measured + self.earlier) * 0.5;
+        let demand_for =
+            |used: Rate, margin: f64| if used > min_rate { used * margin } else { Rate::ZERO };
+        let samples = if self.demand.is_finite() { FALL_SAMPLES } else { CALM_SAMPLES };
+        if used > self.demand.max(min_rate) {
+            let margin = if used > granted { GROWTH } else { MARGIN };
+            (self.demand, self.calm) = (demand_for(used, margin), Peak::default());
+        } else if has_backlog && !self.demand.is_finite() {
+            self.calm = Peak::default();
+        } else if let Some(peak) = self.calm.over(samples, used)
+            && is_worth_lending(peak, self.demand)
+        {
+            self.demand = demand_for(peak, MARGIN);
+        }
+    }
+
+    /// For a source that is paced. One that waits for each reply never has a backlog for long, and
+    /// shows only by its rate that it is held back.
     fn weigh_demand(&mut self, granted: Rate, has_backlog: bool) {
-        if has_backlog {
-            self.calm_samples = 0;
-            if self.measured >= granted * USED_UP {
-                self.demand = Rate::INFINITE;
-            }
-            return;
+        let used = if has_backlog { self.measured } else { self.measured.min(self.earlier) };
+        let is_used_up = used >= granted * USED_UP;
+        if is_used_up {
+            self.demand = Rate::INFINITE;
         }
-        self.calm_peak =
-            if self.calm_samples == 0 { self.measured } else { self.calm_peak.max(self.measured) };
-        self.calm_samples += 1;
-        if self.calm_samples == CALM_SAMPLES {
-            self.calm_samples = 0;
-            if self.calm_peak * MARGIN < self.demand.min(granted) * WORTH_LENDING {
-                self.demand = self.calm_peak * MARGIN;
-            }
+        if has_backlog || is_used_up {
+            self.calm = Peak::default();
+        } else if let Some(peak) = self.calm.over(CALM_SAMPLES, self.measured)
+            && is_worth_lending(peak, self.demand.min(granted))
+        {
+            self.demand = peak * MARGIN;
         }
+    }
+}
+
+/// Follows what one slice sends on one link beyond its connections' grants.
+#[derive(Clone, Debug, Default)]
+pub struct PoolSampler {
+    before: PoolUse,
+    sampled_at: Nanos,
+    /// The latest samples of what connections without a grant sent. One start is in at most two.
+    ungranted: [Rate; 3],
+    peak: Peak,
+    reported: PoolReport,
+}
+
+impl PoolSampler {
+    pub fn new(link: LinkId, slice_id: u32, used: &PoolUse, now: Nanos) -> Self {
+        let reported = PoolReport { link, slice_id, ..PoolReport::default() };
+        Self { before: *used, sampled_at: now, reported, ..Self::default() }
+    }
+
+    /// Call it every [`SOURCE_PERIOD`].
+    pub fn look(&mut self, used: &PoolUse, now: Nanos) -> Option<PoolReport> {
+        let elapsed =
+            Some(now.since(self.sampled_at)).filter(|span| span.0 >= SOURCE_PERIOD.0 / 2)?;
+        let before = std::mem::replace(&mut self.before, *used);
+        self.sampled_at = now;
+        let rate = |count: fn(&PoolUse) -> u64| {
+            Data::from_bytes(count(used).saturating_sub(count(&before))) / Time::from(elapsed)
+        };
+        let excess = |used: &PoolUse| used.borrowed_bytes + used.demoted_bytes;
+        self.ungranted.rotate_right(1);
+        self.ungranted[0] = rate(|used| used.ungranted_bytes);
+        let steady = self.ungranted.into_iter().fold(Rate::INFINITE, Rate::min);
+        let mut wanted = self.reported.wanted;
+        if steady > wanted {
+            (wanted, self.peak) = (steady * MARGIN, Peak::default());
+        } else if let Some(peak) = self.peak.over(FALL_SAMPLES, steady)
+            && is_worth_lending(peak, wanted)
+        {
+            wanted = peak * MARGIN;
+        }
+        let report = PoolReport {
+            pooled: rate(|used| used.pooled_bytes),
+            excess: rate(excess),
+            pooled_bytes: used.pooled_bytes,
+            excess_bytes: excess(used),
+            wanted,
+            ..self.reported
+        };
+        (std::mem::replace(&mut self.reported, report) != report).then_some(report)
     }
 }
 

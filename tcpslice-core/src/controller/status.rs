@@ -1,28 +1,37 @@
 //! The live state, for people and for health checks.
 
+use std::collections::BTreeMap;
+
 use serde::Serialize;
 use tcpslice_common::source::Fault;
-use tcpslice_common::units::BILLION;
+use tcpslice_common::units::{BILLION, Nanos};
 
 use super::agents::Contact;
 use super::flow::{Flow, Standing};
+use super::lending::Use;
 use super::recovery::needing_agents;
 use super::{Activity, Controller};
+use crate::allocate::pools::message_bound_along;
 use crate::network::text::is_invisible;
-use crate::network::{Keyword, LinkId, Mode};
+use crate::network::{Keyword, LinkId, Mode, SliceId};
 use crate::units::{Rate, Time};
 
 /// A share of demoted packets below this is a late timer, not a sender at fault.
 const DEMOTED_NOTICED: f32 = 0.05;
 
+/// Long enough for someone who asks now and then to see it.
+const EXCEEDED_SHOWN: Nanos = Nanos::from_millis(10_000);
+
 pub const GUARANTEED: &str = "guaranteed";
 /// Admitted under one of the paper's bounds, or in `reactive` mode.
 pub const ESTIMATED: &str = "estimated";
+/// It travels in its slice's pool.
+pub const POOLED: &str = "pooled";
 pub const STARTING: &str = "starting";
 pub const AGENT_UP: &str = "up";
 
 /// Every state of a flow.
-pub const STATES: [&str; 12] = [
+pub const STATES: [&str; 13] = [
     GUARANTEED,
     ESTIMATED,
     STARTING,
@@ -35,10 +44,11 @@ pub const STATES: [&str; 12] = [
     "agent-down",
     "node-fault",
     "no-slice",
+    POOLED,
 ];
 
 pub fn is_at_risk(state: &str) -> bool {
-    ![GUARANTEED, ESTIMATED, STARTING].contains(&state)
+    ![GUARANTEED, ESTIMATED, POOLED, STARTING].contains(&state)
 }
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -56,6 +66,7 @@ pub struct Status {
     pub flows: Vec<FlowStatus>,
     pub links: Vec<LinkStatus>,
     pub agents: Vec<AgentStatus>,
+    pub pools: Vec<PoolStatus>,
 }
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -70,6 +81,26 @@ pub struct SliceStatus {
     pub rate_bps: Rate,
     pub measured_bps: Rate,
     pub delay_bound_s: Option<Time>,
+    /// From `write` to arrival, for messages that keep within its `messages`.
+    pub message_bound_s: Option<Time>,
+}
+
+/// What one slice sends on one link beyond its connections' grants.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct PoolStatus {
+    pub slice: String,
+    pub link: String,
+    /// False for a slice without `messages`, which shares what the promises leave spare.
+    pub reserved: bool,
+    pub rate_bps: Rate,
+    pub burst_bytes: u64,
+    /// What the pool takes, and what it has no room for.
+    pub used_bps: Rate,
+    pub excess_bps: Rate,
+    pub used_bytes: u64,
+    pub excess_bytes: u64,
+    /// The slice has lately gone past its `messages` here.
+    pub exceeded: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -109,6 +140,8 @@ pub struct AgentStatus {
     pub problems: Vec<String>,
     pub overflows: u64,
     pub skipped_packets: u64,
+    /// It is of format 1, so connections that depend on it neither pool nor borrow.
+    pub outdated: bool,
 }
 
 impl Controller {
@@ -117,11 +150,13 @@ impl Controller {
         let mut slices: Vec<SliceStatus> = network
             .slices
             .iter()
-            .map(|slice| SliceStatus {
+            .enumerate()
+            .map(|(id, slice)| SliceStatus {
                 name: slice.name.clone(),
                 delay_s: slice.delay,
                 min_rate_bps: slice.min_rate,
                 max_rate_bps: slice.max_rate,
+                message_bound_s: self.message_bound(id),
                 ..SliceStatus::default()
             })
             .collect();
@@ -173,7 +208,44 @@ impl Controller {
             flows,
             links: links.collect(),
             agents,
+            pools: self.pool_statuses(),
         }
+    }
+
+    fn bound_of(&self, key: u64) -> Option<Time> {
+        self.planned.as_ref()?.bound_of(key)
+    }
+
+    fn message_bound(&self, slice: SliceId) -> Option<Time> {
+        let bound =
+            self.lending.pools.message_bound(&self.network, slice, |key| self.bound_of(key));
+        bound.filter(|_| self.agents.all.iter().all(|agent| !agent.is_outdated))
+    }
+
+    fn pool_statuses(&self) -> Vec<PoolStatus> {
+        let pools = &self.lending.pools;
+        let reserved =
+            pools.claims.iter().map(|pool| (pool.slice, pool.path.rated[0], Use::default()));
+        let all: BTreeMap<_, _> = reserved
+            .chain(self.lending.uses())
+            .map(|(slice, link, used)| ((slice, link), used))
+            .collect();
+        let status = |((slice, link), Use { latest, exceeded_at }): ((SliceId, LinkId), Use)| {
+            let (pool, spare) = (pools.get(slice, link), self.spare[link]);
+            PoolStatus {
+                slice: self.network.slices[slice].name.clone(),
+                link: self.network.link_name(link),
+                reserved: pool.is_some(),
+                rate_bps: pool.map_or(spare.rate, |pool| pool.min_rate),
+                burst_bytes: pool.map_or(spare.burst, |pool| pool.burst).bytes().into(),
+                used_bps: latest.pooled,
+                excess_bps: latest.excess,
+                used_bytes: latest.pooled_bytes,
+                excess_bytes: latest.excess_bytes,
+                exceeded: exceeded_at.is_some_and(|at| self.now.since(at) < EXCEEDED_SHOWN),
+            }
+        };
+        all.into_iter().map(status).collect()
     }
 
     fn agent_statuses(&self) -> Vec<AgentStatus> {
@@ -199,6 +271,7 @@ impl Controller {
                     .collect(),
                 overflows: agent.health.overflows,
                 skipped_packets: agent.health.skipped,
+                outdated: agent.is_outdated,
             })
             .collect()
     }
@@ -238,13 +311,14 @@ impl Controller {
             reason,
             rate_bps: rate,
             measured_bps: measured,
-            delay_bound_s: admitted
-                .and(self.planned.as_ref())
-                .and_then(|planned| planned.bound_of(serial)),
+            delay_bound_s: match flow.slice.filter(|_| flow.standing == Standing::Pooled) {
+                Some(slice) => message_bound_along(slice, &flow.path, |key| self.bound_of(key)),
+                None => admitted.and(self.bound_of(serial)),
+            },
             price: admitted.map(|slice| slice.weight / (1.0 + flow.rate().mbit())),
             mark_share: admitted
                 .and(flow.source)
-                .filter(|source| source.share.0 > 0)
+                .filter(|source| source.share.0 > 0 && !source.mode.borrows())
                 .map(|source| f64::from(source.share.0) / BILLION as f64),
         }
     }
@@ -259,6 +333,12 @@ impl Controller {
             hops.chain([(flow.host, None)]).find_map(|(node, link)| self.problem_at(node, link));
         let (state, reason) = match &flow.standing {
             Standing::Waiting => return (STARTING, None),
+            Standing::Pooled => match (silent, fault) {
+                (Some(silent), _) => ("agent-down", format!("{silent}; it stays in its slice's pool")),
+                (None, Some(fault)) => ("node-fault", fault),
+                _ if self.lending.is_installed_along(&flow.path) => return (POOLED, None),
+                _ => return (STARTING, None),
+            },
             Standing::Refused(reason) => ("refused", reason.clone()),
             Standing::Unmatched if flow.path.links.is_empty() => {
                 ("no-slice", "its peer is no host that the file gives a path to; it runs as best effort".to_owned())

@@ -156,15 +156,21 @@ impl Controller {
         let mut pause = Time::ZERO;
         self.for_each_change(transition, |Context { network, agents, slice, flow }, change| {
             let Some(grant) = flow.grant else { return };
-            let old = Level { rate: flow.rate(), burst: Data::from_bytes(grant.terms.burst_bytes) };
+            let (burst, borrows) = (Data::from_bytes(grant.terms.burst_bytes), flow.borrows());
+            let old = Level { rate: flow.rate(), burst, borrows };
             if !flow.is_admitted() {
-                // It runs as best effort, and must come down to its minimum first.
-                flow.tell_host(agents, plain_grant(Some(slice), source::Mode::Starting));
+                // If it runs as best effort and is to be paced, it comes down to its minimum first.
+                if !borrows && !change.level.borrows {
+                    flow.tell_host(agents, plain_grant(Some(slice), source::Mode::Starting));
+                }
                 return;
             }
             if old.least(change.level) != old {
                 flow.tell_host(agents, flow.grant_at(network, slice, old.least(change.level)));
-                pause = pause.max((old.burst / old.rate).min(LONGEST_INTERVAL) + flow.path.latency);
+                if !borrows {
+                    pause =
+                        pause.max((old.burst / old.rate).min(LONGEST_INTERVAL) + flow.path.latency);
+                }
             }
         });
         pause
@@ -199,10 +205,11 @@ impl Controller {
             .values()
             .map(|early| early.burst / early.rate.max(Rate(1.0)))
             .fold(pause, |a, b| a.max(b.min(LONGEST_INTERVAL)));
-        self.change_allowances(&transition.spare, |old, new| {
-            new.burst < old.burst || new.rate < old.rate
+        self.change_allowances(&transition.spare, |old, new| Bucket {
+            burst: old.burst.min(new.burst),
+            rate: old.rate.min(new.rate),
         });
-        pause.min(LONGEST_DRAIN)
+        pause.max(self.lending.tighten(&self.network, &mut self.agents)).min(LONGEST_DRAIN)
     }
 
     fn loosen(&mut self, transition: &Transition) -> Time {
@@ -210,20 +217,23 @@ impl Controller {
             (0..self.network.nodes.len()).for_each(|node| self.send_setup(node));
         }
         self.for_each_change(transition, |Context { network, agents, slice, flow }, change| {
-            if flow.policed == Some(change.level) && !flow.is_stale {
+            let hands_over = flow.borrows() && !change.level.borrows;
+            if flow.policed == Some(change.level) && !flow.is_stale && !hands_over {
                 return;
             }
             let is_new = flow.policed.is_none() || flow.is_stale;
-            if flow.is_best_effort() {
+            if !flow.is_admitted() {
                 flow.standing = Standing::Waiting;
             }
+            flow.is_handing_over |= hands_over;
             flow.price(slice, change.level, &change.weights);
             publish(
                 agents,
                 flow.data_policies(network).chain(flow.ack_policies(network).filter(|_| is_new)),
             );
         });
-        self.change_allowances(&transition.spare, |old, new| old != new);
+        self.change_allowances(&transition.spare, |_, new| new);
+        self.lending.loosen(&self.network, &mut self.agents);
         Time::ZERO
     }
 
@@ -238,10 +248,10 @@ impl Controller {
         self.gathering_since = None;
     }
 
-    fn change_allowances(&mut self, spare: &[Bucket], is_due: fn(Bucket, Bucket) -> bool) {
+    fn change_allowances(&mut self, spare: &[Bucket], choose: fn(Bucket, Bucket) -> Bucket) {
         for (link, &new) in spare.iter().enumerate() {
-            if is_due(self.spare[link], new) {
-                self.spare[link] = new;
+            let chosen = choose(self.spare[link], new);
+            if std::mem::replace(&mut self.spare[link], chosen) != chosen {
                 self.send_allowance(link);
             }
         }

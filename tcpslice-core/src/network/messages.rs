@@ -63,6 +63,15 @@ impl Messages {
     /// Keeps a pool within what a kernel's bucket and queue can hold.
     const MOST_AT_ONCE: Data = Data(8.0 * 250e6);
 
+    /// The frames of all that may be written at once.
+    pub(crate) fn burst(&self, max_packet: Data) -> Data {
+        on_the_wire(self.size, max_packet) * f64::from(self.at_once)
+    }
+
+    pub(crate) fn rate(&self, max_packet: Data) -> Rate {
+        on_the_wire(self.size, max_packet) / Time(1.0 / self.per_second)
+    }
+
     pub(super) fn parse(value: Value<'_>) -> Result<Self> {
         let table = value.table(&["size", "at_once", "per_second"])?;
         let messages = Self {

@@ -11,6 +11,7 @@ mod table;
 pub mod text;
 mod topology;
 mod traffic;
+mod ways;
 
 use std::sync::Arc;
 
@@ -19,6 +20,7 @@ use rustc_hash::FxHashMap;
 use tcpslice_common::rules::MAX_RULES;
 
 pub use self::control::{Bound, Control, Keyword, Marking, Mode, Overrides};
+pub(crate) use self::messages::on_the_wire;
 pub use self::messages::{Messages, Writes};
 pub use self::routing::{Path, PathFinder};
 pub use self::slices::Slice;

@@ -5,7 +5,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::table::{FileError, Result, Value};
 use super::text::{decode, printable};
-use super::{Control, Network, slices, topology, traffic};
+use super::{Control, Network, slices, topology, traffic, ways};
 
 const FORMAT_VERSION: u32 = 1;
 
@@ -45,6 +45,7 @@ impl Network {
         network.slices =
             file.optional("slices", |v| slices::parse(v, max_packet))?.unwrap_or_default();
         traffic::parse(file, &mut network, &names)?;
+        file.optional("slices", |slices| ways::find(slices, &mut network))?;
         Ok(network)
     }
 }

@@ -1,16 +1,18 @@
 //! The `[slices]` table: promises, presets, and the rules that pick connections.
 
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 
 use ipnet::IpNet;
 use tcpslice_common::flow::address_of;
+use tcpslice_common::messages::Declared;
 use tcpslice_common::rules::{Prefix, Rule};
 use tcpslice_common::terms::Terms;
 
 use super::table::{Result, Value};
 use super::text::printable;
 use super::topology::prefix;
-use super::{Keyword, Messages};
+use super::{Keyword, Messages, Path, on_the_wire};
 use crate::units::{Data, Rate, Time};
 
 const MAX_SLICES: usize = 100_000;
@@ -29,6 +31,8 @@ pub struct Slice {
     pub weight: f64,
     /// With this, `delay` is promised to whole messages, from `write` to arrival.
     pub messages: Option<Messages>,
+    /// The paths that its messages can take. Empty for a slice without `messages`.
+    pub ways: Vec<Arc<Path>>,
     /// Empty for a slice without `match`.
     pub rules: Vec<Rule>,
 }
@@ -43,6 +47,14 @@ impl Slice {
             burst_bytes: self.burst.bytes(),
             slice_id: self.name.bytes().fold(0x811c_9dc5, hash),
         }
+    }
+
+    pub(crate) fn declared(&self, max_packet: Data) -> Declared {
+        self.messages.map_or(Declared::NONE, |messages| Declared {
+            message_bytes: on_the_wire(messages.size, max_packet).bytes(),
+            at_once: messages.at_once,
+            interval_ns: Time(1.0 / messages.per_second).nanos().0,
+        })
     }
 
     pub(super) fn rule(&self, ports: &RangeInclusive<u32>) -> Rule {
@@ -141,6 +153,7 @@ fn slice(entry: Value<'_>, max_packet: Data) -> Result<Slice> {
         burst: burst.unwrap_or(max_packet),
         weight: table.optional("weight", |v| v.number(1e-6..=1e9))?.unwrap_or(1.0),
         messages: table.optional("messages", Messages::parse)?,
+        ways: Vec::new(),
         rules: Vec::new(),
     };
     if slice.min_rate > slice.max_rate {
@@ -184,7 +197,7 @@ fn rules(value: Value<'_>, slice: &Slice) -> Result<Vec<Rule>> {
     Ok(rules)
 }
 
-fn mapped(net: IpNet) -> Prefix {
+pub(super) fn mapped(net: IpNet) -> Prefix {
     Prefix::new(address_of(net.addr()), 128 - net.max_prefix_len() + net.prefix_len())
 }
 

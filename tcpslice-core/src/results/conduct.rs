@@ -2,12 +2,15 @@
 //!
 //! It was if its sender kept to `min_rate` and `burst`, or wrote a message of a slice that has
 //! `messages`, whatever the network then did with it. A sender that goes faster borrows, at its
-//! own risk, and so do its later packets for as long as earlier ones are under way.
+//! own risk, and so do its later packets for as long as routers take earlier ones to be under way.
 
 use tcpslice_common::marker::{Bucket, Drawn};
 use tcpslice_common::units::Nanos;
 
 use crate::network::{Flow, Network};
+
+/// Routers can only calculate when a packet has left, and err late by up to this part of its wait.
+const UNSURE_FOR_ONE_IN: u64 = 8;
 
 /// Of one connection. It is told of each send in order.
 #[derive(Clone, Debug)]
@@ -16,6 +19,7 @@ pub struct Conduct {
     terms: Option<Bucket>,
     drawn: Drawn,
     is_borrowing: bool,
+    surely_gone_at: Nanos,
 }
 
 impl Conduct {
@@ -26,13 +30,19 @@ impl Conduct {
             terms: (!is_declared).then(|| Bucket::new(slice.min_rate.bps(), slice.burst.bytes())),
             drawn: Drawn::default(),
             is_borrowing: false,
+            surely_gone_at: Nanos(0),
         }
     }
 
-    /// `is_alone`: all that it sent before had arrived by `now`.
+    pub fn note_arrival(&mut self, sent: Nanos, arrived: Nanos) {
+        self.surely_gone_at = arrived + Nanos(arrived.since(sent).0 / UNSURE_FOR_ONE_IN);
+    }
+
+    /// `is_alone`: the arrival of all that it sent before has been noted.
     pub fn keeps_terms(&mut self, bytes: u32, now: Nanos, is_alone: bool) -> bool {
         let fits = self.terms.is_none_or(|terms| terms.take(&mut self.drawn, bytes, now));
-        self.is_borrowing = !fits || (self.is_borrowing && !is_alone);
+        self.is_borrowing =
+            !fits || (self.is_borrowing && !(is_alone && now >= self.surely_gone_at));
         !self.is_borrowing
     }
 }

@@ -3,34 +3,26 @@
 use std::collections::BTreeMap;
 
 use rustc_hash::FxHashMap;
-use tcpslice_common::abi::{Carries, PolicyKey};
+use tcpslice_common::abi::{Carries, PolicyKey, PoolRecord};
 use tcpslice_common::flow::FlowKey;
 use tcpslice_common::marker::Policy;
 use tcpslice_common::units::Nanos;
 
 use super::World;
-use super::events::Event;
-use super::links::Entry;
-use super::transport::{Connection, Sender};
+use super::connection::{Entry, Law};
+use super::events::{ControlEvent, Event};
 use crate::controller::Controller;
-use crate::controller::messages::{HEARTBEAT, Hello, Report, Update};
-use crate::controller::sampling::{MeterSampler, SOURCE_PERIOD};
+use crate::controller::messages::{Features, HEARTBEAT, Hello, Report, Setup, SliceSetup, Update};
+use crate::controller::sampling::{MeterSampler, PoolSampler, SOURCE_PERIOD};
 use crate::network::NodeId;
-
-pub(super) enum ControlEvent {
-    Report(NodeId, Box<Report>),
-    Update(NodeId, Box<Update>),
-    Deadline,
-    SampleSources,
-    SampleMeters,
-    Heartbeat,
-}
 
 pub(super) struct ControlPlane {
     controller: Controller,
     by_key: FxHashMap<FlowKey, usize>,
     /// The sliced connections that are open.
-    pub open: Vec<usize>,
+    open: Vec<usize>,
+    /// By slice id.
+    pub slices: FxHashMap<u32, SliceSetup>,
     /// By node.
     applied: Vec<u64>,
     meter_period: Nanos,
@@ -39,23 +31,22 @@ pub(super) struct ControlPlane {
 }
 
 impl ControlPlane {
-    pub fn new(controller: Controller, connections: &[Connection]) -> Self {
-        let keys =
-            connections.iter().enumerate().filter_map(|(index, connection)| {
-                match &connection.sender {
-                    Sender::Sliced(sliced) => Some((sliced.record.flow, index)),
-                    _ => None,
-                }
-            });
+    pub fn new(controller: Controller) -> Self {
         let applied = vec![0; controller.network().nodes.len()];
         Self {
             controller,
-            by_key: keys.collect(),
+            by_key: FxHashMap::default(),
             open: Vec::new(),
+            slices: FxHashMap::default(),
             applied,
             meter_period: SOURCE_PERIOD,
             wakes_at: None,
         }
+    }
+
+    pub fn add_source(&mut self, key: FlowKey, connection: usize) {
+        self.by_key.insert(key, connection);
+        self.open.push(connection);
     }
 }
 
@@ -63,7 +54,7 @@ impl World<'_> {
     /// The daemons are up before the run begins.
     pub(super) fn start_control_plane(&mut self) {
         for node in 0..self.network.nodes.len() {
-            self.control.controller.connect(node, Hello::default(), self.now);
+            self.control.controller.connect_with(node, Hello::default(), Features::ALL, self.now);
         }
         while let updates = self.drive_controller()
             && !updates.is_empty()
@@ -95,8 +86,10 @@ impl World<'_> {
                 self.apply(node, *update);
                 return self.post(node, Report::default());
             }
+            ControlEvent::Watch(index) => return self.report_source(index),
             ControlEvent::SampleSources => {
                 self.control.open.clone().into_iter().for_each(|index| self.report_source(index));
+                self.report_pools();
                 SOURCE_PERIOD
             }
             ControlEvent::SampleMeters => {
@@ -146,15 +139,37 @@ impl World<'_> {
     fn apply(&mut self, node: NodeId, update: Update) {
         self.control.applied[node] = update.sequence;
         self.control.meter_period = update.meter_period.unwrap_or(self.control.meter_period);
+        if let Some(setup) = update.setup {
+            self.set_up(&setup);
+        }
         for (key, policy) in update.policies {
             self.install(node, key, policy);
         }
         for (link, allowance) in update.allowances {
-            self.ports[link].allowance = allowance;
+            self.ports[link].allowance.allowance = allowance;
+        }
+        for (link, reserved) in update.pools {
+            for (slice_id, (record, _)) in &mut self.ports[link].pools {
+                let found = reserved.iter().find(|(id, _)| id == slice_id);
+                record.pool.reserved = found.map(|(_, bucket)| *bucket).unwrap_or_default();
+            }
         }
         for (id, grant) in update.grants {
             if let Some(sliced) = self.connections[id as usize].sliced() {
                 sliced.grant = Some(grant);
+            }
+        }
+    }
+
+    /// The file never changes under a run, so this comes once for each node.
+    fn set_up(&mut self, setup: &Setup) {
+        for slice in &setup.slices {
+            self.control.slices.insert(slice.slice_id, *slice);
+            for port in &setup.ports {
+                let mut record = PoolRecord::default();
+                record.pool.ceiling = slice.ceiling;
+                let sampler = PoolSampler::new(port.link, slice.slice_id, &record.used, self.now);
+                self.ports[port.link].pools.insert(slice.slice_id, (record, sampler));
             }
         }
     }
@@ -169,10 +184,8 @@ impl World<'_> {
         let entry = &mut entries
             [way.links.iter().position(|&link| self.network.links[link].from == node)?];
         if entry.policy.is_none() {
-            *entry = Entry {
-                sampler: MeterSampler::new(&Default::default(), self.now),
-                ..Entry::default()
-            };
+            let sampler = MeterSampler::new(&Default::default(), self.now);
+            *entry = Entry { sampler, borrower: entry.borrower, ..Entry::default() };
         }
         entry.policy = policy;
         Some(())
@@ -180,12 +193,29 @@ impl World<'_> {
 
     pub(super) fn report_source(&mut self, index: usize) {
         let (connection, now) = (&mut self.connections[index], self.now);
-        let host = connection.host;
-        if let Some(source) = connection
-            .sliced()
-            .and_then(|sliced| sliced.sampler.look(index as u64, &sliced.record, now))
+        let (host, is_open) = (connection.host, !connection.is_closed);
+        let Some(sliced) = connection.sliced().filter(|_| is_open) else { return };
+        let source = sliced.sampler.look(index as u64, &sliced.record, now);
+        if let Some(at) = sliced.sampler.watch_at()
+            && sliced.watched_at.is_none_or(|set| set <= now)
         {
+            sliced.watched_at = Some(at);
+            self.events.push(at, Event::Control(ControlEvent::Watch(index)));
+        }
+        if let Some(source) = source {
             self.post(host, Report { sources: vec![source], ..Report::default() });
+        }
+    }
+
+    fn report_pools(&mut self) {
+        for link in 0..self.ports.len() {
+            let pools = self.ports[link].pools.values_mut();
+            let pools: Vec<_> = pools
+                .filter_map(|(record, sampler)| sampler.look(&record.used, self.now))
+                .collect();
+            if !pools.is_empty() {
+                self.post(self.network.links[link].from, Report { pools, ..Report::default() });
+            }
         }
     }
 
@@ -203,7 +233,7 @@ impl World<'_> {
         let mut reports: BTreeMap<NodeId, Report> = BTreeMap::new();
         for &index in &self.control.open {
             let connection = &mut self.connections[index];
-            let Sender::Sliced(sliced) = &connection.sender else { continue };
+            let Law::Sliced(sliced) = &connection.law else { continue };
             let first = connection
                 .data_entries
                 .iter_mut()

@@ -5,16 +5,30 @@ use std::collections::BinaryHeap;
 
 use tcpslice_common::units::Nanos;
 
-use super::control_plane::ControlEvent;
-use super::links::Packet;
-use crate::network::LinkId;
+use super::packet::{Packet, Span};
+use crate::controller::messages::{Report, Update};
+use crate::network::{LinkId, NodeId};
 
-/// Plain numbers are indices of connections.
+pub(super) enum ControlEvent {
+    Report(NodeId, Box<Report>),
+    Update(NodeId, Box<Update>),
+    Deadline,
+    SampleSources,
+    /// By connection.
+    Watch(usize),
+    SampleMeters,
+    Heartbeat,
+}
+
 pub(super) enum Event {
-    Open(usize),
+    // By flow.
+    Start(usize),
+    Write(usize),
+    // By connection.
+    Reset(usize),
     Send(usize),
     AckTimer(usize),
-    LossNoticed(usize),
+    LossNoticed(usize, Span),
     Arrive(Packet),
     Transmitted(LinkId),
     Control(ControlEvent),

@@ -1,16 +1,19 @@
-//! The marker: runs [`tcpslice_common::marker`] on the egress of a rated link.
+//! The marker: runs [`tcpslice_common::hop`] on the egress of a rated link.
 #![cfg_attr(target_arch = "bpf", no_std, no_main)]
 
-use aya_ebpf::bindings::BPF_F_MMAPABLE;
-use aya_ebpf::btf_maps::{Array, HashMap, PerCpuArray};
+use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_NOEXIST};
+use aya_ebpf::btf_maps::{Array, HashMap, LruHashMap, PerCpuArray};
 use aya_ebpf::helpers::{bpf_get_prandom_u32, bpf_ktime_get_ns};
 use aya_ebpf::macros::{btf_map, classifier};
 use aya_ebpf::programs::TcContext;
 use tcpslice_common::abi::{
-    AllowanceRecord, CONTROL_PORT, Carries, PolicyKey, PolicyRecord, Skipped, class_id,
+    AllowanceRecord, BorrowerKey, CONTROL_PORT, Carries, PolicyKey, PolicyRecord, PoolKey,
+    PoolRecord, Skipped, class_id,
 };
-use tcpslice_common::marker::{Class, Meter, Surroundings};
-use tcpslice_common::packet::{Ecn, Framing, Segment, Skip, parse};
+use tcpslice_common::hop::{self, Hop, Kind, Packet};
+use tcpslice_common::lending::{Backlogs, Borrower, Lender};
+use tcpslice_common::marker::{Class, Meter, Policy, Role, Surroundings};
+use tcpslice_common::packet::{Framing, Segment, Skip, parse};
 use tcpslice_common::units::Nanos;
 use tcpslice_ebpf::rules::{self, Rules};
 use tcpslice_ebpf::skb::{NEXT_PROGRAM, Skb};
@@ -27,6 +30,15 @@ static METERS: Array<Meter, 1, { BPF_F_MMAPABLE as usize }> = Array::new();
 /// By interface index.
 #[btf_map(name = "ts_allowances")]
 static ALLOWANCES: HashMap<u32, AllowanceRecord, 4096, NO_PREALLOC> = HashMap::new();
+#[btf_map(name = "ts_backlogs")]
+static BACKLOGS: HashMap<u32, Backlogs, 4096, NO_PREALLOC> = HashMap::new();
+
+#[btf_map(name = "ts_pools")]
+static POOLS: HashMap<PoolKey, PoolRecord, 65_536, NO_PREALLOC> = HashMap::new();
+/// Traffic fills this one. A connection that is pushed out loses only its packets' order.
+#[btf_map(name = "ts_borrowers")]
+static BORROWERS: LruHashMap<BorrowerKey, Borrower, 32_768> = LruHashMap::new();
+
 #[btf_map(name = "ts_link_rules")]
 static RULES: Rules = Rules::new();
 #[btf_map(name = "ts_skipped")]
@@ -49,6 +61,9 @@ fn run(skb: &Skb, framing: Framing) -> i32 {
         Ok(segment) => treat(skb, &segment),
         Err(skip) => {
             count(skip);
+            if let Some(backlogs) = shared(BACKLOGS.get_ptr_mut(skb.interface())) {
+                backlogs.enter(Class::BestEffort, 0, now());
+            }
             Class::BestEffort
         }
     };
@@ -56,35 +71,106 @@ fn run(skb: &Skb, framing: Framing) -> i32 {
     NEXT_PROGRAM
 }
 
+/// Receive steering keeps a flow on one CPU. What all flows of a link share can be raced for, which
+/// loses one packet's count, or lets one more through, and nothing more.
+#[inline(always)]
+fn shared<T>(entry: Option<*mut T>) -> Option<&'static mut T> {
+    // SAFETY: RCU keeps an entry alive until the program ends, and any bytes are a valid count.
+    entry.map(|entry| unsafe { &mut *entry })
+}
+
+#[inline(always)]
+fn now() -> Nanos {
+    // SAFETY: the helper has no precondition.
+    Nanos(unsafe { bpf_ktime_get_ns() })
+}
+
 #[inline(always)]
 fn treat(skb: &Skb, segment: &Segment) -> Class {
-    let carries = if segment.has_payload { Carries::Data } else { Carries::Acks };
-    // SAFETY: RCU keeps an entry readable until the program ends.
-    let Some(record) = (unsafe { PRICES.get(PolicyKey { flow: segment.flow, carries }) }) else {
-        return treat_unknown(skb, segment).unwrap_or(Class::BestEffort);
+    let flow = &segment.flow;
+    let kind = match (segment.has_payload, segment.is_fin) {
+        _ if flow.source_port == CONTROL_PORT || flow.destination_port == CONTROL_PORT => {
+            Kind::Control
+        }
+        (true, _) => Kind::Data,
+        (false, true) => Kind::End,
+        (false, false) => Kind::Bare,
     };
-    let Some(meter) = METERS.get_ptr_mut(record.meter as u32) else { return Class::BestEffort };
-    // SAFETY: array entries are never freed. Receive steering keeps a flow on one CPU; when it
-    // moves, a race can lose one packet's count and nothing more.
-    let meter = unsafe { &mut *meter };
-    let verdict = record.policy.treat(meter, skb.wire_size(segment), segment.ecn(), &mut Kernel);
+    let interface = skb.interface();
+    let backlogs = shared(BACKLOGS.get_ptr_mut(interface));
+    let mut link = Link { segment, interface, now: now(), backlogs };
+    let packet = Packet { kind, size: skb.wire_size(segment), ecn: segment.ecn() };
+    let verdict = hop::decide(&mut link, entry(segment), packet);
     if verdict.ecn != segment.ecn() {
         skb.set_ecn(segment, verdict.ecn);
     }
     verdict.class
 }
 
+/// A FIN goes with its connection's data if that is best effort, and else with the ACKs.
 #[inline(always)]
-fn treat_unknown(skb: &Skb, segment: &Segment) -> Option<Class> {
-    let flow = &segment.flow;
-    let is_newcomer = segment.ecn() == Ecn::ECT_0 && rules::of_segment(&RULES, segment).is_some();
-    if !is_newcomer && flow.source_port != CONTROL_PORT && flow.destination_port != CONTROL_PORT {
-        return None;
+fn entry(segment: &Segment) -> Option<(&'static Policy, &'static mut Meter)> {
+    let mut key = PolicyKey { flow: segment.flow, carries: Carries::Data };
+    let is_refused = |key: &PolicyKey| {
+        shared(PRICES.get_ptr_mut(key)).is_some_and(|record| record.policy.role == Role::BestEffort)
+    };
+    if !(segment.has_payload || segment.is_fin && is_refused(&key)) {
+        key.carries = Carries::Acks;
     }
-    // SAFETY: as for a meter; a race between CPUs can let one more packet through.
-    let record = unsafe { &mut *ALLOWANCES.get_ptr_mut(skb.interface())? };
-    let (bytes, is_data) = (skb.wire_size(segment).bytes, is_newcomer && segment.has_payload);
-    Some(record.allowance.class(&mut record.used, bytes, is_data, Kernel.now()))
+    let record = shared(PRICES.get_ptr_mut(&key))?;
+    Some((&record.policy, shared(METERS.get_ptr_mut(record.meter as u32))?))
+}
+
+struct Link<'a> {
+    segment: &'a Segment,
+    interface: u32,
+    now: Nanos,
+    backlogs: Option<&'static mut Backlogs>,
+}
+
+impl Link<'_> {
+    #[inline(always)]
+    fn borrower_key(&self) -> BorrowerKey {
+        BorrowerKey { flow: self.segment.flow, interface: self.interface }
+    }
+}
+
+impl Hop for Link<'_> {
+    #[inline(always)]
+    fn slice_id(&mut self) -> Option<u32> {
+        rules::of_segment(&RULES, self.segment).map(|rule| rule.terms.slice_id)
+    }
+
+    #[inline(always)]
+    fn backlogs(&mut self) -> Option<&mut Backlogs> {
+        self.backlogs.as_deref_mut()
+    }
+
+    #[inline(always)]
+    fn borrower(&mut self) -> Option<Borrower> {
+        shared(BORROWERS.get_ptr_mut(self.borrower_key())).copied()
+    }
+
+    #[inline(always)]
+    fn lender(&mut self, slice_id: u32) -> Option<Lender<'_>> {
+        let (interface, key) = (self.interface, self.borrower_key());
+        let PoolRecord { pool, used } = shared(POOLS.get_ptr_mut(PoolKey { interface, slice_id }))?;
+        let spare = shared(ALLOWANCES.get_ptr_mut(interface))?;
+        let borrower = shared(BORROWERS.get_ptr_mut(&key).or_else(|| {
+            // It fails if another CPU was first, whose entry then serves.
+            let _ = BORROWERS.insert(&key, Borrower::default(), BPF_NOEXIST.into());
+            BORROWERS.get_ptr_mut(&key)
+        }))?;
+        let spare = (&spare.allowance.guaranteed, &mut spare.used.guaranteed);
+        Some(Lender { pool, used, spare, backlogs: self.backlogs.as_deref()?, borrower })
+    }
+
+    #[inline(always)]
+    fn may_signal(&mut self, bytes: u32) -> bool {
+        shared(ALLOWANCES.get_ptr_mut(self.interface)).is_some_and(|record| {
+            record.allowance.signalling.take(&mut record.used.signalling, bytes, self.now)
+        })
+    }
 }
 
 #[inline(always)]
@@ -97,12 +183,9 @@ fn count(skip: Skip) {
     skipped.unreadable += u64::from(skip == Skip::Unreadable);
 }
 
-struct Kernel;
-
-impl Surroundings for Kernel {
+impl Surroundings for Link<'_> {
     fn now(&mut self) -> Nanos {
-        // SAFETY: the helper has no precondition.
-        Nanos(unsafe { bpf_ktime_get_ns() })
+        self.now
     }
 
     fn random(&mut self) -> u32 {

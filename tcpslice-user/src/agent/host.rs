@@ -7,11 +7,11 @@ use anyhow::{Context, Result};
 use aya::maps::{MapData, RingBuf};
 use aya_obj::generated::{bpf_attach_type, bpf_map_type};
 use rustc_hash::{FxHashMap, FxHashSet};
-use tcpslice_common::abi::{ANY_NETNS, Overflows, SourceRecord};
+use tcpslice_common::abi::{ANY_NETNS, Borrowing, Overflows, SourceRecord};
 use tcpslice_common::rules::Rule;
 use tcpslice_common::source::{Grant, MAX_SENDS_IN_FLIGHT, Mode};
 use tcpslice_common::units::Nanos;
-use tcpslice_core::controller::messages::{Report, SourceReport};
+use tcpslice_core::controller::messages::{Report, SliceSetup, SourceReport};
 use tcpslice_core::controller::sampling::{SOURCE_PERIOD, SourceSampler};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
@@ -50,6 +50,7 @@ struct Tracked {
     sampler: SourceSampler,
     /// A source takes its grant in only when it next sends.
     grant: Grant,
+    may_borrow: bool,
 }
 
 pub struct Host {
@@ -59,8 +60,9 @@ pub struct Host {
     sources: FxHashMap<u64, Tracked>,
     /// Those without an answer.
     waiting: FxHashSet<u64>,
-    /// Connections that have just opened and not yet written, and when to report them anyway.
-    silent: FxHashMap<u64, Nanos>,
+    slices_with_messages: FxHashSet<u32>,
+    /// Looks that cannot wait for the next sample: at a silent newcomer, or at a backlog.
+    look_at: FxHashMap<u64, Nanos>,
     sample_at: Nanos,
     lost_events: u64,
     must_scan: bool,
@@ -98,30 +100,44 @@ impl Host {
             ring,
             sources: FxHashMap::default(),
             waiting: FxHashSet::default(),
-            silent: FxHashMap::default(),
+            slices_with_messages: FxHashSet::default(),
+            look_at: FxHashMap::default(),
             sample_at: Nanos(0),
             lost_events: 0,
             must_scan: true,
         })
     }
 
-    pub fn set_rules(&self, rules: &[Rule]) -> Result<()> {
-        Ok(self
-            .owners
-            .iter()
-            .try_for_each(|&owner| set_rules(&self.programs.rules, owner, rules))?)
+    pub fn configure(&mut self, rules: &[Rule], slices: &[SliceSetup]) -> Result<()> {
+        let declaring = slices.iter().filter(|slice| !slice.declared.is_none());
+        self.slices_with_messages = declaring.map(|slice| slice.slice_id).collect();
+        for &owner in &self.owners {
+            self.programs.set_slices(owner, slices)?;
+            set_rules(&self.programs.rules, owner, rules)?;
+        }
+        Ok(())
+    }
+
+    fn awaits_answer(&self, grant: &Grant) -> bool {
+        grant.mode == Mode::Starting
+            || (grant.mode == Mode::Pooled
+                && !self.slices_with_messages.contains(&grant.terms.slice_id))
     }
 
     /// Ids that are not this host's own are ignored.
     pub fn set_grants(&mut self, grants: &[(u64, Grant)]) -> Result<()> {
-        let own = grants.iter().copied().filter(|(id, grant)| {
-            _ = if grant.mode == Mode::Starting {
-                self.waiting.insert(*id)
+        let mut own = Vec::with_capacity(grants.len());
+        for &(id, grant) in grants {
+            let Some(source) = self.sources.get_mut(&id) else { continue };
+            let grant = if source.may_borrow { grant } else { paced(grant) };
+            source.grant = grant;
+            own.push((id, grant));
+            _ = if self.awaits_answer(&grant) {
+                self.waiting.insert(id)
             } else {
-                self.waiting.remove(id)
+                self.waiting.remove(&id)
             };
-            self.sources.get_mut(id).map(|source| source.grant = *grant).is_some()
-        });
+        }
         Ok(self.programs.grants.set_all(own)?)
     }
 
@@ -147,7 +163,7 @@ impl Host {
     }
 
     pub fn deadline(&self) -> Option<Nanos> {
-        self.silent
+        self.look_at
             .values()
             .copied()
             .chain((!self.sources.is_empty()).then_some(self.sample_at))
@@ -177,7 +193,7 @@ impl Host {
         while let Some(event) = self.ring.get_mut().next() {
             ids.extend(from_bytes::<u64>(&event));
         }
-        ids.extend(self.silent.iter().filter(|(_, until)| **until <= now).map(|(id, _)| *id));
+        ids.extend(self.look_at.iter().filter(|(_, until)| **until <= now).map(|(id, _)| *id));
         let is_due = now >= self.sample_at;
         if is_due {
             self.sample_at = now + SOURCE_PERIOD;
@@ -196,7 +212,7 @@ impl Host {
             match self.programs.sources.get(&id) {
                 Some(record) => self.look(id, &record, report, now),
                 None => {
-                    self.silent.remove(&id);
+                    self.look_at.remove(&id);
                     report.closed.extend(self.sources.remove(&id).map(|_| id));
                 }
             }
@@ -213,23 +229,39 @@ impl Host {
         if record.announced == 0 || !self.owners.contains(&record.netns) {
             return;
         }
-        let is_new = !self.sources.contains_key(&id) && record.law.grant.mode == Mode::Starting;
-        if is_new
-            && record.backlog.waiting_bytes == 0
-            && now < *self.silent.entry(id).or_insert(now + FIRST_WRITE)
-        {
-            return;
-        }
-        self.silent.remove(&id);
         let mut record = *record;
-        let source = self.sources.entry(id).or_insert_with(|| {
+        if !self.sources.contains_key(&id) {
+            let is_silent = matches!(record.law.grant.mode, Mode::Starting | Mode::Pooled)
+                && record.backlog.waiting_bytes == 0;
+            if is_silent && now < *self.look_at.entry(id).or_insert(now + FIRST_WRITE) {
+                return;
+            }
             record.law.grant = self.programs.grants.get(&id).unwrap_or(record.law.grant);
-            self.waiting.extend((record.law.grant.mode == Mode::Starting).then_some(id));
-            Tracked { sampler: SourceSampler::new(&record, now), grant: record.law.grant }
+            self.waiting.extend(self.awaits_answer(&record.law.grant).then_some(id));
+        }
+        let source = self.sources.entry(id).or_insert_with(|| Tracked {
+            sampler: SourceSampler::new(&record, now),
+            grant: record.law.grant,
+            may_borrow: record.borrowing != Borrowing::NEVER,
         });
         record.law.grant = source.grant;
         report.sources.extend(source.sampler.look(id, &record, now));
+        _ = match source.sampler.watch_at() {
+            Some(at) => self.look_at.insert(id, at),
+            None => self.look_at.remove(&id),
+        };
     }
+}
+
+/// For a connection that still runs the congestion control of format 1.
+fn paced(grant: Grant) -> Grant {
+    let mode = match grant.mode {
+        Mode::Pooled => Mode::Starting,
+        Mode::Borrowing if grant.share_ppb == 0 => Mode::Unmarked,
+        Mode::Borrowing => Mode::Told,
+        other => other,
+    };
+    Grant { mode, ..grant }
 }
 
 /// One agent on a kernel can serve the namespaces that have none: the first that is still running.

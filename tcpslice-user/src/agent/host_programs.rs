@@ -3,9 +3,11 @@
 use std::os::fd::OwnedFd;
 
 use anyhow::{Context, Result};
-use tcpslice_common::abi::{ALGORITHM, Overflows, RuleKey, SourceRecord, Stored};
+use tcpslice_common::abi::{ALGORITHM, Overflows, RuleKey, SliceKey, SourceRecord, Stored};
+use tcpslice_common::messages::Declared;
 use tcpslice_common::rules::{MAX_RULES, Rule};
 use tcpslice_common::source::Grant;
+use tcpslice_core::controller::messages::SliceSetup;
 
 use crate::bpf::btf::KernelTypes;
 use crate::bpf::map::Map;
@@ -14,13 +16,16 @@ use crate::bpf::struct_ops::{Algorithm, unregister};
 use crate::bpf::{self, Object};
 use crate::system::netns::has_congestion_control;
 
-const MAPS: [&str; 5] = ["ts_rules", "ts_sources", "ts_grants", "ts_overflows", "ts_events"];
+const MAPS: [&str; 6] =
+    ["ts_rules", "ts_slices", "ts_sources", "ts_grants", "ts_overflows", "ts_events"];
 const SELECTOR: &str = "ts_selector";
 const BUILD: &str = "build";
 
 pub struct HostPrograms {
     pub selector: OwnedFd,
     pub rules: Map<RuleKey, Rule>,
+    /// `None` in the pins of format 1.
+    slices: Option<Map<SliceKey, Declared>>,
     pub sources: Map<u64, SourceRecord>,
     pub grants: Map<u64, Grant>,
     pub overflows: Map<u64, Overflows>,
@@ -76,6 +81,7 @@ impl HostPrograms {
         Ok(Self {
             selector: directory.open(SELECTOR).context("the selector is not pinned")?,
             rules: map(directory, "ts_rules")?,
+            slices: directory.has("ts_slices").then(|| map(directory, "ts_slices")).transpose()?,
             sources: map(directory, "ts_sources")?,
             grants: map(directory, "ts_grants")?,
             overflows: map(directory, "ts_overflows")?,
@@ -88,9 +94,20 @@ impl HostPrograms {
         directory.remove_all()
     }
 
+    pub fn set_slices(&self, owner: u64, slices: &[SliceSetup]) -> Result<()> {
+        let Some(map) = &self.slices else { return Ok(()) };
+        let key = |slice: &SliceSetup| SliceKey { netns: owner, slice_id: slice.slice_id.into() };
+        map.set_all(slices.iter().map(|slice| (key(slice), slice.declared)))?;
+        let owned = map.entries()?.into_iter().map(|(key, _)| key).filter(|key| key.netns == owner);
+        let gone: Vec<SliceKey> =
+            owned.filter(|old| slices.iter().all(|slice| key(slice) != *old)).collect();
+        Ok(map.remove_all(&gone)?)
+    }
+
     /// Takes an owner out of the shared maps. Its open connections fall back to best effort.
     pub fn forget(&self, owner: u64) -> Result<()> {
         set_rules(&self.rules, owner, &[])?;
+        self.set_slices(owner, &[])?;
         self.events.remove_all(&[owner])?;
         self.overflows.remove_all(&[owner])?;
         let owned = self.sources.entries()?.into_iter().filter(|(_, record)| record.netns == owner);

@@ -17,11 +17,21 @@ use tcpslice_core::controller::sampling::MeterSampler;
 use tcpslice_core::network::Control;
 
 use super::host_programs::set_rules;
+use super::pools::Pools;
 use crate::bpf::map::{Map, SharedArray};
 use crate::bpf::pins::Directory;
 use crate::bpf::{self, Object};
 
-const MAPS: [&str; 5] = ["ts_prices", "ts_meters", "ts_allowances", "ts_link_rules", "ts_skipped"];
+const MAPS: [&str; 8] = [
+    "ts_prices",
+    "ts_meters",
+    "ts_allowances",
+    "ts_backlogs",
+    "ts_pools",
+    "ts_borrowers",
+    "ts_link_rules",
+    "ts_skipped",
+];
 /// A flow's data and its ACKs can cross the same router.
 const ENTRIES: u32 = 2 * Control::MAX_FLOWS;
 
@@ -54,6 +64,7 @@ pub struct Marker {
     sample_at: Nanos,
     reports: Vec<MeterReport>,
     pub totals: Totals,
+    pub pools: Pools,
 }
 
 impl Marker {
@@ -84,6 +95,7 @@ impl Marker {
         let unused_meters_from =
             used.last().map_or(0, |last| last.saturating_add(1)).min(meters.capacity() as u64);
         Ok(Self {
+            pools: Pools::new(&object)?,
             allowances: object.map("ts_allowances")?,
             rules: object.map("ts_link_rules")?,
             skipped: aya::maps::Map::PerCpuArray(MapData::from_fd(object.map_fd("ts_skipped")?)?)
@@ -217,15 +229,14 @@ impl Marker {
         let entry = self
             .entries
             .get_mut(key)
-            .filter(|entry| matches!(entry.record.policy.role, Role::Police | Role::Follow))?;
+            .filter(|entry| entry.record.policy.role.is_for_admitted_data())?;
         let meter = self.meters.get(entry.record.meter as usize)?;
         let before = std::mem::replace(&mut entry.counted, meter);
         self.totals.seen += meter.segments.saturating_sub(before.segments);
         self.totals.marked += u64::from(meter.marked.wrapping_sub(before.marked));
         self.totals.demoted += u64::from(meter.demoted.wrapping_sub(before.demoted));
         let report = entry.sampler.look(key.flow, &meter, now)?;
-        let is_wanted =
-            (is_routine && entry.record.policy.role == Role::Police) || report.not_ect > 0.0;
+        let is_wanted = (is_routine && entry.record.policy.role.polices()) || report.not_ect > 0.0;
         self.reports.extend(is_wanted.then_some(report));
         Some(())
     }

@@ -6,6 +6,7 @@ mod host;
 mod host_programs;
 pub mod marker;
 mod node;
+mod pools;
 mod ports;
 
 use std::path::PathBuf;

@@ -104,6 +104,9 @@ impl Node {
             }
             marker.set_policies(&update.policies, update.is_complete, now())?;
             self.ports.set_allowances(marker, &update.allowances)?;
+            for (link, reserved) in &update.pools {
+                marker.pools.reserve(*link, reserved.clone())?;
+            }
         }
         self.host.as_mut().map_or(Ok(()), |host| host.set_grants(&update.grants))
     }
@@ -120,13 +123,13 @@ impl Node {
         }
         if let Some(marker) = &mut self.marker {
             marker.set_rules(&setup.rules)?;
-            self.ports.configure(&setup.ports, setup.max_packet)?;
+            self.ports.configure(marker, setup)?;
         }
         if self.host.is_none() && setup.is_host {
             self.host = Some(Host::start(&Pins::lock()?, &self.host_options)?);
         }
         let rules = if setup.is_host { &setup.rules[..] } else { &[] };
-        self.host.as_ref().map_or(Ok(()), |host| host.set_rules(rules))
+        self.host.as_mut().map_or(Ok(()), |host| host.configure(rules, &setup.slices))
     }
 
     /// When `collect` next has work, unless there is news before.
@@ -134,6 +137,7 @@ impl Node {
         let samples = [
             self.host.as_ref().and_then(Host::deadline),
             self.marker.as_ref().and_then(Marker::deadline),
+            self.marker.as_ref().and_then(|marker| marker.pools.deadline()),
         ];
         samples.into_iter().flatten().fold(self.check_at, Nanos::min)
     }
@@ -159,6 +163,7 @@ impl Node {
         }
         if let Some(marker) = &mut self.marker {
             report.meters = marker.collect(now);
+            report.pools = marker.pools.collect(now);
         }
         if !std::mem::replace(&mut self.health_is_reported, true) {
             report.health = Some(self.health.clone());

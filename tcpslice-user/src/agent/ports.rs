@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, ensure};
 use rustc_hash::FxHashMap;
 use tcpslice_common::marker::Allowance;
-use tcpslice_core::controller::messages::{Port, Problem};
+use tcpslice_core::controller::messages::{Port, Problem, Setup};
 use tcpslice_core::network::LinkId;
 use tcpslice_core::units::Data;
 
@@ -53,15 +53,17 @@ impl Ports {
     }
 
     /// Releases the interfaces that are no longer rated. `maintain` sets up the others.
-    pub fn configure(&mut self, ports: &[Port], max_packet: Data) -> Result<()> {
+    pub fn configure(&mut self, marker: &mut Marker, setup: &Setup) -> Result<()> {
+        let ports = &setup.ports;
         self.states = ports
             .iter()
             .map(|port| State { port: port.clone(), attached: None, shaped: None })
             .collect();
-        self.max_packet = max_packet;
+        self.max_packet = setup.max_packet;
         let found = ports.iter().filter_map(|port| self.netlink.interface(&port.interface).ok());
         let kept: Vec<u32> = found.map(|interface| interface.index).collect();
-        release(&mut self.netlink, &self.node, &kept)
+        release(&mut self.netlink, &self.node, &kept)?;
+        marker.pools.configure(&setup.slices, &kept)
     }
 
     pub fn set_allowances(
@@ -104,6 +106,7 @@ impl Ports {
         let record = self.node.child(&format!("{RECORD}{}", interface.index));
         if state.attached != Some(interface) {
             record.create()?;
+            marker.pools.attach(port, interface.index)?;
             attach_pinned(netlink, &marker.program(interface.framing)?, interface.index, &record)?;
             if let Some(&allowance) = self.allowances.get(&port.link) {
                 marker.set_allowance(interface.index, allowance)?;

@@ -5,12 +5,14 @@ use anyhow::{Context, Error, Result, ensure};
 use tcpslice_common::abi::{Carries, PolicyKey};
 use tcpslice_common::flow::{Address, FlowKey};
 use tcpslice_common::marker::{Allowance, Bucket, Marking, Policy, Role};
+use tcpslice_common::messages::Declared;
 use tcpslice_common::rules::{MAX_RULES, Prefix, Rule};
 use tcpslice_common::source::{Fault, Grant, Mode};
 use tcpslice_common::terms::Terms;
 use tcpslice_common::units::{BILLION, Bps, Nanos, Share};
 use tcpslice_core::controller::messages::{
-    Health, Hello, MeterReport, Port, Problem, Report, Setup, SourceReport, Update,
+    Health, Hello, MeterReport, PoolReport, Port, Problem, Report, Reserved, Setup, SliceSetup,
+    SourceReport, Update,
 };
 use tcpslice_core::units::{Data, Rate};
 
@@ -22,6 +24,13 @@ const MODES: [Mode; 5] =
 const FAULTS: [Fault; 4] = [Fault::None, Fault::NoEcn, Fault::NoMarks, Fault::ExcessMarks];
 const ROLES: [Role; 4] = [Role::BestEffort, Role::Police, Role::Follow, Role::Acks];
 
+/// A peer of format 1 refuses a number that it does not know. So each variant that borrows goes as
+/// the nearest one that does not, with a flag.
+const BORROWING_MODES: [(Mode, Mode); 2] =
+    [(Mode::Starting, Mode::Pooled), (Mode::Told, Mode::Borrowing)];
+const LENDING_ROLES: [(Role, Role); 2] =
+    [(Role::Police, Role::PoliceAndLend), (Role::Follow, Role::FollowAndLend)];
+
 const MOST_PROBLEMS: usize = 64;
 const MOST_PROBLEM_CHARACTERS: usize = 400;
 const LEAST_METER_PERIOD: Nanos = Nanos::from_millis(1);
@@ -32,6 +41,14 @@ fn variant<T: Copy>(variants: &[T], number: i32) -> Result<T> {
         .and_then(|index| variants.get(index))
         .copied()
         .context("a message has an unknown enum value")
+}
+
+fn without_flag<T: Copy + PartialEq>(pairs: &[(T, T)], value: T) -> T {
+    pairs.iter().find(|(_, flagged)| *flagged == value).map_or(value, |(plain, _)| *plain)
+}
+
+fn with_flag<T: Copy + PartialEq>(pairs: &[(T, T)], value: T, flag: bool) -> T {
+    pairs.iter().find(|(plain, _)| flag && *plain == value).map_or(value, |(_, flagged)| *flagged)
 }
 
 fn rate(bps: u64) -> Rate {
@@ -101,7 +118,8 @@ fn policy_out((key, policy): (PolicyKey, Option<Policy>)) -> proto::PolicyEntry 
         bucket: bucket_out(policy.bucket),
         share_ppb: policy.share_ppb,
         slice_id: policy.slice_id,
-        role: policy.role as i32,
+        role: without_flag(&LENDING_ROLES, policy.role) as i32,
+        lends: policy.role.lends(),
         marks_at_random: policy.marking == Marking::Random,
     });
     proto::PolicyEntry {
@@ -121,7 +139,7 @@ fn policy_in(entry: proto::PolicyEntry) -> Result<(PolicyKey, Option<Policy>)> {
         bucket: bucket_in(policy.bucket),
         share_ppb: share(policy.share_ppb),
         slice_id: policy.slice_id,
-        role: variant(&ROLES, policy.role)?,
+        role: with_flag(&LENDING_ROLES, variant(&ROLES, policy.role)?, policy.lends),
         marking: if policy.marks_at_random { Marking::Random } else { Marking::Diffused },
     };
     Ok((key, Some(policy)))
@@ -134,7 +152,8 @@ fn source_out(source: SourceReport) -> proto::Source {
         dscp: source.dscp.into(),
         is_server: source.is_server,
         fault: source.fault as i32,
-        mode: source.mode as i32,
+        mode: without_flag(&BORROWING_MODES, source.mode) as i32,
+        borrows: source.mode.borrows(),
         granted_bps: source.granted.bps().0,
         measured_bps: source.measured.bps().0,
         demand_bps: source.demand.is_finite().then(|| source.demand.bps().0),
@@ -149,7 +168,7 @@ fn source_in(source: proto::Source) -> Result<SourceReport> {
         dscp: source.dscp.try_into()?,
         is_server: source.is_server,
         fault: variant(&FAULTS, source.fault)?,
-        mode: variant(&MODES, source.mode)?,
+        mode: with_flag(&BORROWING_MODES, variant(&MODES, source.mode)?, source.borrows),
         granted: rate(source.granted_bps),
         measured: rate(source.measured_bps),
         demand: source.demand_bps.map_or(Rate::INFINITE, rate),
@@ -160,6 +179,7 @@ fn source_in(source: proto::Source) -> Result<SourceReport> {
 pub fn hello(node: &str, hello: Hello) -> proto::AgentMessage {
     let hello = proto::Hello {
         node: node.to_owned(),
+        lends: true,
         sources: hello.sources.into_iter().map(source_out).collect(),
         policies: hello
             .policies
@@ -197,7 +217,17 @@ impl From<Report> for proto::AgentMessage {
             overflows,
             skipped,
         };
+        let pool = |pool: PoolReport| proto::PoolUse {
+            link: pool.link as u32,
+            slice_id: pool.slice_id,
+            pooled_bps: pool.pooled.bps().0,
+            excess_bps: pool.excess.bps().0,
+            pooled_bytes: pool.pooled_bytes,
+            excess_bytes: pool.excess_bytes,
+            wanted_bps: pool.wanted.bps().0,
+        };
         let report = proto::Report {
+            pools: report.pools.into_iter().map(pool).collect(),
             applied: report.applied,
             sources: report.sources.into_iter().map(source_out).collect(),
             closed: report.closed,
@@ -230,8 +260,18 @@ impl TryFrom<proto::Report> for Report {
             overflows,
             skipped,
         };
+        let pool = |pool: proto::PoolUse| PoolReport {
+            link: pool.link as usize,
+            slice_id: pool.slice_id,
+            pooled: rate(pool.pooled_bps),
+            excess: rate(pool.excess_bps),
+            pooled_bytes: pool.pooled_bytes,
+            excess_bytes: pool.excess_bytes,
+            wanted: rate(pool.wanted_bps),
+        };
         Ok(Self {
             applied: report.applied,
+            pools: report.pools.into_iter().map(pool).collect(),
             sources: all(report.sources, source_in)?,
             closed: report.closed,
             meters: all(report.meters, meter)?,
@@ -259,7 +299,15 @@ fn setup_out(setup: Setup) -> proto::Setup {
         guaranteed_buffer_bytes: port.guaranteed_buffer.bytes(),
         buffer_bytes: port.buffer.bytes(),
     };
+    let slice = |SliceSetup { slice_id, declared, ceiling }| proto::SliceSetup {
+        slice_id,
+        message_bytes: declared.message_bytes,
+        at_once: declared.at_once,
+        interval_ns: declared.interval_ns,
+        ceiling: bucket_out(ceiling),
+    };
     proto::Setup {
+        slices: setup.slices.into_iter().map(slice).collect(),
         is_host: setup.is_host,
         rules: setup.rules.into_iter().map(rule).collect(),
         ports: setup.ports.into_iter().map(port).collect(),
@@ -299,7 +347,14 @@ fn setup_in(setup: proto::Setup) -> Result<Setup> {
             buffer: Data::from_bytes(port.buffer_bytes),
         })
     };
+    let slice =
+        |proto::SliceSetup { slice_id, message_bytes, at_once, interval_ns, ceiling }| SliceSetup {
+            slice_id,
+            declared: Declared { message_bytes, at_once, interval_ns },
+            ceiling: bucket_in(ceiling),
+        };
     Ok(Setup {
+        slices: setup.slices.into_iter().map(slice).collect(),
         is_host: setup.is_host,
         rules: all(setup.rules, rule)?,
         ports: all(setup.ports, port)?,
@@ -321,9 +376,16 @@ impl From<Update> for proto::Update {
                 rate_bps,
                 share_ppb,
                 memory_marks,
-                mode: mode as i32,
+                mode: without_flag(&BORROWING_MODES, mode) as i32,
+                borrows: mode.borrows(),
             };
+        let pool = |(slice_id, bucket)| proto::Pool { slice_id, bucket: bucket_out(bucket) };
+        let pools = |(link, reserved): (usize, Reserved)| proto::LinkPools {
+            link: link as u32,
+            pools: reserved.into_iter().map(pool).collect(),
+        };
         Self {
+            pools: update.pools.into_iter().map(pools).collect(),
             sequence: update.sequence,
             setup: update.setup.map(setup_out),
             meter_period_ns: update.meter_period.map(|period| period.0),
@@ -345,23 +407,32 @@ impl TryFrom<proto::Update> for Update {
                 Allowance { guaranteed: bucket_in(guaranteed), signalling: bucket_in(signalling) },
             )
         };
-        let grant = |proto::Grant { source, terms, rate_bps, share_ppb, memory_marks, mode }| {
-            let (rate_bps, share_ppb, mode) =
-                (rate_bps.min(Bps::MAX.0), share(share_ppb), variant(&MODES, mode)?);
-            Ok((
-                source,
-                Grant {
-                    terms: terms_in(terms),
-                    rate_bps,
-                    share_ppb,
-                    memory_marks,
-                    mode,
-                    reserved: 0,
-                },
-            ))
+        let grant =
+            |proto::Grant { source, terms, rate_bps, share_ppb, memory_marks, mode, borrows }| {
+                let (rate_bps, share_ppb, mode) = (
+                    rate_bps.min(Bps::MAX.0),
+                    share(share_ppb),
+                    with_flag(&BORROWING_MODES, variant(&MODES, mode)?, borrows),
+                );
+                Ok((
+                    source,
+                    Grant {
+                        terms: terms_in(terms),
+                        rate_bps,
+                        share_ppb,
+                        memory_marks,
+                        mode,
+                        reserved: 0,
+                    },
+                ))
+            };
+        let pool = |proto::Pool { slice_id, bucket }| (slice_id, bucket_in(bucket));
+        let pools = |proto::LinkPools { link, pools }| {
+            (link as usize, pools.into_iter().map(pool).collect())
         };
         Ok(Self {
             sequence: update.sequence,
+            pools: update.pools.into_iter().map(pools).collect(),
             setup: update.setup.map(setup_in).transpose()?,
             meter_period: update.meter_period_ns.map(|nanos| Nanos(nanos).max(LEAST_METER_PERIOD)),
             is_complete: update.is_complete,

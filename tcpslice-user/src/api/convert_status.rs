@@ -1,7 +1,9 @@
 //! Status and previews have the same fields on the wire as in the core.
 
 use tcpslice_core::controller::PreviewedFlow;
-use tcpslice_core::controller::status::{AgentStatus, FlowStatus, LinkStatus, SliceStatus, Status};
+use tcpslice_core::controller::status::{
+    AgentStatus, FlowStatus, LinkStatus, PoolStatus, SliceStatus, Status,
+};
 use tcpslice_core::network::text::is_invisible;
 use tcpslice_core::units::{Rate, Time};
 
@@ -63,10 +65,11 @@ macro_rules! mirror {
 }
 
 mirror! {
-    Status { healthy recovering mode bound untracked slices flows links agents }
-    SliceStatus { name delay_s min_rate_bps max_rate_bps flows at_risk rate_bps measured_bps delay_bound_s }
+    Status { healthy recovering mode bound untracked slices flows links agents pools }
+    SliceStatus { name delay_s min_rate_bps max_rate_bps flows at_risk rate_bps measured_bps delay_bound_s message_bound_s }
+    PoolStatus { slice link reserved rate_bps burst_bytes used_bps excess_bps used_bytes excess_bytes exceeded }
     FlowStatus { slice source destination state reason rate_bps measured_bps delay_bound_s price mark_share }
     LinkStatus { name interface rate_bps load_bps measured_bps flows price problem }
-    AgentStatus { node state problems overflows skipped_packets }
+    AgentStatus { node state problems overflows skipped_packets outdated }
     PreviewedFlow { name slice admitted_now rate_now_bps admitted reason rate_bps delay_bound_s }
 }

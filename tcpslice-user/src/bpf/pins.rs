@@ -17,6 +17,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
+use tcpslice_common::abi;
 
 use super::sys;
 
@@ -170,10 +171,12 @@ impl Directory {
             .with_context(|| format!("cannot remove {}", self.0.display()))
     }
 
-    /// Whether its maps were made by a tcpslice with other layouts. Says so if they were.
+    /// Whether its maps are of a format that this one cannot take over. Says so if they are.
     pub fn is_of_another_version(&self) -> bool {
-        let (found, own) = (self.note(Self::VERSION), tcpslice_common::abi::VERSION.to_string());
-        let differs = self.exists() && found.as_ref() != Some(&own);
+        let (found, own) = (self.note(Self::VERSION), abi::VERSION);
+        let number = found.as_ref().and_then(|found| found.parse().ok());
+        let is_known = number.is_some_and(|it| it == own || abi::MIGRATED_VERSIONS.contains(&it));
+        let differs = self.exists() && !is_known;
         if differs {
             tracing::warn!(
                 "the maps pinned in {} are of format {}, not {own}; replacing them",
@@ -184,13 +187,24 @@ impl Directory {
         differs
     }
 
+    /// The maps of a migrated format stay as they are, and the loader adds those that it lacks.
     pub fn create_for_this_version(&self) -> Result<()> {
         self.create()?;
-        if !self.has(Self::VERSION) {
-            self.set_note(Self::VERSION, &tcpslice_common::abi::VERSION.to_string())?;
+        let (found, own) = (self.note(Self::VERSION), abi::VERSION.to_string());
+        if found.as_ref() != Some(&own) {
+            if let Some(found) = found {
+                tracing::info!(
+                    "migrating the maps in {} from format {found} to {own}",
+                    self.0.display()
+                );
+            }
+            // A rename leaves no moment at which a crash would lose the note.
+            self.set_note(Self::NEXT_VERSION, &own)?;
+            fs::rename(self.path(Self::NEXT_VERSION), self.path(Self::VERSION))?;
         }
         Ok(())
     }
 
     const VERSION: &str = "version";
+    const NEXT_VERSION: &str = "next_version";
 }

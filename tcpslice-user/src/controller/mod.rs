@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use anyhow::{Result, anyhow};
 use nix::time::ClockId;
 use tcpslice_common::units::Nanos;
-use tcpslice_core::controller::messages::{Hello, Report};
+use tcpslice_core::controller::messages::{Features, Hello, Report};
 use tcpslice_core::controller::status::Status;
 use tcpslice_core::controller::{Controller, Outcome, Preview};
 use tcpslice_core::network::text::printable;
@@ -50,7 +50,13 @@ type Updates = mpsc::Sender<tonic::Result<proto::Update>>;
 type Reply<T> = oneshot::Sender<tonic::Result<T>>;
 
 enum Command {
-    Attach { node: String, hello: Hello, updates: Updates, reply: Reply<Ticket> },
+    Attach {
+        node: String,
+        hello: Hello,
+        features: Features,
+        updates: Updates,
+        reply: Reply<Ticket>,
+    },
     Report(Ticket, Report),
     Detach(Ticket),
     Status(Reply<Status>),
@@ -79,7 +85,10 @@ impl Options {
             None => Source::open(&self.file, self.overrides)?,
         };
         let network = if self.for_lab { source.lab_network()? } else { source.network()? };
-        network.check_deployable().map_err(|cause| anyhow!("{}: {cause}", source.name))?;
+        network
+            .check_deployable()
+            .and_then(|()| network.check_pools())
+            .map_err(|cause| anyhow!("{}: {cause}", source.name))?;
         for slice in network.slices.iter().filter(|slice| slice.rules.is_empty()) {
             tracing::warn!("slice {} has no `match`, so no connection will get it", slice.name);
         }
@@ -125,8 +134,8 @@ pub async fn run(options: Options) -> Result<()> {
 impl Daemon {
     fn obey(&mut self, command: Command) {
         match command {
-            Command::Attach { node, hello, updates, reply } => {
-                _ = reply.send(self.attach(&node, hello, updates))
+            Command::Attach { node, hello, features, updates, reply } => {
+                _ = reply.send(self.attach(&node, hello, features, updates))
             }
             Command::Report(ticket, report) if self.is_current(ticket) => {
                 self.controller.report(ticket.node, report, now())
@@ -152,7 +161,13 @@ impl Daemon {
         self.agents[ticket.node].as_ref().is_some_and(|(current, _)| *current == ticket)
     }
 
-    fn attach(&mut self, name: &str, hello: Hello, updates: Updates) -> tonic::Result<Ticket> {
+    fn attach(
+        &mut self,
+        name: &str,
+        hello: Hello,
+        features: Features,
+        updates: Updates,
+    ) -> tonic::Result<Ticket> {
         let node = self.controller.network().node_named(name).ok_or_else(|| {
             tonic::Status::not_found(format!(
                 "the network file has no node `{}`; give the agent its name with --node",
@@ -166,7 +181,7 @@ impl Daemon {
                 .try_send(Err(tonic::Status::aborted("another agent has connected for this node")));
         }
         tracing::info!("the agent of {} has connected", self.controller.network().nodes[node].name);
-        self.controller.connect(node, hello, now());
+        self.controller.connect_with(node, hello, features, now());
         Ok(ticket)
     }
 

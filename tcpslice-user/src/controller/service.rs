@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use tcpslice_core::controller::messages::Features;
 use tcpslice_core::network::text::{normalize_name, printable};
 use tokio::sync::{mpsc, oneshot};
 use tokio_stream::wrappers::ReceiverStream;
@@ -91,10 +92,12 @@ impl proto::controller_server::Controller for Service {
                 printable(&node)
             )));
         }
+        let features = Features { lends: hello.lends };
         let hello = hello.try_into().map_err(malformed)?;
         let (updates, stream) = mpsc::channel(UPDATE_BACKLOG);
         let weak = updates.downgrade();
-        let ticket = self.ask(|reply| Command::Attach { node, hello, updates, reply }).await?;
+        let ticket =
+            self.ask(|reply| Command::Attach { node, hello, features, updates, reply }).await?;
         tokio::spawn(relay(messages, ticket, self.commands.clone(), weak));
         Ok(Response::new(ReceiverStream::new(stream)))
     }

@@ -21,7 +21,6 @@ struct Count {
     conduct: Conduct,
     /// The time of the latest send, and whether it kept to the terms.
     latest_send: (Nanos, bool),
-    latest_arrival: Nanos,
 }
 
 pub struct Tally<'a> {
@@ -55,7 +54,6 @@ impl<'a> Tally<'a> {
             was_always_promised: true,
             conduct: Conduct::of(network, &network.flows[flow]),
             latest_send: (Nanos(0), true),
-            latest_arrival: Nanos(0),
         };
         let counts = (0..network.flows.len())
             .flat_map(|flow| streams[flow].ports.iter().map(move |&port| (port, count(flow))));
@@ -86,15 +84,15 @@ impl<'a> Tally<'a> {
         self.latest_arrival = self.latest_arrival.max(Nanos(arrival.arrived_ns));
 
         if sent > count.latest_send.0 {
-            let is_alone = sent + on_the_wire >= count.latest_arrival;
-            let keeps_terms = count.conduct.keeps_terms(arrival.send_bytes as u32, sent, is_alone);
+            let keeps_terms = count.conduct.keeps_terms(arrival.send_bytes as u32, sent, true);
             count.latest_send = (sent, keeps_terms);
         }
         let ecn = Ecn(arrival.ecn as u8);
         let is_borrowed = ecn == Ecn::ECT_1 && !count.latest_send.1;
         let promised =
             self.timeline.plan_at(self.network, flow, sent).is_some_and(|plan| plan.admitted);
-        (count.latest_arrival, count.arrived) = (arrived, count.arrived + u64::from(segments));
+        count.conduct.note_arrival(sent, arrived);
+        count.arrived += u64::from(segments);
         count.was_always_promised &= promised;
 
         // Two CPUs can report out of order. The delay stays exact; the packet counts a little later.

@@ -40,6 +40,7 @@ const MAIN_TABLE: u32 = 254;
 const FIRST_PINNED_TABLE: u32 = 1_000;
 
 pub fn check(network: &Network) -> Result<()> {
+    network.check_pools().map_err(anyhow::Error::msg)?;
     ensure!(
         network.nodes.len() <= MAX_NODES,
         "the lab builds at most {MAX_NODES} nodes; `tcpslice sim` takes more"

@@ -3,13 +3,14 @@
 //! ```text
 //! tbf 7472:            the link's rate; splits super-packets, so one frame at most is in the way
 //! └ htb 7473:          only orders; its own rates are out of reach
-//!   ├ :1  prio 0       admitted data
-//!   ├ :2  prio 1       its ACKs, and new connections
-//!   └ :3  prio 2       everything else
+//!   ├ :1  prio 0       data that a grant or a pool covers
+//!   ├ :2  prio 4       the slices' ACKs and handshakes
+//!   ├ :4  prio 5       borrowed data      ┐ by turns,
+//!   └ :3  prio 5       everything else    ┘ 15 to 1
 //! ```
 //!
-//! htb stands in for `prio`, which not every kernel has. It also gives the two lower classes a
-//! small rate of their own, so that ACKs cannot starve best effort.
+//! htb stands in for `prio`, which not every kernel has. It also gives signalling and best
+//! effort a small rate of their own, so that the classes above cannot starve them.
 
 use std::io;
 
@@ -18,6 +19,7 @@ use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
 use rtnetlink::packet_route::RouteNetlinkMessage as Message;
 use rtnetlink::packet_route::tc::{TcHandle, TcMessage};
 use tcpslice_common::abi::QDISC_MAJOR;
+use tcpslice_common::lending::BORROWED_PER_BEST_EFFORT;
 use tcpslice_common::marker::Class;
 use tcpslice_common::units::Bps;
 use tcpslice_core::controller::messages::Port;
@@ -32,9 +34,16 @@ const UNDER_SHAPER: TcHandle = handle(QDISC_MAJOR - 1, 1);
 const SCHEDULER: TcHandle = handle(QDISC_MAJOR, 0);
 const ALL_CLASSES: TcHandle = handle(QDISC_MAJOR, 0xff);
 
-/// Each class, and the part of the link that it gets before a lower class may borrow.
-const CLASSES: [(Class, f64); 3] =
-    [(Class::Guaranteed, f64::INFINITY), (Class::Signalling, 0.025), (Class::BestEffort, 0.003)];
+/// Each class, the part of the link that it gets before any other may take more than its own, its
+/// prio, and the frames of its turn.
+const CLASSES: [(Class, f64, u32, u32); 4] = [
+    (Class::Guaranteed, f64::INFINITY, 0, 1),
+    (Class::Signalling, 0.025, 4, 1),
+    (Class::Borrowed, 0.0001, 5, BORROWED_PER_BEST_EFFORT),
+    (Class::BestEffort, 0.003, 5, 1),
+];
+/// Without the borrowed class, its packets go to the default one.
+const NEEDED_CLASSES: [Class; 3] = [Class::Guaranteed, Class::Signalling, Class::BestEffort];
 const OUT_OF_REACH: Rate = Rate(2.0 * Bps::MAX.0 as f64);
 
 /// The shaper's timer is late by up to this much, and its bucket must cover that or lose rate.
@@ -199,8 +208,8 @@ pub fn check_replaceable(netlink: &mut Netlink, interface: Interface) -> Result<
 /// Makes the queues, or changes them in place without losing a packet.
 pub fn install(netlink: &mut Netlink, interface: Interface, port: &Port) -> Result<()> {
     shape(netlink, interface, port.rate, port.buffer)?;
-    let queues = CLASSES.into_iter().zip(0..).map(|((class, part), priority)| {
-        let share = Share { rate: (port.rate * part).min(OUT_OF_REACH), priority, turn_frames: 1 };
+    let queues = CLASSES.into_iter().map(|(class, part, priority, turn_frames)| {
+        let share = Share { rate: (port.rate * part).min(OUT_OF_REACH), priority, turn_frames };
         (
             class,
             share,
@@ -280,7 +289,7 @@ pub fn check(netlink: &mut Netlink, interface: Interface, rate: Rate) -> Result<
         Message::GetTrafficClass(address(interface.index, TcHandle::UNSPEC, TcHandle::UNSPEC));
     let classes = of_interface(netlink.dump(request)?, interface.index);
     let mut above: Option<u32> = None;
-    for (class, _) in CLASSES {
+    for class in NEEDED_CLASSES {
         let name = format!("{QDISC_MAJOR:x}:{}", class as u16);
         let found =
             classes.iter().find(|found| found.header.handle == handle(QDISC_MAJOR, class as u16));

@@ -111,7 +111,7 @@ fn pinned_maps_of_another_version_are_replaced_with_a_message() {
     }
     for daemon in ["agent-r0", "agent-a"] {
         assert!(
-            lab.log(daemon).contains("are of format 0, not 1; replacing them"),
+            lab.log(daemon).contains("are of format 0, not 2; replacing them"),
             "{}",
             lab.log(daemon)
         );

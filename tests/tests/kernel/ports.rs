@@ -10,6 +10,14 @@ use tcpslice_tests::lab::{Lab, NETWORK};
 use tcpslice_user::bpf::{self, Object, sys};
 use tcpslice_user::netlink::Netlink;
 
+const RECIPE_OF_FORMAT_1: &str = "
+    tc qdisc replace dev eth1 root handle 7472: tbf rate 100mbit burst 4000 limit 625000 peakrate 1tbit mtu 1522
+    tc qdisc add dev eth1 parent 7472:1 handle 7473: htb default 3
+    tc class add dev eth1 parent 7473: classid 7473:ff htb rate 1tbit quantum 1514
+    tc class add dev eth1 parent 7473:ff classid 7473:1 htb rate 1tbit prio 0 quantum 1514
+    tc class add dev eth1 parent 7473:ff classid 7473:2 htb rate 2500kbit ceil 1tbit prio 1 quantum 1514
+    tc class add dev eth1 parent 7473:ff classid 7473:3 htb rate 300kbit ceil 1tbit prio 2 quantum 1514";
+
 const DIVISOR: &str = "cat /proc/sys/net/ipv4/tcp_tso_win_divisor";
 
 #[test]
@@ -93,8 +101,12 @@ fn an_operators_queues_are_never_replaced_and_are_checked_against_the_guide() {
 
     let guide =
         include_str!("../../../docs/deployment.md").lines().filter(|line| line.starts_with("tc "));
-    lab.exec("r0", &guide.collect::<Vec<_>>().join("\n").replace("eth1", "to-r1")).ok();
-    lab.await_mbit(&transfer, 20.0);
+    for recipe in [guide.collect::<Vec<_>>().join("\n").as_str(), RECIPE_OF_FORMAT_1] {
+        lab.exec("r0", "tc qdisc del dev to-r1 root").ok();
+        lab.await_state(&transfer, "node-fault");
+        lab.exec("r0", &recipe.replace("eth1", "to-r1")).ok();
+        lab.await_mbit(&transfer, 20.0);
+    }
     lab.kill("agent-r0");
     assert!(
         lab.exec("r0", "tcpslice agent --detach; tc qdisc show dev to-r1")
@@ -110,7 +122,7 @@ fn queues_that_someone_deletes_come_back() {
     lab.exec("r0", "tc qdisc del dev to-r1 root").ok();
     eventually(
         || lab.exec("r0", "tc qdisc show dev to-r1").ok(),
-        |qdiscs| qdiscs.matches("bfifo").count() == 3,
+        |qdiscs| qdiscs.matches("bfifo").count() == 4,
     );
     assert!(lab.log("agent-r0").contains("setting the queues up again"));
 }

@@ -4,7 +4,8 @@ use aya_ebpf::bindings::BPF_NOEXIST;
 use aya_ebpf::btf_maps::{Array, HashMap, HashOfMaps, RingBuf};
 use aya_ebpf::helpers::{bpf_get_smp_processor_id, bpf_ktime_get_ns, bpf_map_update_elem};
 use aya_ebpf::macros::btf_map;
-use tcpslice_common::abi::{ANY_NETNS, MAX_SOURCES, Overflows, SourceRecord};
+use tcpslice_common::abi::{ANY_NETNS, MAX_SOURCES, Overflows, SliceKey, SourceRecord};
+use tcpslice_common::messages::Declared;
 use tcpslice_common::source::Grant;
 use tcpslice_ebpf::NO_PREALLOC;
 use tcpslice_ebpf::rules::Rules;
@@ -13,6 +14,10 @@ const MAX_OWNERS: usize = 4096;
 
 #[btf_map(name = "ts_rules")]
 pub static RULES: Rules = Rules::new();
+
+/// The slices whose connections may borrow, with their `messages`.
+#[btf_map(name = "ts_slices")]
+static SLICES: HashMap<SliceKey, Declared, 65_536, NO_PREALLOC> = HashMap::new();
 
 /// Written by the kernel, by source id. It is no LRU: a flood must not evict an admitted flow.
 #[btf_map(name = "ts_sources")]
@@ -75,6 +80,12 @@ pub fn record(id: u64) -> Option<&'static mut SourceRecord> {
 pub fn grant(id: u64) -> Option<&'static Grant> {
     // SAFETY: RCU keeps an entry readable until the program ends.
     unsafe { GRANTS.get(id) }
+}
+
+#[inline(always)]
+pub fn declared(owner: u64, slice_id: u32) -> Option<&'static Declared> {
+    // SAFETY: RCU keeps an entry readable until the program ends.
+    unsafe { SLICES.get(SliceKey { netns: owner, slice_id: slice_id.into() }) }
 }
 
 #[inline(always)]

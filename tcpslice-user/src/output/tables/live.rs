@@ -2,21 +2,41 @@
 
 use tcpslice_core::controller::Preview;
 use tcpslice_core::controller::status::{ESTIMATED, Status, is_at_risk};
+use tcpslice_core::units::Data;
 
 use super::*;
 
-/// Slices, connections, links and agents, each with its title.
-pub fn live_tables(status: &Status) -> [(&'static str, Table); 4] {
+pub const EXCEEDED: &str = "exceeded";
+
+/// Slices, pools, connections, links and agents, each with its title.
+pub fn live_tables(status: &Status) -> [(&'static str, Table); 5] {
     let bound = bound_title(!status.bound.starts_with("paper"));
     let slices = status.slices.iter().map(|slice| {
         row![
             slice.name,
             millis(slice.delay_s),
             millis(slice.delay_bound_s),
+            millis(slice.message_bound_s),
             slice.flows,
             slice.at_risk,
             mbit(slice.rate_bps),
             mbit(slice.measured_bps)
+        ]
+    });
+    let pools = status.pools.iter().map(|pool| {
+        let kind = match (pool.reserved, pool.exceeded) {
+            (_, true) => EXCEEDED,
+            (true, _) => "reserved",
+            (false, _) => "spare",
+        };
+        row![
+            pool.slice,
+            pool.link,
+            kind,
+            mbit(pool.rate_bps),
+            Data::from_bytes(pool.burst_bytes),
+            mbit(pool.used_bps),
+            mbit(pool.excess_bps)
         ]
     });
     let mut flows: Vec<_> = status.flows.iter().collect();
@@ -53,8 +73,24 @@ pub fn live_tables(status: &Status) -> [(&'static str, Table); 4] {
         (
             "Slices",
             Table::new(
-                &["slice", ">promise ms", bound, ">connections", ">at risk", ">Mbit/s", ">sent"],
+                &[
+                    "slice",
+                    ">promise ms",
+                    bound,
+                    ">message ms",
+                    ">connections",
+                    ">at risk",
+                    ">Mbit/s",
+                    ">sent",
+                ],
                 slices,
+            ),
+        ),
+        (
+            "Pools",
+            Table::new(
+                &["pool of", "link", "state", ">Mbit/s", ">burst", ">used", ">beyond"],
+                pools,
             ),
         ),
         (
@@ -116,6 +152,7 @@ pub fn troubles(status: &Status) -> Vec<String> {
             .then(|| format!("its agent is {}", agent.state));
         away.into_iter()
             .chain(agent.problems.iter().cloned())
+            .chain(agent.outdated.then(|| "its agent is an older one, so connections that depend on it neither pool nor borrow".to_owned()))
             .map(|text| format!("{}: {text}", agent.node))
     });
     let flows = status.flows.iter().filter_map(|flow| {
@@ -124,7 +161,10 @@ pub fn troubles(status: &Status) -> Vec<String> {
     let untracked = (status.untracked > 0).then(|| {
         format!("{} connections have run as best effort, past control.max_flows or from an address not in the file", status.untracked)
     });
-    agents.chain(flows).chain(untracked).collect()
+    let pools = status.pools.iter().filter(|pool| pool.exceeded).map(|pool| {
+        format!("slice {} has gone past its `messages` on {}; the excess, and messages behind it, have no promise", pool.slice, pool.link)
+    });
+    agents.chain(flows).chain(pools).chain(untracked).collect()
 }
 
 pub fn status(status: &Status) -> String {

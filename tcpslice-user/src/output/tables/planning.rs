@@ -5,9 +5,26 @@ use tcpslice_core::plan::Plan;
 
 use super::*;
 
+/// Empty if no slice has `messages`.
+fn messages(plan: &Plan) -> String {
+    let bounded = plan.slices.iter().filter(|slice| slice.message_bound_s.is_some());
+    let rows = bounded.map(|slice| {
+        row![slice.name, millis(slice.message_bound_s), millis(slice.promised_delay_s)]
+    });
+    let table = Table::new(&["messages of", bound_title(plan.sound), ">promise ms"], rows);
+    let notes = plan.slices.iter().flat_map(|slice| {
+        let refusal =
+            slice.reason.iter().map(|reason| format!("slice {} is refused: {reason}", slice.name));
+        refusal
+            .chain(slice.warnings.iter().map(|warning| format!("slice {}: {warning}", slice.name)))
+    });
+    sections([unless_empty(&table), lines(notes)])
+}
+
 pub fn plan(plan: &Plan) -> String {
     if plan.flows.is_empty() {
-        return "No flow is active. `plan` works on the file's [[flows]].\n".to_owned();
+        let note = "No flow is active. `plan` works on the file's [[flows]].";
+        return sections([messages(plan), note.to_owned()]);
     }
     let flows = plan.flows.iter().map(|flow| {
         let (rate, limit) = (
@@ -48,6 +65,7 @@ pub fn plan(plan: &Plan) -> String {
             flows,
         )
         .text(),
+        messages(plan),
         unless_empty(&Table::new(
             &["link", ">rate Mbit/s", ">load Mbit/s", ">flows", ">price"],
             links,

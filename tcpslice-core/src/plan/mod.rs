@@ -1,9 +1,14 @@
 //! What the file's flows would get: admission, rates, bounds and prices.
 
+mod slices;
+
+use rustc_hash::FxHashMap;
 use serde::Serialize;
 use tcpslice_common::fixed::share_of;
 use tcpslice_common::units::BILLION;
 
+pub use self::slices::PlannedSlice;
+use crate::allocate::pools::{Pools, is_connection, message_bound_along, name_of_pool};
 use crate::allocate::{Analysis, Claim, Limit, Patience, admit, allocate};
 use crate::calculus::Method;
 use crate::network::{Keyword, Network};
@@ -16,6 +21,7 @@ pub struct Plan {
     pub sound: bool,
     /// Jain's index of the admitted rates.
     pub jain_index: Option<f64>,
+    pub slices: Vec<PlannedSlice>,
     pub flows: Vec<PlannedFlow>,
     pub links: Vec<PlannedLink>,
 }
@@ -28,6 +34,8 @@ pub struct PlannedFlow {
     pub name: String,
     pub slice: String,
     pub admitted: bool,
+    /// It travels in its slice's pool. Its rate is then its own, and its bound is a whole message's.
+    pub pooled: bool,
     pub reason: Option<String>,
     pub rate_bps: Rate,
     pub promised_delay_s: Time,
@@ -48,6 +56,7 @@ pub struct PlannedLink {
     pub from: String,
     pub to: String,
     pub rate_bps: Rate,
+    /// Its flows' and its pools'.
     pub load_bps: Rate,
     pub flows: usize,
     /// The multiplier of its capacity constraint.
@@ -77,7 +86,16 @@ impl Plan {
             network.flows[a].route.start.0.total_cmp(&network.flows[b].route.start.0)
         });
         let mut claims: Vec<Claim> = order.iter().map(|&index| claim_of(network, index)).collect();
-        let name_of = |key: u64| network.flows[key as usize].name.clone();
+        let name_of = |key: u64| {
+            name_of_pool(network, key).unwrap_or_else(|| network.flows[key as usize].name.clone())
+        };
+        let pools = Pools::new(network);
+        let needs_no_grant = |claim: &mut Claim| {
+            let flow = &network.flows[claim.key as usize];
+            network.slices[claim.slice].messages.is_some()
+                && (flow.writes.is_some() || flow.demand <= claim.min_rate)
+        };
+        let pooled: Vec<Claim> = claims.extract_if(.., needs_no_grant).collect();
         let blank = |claim: &Claim| PlannedFlow {
             index: claim.key as usize,
             name: name_of(claim.key),
@@ -87,7 +105,8 @@ impl Plan {
         };
 
         let mut flows = Vec::with_capacity(claims.len());
-        let mut verdicts = admit(network, Vec::new(), &claims, Patience::PLANNING).into_iter();
+        let mut verdicts =
+            admit(network, pools.claims.clone(), &claims, Patience::PLANNING).into_iter();
         claims.retain(|claim| {
             let Some(refusal) = verdicts.next().flatten() else { return true };
             flows.push(PlannedFlow {
@@ -101,14 +120,13 @@ impl Plan {
 
         // Flows that share links then share cache lines, which large networks need.
         claims.sort_by(|a, b| a.path.rated.cmp(&b.path.rated));
+        let connections = claims.len();
+        claims.extend(pools.claims.iter().cloned());
         let analysis = Analysis::new(network, &claims);
         let allocation = allocate(&analysis, None);
-        let outcomes = allocation
-            .rates
-            .iter()
-            .zip(analysis.bounds(&allocation.rates))
-            .zip(allocation.limits());
-        for (claim, ((&rate, bound), limit)) in claims.iter().zip(outcomes) {
+        let bounds = analysis.bounds(&allocation.rates);
+        let outcomes = allocation.rates.iter().zip(&bounds).zip(allocation.limits());
+        for (claim, ((&rate, bound), limit)) in claims[..connections].iter().zip(outcomes) {
             let slice = &network.slices[claim.slice];
             let share = share_of(slice.terms().price_at(rate.bps()));
             let limited_by = match limit {
@@ -133,6 +151,23 @@ impl Plan {
                 ..blank(claim)
             });
         }
+        let of_pools = claims.iter().zip(&bounds).skip(connections);
+        let of_pools: FxHashMap<u64, Time> =
+            of_pools.map(|(claim, bound)| (claim.key, bound.time)).collect();
+        let bound_of = |key: u64| of_pools.get(&key).copied();
+        flows.extend(pooled.iter().map(|claim| match pools.refused.get(&claim.slice) {
+            Some(_) => {
+                PlannedFlow { reason: Some("its slice has no pool".to_owned()), ..blank(claim) }
+            }
+            None => PlannedFlow {
+                admitted: true,
+                pooled: true,
+                rate_bps: network.flows[claim.key as usize].demand,
+                delay_bound_s: message_bound_along(claim.slice, &claim.path, bound_of),
+                limited_by: Some("its demand".to_owned()),
+                ..blank(claim)
+            },
+        }));
         flows.sort_unstable_by_key(|flow| flow.index);
 
         let loads = analysis.loads(&allocation.rates);
@@ -142,15 +177,18 @@ impl Plan {
             to: network.nodes[network.links[id].to].name.clone(),
             rate_bps: network.links[id].rate,
             load_bps: loads[id],
-            flows: allocation.problem.resources[id].members.len(),
+            flows: (allocation.problem.resources[id].members.clone())
+                .filter(|&member| is_connection(claims[allocation.problem.flow_of(member)].key))
+                .count(),
             price: allocation.prices.capacity_price(&allocation.problem, id),
         });
         let bound = network.control.bound;
-        let jain_index = jain_index(allocation.rates.iter().copied());
+        let jain_index = jain_index(allocation.rates[..connections].iter().copied());
         Self {
             bound: bound.word(),
             sound: bound.is_sound(),
             jain_index,
+            slices: slices::plan(network, &pools, &pooled, bound_of),
             flows,
             links: links.collect(),
         }
@@ -158,5 +196,6 @@ impl Plan {
 
     pub fn admits_all(&self) -> bool {
         self.flows.iter().all(|flow| flow.admitted)
+            && self.slices.iter().all(|slice| slice.reason.is_none())
     }
 }

@@ -1,0 +1,190 @@
+//! Room on a link for packets that no grant covers.
+//!
+//! | The packet | Goes |
+//! |---|---|
+//! | is beyond its connection's `max_rate` | as best effort |
+//! | finds tokens in its slice's *pool* | in the guaranteed queue: the analysis counts each pool |
+//! | finds none | *borrowed*: under the guaranteed queue, and ahead of best effort |
+//!
+//! A slice with `messages` has a pool of its own on each link. The others share what the promises
+//! leave spare, the link's [`crate::marker::Allowance`].
+//!
+//! Packets of one connection must not overtake each other, or TCP would send them again. So those
+//! behind a borrowed packet are borrowed too, until it has left. No tc program can see into a
+//! queue, but the marker sees all that enters, and [`Backlogs`] works out the rest.
+
+use crate::marker::{Bucket, Class, Drawn};
+use crate::source::GRANT_TIMEOUT;
+use crate::units::{Bps, Nanos};
+
+/// While both have packets, best effort sends one frame for this many borrowed ones.
+pub const BORROWED_PER_BEST_EFFORT: u32 = 15;
+
+/// Best effort that was seen this lately is taken to be waiting for its turns.
+const BEST_EFFORT_LINGERS: Nanos = Nanos::from_millis(100);
+/// It then slows the borrowed queue by a fifteenth, and every queue by its own least rate. Both
+/// are rounded up: to think that a packet has left too soon is the worse mistake.
+const BORROWED_SLOWED_BY_ONE_IN: u64 = 12;
+const UPPER_SLOWED_BY_ONE_IN: u64 = 256;
+
+/// Packets behind one that went as best effort follow it for this long.
+const DEMOTION: Nanos = Nanos::from_millis(200);
+
+/// What the queues of a link hold, by calculation. Zeroed counts are empty queues.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Backlogs {
+    pub rate_bps: u64,
+    /// The time on the wire of a full borrowed queue.
+    pub buffer_ns: u64,
+    /// When the queues above the borrowed one will be empty, and all their time on the wire.
+    upper_until_ns: u64,
+    upper_total_ns: u64,
+    /// When the borrowed queue will be empty, in spare time.
+    borrowed_until_ns: u64,
+    best_effort_until_ns: u64,
+}
+
+impl Backlogs {
+    #[must_use]
+    pub fn for_link(self, rate: Bps, buffer_bytes: u32) -> Self {
+        Self { rate_bps: rate.0, buffer_ns: rate.time_for(buffer_bytes).0, ..self }
+    }
+
+    /// A clock that stands still while the upper queues have the wire.
+    #[inline(always)]
+    fn spare_time(&self, now: Nanos) -> u64 {
+        now.0.max(self.upper_until_ns).wrapping_sub(self.upper_total_ns)
+    }
+
+    #[inline(always)]
+    pub fn has_borrowed(&self, now: Nanos) -> bool {
+        self.spare_time(now) < self.borrowed_until_ns
+    }
+
+    #[inline(always)]
+    fn time_for(&self, bytes: u32, slowed_by_one_in: u64, now: Nanos) -> u64 {
+        let time = Bps(self.rate_bps).time_for(bytes).0;
+        let is_shared = now.0 < self.best_effort_until_ns;
+        time + if is_shared { time / slowed_by_one_in } else { 0 }
+    }
+
+    /// Told of every packet.
+    #[inline(always)]
+    pub fn enter(&mut self, class: Class, bytes: u32, now: Nanos) {
+        match class {
+            Class::BestEffort => self.best_effort_until_ns = (now + BEST_EFFORT_LINGERS).0,
+            Class::Borrowed => self.borrowed_until_ns = self.departure(bytes, now),
+            Class::Guaranteed | Class::Signalling => {
+                let time = self.time_for(bytes, UPPER_SLOWED_BY_ONE_IN, now);
+                self.upper_until_ns = self.upper_until_ns.max(now.0) + time;
+                self.upper_total_ns += time;
+            }
+        }
+    }
+
+    /// The spare time at which a packet that is borrowed now will have left, or been dropped.
+    #[inline(always)]
+    fn departure(&self, bytes: u32, now: Nanos) -> u64 {
+        let spare_time = self.spare_time(now);
+        let own = self.time_for(bytes, BORROWED_SLOWED_BY_ONE_IN, now);
+        let fullest = self.buffer_ns + self.buffer_ns / BORROWED_SLOWED_BY_ONE_IN;
+        (self.borrowed_until_ns.max(spare_time) + own).min(spare_time + fullest)
+    }
+}
+
+/// What one link gives one slice.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Pool {
+    /// Empty for a slice without `messages`.
+    pub reserved: Bucket,
+    /// Each connection's `max_rate`.
+    pub ceiling: Bucket,
+}
+
+/// Where a slice's packets went that no grant covered.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PoolUse {
+    pub drawn: Drawn,
+    pub pooled_bytes: u64,
+    pub borrowed_bytes: u64,
+    pub demoted_bytes: u64,
+    /// Those pooled or borrowed bytes whose connections had no grant at all.
+    pub ungranted_bytes: u64,
+}
+
+/// What one link remembers of one connection that has gone beyond its grant, or has none.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Borrower {
+    ceiling: Drawn,
+    /// When its last borrowed packet will have left, in spare time.
+    borrowed_until_ns: u64,
+    borrowing_since_ns: u64,
+    demoted_until_ns: u64,
+    /// It has borrowed without a grant or a pause for so long that no grant will come.
+    has_overstayed: u64,
+}
+
+impl Borrower {
+    #[inline(always)]
+    pub fn is_waiting(&self, backlogs: &Backlogs, now: Nanos) -> bool {
+        backlogs.spare_time(now) < self.borrowed_until_ns
+    }
+}
+
+/// All that decides on one packet.
+pub struct Lender<'a> {
+    pub pool: &'a Pool,
+    pub used: &'a mut PoolUse,
+    /// The pool of the slices without `messages`.
+    pub spare: (&'a Bucket, &'a mut Drawn),
+    pub backlogs: &'a Backlogs,
+    pub borrower: &'a mut Borrower,
+}
+
+impl Lender<'_> {
+    #[inline(always)]
+    pub fn place(mut self, bytes: u32, has_grant: bool, now: Nanos) -> Class {
+        let is_waiting = self.borrower.is_waiting(self.backlogs, now);
+        if self.is_demoted(bytes, is_waiting, has_grant, now) {
+            self.used.demoted_bytes += u64::from(bytes);
+            return Class::BestEffort;
+        }
+        self.used.ungranted_bytes += if has_grant { 0 } else { u64::from(bytes) };
+        if !is_waiting && self.draw(bytes, now) {
+            self.used.pooled_bytes += u64::from(bytes);
+            return Class::Guaranteed;
+        }
+        self.borrower.borrowed_until_ns = self.backlogs.departure(bytes, now);
+        self.used.borrowed_bytes += u64::from(bytes);
+        Class::Borrowed
+    }
+
+    #[inline(always)]
+    fn draw(&mut self, bytes: u32, now: Nanos) -> bool {
+        if self.pool.reserved.depth_bytes > 0 {
+            self.pool.reserved.take(&mut self.used.drawn, bytes, now)
+        } else {
+            self.spare.0.take(self.spare.1, bytes, now)
+        }
+    }
+
+    #[inline(always)]
+    fn is_demoted(&mut self, bytes: u32, is_waiting: bool, has_grant: bool, now: Nanos) -> bool {
+        let borrower = &mut *self.borrower;
+        if !is_waiting {
+            borrower.borrowing_since_ns = now.0;
+        }
+        let stays_on = borrower.has_overstayed != 0 && now.0 < borrower.demoted_until_ns;
+        let is_too_long = now.since(Nanos(borrower.borrowing_since_ns)) > GRANT_TIMEOUT;
+        borrower.has_overstayed = (!has_grant && (stays_on || is_too_long)).into();
+        let is_too_fast = !self.pool.ceiling.take(&mut borrower.ceiling, bytes, now);
+        if is_too_fast || borrower.has_overstayed != 0 {
+            borrower.demoted_until_ns = (now + DEMOTION).0;
+        }
+        now.0 < borrower.demoted_until_ns
+    }
+}

@@ -1,0 +1,344 @@
+//! The sender: the window and pacing rate that TCP gets before each send.
+//!
+//! A connection sends in one of two ways, by the [`Mode`] of its grant.
+//!
+//! *Paced*, while it stays busy: at the rate of [`crate::source`], one send at a time, so that
+//! its grant covers every packet.
+//!
+//! *Free*, while it is new, calm or best effort: what the application writes leaves at once, as
+//! under any stock algorithm, and the routers find room for it ([`crate::lending`]). Reno's window
+//! limits it, and a bucket holds it to `max_rate`.
+//!
+//! Linux runs no pacing timer for a connection's first [`UNPACED_SEGMENTS`], and always lets one
+//! segment out when none is in flight. Until then only the window holds a sender back, and only an
+//! ACK or a `write` wakes it.
+
+use crate::abi::{Borrowing, SourceRecord};
+use crate::fixed::scale;
+use crate::handover::{Flight, Handover, Next};
+use crate::messages::Declared;
+use crate::reno::Reno;
+use crate::source::{Ack, GRANT_TIMEOUT, Grant, Mode, Source, UNPACED_SEGMENTS};
+use crate::terms::Terms;
+use crate::units::{Bps, Nanos};
+
+/// A borrower's window stops growing once its packets wait this long.
+const BORROWED_WAIT: Nanos = Nanos::from_millis(2);
+/// A window that has not been used for this long says nothing of the path.
+const WINDOW_LIFE: Nanos = Nanos::from_millis(1_000);
+/// Linux's shortest delayed ACK. Messages that have arrived stay in flight for so long.
+const DELAYED_ACK: Nanos = Nanos::from_millis(40);
+
+/// The send buffer holds this much of the rate, so that a late application leaves no gap.
+const BUFFERED: Nanos = Nanos::from_millis(20);
+/// TCP sizes the send buffer as a multiple of at least this many segments.
+const LEAST_BUFFERED_SEGMENTS: u32 = 10;
+
+/// What TCP knows as it is about to send.
+#[derive(Clone, Copy, Debug)]
+pub struct Tcp {
+    pub now: Nanos,
+    /// The earliest time for the next send; while unpaced, the time of the latest one.
+    pub next_send: Nanos,
+    pub smoothed_rtt: Nanos,
+    pub mss: u32,
+    pub header_bytes: u32,
+    pub in_flight: u32,
+    /// Payload that is written, and that the receiver has room for.
+    pub sendable_bytes: u32,
+    pub segments_sent: u32,
+    /// Frames, since the connection opened.
+    pub sent_bytes: u64,
+    pub has_lost_segments: bool,
+}
+
+impl Tcp {
+    fn frame_bytes(&self) -> u32 {
+        self.mss + self.header_bytes
+    }
+
+    /// Whether a timer will run after the next segment.
+    fn is_paced(&self) -> bool {
+        self.segments_sent >= UNPACED_SEGMENTS - 1
+    }
+
+    /// TCP paces payload, and rates count frames: a short segment pays more for its headers.
+    #[inline(always)]
+    fn pacing(&self, rate: Bps) -> u64 {
+        let is_short = (1..self.mss).contains(&self.sendable_bytes) && !self.has_lost_segments;
+        let payload = if is_short { self.sendable_bytes } else { self.mss };
+        scale(rate.bytes_per_second(), payload, payload + self.header_bytes).max(1)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limits {
+    /// The most segments in flight.
+    pub window: u32,
+    pub payload_bytes_per_second: u64,
+}
+
+impl Limits {
+    pub const UNPACED: u64 = u64::MAX;
+}
+
+/// TCP's congestion state.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Congestion {
+    None,
+    /// An ACK carried a mark in this round trip.
+    Marked,
+    Loss,
+    Timeout,
+}
+
+/// All zero is not a valid one; use `default`.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Sender {
+    reno: Reno,
+    /// When the bucket of `max_rate` will be full again.
+    full_at_ns: u64,
+    /// When TCP last asked, and what it had sent by then.
+    asked_at_ns: u64,
+    sent_bytes: u32,
+    /// The window has been cut in this round trip, and must not grow.
+    is_recovering: u8,
+    /// The latest send was one segment, with none in flight and none behind it.
+    is_alone: u8,
+    unused: u16,
+    /// Since when there has been more to send than was let out.
+    held_since_ns: u64,
+    handover: Handover,
+}
+
+impl Sender {
+    /// `declared` is `None` where the slice's connections may not borrow.
+    #[inline(always)]
+    pub fn open(
+        record: &mut SourceRecord,
+        terms: &Terms,
+        has_ecn: bool,
+        declared: Option<&Declared>,
+    ) {
+        record.law.open(terms, has_ecn);
+        if declared.is_some() {
+            (record.borrowing, record.law.grant.mode) = (Borrowing::FREELY, Mode::Pooled);
+        }
+    }
+
+    /// Whether its next segment may find no cover in a grant, through no fault of the network.
+    pub fn may_borrow(&self) -> bool {
+        !self.handover.is_over()
+    }
+
+    /// For a connection of no slice.
+    pub fn plain_limits(&self) -> Limits {
+        Limits { window: self.reno.window(), payload_bytes_per_second: Limits::UNPACED }
+    }
+
+    /// Also returns whether the agent should hear of the connection's backlog at once.
+    #[inline(always)]
+    pub fn before_send(
+        &mut self,
+        record: &mut SourceRecord,
+        grant: Option<&Grant>,
+        declared: &Declared,
+        tcp: &Tcp,
+    ) -> (Limits, bool) {
+        // In a slice with `messages` it awaits no answer.
+        if grant.is_none() && record.law.grant.mode == Mode::Pooled && !declared.is_none() {
+            record.law.await_grant(tcp.now);
+        }
+        record.law.before_send(grant, tcp.now);
+        if record.backlog.waiting_bytes == 0 {
+            self.held_since_ns = tcp.now.0;
+        }
+        let (law, was_free) = (&record.law, self.may_borrow());
+        // With no controller to raise its grant, the grant is what it can count on.
+        let has_overstayed = law.grant.mode == Mode::Borrowing
+            && !law.is_best_effort()
+            && tcp.now.since(Nanos(self.held_since_ns)) > GRANT_TIMEOUT;
+        let (limits, leaving) = if law.is_priced() || has_overstayed {
+            let per_send = law.grant.terms.segments_per_send(tcp.frame_bytes());
+            (self.paced(law, per_send, tcp), per_send)
+        } else {
+            if was_free {
+                self.charge(&law.grant.terms, tcp);
+            }
+            let limits = self.free(law, declared, tcp);
+            (limits, limits.window.saturating_sub(tcp.in_flight))
+        };
+        (self.asked_at_ns, self.sent_bytes) = (tcp.now.0, tcp.sent_bytes as u32);
+        self.is_alone = (tcp.in_flight == 0 && tcp.sendable_bytes <= tcp.mss).into();
+        if record.borrowing != Borrowing::NEVER {
+            record.borrowing =
+                if self.may_borrow() { Borrowing::FREELY } else { Borrowing::NOT_NOW };
+        }
+        let waiting = tcp.sendable_bytes.saturating_sub(leaving.saturating_mul(tcp.mss));
+        (limits, record.backlog.note(waiting, tcp.now))
+    }
+
+    #[inline(always)]
+    fn paced(&mut self, law: &Source, per_send: u32, tcp: &Tcp) -> Limits {
+        let (rate, frame_bytes, in_flight) = (law.rate(), tcp.frame_bytes(), tcp.in_flight);
+        let flight = Flight {
+            now: tcp.now,
+            segments: in_flight,
+            smoothed_rtt: tcp.smoothed_rtt,
+            least_rtt: law.least_rtt(),
+        };
+        match self.handover.next(&flight) {
+            Next::Wait => return Limits { window: 1, payload_bytes_per_second: tcp.pacing(rate) },
+            Next::Probe(gap) => {
+                let slow = rate.min(Bps::of(frame_bytes, gap));
+                return Limits {
+                    window: in_flight + 1,
+                    payload_bytes_per_second: tcp.pacing(slow),
+                };
+            }
+            Next::Pace => {}
+        }
+        let window = if tcp.is_paced() {
+            // Room for one send. TCP never puts more than half of the window into one packet.
+            let room =
+                if per_send == 1 { in_flight + 1 } else { in_flight.max(per_send) + per_send };
+            room.min(law.window(frame_bytes))
+        } else if tcp.now >= tcp.next_send + rate.time_for(frame_bytes) {
+            in_flight + 1
+        } else {
+            1
+        };
+        Limits { window, payload_bytes_per_second: tcp.pacing(rate) }
+    }
+
+    /// Takes what was sent since TCP last asked from the bucket of `max_rate`.
+    #[inline(always)]
+    fn charge(&mut self, terms: &Terms, tcp: &Tcp) {
+        let sent = (tcp.sent_bytes as u32).wrapping_sub(self.sent_bytes);
+        let cost = Bps(terms.max_rate_bps).time_for(sent);
+        self.full_at_ns = (Nanos(self.full_at_ns.max(self.asked_at_ns)) + cost).0;
+    }
+
+    #[inline(always)]
+    fn free(&mut self, law: &Source, declared: &Declared, tcp: &Tcp) -> Limits {
+        self.handover.send_freely(tcp.now);
+        let (terms, frame_bytes) = (&law.grant.terms, tcp.frame_bytes());
+        let headers = tcp.sendable_bytes.div_ceil(tcp.mss.max(1)).saturating_mul(tcp.header_bytes);
+        let wanted_bytes = tcp.sendable_bytes.saturating_add(headers);
+        let window = self.free_window(law, declared, wanted_bytes, tcp);
+
+        let (max_rate, depth) =
+            (Bps(terms.max_rate_bps), declared.credit_bytes(terms, frame_bytes));
+        let drawn = max_rate.bytes_within(Nanos(self.full_at_ns).since(tcp.now));
+        let credit = u64::from(depth).saturating_sub(drawn) as u32;
+        if wanted_bytes <= credit && !tcp.has_lost_segments {
+            return Limits { window, payload_bytes_per_second: Limits::UNPACED };
+        }
+        let least = if tcp.is_paced() { terms.segments_per_send(frame_bytes) } else { 0 };
+        let room = (credit / frame_bytes.max(1)).max(least);
+        // Waking early keeps half of the bucket empty, for a timer that is late to fill.
+        let haste = if room > least && credit > depth / 2 { 2 } else { 1 };
+        Limits {
+            window: window.min(tcp.in_flight + room).max(1),
+            payload_bytes_per_second: tcp.pacing(max_rate) * haste,
+        }
+    }
+
+    /// Reno's, and for what has room reserved, enough for that.
+    #[inline(always)]
+    fn free_window(
+        &mut self,
+        law: &Source,
+        declared: &Declared,
+        wanted_bytes: u32,
+        tcp: &Tcp,
+    ) -> u32 {
+        if tcp.in_flight == 0 && tcp.now.since(Nanos(self.asked_at_ns)) > WINDOW_LIFE {
+            self.reno = Reno::default();
+        }
+        if law.is_best_effort() || self.is_recovering != 0 {
+            return self.reno.window();
+        }
+        let frame_bytes = tcp.frame_bytes();
+        let mut reserved = 0;
+        if law.grant.mode == Mode::Borrowing {
+            let bytes = Bps(law.grant.rate_bps).bytes_within(law.least_rtt() + law.least_rtt());
+            reserved = (bytes / u64::from(frame_bytes).max(1)) as u32;
+        }
+        if u64::from(wanted_bytes) <= declared.at_once_bytes() {
+            let span = tcp.smoothed_rtt + DELAYED_ACK;
+            reserved = reserved.max(declared.segments_within(span, frame_bytes));
+        }
+        self.reno.window().max(reserved.min(Reno::MAX_WINDOW))
+    }
+
+    /// `in_flight` is what remains after this ACK. `law` is `None` outside every slice.
+    #[inline(always)]
+    pub fn on_ack(&mut self, law: Option<&mut Source>, ack: &Ack, in_flight: u32) {
+        self.handover.on_ack(ack.now);
+        if let Some(law) = law {
+            // What was borrowed carries no marks, and says nothing of the price.
+            let is_silent = law.is_priced() && self.may_borrow();
+            law.on_ack(&if is_silent { Ack { segments: 0, marked: 0, ..*ack } } else { *ack });
+            if law.is_priced() {
+                return;
+            }
+            if law.grant.mode == Mode::Borrowing {
+                law.watch_marks(ack, self.is_alone != 0 && ack.segments == 1);
+            }
+            if !law.is_best_effort() && ack.smoothed_rtt.since(law.least_rtt()) > BORROWED_WAIT {
+                return;
+            }
+        }
+        if self.is_recovering == 0 {
+            self.reno.on_ack(ack.segments, in_flight);
+        }
+    }
+
+    /// TCP has entered `state`. Within a slice a mark is a price, and no sign of congestion.
+    #[inline(always)]
+    pub fn on_congestion(&mut self, law: Option<&mut Source>, state: Congestion, now: Nanos) {
+        let is_loss = state == Congestion::Loss || state == Congestion::Timeout;
+        let must_cut = match law {
+            Some(law) if law.is_priced() => {
+                if is_loss {
+                    law.on_loss(now);
+                }
+                false
+            }
+            Some(law) if !law.is_best_effort() => is_loss,
+            _ => state != Congestion::None,
+        };
+        if must_cut && self.is_recovering == 0 {
+            self.reno.on_congestion();
+        }
+        if must_cut && state == Congestion::Timeout {
+            self.reno.on_timeout();
+        }
+        // After a timeout it starts slowly, and so must grow.
+        self.is_recovering = (must_cut && state != Congestion::Timeout).into();
+    }
+
+    /// The last loss was only reordering, or a late ACK.
+    #[inline(always)]
+    pub fn undo_loss(&mut self, law: Option<&mut Source>) {
+        self.reno.undo();
+        if let Some(law) = law {
+            law.undo_loss();
+        }
+    }
+
+    /// How many windows the send buffer should hold. A paced window is tiny, and says nothing of
+    /// the rate; and a `write` of declared messages must not wait for room.
+    #[inline(always)]
+    pub fn buffered_windows(law: &Source, declared: &Declared, in_flight: u32, mss: u32) -> u32 {
+        let window_bytes = in_flight.max(LEAST_BUFFERED_SEGMENTS).saturating_mul(mss);
+        let wanted_bytes = if law.is_priced() {
+            law.rate().bytes_within(BUFFERED)
+        } else {
+            2 * declared.at_once_bytes()
+        };
+        (wanted_bytes / u64::from(window_bytes).max(1)).clamp(2, 256) as u32
+    }
+}

@@ -1,0 +1,87 @@
+//! What a plan says of each slice as a whole.
+
+use std::collections::BTreeMap;
+
+use serde::Serialize;
+
+use crate::allocate::Claim;
+use crate::allocate::pools::Pools;
+use crate::network::{LinkId, Network, SliceId, on_the_wire};
+use crate::units::{Data, Rate, Time};
+
+#[derive(Clone, Debug, Serialize)]
+pub struct PlannedSlice {
+    pub name: String,
+    /// Its priority among the guaranteed queues, from 1.
+    pub level: u32,
+    pub promised_delay_s: Time,
+    /// From `write` to arrival, for messages that keep within its `messages`.
+    pub message_bound_s: Option<Time>,
+    /// Why its pools do not fit, and what would.
+    pub reason: Option<String>,
+    /// Where the file itself leaves the conditions of the bound.
+    pub warnings: Vec<String>,
+}
+
+/// `pooled` are the claims of the flows that travel in a pool.
+pub(super) fn plan(
+    network: &Network,
+    pools: &Pools,
+    pooled: &[Claim],
+    bound_of: impl Fn(u64) -> Option<Time>,
+) -> Vec<PlannedSlice> {
+    let slices = network.slices.iter().enumerate().map(|(id, slice)| PlannedSlice {
+        name: slice.name.clone(),
+        level: 1,
+        promised_delay_s: slice.delay,
+        message_bound_s: pools.message_bound(network, id, &bound_of),
+        reason: pools.refused.get(&id).cloned(),
+        warnings: held_by_max_rate(network, id).into_iter().collect(),
+    });
+    let mut slices: Vec<PlannedSlice> = slices.collect();
+    let mut warned = None;
+    for ((slice, link), (burst, rate)) in offered(network, pooled) {
+        let Some(messages) = network.slices[slice].messages else { continue };
+        let max_packet = network.control.max_packet;
+        let (most_burst, most_rate) = (messages.burst(max_packet), messages.rate(max_packet));
+        if (burst > most_burst || rate > most_rate * (1.0 + 1e-9))
+            && warned.replace(slice) != Some(slice)
+        {
+            slices[slice].warnings.push(format!(
+                "across {} its flows can write {burst} at once and {rate}, with headers, and it \
+                 declares {most_burst} and {most_rate}; the excess has no promise",
+                network.link_name(link)
+            ));
+        }
+    }
+    slices
+}
+
+fn offered(network: &Network, pooled: &[Claim]) -> BTreeMap<(SliceId, LinkId), (Data, Rate)> {
+    let mut offered: BTreeMap<_, (Data, Rate)> = BTreeMap::new();
+    for claim in pooled {
+        let flow = &network.flows[claim.key as usize];
+        let size = flow.writes.map(|writes| on_the_wire(writes.size, network.control.max_packet));
+        for &link in &claim.path.rated {
+            let (burst, rate) = offered.entry((claim.slice, link)).or_default();
+            *burst += size.unwrap_or_default();
+            *rate += flow.demand;
+        }
+    }
+    offered
+}
+
+fn held_by_max_rate(network: &Network, slice: SliceId) -> Option<String> {
+    let (slice, max_packet) = (&network.slices[slice], network.control.max_packet);
+    let messages = slice.messages?;
+    let credit = slice.declared(max_packet).credit_bytes(&slice.terms(), max_packet.bytes());
+    let is_held = slice.max_rate < messages.rate(max_packet)
+        || Data::from_bytes(credit) < messages.burst(max_packet);
+    is_held.then(|| {
+        format!(
+            "max_rate holds each connection to {}, so the bound needs the messages spread over \
+             several",
+            slice.max_rate
+        )
+    })
+}

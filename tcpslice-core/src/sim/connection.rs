@@ -1,0 +1,240 @@
+//! What the two ends of a connection remember, and the law that its sender obeys.
+
+use std::sync::Arc;
+
+use tcpslice_common::abi::SourceRecord;
+use tcpslice_common::echo::Echo;
+use tcpslice_common::lending::Borrower;
+use tcpslice_common::marker::{Meter, Policy};
+use tcpslice_common::messages::Declared;
+use tcpslice_common::packet::Ecn;
+use tcpslice_common::sender::{Congestion, Limits, Sender, Tcp};
+use tcpslice_common::source::{Ack, Grant};
+use tcpslice_common::units::{Bps, Nanos};
+
+use super::application::Application;
+use super::cubic::Cubic;
+use super::packet::Framing;
+use super::stream::Stream;
+use crate::controller::sampling::{MeterSampler, SourceSampler};
+use crate::network::{NodeId, Path, Route};
+use crate::results::Conduct;
+use crate::units::{Data, Time};
+
+/// What a handshake takes beside the links' latency.
+const HOST_ROUND_TRIP: Nanos = Nanos::from_micros(50);
+/// Linux's largest send buffer.
+const SEND_BUFFER_BYTES: u64 = 4 << 20;
+
+pub(super) struct Sliced {
+    pub record: SourceRecord,
+    pub grant: Option<Grant>,
+    pub declared: Declared,
+    pub sampler: SourceSampler,
+    /// The look that its sampler has asked for.
+    pub watched_at: Option<Nanos>,
+    pub sender: Sender,
+    /// As its sender said of the latest send.
+    pub may_borrow: bool,
+    pub conduct: Conduct,
+    pub ignores_marks: bool,
+}
+
+pub(super) enum Law {
+    Sliced(Box<Sliced>),
+    Cubic(Cubic),
+    Udp(Bps),
+}
+
+#[derive(Default)]
+pub(super) struct Receiver {
+    pub echo: Echo,
+    pub received: u64,
+    pub unacked: u32,
+    pub latest_sent: Nanos,
+    pub ack_due: Nanos,
+    pub timer_is_set: bool,
+}
+
+/// One connection's entry in the marker of one link.
+#[derive(Clone, Default)]
+pub(super) struct Entry {
+    pub policy: Option<Policy>,
+    pub meter: Meter,
+    pub sampler: MeterSampler,
+    pub borrower: Borrower,
+}
+
+pub(super) struct Connection {
+    /// Into the file's flows, and after them its background traffic.
+    pub flow: usize,
+    pub law: Law,
+    pub host: NodeId,
+    pub path: Arc<Path>,
+    pub way_back: Arc<Path>,
+    /// One for each link of the path, and of the way back.
+    pub data_entries: Vec<Entry>,
+    pub ack_entries: Vec<Entry>,
+    /// When its application starts and stops writing.
+    pub start: Nanos,
+    pub stop: Nanos,
+    /// `None` if it writes messages.
+    pub application: Option<Application>,
+    pub stream: Stream,
+    pub receiver: Receiver,
+    pub received_bytes: u64,
+    pub sent_bytes: u64,
+    /// In segments.
+    pub sent: u64,
+    pub acked: u64,
+    pub lost: u64,
+    pub smoothed_rtt: Nanos,
+    pub next_send: Nanos,
+    /// Losses before this belong to the last cut of the window.
+    pub recovering_until: Option<Nanos>,
+    pub wakes_at: Option<Nanos>,
+    /// To its agent. Its last packets may still be under way.
+    pub is_closed: bool,
+    pub is_finished: bool,
+}
+
+impl Connection {
+    pub fn new(flow: usize, law: Law, route: &Route, way_back: Arc<Path>, end: Nanos) -> Self {
+        Self {
+            flow,
+            law,
+            host: route.from,
+            data_entries: vec![Entry::default(); route.path.links.len()],
+            ack_entries: vec![Entry::default(); way_back.links.len()],
+            smoothed_rtt: (route.path.latency + way_back.latency).nanos() + HOST_ROUND_TRIP,
+            path: Arc::clone(&route.path),
+            way_back,
+            start: route.start.nanos().min(end),
+            stop: route.stop.nanos().min(end),
+            application: None,
+            stream: Stream::default(),
+            receiver: Receiver::default(),
+            received_bytes: 0,
+            sent_bytes: 0,
+            sent: 0,
+            acked: 0,
+            lost: 0,
+            next_send: Nanos(0),
+            recovering_until: None,
+            wakes_at: None,
+            is_closed: false,
+            is_finished: false,
+        }
+    }
+
+    pub fn sliced(&mut self) -> Option<&mut Sliced> {
+        match &mut self.law {
+            Law::Sliced(sliced) => Some(sliced),
+            _ => None,
+        }
+    }
+
+    pub fn is_udp(&self) -> bool {
+        matches!(self.law, Law::Udp(_))
+    }
+
+    /// Only the kernel's sender has Linux's unpaced start.
+    pub fn runs_sender(&self) -> bool {
+        matches!(&self.law, Law::Sliced(sliced) if !sliced.ignores_marks)
+    }
+
+    pub fn ecn(&self) -> Ecn {
+        if matches!(self.law, Law::Sliced(_)) { Ecn::ECT_0 } else { Ecn::NOT_ECT }
+    }
+
+    pub fn in_flight(&self) -> u32 {
+        if self.is_udp() { 0 } else { (self.sent - self.acked - self.lost) as u32 }
+    }
+
+    /// Takes whole segments from an application that writes no messages. Returns when it will
+    /// have written one, if it has none now.
+    pub fn refill(&mut self, framing: Framing, now: Nanos) -> Option<Nanos> {
+        let (application, mss) = (self.application?, u64::from(framing.mss));
+        let (age, frame) =
+            (Time::from(now.since(self.start)), Data::from_bytes(framing.frame_bytes()));
+        let waiting = application.waiting(age, frame * (self.stream.sent_bytes() / mss) as f64);
+        let segments = ((waiting / frame) as u64).min(SEND_BUFFER_BYTES / mss);
+        self.stream.set_unsent(segments * mss);
+        (segments == 0)
+            .then(|| now + application.time_to_write(age, frame - waiting).nanos() + Nanos(1))
+    }
+
+    /// Also returns whether its agent should hear of it at once.
+    pub fn limits(&mut self, framing: Framing, now: Nanos) -> (Limits, bool) {
+        let tcp = Tcp {
+            now,
+            next_send: self.next_send,
+            smoothed_rtt: self.smoothed_rtt,
+            mss: framing.mss,
+            header_bytes: framing.header_bytes,
+            in_flight: self.in_flight(),
+            sendable_bytes: self.stream.unsent_bytes().min(SEND_BUFFER_BYTES) as u32,
+            segments_sent: self.sent.min(u32::MAX.into()) as u32,
+            sent_bytes: self.sent_bytes,
+            has_lost_segments: self.stream.has_lost(),
+        };
+        let paced = |window: u32, rate: Bps| {
+            let payload =
+                rate.bytes_per_second() * u64::from(framing.mss) / u64::from(framing.frame_bytes());
+            Limits { window, payload_bytes_per_second: payload.max(1) }
+        };
+        match &mut self.law {
+            Law::Udp(rate) => (paced(u32::MAX, *rate), false),
+            Law::Cubic(cubic) => {
+                let twice = Data::from_bytes(framing.frame_bytes()) * (2.0 * cubic.window.floor());
+                let rate = twice / Time::from(tcp.smoothed_rtt.max(Nanos(1_000)));
+                (paced(cubic.window as u32, rate.bps()), false)
+            }
+            Law::Sliced(sliced) if sliced.ignores_marks => {
+                let SourceRecord { law, backlog, .. } = &mut sliced.record;
+                law.before_send(sliced.grant.as_ref(), now);
+                let is_news = backlog.note(tcp.sendable_bytes.saturating_sub(tcp.mss), now);
+                (paced(u32::MAX, Bps(law.grant.terms.max_rate_bps)), is_news)
+            }
+            Law::Sliced(sliced) => {
+                let Sliced { record, grant, declared, sender, may_borrow, .. } = &mut **sliced;
+                let had_borrowed = sender.may_borrow();
+                let answer = sender.before_send(record, grant.as_ref(), declared, &tcp);
+                *may_borrow = had_borrowed || sender.may_borrow();
+                answer
+            }
+        }
+    }
+
+    pub fn on_ack(&mut self, ack: &Ack) {
+        let has_recovered = self.recovering_until.take_if(|until| ack.now >= *until).is_some();
+        let in_flight = self.in_flight();
+        match &mut self.law {
+            Law::Cubic(cubic) => cubic.on_ack(ack.segments, ack.now),
+            Law::Sliced(sliced) => {
+                let Sliced { record, sender, ignores_marks, .. } = &mut **sliced;
+                record.sent_bytes = self.sent_bytes;
+                if has_recovered {
+                    sender.on_congestion(Some(&mut record.law), Congestion::None, ack.now);
+                }
+                sender.on_ack((!*ignores_marks).then_some(&mut record.law), ack, in_flight);
+            }
+            Law::Udp(_) => {}
+        }
+    }
+
+    pub fn on_loss(&mut self, now: Nanos) {
+        self.lost += 1;
+        if self.recovering_until.is_some_and(|until| now < until) {
+            return;
+        }
+        self.recovering_until = Some(now + self.smoothed_rtt);
+        match &mut self.law {
+            Law::Cubic(cubic) => cubic.on_loss(now),
+            Law::Sliced(sliced) => {
+                sliced.sender.on_congestion(Some(&mut sliced.record.law), Congestion::Loss, now);
+            }
+            Law::Udp(_) => {}
+        }
+    }
+}

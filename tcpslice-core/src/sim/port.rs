@@ -1,0 +1,132 @@
+//! The sending end of one link: its marker's tables, and its queues.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use rand::Rng;
+use rand_chacha::ChaCha8Rng;
+use tcpslice_common::abi::{AllowanceRecord, PoolRecord};
+use tcpslice_common::hop::Hop;
+use tcpslice_common::lending::{BORROWED_PER_BEST_EFFORT, Backlogs, Borrower, Lender};
+use tcpslice_common::marker::{Class, Surroundings};
+use tcpslice_common::units::{Bps, Nanos};
+
+use super::packet::Packet;
+use crate::controller::sampling::PoolSampler;
+use crate::network::{LinkId, Network};
+
+#[derive(Default)]
+struct Queue {
+    /// Each with its size in bytes.
+    packets: VecDeque<(Packet, u32)>,
+    bytes: u32,
+    limit_bytes: u32,
+}
+
+pub(super) struct Port {
+    pub rate: Option<Bps>,
+    pub latency: Nanos,
+    /// By [`Class`].
+    queues: [Queue; 4],
+    /// What best effort may send before the borrowed queue's next turn, in borrowed bytes.
+    best_effort_credit: i64,
+    pub on_the_wire: Option<Packet>,
+    pub allowance: AllowanceRecord,
+    /// By slice id.
+    pub pools: BTreeMap<u32, (PoolRecord, PoolSampler)>,
+    backlogs: Backlogs,
+}
+
+impl Port {
+    pub fn new(network: &Network, id: LinkId) -> Self {
+        let link = &network.links[id];
+        let sizes = [network.guaranteed_buffer(id), link.buffer, link.buffer, link.buffer];
+        Self {
+            rate: link.is_rated().then(|| link.rate.bps()),
+            latency: link.latency.nanos(),
+            queues: sizes.map(|size| Queue { limit_bytes: size.bytes(), ..Queue::default() }),
+            best_effort_credit: 0,
+            on_the_wire: None,
+            allowance: AllowanceRecord::default(),
+            pools: BTreeMap::new(),
+            backlogs: Backlogs::default().for_link(link.rate.bps(), link.buffer.bytes()),
+        }
+    }
+
+    fn queue(&mut self, class: Class) -> &mut Queue {
+        &mut self.queues[class as usize - 1]
+    }
+
+    /// Returns false if the queue is full.
+    pub fn enqueue(&mut self, class: Class, packet: Packet, bytes: u32) -> bool {
+        let queue = self.queue(class);
+        let fits = queue.bytes + bytes <= queue.limit_bytes;
+        if fits {
+            queue.bytes += bytes;
+            queue.packets.push_back((packet, bytes));
+        }
+        fits
+    }
+
+    /// The next packet and its size in bytes.
+    pub fn dequeue(&mut self) -> Option<(Packet, u32)> {
+        let (first, second) = (Class::Borrowed, Class::BestEffort);
+        let is_contended = [first, second].iter().all(|&class| self.queue(class).bytes > 0);
+        let lower = if self.best_effort_credit > 0 { [second, first] } else { [first, second] };
+        let mut classes = [Class::Guaranteed, Class::Signalling].into_iter().chain(lower);
+        let class = classes.find(|&class| self.queue(class).bytes > 0)?;
+        let queue = self.queue(class);
+        let (packet, bytes) = queue.packets.pop_front()?;
+        queue.bytes -= bytes;
+        self.best_effort_credit += match class {
+            Class::Borrowed if is_contended => i64::from(bytes),
+            Class::BestEffort if is_contended => -i64::from(bytes * BORROWED_PER_BEST_EFFORT),
+            _ => 0,
+        };
+        Some((packet, bytes))
+    }
+}
+
+/// A port, as its marker sees it for one packet.
+pub(super) struct Marker<'a> {
+    pub port: &'a mut Port,
+    pub slice_id: Option<u32>,
+    pub borrower: &'a mut Borrower,
+    pub now: Nanos,
+    pub dice: &'a mut ChaCha8Rng,
+}
+
+impl Surroundings for Marker<'_> {
+    fn now(&mut self) -> Nanos {
+        self.now
+    }
+
+    fn random(&mut self) -> u32 {
+        self.dice.next_u32()
+    }
+}
+
+impl Hop for Marker<'_> {
+    fn slice_id(&mut self) -> Option<u32> {
+        self.slice_id
+    }
+
+    fn backlogs(&mut self) -> Option<&mut Backlogs> {
+        Some(&mut self.port.backlogs)
+    }
+
+    fn borrower(&mut self) -> Option<Borrower> {
+        Some(*self.borrower)
+    }
+
+    fn lender(&mut self, slice_id: u32) -> Option<Lender<'_>> {
+        let Port { pools, allowance, backlogs, .. } = &mut *self.port;
+        let (PoolRecord { pool, used }, _) = pools.get_mut(&slice_id)?;
+        let spare = (&allowance.allowance.guaranteed, &mut allowance.used.guaranteed);
+        Some(Lender { pool, used, spare, backlogs, borrower: self.borrower })
+    }
+
+    fn may_signal(&mut self, bytes: u32) -> bool {
+        let AllowanceRecord { allowance, used } = &mut self.port.allowance;
+        allowance.signalling.take(&mut used.signalling, bytes, self.now)
+    }
+}

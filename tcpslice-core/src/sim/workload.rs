@@ -1,0 +1,229 @@
+//! The file's traffic: when each connection opens, what is written to it, and when it closes.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use rand::Rng;
+use tcpslice_common::abi::SourceRecord;
+use tcpslice_common::flow::FlowKey;
+use tcpslice_common::messages::Declared;
+use tcpslice_common::sender::Sender;
+use tcpslice_common::units::Nanos;
+
+use super::World;
+use super::application::Application;
+use super::connection::{Connection, Law, Sliced};
+use super::cubic::Cubic;
+use super::events::Event;
+use crate::controller::sampling::SourceSampler;
+use crate::network::{BackgroundKind, Flow, Network, NodeId, Path, PathFinder};
+use crate::results::Conduct;
+use crate::units::Time;
+
+/// Each open connection needs a source port of its own.
+const MOST_FLOWS: usize = 60_000;
+/// Each is remembered to the end of the run.
+const MOST_CONNECTIONS: usize = 500_000;
+
+/// Flows start up to this much late, so that the seed decides how their packets interleave.
+const START_JITTER: Nanos = Nanos::from_micros(100);
+
+/// Messages that are under way when their flow stops get this long beyond their promise.
+const LINGER: Nanos = Nanos::from_millis(1_000);
+
+/// One of the file's flows.
+struct Writer {
+    client: SocketAddr,
+    server: SocketAddr,
+    way_back: Arc<Path>,
+    late: Nanos,
+    write_times: Box<dyn Iterator<Item = Time>>,
+    /// Its connection, unless each message has its own.
+    connection: Option<usize>,
+}
+
+pub(super) struct Workload {
+    writers: Vec<Writer>,
+    /// The one that has been free for longest comes first.
+    free_ports: VecDeque<u16>,
+    end: Nanos,
+    /// Connections that are open or yet to open, and flows that have more to write.
+    pub unfinished: usize,
+}
+
+impl Workload {
+    /// Also returns the connections of the background traffic.
+    pub fn new(network: &Network, end: Time) -> Result<(Self, Vec<Connection>), String> {
+        if network.flows.len() > MOST_FLOWS {
+            return Err(format!("the simulator takes at most {MOST_FLOWS} flows"));
+        }
+        let reconnecting = network.flows.iter().filter(|flow| reconnects(flow));
+        if reconnecting.flat_map(|flow| flow.write_times(end)).nth(MOST_CONNECTIONS).is_some() {
+            return Err(format!(
+                "the simulator opens at most {MOST_CONNECTIONS} connections for `reconnect`; \
+                 shorten the run with --duration, or raise `every`"
+            ));
+        }
+        let mut finder = PathFinder::new(network);
+        let mut writers = Vec::new();
+        for flow in &network.flows {
+            let address = |node: NodeId, port: u16| {
+                Some(SocketAddr::new(network.addresses_of(node).next()?, port))
+            };
+            let rule = network.slices[flow.slice].rules.first();
+            let (client, server) = address(flow.route.from, 0)
+                .zip(rule.and_then(|rule| address(flow.route.to, rule.first_port as u16)))
+                .ok_or("the simulator has run out of ports for slices")?;
+            writers.push(Writer {
+                client,
+                server,
+                way_back: finder.path(network, flow.route.to, flow.route.from).unwrap_or_default(),
+                late: Nanos(0),
+                write_times: Box::new(flow.write_times(end)),
+                connection: None,
+            });
+        }
+        let mut background = Vec::new();
+        for (traffic, index) in network.background.iter().zip(network.flows.len()..) {
+            let law = match traffic.kind {
+                BackgroundKind::Cubic if traffic.route.path.rated.is_empty() => {
+                    return Err(format!(
+                        "`{}` crosses no rated link, so nothing would limit it",
+                        traffic.name
+                    ));
+                }
+                BackgroundKind::Cubic => Law::Cubic(Cubic::NEW),
+                BackgroundKind::Udp => Law::Udp(traffic.rate.bps()),
+            };
+            let way_back =
+                finder.path(network, traffic.route.to, traffic.route.from).unwrap_or_default();
+            let connection = Connection::new(index, law, &traffic.route, way_back, end.nanos());
+            background.push(Connection { application: Some(Application::GREEDY), ..connection });
+        }
+        let unfinished = writers.len() + background.len();
+        let free_ports = (1..=u16::MAX).collect();
+        Ok((Self { writers, free_ports, end: end.nanos(), unfinished }, background))
+    }
+}
+
+fn reconnects(flow: &Flow) -> bool {
+    flow.writes.is_some_and(|writes| writes.reconnect)
+}
+
+impl World<'_> {
+    pub(super) fn start_workload(&mut self) {
+        for (index, flow) in self.network.flows.iter().enumerate() {
+            let late = Nanos(self.dice.next_u64() % START_JITTER.0);
+            self.workload.writers[index].late = late;
+            self.events
+                .push(flow.route.start.nanos().min(self.workload.end) + late, Event::Start(index));
+        }
+        for index in 0..self.connections.len() {
+            let late = Nanos(self.dice.next_u64() % START_JITTER.0);
+            self.wake_at(index, self.connections[index].start + late);
+        }
+    }
+
+    pub(super) fn start_flow(&mut self, flow: usize) {
+        if !reconnects(&self.network.flows[flow]) {
+            self.workload.writers[flow].connection = self.open(flow);
+        }
+        self.await_next_message(flow);
+    }
+
+    fn await_next_message(&mut self, flow: usize) {
+        let writer = &mut self.workload.writers[flow];
+        if let Some(time) = writer.write_times.next() {
+            return self.events.push(time.nanos() + writer.late, Event::Write(flow));
+        }
+        self.workload.unfinished -= 1;
+        if let Some(index) = writer.connection {
+            self.end_at(index, self.connections[index].stop);
+        }
+    }
+
+    pub(super) fn write_message(&mut self, flow: usize) {
+        let (kept, now) = (self.workload.writers[flow].connection, self.now);
+        match kept.or_else(|| self.open(flow)).zip(self.network.flows[flow].writes) {
+            Some((index, writes)) => {
+                self.connections[index].stream.write_message(writes.size.bytes(), now);
+                self.send(index);
+                if kept.is_none() {
+                    self.end_at(index, now);
+                }
+            }
+            None => self.recorder.record_message(flow, now, None),
+        }
+        self.await_next_message(flow);
+    }
+
+    /// `None` if no port is free. The handshake takes no time.
+    fn open(&mut self, flow_index: usize) -> Option<usize> {
+        let (flow, writer) = (&self.network.flows[flow_index], &self.workload.writers[flow_index]);
+        let client = SocketAddr::new(writer.client.ip(), self.workload.free_ports.pop_front()?);
+        let terms = self.network.slices[flow.slice].terms();
+        let declared = self.control.slices.get(&terms.slice_id).map(|slice| slice.declared);
+        let mut record =
+            SourceRecord { flow: FlowKey::new(client, writer.server), ..SourceRecord::default() };
+        Sender::open(&mut record, &terms, true, declared.as_ref().filter(|_| !flow.ignores_marks));
+        record.law.await_grant(self.now);
+        let law = Law::Sliced(Box::new(Sliced {
+            record,
+            grant: None,
+            declared: declared.unwrap_or(Declared::NONE),
+            sampler: SourceSampler::new(&record, self.now),
+            watched_at: None,
+            may_borrow: false,
+            sender: Sender::default(),
+            conduct: Conduct::of(self.network, flow),
+            ignores_marks: flow.ignores_marks,
+        }));
+        let way_back = Arc::clone(&writer.way_back);
+        let connection = Connection::new(flow_index, law, &flow.route, way_back, self.workload.end);
+        let (index, application) =
+            (self.connections.len(), flow.writes.is_none().then(|| Application::of(flow)));
+        // It must outlast its last message, which is as late as its start.
+        let stop = connection.stop + if application.is_some() { Nanos(0) } else { writer.late };
+        self.connections.push(Connection { application, stop, ..connection });
+        self.workload.unfinished += 1;
+        self.control.add_source(record.flow, index);
+        self.send(index);
+        self.report_source(index);
+        Some(index)
+    }
+
+    /// Its application writes no more after `stop`, and waits only so long for what is under way.
+    fn end_at(&mut self, index: usize, stop: Nanos) {
+        let connection = &mut self.connections[index];
+        connection.stop = stop;
+        let flow = &self.network.flows[connection.flow];
+        self.events.push(stop.max(self.now), Event::Send(index));
+        let promise = self.network.slices[flow.slice].delay.nanos();
+        let linger = if flow.writes.is_some() { LINGER } else { Nanos(0) };
+        self.events.push(stop.max(self.now) + promise + linger, Event::Reset(index));
+    }
+
+    pub(super) fn abandon(&mut self, index: usize) {
+        let connection = &mut self.connections[index];
+        for written in connection.stream.abandon() {
+            self.recorder.record_message(connection.flow, written, None);
+        }
+    }
+
+    pub(super) fn finish(&mut self, index: usize) {
+        self.connections[index].is_finished = true;
+        self.workload.unfinished -= 1;
+        self.close(index);
+    }
+
+    pub(super) fn close(&mut self, index: usize) {
+        let connection = &mut self.connections[index];
+        if !std::mem::replace(&mut connection.is_closed, true)
+            && let Some(sliced) = connection.sliced()
+        {
+            self.workload.free_ports.push_back(sliced.record.flow.from().port());
+            self.report_closed(index);
+        }
+    }
+}
