@@ -2,6 +2,7 @@
 
 mod bounds;
 mod controller;
+mod messages;
 mod network_file;
 mod plan;
 mod reference_solver;
@@ -13,17 +14,30 @@ use std::fmt::Write;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use tcpslice_core::network::{Bound, Network};
+use tcpslice_core::results::Results;
+use tcpslice_core::sim::{Options, run};
 
 const PAPER: &str = include_str!("../../../examples/paper.toml");
 const PAPER_SHORT: &str = include_str!("../../../examples/paper-short.toml");
 const BURST_GROWTH: &str = include_str!("../../../examples/burst-growth.toml");
 const TWO_DEADLINES: &str = include_str!("../../../examples/two-deadlines.toml");
+const MESSAGES: &str = include_str!("../../../examples/messages.toml");
+const REPLIES: &str = include_str!("../../../examples/replies.toml");
+const REQUESTS: &str = include_str!("../../../examples/requests.toml");
 const FACTORY: &str = include_str!("../../../examples/factory.toml");
 
 fn under(bound: Bound, text: &str) -> Network {
     let mut network = Network::parse(text).unwrap_or_else(|error| panic!("{error}\n{text}"));
     network.control.bound = bound;
     network
+}
+
+fn simulate(network: &Network, seed: u64) -> Results {
+    run(network, Options { seed, duration: None }, |_| {}).unwrap()
+}
+
+fn twin(text: &str) -> Results {
+    simulate(&under(Bound::Fifo, text), 0)
 }
 
 #[track_caller]

@@ -1,19 +1,10 @@
 //! The whole loop, in the simulator.
 
-use tcpslice_core::network::{Bound, Marking, Mode, Network};
+use tcpslice_core::network::{Bound, Marking, Mode};
 use tcpslice_core::results::{Phase, Results};
-use tcpslice_core::sim::{Options, run};
 use tcpslice_core::units::{Rate, Time};
 
 use crate::*;
-
-fn simulate(network: &Network, seed: u64) -> Results {
-    run(network, Options { seed, duration: None }, |_| {}).unwrap()
-}
-
-fn twin(text: &str) -> Results {
-    simulate(&under(Bound::Fifo, text), 0)
-}
 
 fn total(phase: &Phase) -> Rate {
     phase.flows.iter().map(|flow| flow.rate_bps).sum()
