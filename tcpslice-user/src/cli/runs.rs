@@ -4,6 +4,7 @@ use std::fs::{self, OpenOptions};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use serde::Serialize;
 use serde_json::json;
 use tcpslice_common::abi::ALGORITHM;
 use tcpslice_core::network::{Network, Overrides};
@@ -14,12 +15,14 @@ use tcpslice_core::units::Time;
 use super::Outcome;
 use super::arguments::{LabCommand, LabRun, NetworkFile, RunOutput};
 use crate::input::{Source, shown};
+use crate::lab::controls::PRIORITY;
 use crate::lab::{self, RunOptions};
 use crate::output::{Progress, csv, report, say, tables};
 use crate::system::netns::has_congestion_control;
 use crate::system::runtime;
 
 const DEMO_NETWORK: &str = include_str!("../../../examples/paper-short.toml");
+const DEMO_REPLIES: &str = include_str!("../../../examples/replies.toml");
 const DEMO_REPORT: &str = "tcpslice-demo.html";
 const PEERS: [&str; 2] = ["cubic", "bbr"];
 
@@ -58,6 +61,16 @@ impl RunOutput {
             [run] => self.json.show(run, tables::results)?,
             _ => self.json.show(&json!({ "runs": runs }), |_| tables::compared(runs))?,
         }
+        self.write_files(source, network, runs, &[])
+    }
+
+    fn write_files(
+        &self,
+        source: &Source,
+        network: &Network,
+        runs: &[Results],
+        replies: &[Results],
+    ) -> Result<Outcome> {
         let write = |path: &Path, what: &str, bytes: &[u8]| -> Result<()> {
             fs::write(path, bytes).with_context(|| format!("cannot write {}", shown(path)))?;
             say(format_args!("The {what} is in {}", shown(path)));
@@ -68,7 +81,7 @@ impl RunOutput {
         }
         if let Some(path) = &self.report {
             let name = source.name.rsplit('/').next().unwrap_or_default();
-            write(path, "report", report::page(name, network, runs)?.as_bytes())?;
+            write(path, "report", report::page(name, network, runs, replies)?.as_bytes())?;
         }
         Ok(Outcome::done_if(runs.first().is_some_and(|run| run.failures().is_empty())))
     }
@@ -93,6 +106,14 @@ pub fn sim(
     output.deliver(&source, &network, &[results])
 }
 
+#[derive(Serialize)]
+struct Demo {
+    #[serde(flatten)]
+    paper: Results,
+    /// Under each algorithm. The simulator has only ours.
+    replies: Vec<Results>,
+}
+
 pub fn demo(overrides: Overrides, mut output: RunOutput) -> Result<Outcome> {
     let source =
         Source { name: "paper-short.toml".to_owned(), bytes: DEMO_NETWORK.into(), overrides };
@@ -104,18 +125,27 @@ pub fn demo(overrides: Overrides, mut output: RunOutput) -> Result<Outcome> {
         }
     }
     output.check(None)?;
-    let (network, results) =
-        match crate::doctor::diagnose().checks.iter().find(|check| check.result != "ok") {
-            None => lab::run(
-                &source,
-                &RunOptions { cc: ALGORITHM.to_owned(), duration: None, spin: true },
-            )?,
-            Some(check) => {
-                say(format_args!("Running the simulator instead of the kernel: {}.", check.detail));
-                simulate(&source, sim::Options::default())?
-            }
-        };
-    output.deliver(&source, &network, &[results])
+    let obstacle = crate::doctor::diagnose().checks.into_iter().find(|check| check.result != "ok");
+    let mut algorithms = vec![ALGORITHM];
+    match &obstacle {
+        Some(check) => {
+            say(format_args!("Running the simulator instead of the kernel: {}.", check.detail))
+        }
+        None if has_congestion_control("cubic") => algorithms.extend(["cubic", PRIORITY]),
+        None => say("This kernel has no cubic, so the replies have nothing to compare with."),
+    }
+    let run = |source: &Source, cc: &str| match obstacle {
+        None => lab::run(source, &RunOptions { cc: cc.to_owned(), duration: None, spin: true }),
+        Some(_) => simulate(source, sim::Options::default()),
+    };
+    let (network, paper) = run(&source, ALGORITHM)?;
+    let replies = Source { name: "replies.toml".to_owned(), bytes: DEMO_REPLIES.into(), overrides };
+    let replies = algorithms.into_iter().map(|cc| Ok(run(&replies, cc)?.1));
+    let demo = Demo { paper, replies: replies.collect::<Result<_>>()? };
+    output.json.show(&demo, |demo| {
+        format!("{}\n{}", tables::results(&demo.paper), tables::replies_text(&demo.replies))
+    })?;
+    output.write_files(&source, &network, &[demo.paper], &demo.replies)
 }
 
 fn measure(run: &LabRun, algorithms: &[&str]) -> Result<Outcome> {

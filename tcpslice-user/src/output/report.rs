@@ -17,7 +17,13 @@ const MOST_ROWS: usize = 300;
 const MOST_POINTS: usize = 700;
 
 /// The verdict is that of the first run; the others are there to compare with.
-pub fn page(name: &str, network: &Network, runs: &[Results]) -> Result<String> {
+/// `replies` are the demo's.
+pub fn page(
+    name: &str,
+    network: &Network,
+    runs: &[Results],
+    replies: &[Results],
+) -> Result<String> {
     let sections = runs
         .iter()
         .map(|run| run_sections(network, run, runs.len() > 1))
@@ -45,6 +51,10 @@ pub fn page(name: &str, network: &Network, runs: &[Results]) -> Result<String> {
                 @if runs.iter().any(|run| run.messages > 0) {
                     h2 { (tables::MESSAGES_TITLE) }
                     (table(&tables::messages(runs)))
+                }
+                @if !replies.is_empty() {
+                    h2 { (tables::REPLIES_TITLE) }
+                    (table(&tables::replies(replies)))
                 }
                 h2 { "Topology" }
                 (topology::drawing(network))

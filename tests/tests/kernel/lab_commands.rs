@@ -146,5 +146,6 @@ fn unemulated_without_root_the_demo_runs_the_simulator_and_says_so() {
         demo.stderr.contains("Running the simulator instead")
             && demo.stderr.trim_end().ends_with("tcpslice-demo.html")
     );
+    assert!(number(&demo.json()["replies"][0]["messages"]) > 100.0);
     assert!(directory.path().join("tcpslice-demo.html").exists());
 }

@@ -78,6 +78,30 @@ pub fn messages_text(runs: &[Results]) -> String {
     if table.is_empty() { table } else { format!("{MESSAGES_TITLE}:\n{table}") }
 }
 
+pub const REPLIES_TITLE: &str = "A 4 kB reply on a full 100 Mbit link, from write to the last byte";
+
+/// For the runs of `replies.toml`, whose two phases differ in whose transfers fill the link.
+pub fn replies(runs: &[Results]) -> Table {
+    let rows = runs.iter().map(|run| {
+        let replies = run.flows().map(|flow| flow.message_times).filter(|times| times.messages > 0);
+        let cells =
+            replies.flat_map(|times| [times.message_p50_s, times.message_p99_s].map(millis));
+        [run.cc.clone()].into_iter().chain(cells).collect()
+    });
+    let header = [
+        "algorithm",
+        ">beside no slice: p50 ms",
+        ">p99 ms",
+        ">beside its own slice: p50 ms",
+        ">p99 ms",
+    ];
+    Table::new(&header, rows)
+}
+
+pub fn replies_text(runs: &[Results]) -> String {
+    format!("{REPLIES_TITLE}:\n{}", replies(runs).text())
+}
+
 pub fn verdict(results: &Results) -> String {
     let all = match results.messages {
         0 => format!("{} packets", results.packets),
