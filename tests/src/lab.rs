@@ -3,17 +3,18 @@
 use std::fs::{self, File};
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::OwnedFd;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use nix::sys::signal::Signal;
 use serde_json::Value;
 use tcpslice_common::abi::Stored;
+use tcpslice_common::marker::Class;
 use tcpslice_user::bpf::{map::Map, pins::Pins, sys};
 use tcpslice_user::system::{mounts, netns};
 use tempfile::TempDir;
 
-use crate::command::{Run, list, metric, shell, signal, tcpslice};
+use crate::command::{Run, binary, list, metric, number, shell, signal, tcpslice};
 use crate::eventually;
 use crate::place::Place;
 use crate::transfer::Transfer;
@@ -53,10 +54,17 @@ impl Lab {
     }
 
     pub fn up_with(network: &str, flags: &[&str]) -> Self {
+        Self::up_from(&binary(), network, flags)
+    }
+
+    /// Its daemons are those of `binary`.
+    pub fn up_from(binary: &Path, network: &str, flags: &[&str]) -> Self {
         let (name, files) = (format!("test-{}", std::process::id()), TempDir::new().expect("/tmp"));
         let file = files.path().join("network.toml");
         fs::write(&file, network).expect("/tmp is writable");
-        let up = tcpslice(&["lab", "up", "--json", "--name", &name])
+        let up = Command::new(binary)
+            .env_remove("RUST_LOG")
+            .args(["lab", "up", "--json", "--name", &name])
             .args(flags)
             .arg(file)
             .ended()
@@ -161,6 +169,22 @@ impl Lab {
     /// `name` is what follows `tcpslice_agent_`.
     pub fn agent_metric(&self, node: &str, name: &str) -> f64 {
         metric(&self.place(node).metrics(AGENT_METRICS), &format!("tcpslice_agent_{name}"))
+    }
+
+    /// One of the `Tcp` or `TcpExt` counters of a node, as `nstat` names it.
+    pub fn tcp_counter(&self, node: &str, name: &str) -> u64 {
+        let counters = self.exec(node, &format!("nstat -jasz {name}")).ended().json();
+        counters["kernel"][name].as_u64().expect("the kernel counts it")
+    }
+
+    /// Packets sent and dropped by one class of a link's queues.
+    pub fn class(&self, node: &str, interface: &str, class: Class) -> (f64, f64) {
+        let parent = format!("7473:{}", class as u32);
+        let qdiscs =
+            self.exec(node, &format!("tc -s -j qdisc show dev {interface}")).ended().json();
+        let leaf =
+            list(&qdiscs).iter().find(|qdisc| qdisc["parent"] == parent).expect("it has a queue");
+        (number(&leaf["packets"]), number(&leaf["drops"]))
     }
 
     /// What a link's queues have dropped.

@@ -4,6 +4,7 @@
 //! traffic stays in namespaces of their own, and programs are attached only there.
 
 pub mod command;
+pub mod exchange;
 pub mod frames;
 pub mod lab;
 pub mod marker;

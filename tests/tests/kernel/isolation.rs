@@ -12,10 +12,7 @@ use tcpslice_tests::{eventually, file_of, pause};
 
 /// Packets sent and dropped by one class of the rated link.
 fn class(lab: &Lab, class: Class) -> (f64, f64) {
-    let parent = format!("7473:{}", class as u32);
-    let qdiscs = lab.exec("r0", "tc -s -j qdisc show dev to-r1").ended().json();
-    let leaf = list(&qdiscs).iter().find(|qdisc| qdisc["parent"] == parent).unwrap();
-    (number(&leaf["packets"]), number(&leaf["drops"]))
+    lab.class("r0", "to-r1", class)
 }
 
 #[test]
@@ -34,7 +31,9 @@ fn unemulated_slices_keep_their_bounds_beside_cubic_and_floods_both_ways() {
     assert_eq!(results["lost_packets"], 0);
     // The other traffic waits 50 ms and more.
     for flow in list(&results["phases"][0]["flows"]) {
-        assert!(number(&flow["delay_p50_s"]) <= number(&flow["delay_bound_s"]), "{flow}");
+        // A shaper that is never idle has made each frame wait for its time on the wire already.
+        let in_the_shaper = number(&flow["delay_p50_s"]) - 1514.0 * 8.0 / 20e6;
+        assert!(in_the_shaper <= number(&flow["delay_bound_s"]), "{flow}");
         assert!(number(&flow["rate_bps"]) > 0.5 * number(&flow["optimum_bps"]), "{flow}");
     }
     assert!(

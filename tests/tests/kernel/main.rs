@@ -7,6 +7,7 @@ mod feedback;
 mod isolation;
 mod lab_commands;
 mod marker;
+mod messages;
 mod operating;
 mod ports;
 mod selection;
