@@ -2,6 +2,7 @@
 
 mod ebpf;
 mod package;
+mod released;
 mod shell;
 #[path = "../../tcpslice-user/source_hash.rs"]
 mod source_hash;
@@ -15,7 +16,17 @@ use std::process::{Command, ExitCode};
 use anyhow::Result;
 use clap::Parser;
 
-use self::shell::{build_executables, can_get_privileges, ensure_programs, privileged};
+use self::shell::{
+    assignment, build_executables, can_get_privileges, ensure_programs, privileged,
+    unpacked_program,
+};
+
+const BENCHMARK_TOOLS: [(&str, &str); 4] = [
+    ("ip", "iproute2"),
+    ("redis-benchmark", "redis-tools"),
+    ("sockperf", "sockperf"),
+    ("wrk", "wrk"),
+];
 
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
@@ -77,14 +88,20 @@ fn perform(task: Task) -> Result<()> {
             Err(command.arg("demo").args(passed.arguments).exec().into())
         }
         Task::Bench(passed) => {
-            ensure_programs("the benchmarks", &[("ip", "iproute2")])?;
+            ensure_programs("the benchmarks", &BENCHMARK_TOOLS)?;
+            let nginx = assignment("NGINX", &unpacked_program("nginx", "usr/sbin/nginx")?);
             let built = build_executables(&[
                 "build",
                 "--release",
                 "--package=tcpslice-user",
                 "--package=tcpslice-bench",
             ])?;
-            Err(privileged(built.get("tcpslice-bench")?).args(passed.arguments).exec().into())
+            Err(privileged("env")
+                .arg(nginx)
+                .arg(built.get("tcpslice-bench")?)
+                .args(passed.arguments)
+                .exec()
+                .into())
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Running other programs, with privileges only where they are needed.
 
 use std::env;
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -137,6 +137,25 @@ pub fn unpack_package(package: &str, into: &Path) -> Result<()> {
     let file = fs::read_dir(&downloads)?.next().context("apt-get downloaded nothing")??.path();
     run(Command::new("dpkg-deb").arg("--extract").arg(file).arg(into))?;
     Ok(fs::remove_dir_all(downloads)?)
+}
+
+/// For a program that Debian has only in a package whose installation would start a server.
+pub fn unpacked_program(package: &str, path_in_package: &str) -> Result<PathBuf> {
+    let name = path_in_package.rsplit('/').next().unwrap_or_default();
+    let own = target_directory().join("tools").join(name);
+    if let Some(found) = find_program(name).or(own.exists().then(|| own.clone())) {
+        return Ok(found);
+    }
+    let unpacked = own.with_extension("unpacked");
+    unpack_package(package, &unpacked)?;
+    fs::rename(unpacked.join(path_in_package), &own)?;
+    fs::remove_dir_all(unpacked)?;
+    Ok(own)
+}
+
+/// An argument for `env`, which carries a variable past `sudo`.
+pub fn assignment(name: &str, path: &Path) -> OsString {
+    [OsStr::new(name), path.as_os_str()].join(OsStr::new("="))
 }
 
 pub fn fresh_directory(path: &Path) -> Result<()> {

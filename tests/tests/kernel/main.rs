@@ -12,3 +12,4 @@ mod operating;
 mod ports;
 mod selection;
 mod tables;
+mod upgrade;

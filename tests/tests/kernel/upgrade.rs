@@ -1,0 +1,63 @@
+//! From the released daemons to these, one at a time. xtask builds the released binary.
+
+use std::path::PathBuf;
+
+use tcpslice_tests::command::{binary, list, number};
+use tcpslice_tests::eventually;
+use tcpslice_tests::exchange::Service;
+use tcpslice_tests::lab::{Lab, NETWORK, host_pins};
+
+const AGENTS: [&str; 5] = ["agent-r0", "agent-a", "agent-s", "agent-r1", "agent-b"];
+
+fn upgrade(lab: &mut Lab, daemon: &str) {
+    let mut arguments = lab.kill(daemon);
+    arguments[0] = binary().display().to_string();
+    lab.revive(daemon, &arguments);
+    eventually(|| lab.log(daemon), |log| log.contains("connected"));
+    lab.await_health();
+}
+
+fn upgrade_in_order(daemons: &[&str]) {
+    let released = std::env::var_os("TCPSLICE_RELEASED").expect("`cargo xtask test` sets it");
+    let mut lab = Lab::up_from(&PathBuf::from(released), NETWORK, &["--no-spin"]);
+    let format =
+        |pins: PathBuf| std::fs::read_link(pins.join("version")).unwrap().display().to_string();
+    assert_eq!(format(host_pins()), "1");
+    let old = [lab.transfer("a", "s", 5201), lab.transfer("b", "s", 5202)];
+    old.iter().for_each(|transfer| lab.await_mbit(transfer, 9.7));
+    for daemon in daemons {
+        upgrade(&mut lab, daemon);
+        old.iter().for_each(|transfer| lab.await_mbit(transfer, 9.7));
+        old[0].await_more(500_000);
+        assert!(old[1].mbit_over(0.5) < 11.0, "it is no longer paced");
+        let newcomer = lab.transfer("a", "s", 5203);
+        lab.await_mbit(&newcomer, 19.4 / 3.0);
+        newcomer.await_more(200_000);
+        drop(newcomer);
+        old.iter().for_each(|transfer| lab.await_mbit(transfer, 9.7));
+    }
+    assert_eq!([format(host_pins()), format(lab.marker_pins("r0"))], ["2"; 2]);
+    assert!(list(&lab.status()["agents"]).iter().all(|agent| agent["outdated"] == false));
+
+    // An old connection that rests is still paced when it wakes, and a new one borrows.
+    old[0].send_only(0);
+    lab.await_mbit(&old[0], 1.0);
+    old[0].send_only(2_000_000);
+    Service::start(&lab.place("a"), lab.address("a", 5204), None).ask_once(&lab.place("s"), 30_000);
+    let borrowed =
+        || list(&lab.status()["pools"]).iter().map(|pool| number(&pool["excess_bytes"])).sum();
+    eventually(borrowed, |bytes: &f64| *bytes > 0.0);
+    old.into_iter().for_each(|transfer| transfer.finish());
+}
+
+#[test]
+#[ignore = "needs root"]
+fn unemulated_connections_keep_their_promise_when_the_controller_goes_first() {
+    upgrade_in_order(&[&["controller"], &AGENTS[..]].concat());
+}
+
+#[test]
+#[ignore = "needs root"]
+fn unemulated_connections_keep_their_promise_when_the_agents_go_first() {
+    upgrade_in_order(&[&AGENTS[..], &["controller"]].concat());
+}
