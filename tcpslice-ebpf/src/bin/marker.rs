@@ -1,5 +1,6 @@
 //! The marker: runs [`tcpslice_common::hop`] on the egress of a rated link.
 #![cfg_attr(target_arch = "bpf", no_std, no_main)]
+#![expect(clippy::needless_borrows_for_generic_args, reason = "a copied key costs BPF stack")]
 
 use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_NOEXIST};
 use aya_ebpf::btf_maps::{Array, HashMap, LruHashMap, PerCpuArray};

@@ -16,7 +16,7 @@ const BACKLOG: usize = 4096;
 
 pub enum Event {
     Connected(mpsc::Sender<AgentMessage>),
-    Update(Update),
+    Update(Box<Update>),
     Lost,
 }
 
@@ -56,7 +56,7 @@ async fn converse(
     tracing::info!("connected to the controller at {controller}");
     last_complaint.clear();
     while let Some(update) = updates.message().await.map_err(explain)? {
-        events.send(Event::Update(update.try_into()?)).await?;
+        events.send(Event::Update(Box::new(update.try_into()?))).await?;
     }
     bail!("the controller closed the connection")
 }

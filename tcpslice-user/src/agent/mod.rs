@@ -82,7 +82,7 @@ impl Agent {
             Event::Lost => self.controller = None,
             Event::Update(update) => {
                 self.applied = update.sequence;
-                self.node.apply(update);
+                self.node.apply(*update);
                 return true;
             }
         }
