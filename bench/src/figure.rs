@@ -31,6 +31,10 @@ impl Samples {
         sorted
     }
 
+    pub fn p99(&self) -> f64 {
+        self.sorted()[(self.0.len() * 99).div_ceil(100) - 1]
+    }
+
     pub fn median(&self) -> f64 {
         let sorted = self.sorted();
         f64::midpoint(sorted[(sorted.len() - 1) / 2], sorted[sorted.len() / 2])
@@ -105,8 +109,8 @@ impl fmt::Display for Figure {
         }?;
         let verdict = if self.is_missed() { "MISSED" } else { "met" };
         match self.target {
-            Target::AtMost(most) => write!(f, "; at most {most}: {verdict}"),
-            Target::AtLeast(least) => write!(f, "; at least {least}: {verdict}"),
+            Target::AtMost(most) => write!(f, "; at most {}: {verdict}", three_digits(most)),
+            Target::AtLeast(least) => write!(f, "; at least {}: {verdict}", three_digits(least)),
             Target::None => Ok(()),
         }
     }

@@ -11,7 +11,9 @@ mod networks;
 mod planning;
 #[path = "../../tcpslice-core/tests/core/reference_solver.rs"]
 mod reference_solver;
+mod replies;
 mod solver;
+mod stock;
 mod traffic;
 
 use std::process::ExitCode;
@@ -26,7 +28,11 @@ use self::figure::Figure;
 
 type Benchmark = fn(rounds: usize) -> Vec<Figure>;
 
-const BENCHMARKS: [(&str, Benchmark); 10] = [
+const BENCHMARKS: [(&str, Benchmark); 14] = [
+    ("replies", replies::near),
+    ("far", replies::far),
+    ("messages", replies::promised),
+    ("stock", stock::programs),
     ("paper", traffic::paper),
     ("gigabit", traffic::gigabit),
     ("crowd", traffic::crowd),

@@ -9,6 +9,9 @@ pub fn paper() -> &'static str {
     include_str!("../../examples/paper.toml").split("[[flows]]").next().unwrap_or_default()
 }
 
+pub const REQUESTS: &str = include_str!("../../examples/requests.toml");
+pub const MESSAGES: &str = include_str!("../../examples/messages.toml");
+
 /// The hosts `a` and `s`, and the slice `x` on port 5201 with the keys `terms`.
 pub fn one_link(rate: &str, terms: &str) -> String {
     format!(

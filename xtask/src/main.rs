@@ -89,7 +89,7 @@ fn perform(task: Task) -> Result<()> {
         }
         Task::Bench(passed) => {
             ensure_programs("the benchmarks", &BENCHMARK_TOOLS)?;
-            let nginx = assignment("NGINX", &unpacked_program("nginx", "usr/sbin/nginx")?);
+            let nginx = assignment("NGINX_PROGRAM", &unpacked_program("nginx", "usr/sbin/nginx")?);
             let built = build_executables(&[
                 "build",
                 "--release",
