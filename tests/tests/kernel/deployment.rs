@@ -139,11 +139,12 @@ impl Drop for Site {
     }
 }
 
-/// Slow enough for an emulated CPU: a link of 10 Mbit/s, and a slice of up to 8.
+/// Slow enough for an emulated CPU: a link of 10 Mbit/s, and a slice of up to 8. The second
+/// slice goes, as its pool would take a third of that link.
 fn slowed(line: &str) -> String {
     line.replace(
         "init network.toml",
-        "init - | sed 's/0mbit/mbit/; s/5mbit/1mbit/; s/2ms/20ms/' >network.toml",
+        "init - | sed 's/0mbit/mbit/; s/5mbit/1mbit/; s/2ms/20ms/; /slices.api/,$d' >network.toml",
     )
 }
 
