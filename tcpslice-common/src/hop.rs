@@ -43,12 +43,11 @@ pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: 
     if kind == Kind::End && is_behind_borrowed(hop) {
         verdict.class = Class::Borrowed;
     } else if let Some((policy, meter)) = entry {
-        verdict = policy.treat(meter, size, ecn, hop);
-        let is_covered = verdict.class == Class::Guaranteed;
-        if verdict.class == Class::Borrowed
-            || (is_covered && policy.role.lends() && is_behind_borrowed(hop))
-        {
-            (lent_from, verdict.ecn) = (Some(policy.slice_id), Ecn::ECT_1);
+        // It will be borrowed in any case, and must not use up its grant.
+        let follows = policy.role.lends() && ecn != Ecn::NOT_ECT && is_behind_borrowed(hop);
+        verdict = policy.treat(meter, size, if follows { Ecn::ECT_1 } else { ecn }, hop);
+        if verdict.class == Class::Borrowed {
+            lent_from = Some(policy.slice_id);
         }
     } else {
         let slice_id = if ecn == Ecn::NOT_ECT { None } else { hop.slice_id() };

@@ -55,6 +55,10 @@ impl Bucket {
         Self { rate_bps: rate.0, fill_ns, depth_bytes: depth_bytes.into() }
     }
 
+    pub fn emptied(&self, now: Nanos) -> Drawn {
+        Drawn { nanobits: self.depth_bytes * NANOBITS_PER_BYTE, at_ns: now.0 }
+    }
+
     /// Takes `bytes` from the bucket, if it holds them.
     #[inline(always)]
     pub fn take(&self, drawn: &mut Drawn, bytes: u32, now: Nanos) -> bool {

@@ -41,6 +41,10 @@ impl Conduct {
     /// `is_alone`: the arrival of all that it sent before has been noted.
     pub fn keeps_terms(&mut self, bytes: u32, now: Nanos, is_alone: bool) -> bool {
         let fits = self.terms.is_none_or(|terms| terms.take(&mut self.drawn, bytes, now));
+        // A sender that stays too fast does not keep its terms with every tenth packet.
+        if let Some(terms) = self.terms.filter(|_| !fits) {
+            self.drawn = terms.emptied(now);
+        }
         self.is_borrowing =
             !fits || (self.is_borrowing && !(is_alone && now >= self.surely_gone_at));
         !self.is_borrowing
