@@ -26,8 +26,8 @@ const SELDOM: Time = Time::from_millis(200.0);
 const WAKING_BACKLOG: Data = Data(16_384.0 * 8.0);
 const WAKING_WAIT: Time = Time::from_millis(100.0);
 
-/// A source that sends freely is busy, and better paced, once its backlog would take this long to
-/// send, or has lasted twice as long. Anything shorter is a message.
+/// A source that sends freely is busy, and better paced, once its backlog is seen to last this
+/// long from start to end. Anything shorter is a message.
 const BUSY: Time = Time::from_millis(10.0);
 const WATCH_PERIOD: Nanos = Nanos::from_millis(4);
 
@@ -189,7 +189,7 @@ impl SourceSampler {
         let (age, max_rate) = (now.since(since), Rate(record.law.grant.terms.max_rate_bps as f64));
         let sent = Data::from_bytes(record.sent_bytes.saturating_sub(sent_bytes));
         let rate = if age < WATCH_PERIOD { max_rate } else { max_rate.min(sent / Time::from(age)) };
-        let is_busy = waiting > rate * BUSY || Time::from(age) > BUSY * 2.0;
+        let is_busy = waiting > rate * (BUSY - Time::from(age));
         self.watch_at = (!is_busy).then_some(now + WATCH_PERIOD);
         is_busy
     }
