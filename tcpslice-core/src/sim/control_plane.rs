@@ -2,53 +2,15 @@
 
 use std::collections::BTreeMap;
 
-use rustc_hash::FxHashMap;
 use tcpslice_common::abi::{Carries, PolicyKey, PoolRecord};
-use tcpslice_common::flow::FlowKey;
 use tcpslice_common::marker::Policy;
-use tcpslice_common::units::Nanos;
 
-use super::World;
 use super::connection::{Entry, Law};
 use super::events::{ControlEvent, Event};
-use crate::controller::Controller;
-use crate::controller::messages::{Features, HEARTBEAT, Hello, Report, Setup, SliceSetup, Update};
+use super::world::World;
+use crate::controller::messages::{Features, HEARTBEAT, Hello, Report, Setup, Update};
 use crate::controller::sampling::{MeterSampler, PoolSampler, SOURCE_PERIOD};
 use crate::network::NodeId;
-
-pub(super) struct ControlPlane {
-    controller: Controller,
-    by_key: FxHashMap<FlowKey, usize>,
-    /// The sliced connections that are open.
-    open: Vec<usize>,
-    /// By slice id.
-    pub slices: FxHashMap<u32, SliceSetup>,
-    /// By node.
-    applied: Vec<u64>,
-    meter_period: Nanos,
-    /// The earliest `Deadline` that is set.
-    wakes_at: Option<Nanos>,
-}
-
-impl ControlPlane {
-    pub fn new(controller: Controller) -> Self {
-        let applied = vec![0; controller.network().nodes.len()];
-        Self {
-            controller,
-            by_key: FxHashMap::default(),
-            open: Vec::new(),
-            slices: FxHashMap::default(),
-            applied,
-            meter_period: SOURCE_PERIOD,
-            wakes_at: None,
-        }
-    }
-
-    pub fn add_source(&mut self, key: FlowKey, connection: usize) {
-        self.by_key.insert(key, connection);
-        self.open.push(connection);
-    }
-}
 
 impl World<'_> {
     /// The daemons are up before the run begins.

@@ -3,34 +3,42 @@
 use tcpslice_common::hop::{self, Kind};
 use tcpslice_common::units::Nanos;
 
-use super::World;
 use super::connection::Entry;
 use super::events::Event;
 use super::packet::{Carries, Packet};
 use super::port::Marker;
+use super::world::World;
 use crate::network::LinkId;
+
+pub(super) enum Fate {
+    Delivered,
+    /// But for these of its segments.
+    UnderWay {
+        dropped: Vec<Packet>,
+    },
+}
 
 impl World<'_> {
     /// The packet is at the near end of its next link, or at its destination.
-    pub(super) fn arrive(&mut self, mut packet: Packet) {
+    pub(super) fn forward(&mut self, mut packet: Packet) -> Fate {
         let is_data = matches!(packet.carries, Carries::Data(_));
         loop {
             let connection = &self.connections[packet.connection];
             let way = if is_data { &connection.path } else { &connection.way_back };
-            let Some(&link) = way.links.get(packet.crossed) else { return self.deliver(packet) };
+            let Some(&link) = way.links.get(packet.crossed) else { return Fate::Delivered };
             if self.ports[link].rate.is_some() {
-                return self.mark_and_enqueue(link, packet, is_data);
+                return Fate::UnderWay { dropped: self.mark_and_enqueue(link, packet, is_data) };
             }
             packet.crossed += 1;
             if self.ports[link].latency > Nanos(0) {
-                return self
-                    .events
-                    .push(self.now + self.ports[link].latency, Event::Arrive(packet));
+                self.events.push(self.now + self.ports[link].latency, Event::Arrive(packet));
+                return Fate::UnderWay { dropped: Vec::new() };
             }
         }
     }
 
-    fn mark_and_enqueue(&mut self, link: LinkId, packet: Packet, is_data: bool) {
+    /// Returns the segments that found no room.
+    fn mark_and_enqueue(&mut self, link: LinkId, packet: Packet, is_data: bool) -> Vec<Packet> {
         let (connection, port) = (&mut self.connections[packet.connection], &mut self.ports[link]);
         let slice_id = connection.sliced().map(|sliced| sliced.record.law.grant.terms.slice_id);
         let (entries, kind) = if is_data {
@@ -44,14 +52,16 @@ impl World<'_> {
             policy.as_ref().map(|policy| (policy, meter)),
             hop::Packet { kind, size: self.framing.size(packet.payload), ecn: packet.ecn },
         );
+        let mut dropped = Vec::new();
         for payload in self.framing.split(packet.payload) {
             let segment = Packet { payload, ecn: verdict.ecn, ..packet };
             if self.ports[link].enqueue(verdict.class, segment, self.framing.size(payload).bytes) {
                 self.transmit_next(link);
             } else {
-                self.on_drop(segment);
+                dropped.push(segment);
             }
         }
+        dropped
     }
 
     fn transmit_next(&mut self, link: LinkId) {
@@ -63,13 +73,15 @@ impl World<'_> {
         }
     }
 
-    pub(super) fn transmitted(&mut self, link: LinkId) {
-        let Some(mut packet) = self.ports[link].on_the_wire.take() else { return };
+    /// Returns the packet if it is at the far end already.
+    pub(super) fn transmitted(&mut self, link: LinkId) -> Option<Packet> {
+        let mut packet = self.ports[link].on_the_wire.take()?;
         self.transmit_next(link);
         packet.crossed += 1;
-        match self.ports[link].latency {
-            Nanos(0) => self.arrive(packet),
-            latency => self.events.push(self.now + latency, Event::Arrive(packet)),
+        if self.ports[link].latency == Nanos(0) {
+            return Some(packet);
         }
+        self.events.push(self.now + self.ports[link].latency, Event::Arrive(packet));
+        None
     }
 }

@@ -15,18 +15,17 @@ mod port;
 mod stream;
 mod transport;
 mod workload;
+mod world;
 
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 use tcpslice_common::units::Nanos;
 
 pub use self::application::Application;
-use self::connection::Connection;
-use self::control_plane::ControlPlane;
 use self::events::{Event, Events};
 use self::packet::Framing;
 use self::port::Port;
-use self::workload::Workload;
+use self::world::{ControlPlane, Workload, World};
 use crate::controller::Controller;
 use crate::network::Network;
 use crate::results::{BackgroundResult, Recorder, Results, Timeline};
@@ -39,24 +38,6 @@ const DRAIN: Nanos = Nanos::from_millis(30_000);
 pub struct Options {
     pub seed: u64,
     pub duration: Option<Time>,
-}
-
-struct World<'a> {
-    network: &'a Network,
-    timeline: &'a Timeline,
-    now: Nanos,
-    events: Events,
-    dice: ChaCha8Rng,
-    /// By link.
-    ports: Vec<Port>,
-    framing: Framing,
-    /// The background traffic's, and then the others in the order of their opening.
-    connections: Vec<Connection>,
-    workload: Workload,
-    control: ControlPlane,
-    recorder: Recorder<'a>,
-    dropped: u64,
-    lost: u64,
 }
 
 /// `progress` is told the part of the run that is done, now and then.
@@ -117,7 +98,9 @@ impl World<'_> {
             Event::AckTimer(connection) => self.on_ack_timer(connection),
             Event::LossNoticed(connection, segment) => self.on_loss(connection, segment),
             Event::Arrive(packet) => self.arrive(packet),
-            Event::Transmitted(link) => self.transmitted(link),
+            Event::Transmitted(link) => {
+                self.transmitted(link).into_iter().for_each(|it| self.arrive(it))
+            }
             Event::Control(event) => self.handle_control(event),
         }
     }

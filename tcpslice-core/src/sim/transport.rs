@@ -6,9 +6,10 @@ use tcpslice_common::sender::Limits;
 use tcpslice_common::source::{Ack, Mode, UNPACED_SEGMENTS};
 use tcpslice_common::units::{BILLION, Nanos};
 
-use super::World;
 use super::events::Event;
+use super::links::Fate;
 use super::packet::{Carries, Owed, Packet, Span};
+use super::world::World;
 use crate::results::Delivery;
 
 /// Linux's shortest delayed ACK and retransmission timers.
@@ -125,10 +126,11 @@ impl World<'_> {
         }
     }
 
-    pub(super) fn deliver(&mut self, packet: Packet) {
-        match packet.carries {
-            Carries::Data(_) => self.on_data(packet),
-            Carries::Ack { received, ece } => self.on_ack(packet, received, ece),
+    pub(super) fn arrive(&mut self, packet: Packet) {
+        match (self.forward(packet), packet.carries) {
+            (Fate::Delivered, Carries::Data(_)) => self.on_data(packet),
+            (Fate::Delivered, Carries::Ack { received, ece }) => self.on_ack(packet, received, ece),
+            (Fate::UnderWay { dropped }, _) => dropped.into_iter().for_each(|it| self.on_drop(it)),
         }
     }
 
@@ -226,7 +228,7 @@ impl World<'_> {
     }
 
     /// `packet` is one segment.
-    pub(super) fn on_drop(&mut self, packet: Packet) {
+    fn on_drop(&mut self, packet: Packet) {
         let connection = &mut self.connections[packet.connection];
         match packet.carries {
             // A later ACK covers a lost one; if none follows, the sender's timer draws one.
@@ -250,5 +252,28 @@ impl World<'_> {
         connection.stream.lose(segment);
         connection.on_loss(self.now);
         self.send(index);
+    }
+
+    pub(super) fn abandon(&mut self, index: usize) {
+        let connection = &mut self.connections[index];
+        for written in connection.stream.abandon() {
+            self.recorder.record_message(connection.flow, written, None);
+        }
+    }
+
+    fn finish(&mut self, index: usize) {
+        self.connections[index].is_finished = true;
+        self.workload.unfinished -= 1;
+        self.close(index);
+    }
+
+    pub(super) fn close(&mut self, index: usize) {
+        let connection = &mut self.connections[index];
+        if !std::mem::replace(&mut connection.is_closed, true)
+            && let Some(sliced) = connection.sliced()
+        {
+            self.workload.free_ports.push_back(sliced.record.flow.from().port());
+            self.report_closed(index);
+        }
     }
 }

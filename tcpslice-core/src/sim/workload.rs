@@ -1,6 +1,5 @@
 //! The file's traffic: when each connection opens, what is written to it, and when it closes.
 
-use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -11,13 +10,13 @@ use tcpslice_common::messages::Declared;
 use tcpslice_common::sender::Sender;
 use tcpslice_common::units::Nanos;
 
-use super::World;
 use super::application::Application;
 use super::connection::{Connection, Law, Sliced};
 use super::cubic::Cubic;
 use super::events::Event;
+use super::world::{Workload, World, Writer};
 use crate::controller::sampling::SourceSampler;
-use crate::network::{BackgroundKind, Flow, Network, NodeId, Path, PathFinder};
+use crate::network::{BackgroundKind, Flow, Network, NodeId, PathFinder};
 use crate::results::Conduct;
 use crate::units::Time;
 
@@ -31,26 +30,6 @@ const START_JITTER: Nanos = Nanos::from_micros(100);
 
 /// Messages that are under way when their flow stops get this long beyond their promise.
 const LINGER: Nanos = Nanos::from_millis(1_000);
-
-/// One of the file's flows.
-struct Writer {
-    client: SocketAddr,
-    server: SocketAddr,
-    way_back: Arc<Path>,
-    late: Nanos,
-    write_times: Box<dyn Iterator<Item = Time>>,
-    /// Its connection, unless each message has its own.
-    connection: Option<usize>,
-}
-
-pub(super) struct Workload {
-    writers: Vec<Writer>,
-    /// The one that has been free for longest comes first.
-    free_ports: VecDeque<u16>,
-    end: Nanos,
-    /// Connections that are open or yet to open, and flows that have more to write.
-    pub unfinished: usize,
-}
 
 impl Workload {
     /// Also returns the connections of the background traffic.
@@ -202,28 +181,5 @@ impl World<'_> {
         let promise = self.network.slices[flow.slice].delay.nanos();
         let linger = if flow.writes.is_some() { LINGER } else { Nanos(0) };
         self.events.push(stop.max(self.now) + promise + linger, Event::Reset(index));
-    }
-
-    pub(super) fn abandon(&mut self, index: usize) {
-        let connection = &mut self.connections[index];
-        for written in connection.stream.abandon() {
-            self.recorder.record_message(connection.flow, written, None);
-        }
-    }
-
-    pub(super) fn finish(&mut self, index: usize) {
-        self.connections[index].is_finished = true;
-        self.workload.unfinished -= 1;
-        self.close(index);
-    }
-
-    pub(super) fn close(&mut self, index: usize) {
-        let connection = &mut self.connections[index];
-        if !std::mem::replace(&mut connection.is_closed, true)
-            && let Some(sliced) = connection.sliced()
-        {
-            self.workload.free_ports.push_back(sliced.record.flow.from().port());
-            self.report_closed(index);
-        }
     }
 }
