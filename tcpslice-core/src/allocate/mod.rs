@@ -25,6 +25,7 @@ use self::prices::Prices;
 use self::problem::Problem;
 pub use self::refusal::Refusal;
 use self::solver::Solver;
+use crate::calculus::Bucket;
 use crate::network::{LinkId, Path, Slice, SliceId};
 use crate::units::{Data, Rate, Time};
 
@@ -52,6 +53,12 @@ impl Claim {
     #[must_use]
     pub fn wanting(self, demand: Rate) -> Self {
         Self { max_rate: self.max_rate.min(demand).max(self.min_rate), ..self }
+    }
+
+    /// For one whose rate and burst cannot be changed.
+    #[must_use]
+    pub(crate) fn fixed_at(self, Bucket { burst, rate }: Bucket) -> Self {
+        Self { min_rate: rate, max_rate: rate, burst, ..self }
     }
 
     /// A bound that equals the promise keeps it, whatever the rounding.

@@ -10,12 +10,14 @@ use std::sync::Arc;
 use super::Claim;
 use super::admission::Admission;
 use super::refusal::four_digits;
+use crate::calculus::Bucket;
 use crate::network::{LinkId, Messages, Network, Path, SliceId};
 use crate::units::{Data, Rate, Time};
 
 /// Keys from here up belong to no connection. They sort after all that do.
 const POOLS: u64 = 1 << 62;
-const SPARES: u64 = 1 << 63;
+const HELD: u64 = 1 << 63;
+const SPARES: u64 = HELD | POOLS;
 
 const LONGEST_DELAY: Time = Time(3600.0);
 const BISECTIONS: usize = 28;
@@ -28,15 +30,14 @@ pub(crate) fn is_connection(key: u64) -> bool {
     key < POOLS
 }
 
+pub(crate) fn slice_of_pool(key: u64) -> Option<SliceId> {
+    (POOLS..HELD).contains(&key).then_some(((key ^ POOLS) >> 32) as SliceId)
+}
+
 /// `None` for the key of a connection.
 pub(crate) fn name_of_pool(network: &Network, key: u64) -> Option<String> {
-    match key {
-        ..POOLS => None,
-        POOLS..SPARES => {
-            Some(format!("the pool of {}", network.slices[((key ^ POOLS) >> 32) as usize].name))
-        }
-        SPARES.. => Some("the pool of new connections".to_owned()),
-    }
+    let holder = slice_of_pool(key).map_or("new connections", |slice| &network.slices[slice].name);
+    (!is_connection(key)).then(|| format!("the pool of {holder}"))
 }
 
 fn one_hop(link: LinkId) -> Arc<Path> {
@@ -49,12 +50,17 @@ pub(crate) fn spare_claim(network: &Network, link: LinkId, wanted: Rate) -> Clai
         key: SPARES | link as u64,
         slice: 0,
         path: one_hop(link),
-        delay: LONGEST_DELAY,
+        delay: Time::INFINITE,
         min_rate: Rate::ZERO,
         max_rate: wanted,
         burst: Data::ZERO,
-        weight: network.slices.iter().map(|slice| slice.weight).fold(0.0, f64::max),
+        weight: network.slices.iter().map(|slice| slice.weight).reduce(f64::max).unwrap_or(1.0),
     }
+}
+
+/// What a link whose router cannot be told anything may still be letting through.
+pub(crate) fn held_claim(network: &Network, link: LinkId, held: Bucket) -> Claim {
+    Claim { key: HELD | link as u64, ..spare_claim(network, link, Rate::ZERO).fixed_at(held) }
 }
 
 pub(crate) fn is_spare(key: u64) -> bool {
@@ -119,15 +125,15 @@ impl Pools {
             && budgets.is_some_and(|budgets| budgets + path.latency <= promise)
     }
 
-    /// From `write` to arrival on the slowest of the slice's ways. `bound_of` takes a claim's key.
+    /// From `write` to arrival on the slowest of the slice's ways.
     pub fn message_bound(
         &self,
         network: &Network,
         slice: SliceId,
-        bound_of: impl Fn(u64) -> Option<Time>,
+        bound_along: impl Fn(&Path) -> Option<Time>,
     ) -> Option<Time> {
         let ways = network.slices[slice].ways.iter();
-        let bounds = ways.map(|way| message_bound_along(slice, way, &bound_of));
+        let bounds = ways.map(|way| bound_along(way));
         let worst = bounds.reduce(|a, b| Some(a?.max(b?))).flatten();
         worst.filter(|_| !self.refused.contains_key(&slice))
     }

@@ -9,6 +9,14 @@ pub struct Bucket {
     pub rate: Rate,
 }
 
+impl Bucket {
+    /// The lesser burst and the lesser rate.
+    #[must_use]
+    pub(crate) fn least(self, other: Self) -> Self {
+        Self { burst: self.burst.min(other.burst), rate: self.rate.min(other.rate) }
+    }
+}
+
 /// At least `rate × (t − latency)` in any busy interval of length t.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct RateLatency {

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use tcpslice_common::units::Nanos;
 
 use super::messages::{Features, HEARTBEAT, Health, Update};
-use crate::network::NodeId;
+use crate::network::{Network, NodeId};
 
 const SILENCE: Nanos = Nanos(3 * HEARTBEAT.0);
 
@@ -18,31 +18,50 @@ pub(super) enum Contact {
     Slow,
 }
 
+/// Stands for all that a node had been told at some moment. An agent that returns first gets
+/// everything afresh, and sequence numbers go on, so a receipt outlasts a connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Receipt {
+    pub node: NodeId,
+    sequence: u64,
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Agent {
     pub contact: Contact,
     pub health: Health,
-    /// It has confirmed its setup.
-    pub is_ready: bool,
     /// It has no pools and lends nothing. This outlasts its connection, as its programs do.
     pub is_outdated: bool,
     heard_at: Nanos,
+    /// Sequence numbers: the last before this connection, the last sent, and the last confirmed.
+    earlier: u64,
     sent: u64,
-    /// The sequence numbers that await confirmation, and when each was sent.
+    confirmed: u64,
+    /// When each update after `confirmed` was sent.
     unconfirmed: VecDeque<(u64, Nanos)>,
     outbox: Option<Update>,
 }
 
+impl Agent {
+    /// It has confirmed its setup.
+    pub fn is_ready(&self) -> bool {
+        self.confirmed > self.earlier
+    }
+}
+
 pub(super) struct Agents {
-    pub all: Vec<Agent>,
+    all: Vec<Agent>,
     with_mail: Vec<NodeId>,
     /// Takes the updates of absent agents, who get everything afresh when they return.
     discarded: Update,
 }
 
-/// The updates that one step of a change must see confirmed.
-#[derive(Debug, Default)]
-pub(super) struct Awaited(Vec<(NodeId, u64)>);
+/// By node: hosts, and those that send on a rated link.
+pub(super) fn needing_agents(network: &Network) -> Vec<bool> {
+    let mut needs: Vec<bool> = network.nodes.iter().map(|node| node.is_host).collect();
+    network.rated_links().for_each(|(_, link)| needs[link.from] = true);
+    needs
+}
 
 impl Agents {
     pub fn new(nodes: usize) -> Self {
@@ -53,21 +72,29 @@ impl Agents {
         }
     }
 
+    /// By node.
+    pub fn all(&self) -> &[Agent] {
+        &self.all
+    }
+
     pub fn is_responsive(&self, node: NodeId) -> bool {
         self.all[node].contact == Contact::Responsive
     }
 
     pub fn connect(&mut self, node: NodeId, features: Features, now: Nanos) {
-        self.all[node] = Agent {
-            contact: Contact::Responsive,
-            is_outdated: !features.lends,
-            heard_at: now,
-            ..Agent::default()
-        };
+        self.disconnect(node);
+        let agent = &mut self.all[node];
+        (agent.contact, agent.is_outdated) = (Contact::Responsive, !features.lends);
+        agent.heard_at = now;
     }
 
     pub fn disconnect(&mut self, node: NodeId) {
-        self.all[node] = Agent { is_outdated: self.all[node].is_outdated, ..Agent::default() };
+        let Agent { is_outdated, sent, confirmed, .. } = self.all[node];
+        self.all[node] = Agent { is_outdated, earlier: sent, sent, confirmed, ..Agent::default() };
+    }
+
+    pub fn set_health(&mut self, node: NodeId, health: Health) {
+        self.all[node].health = health;
     }
 
     pub fn outbox(&mut self, node: NodeId) -> &mut Update {
@@ -97,8 +124,9 @@ impl Agents {
     pub fn heard(&mut self, node: NodeId, applied: u64, now: Nanos) -> bool {
         let agent = &mut self.all[node];
         agent.heard_at = now;
-        agent.is_ready |= applied > 0;
-        while agent.unconfirmed.pop_front_if(|(sequence, _)| *sequence <= applied).is_some() {}
+        while let Some((sequence, _)) = agent.unconfirmed.pop_front_if(|(it, _)| *it <= applied) {
+            agent.confirmed = sequence;
+        }
         let caught_up = agent.contact == Contact::Slow && agent.unconfirmed.is_empty();
         if caught_up {
             agent.contact = Contact::Responsive;
@@ -119,29 +147,14 @@ impl Agents {
         found
     }
 
-    /// All that responsive agents have been sent, or are about to be.
-    pub fn outstanding(&self) -> Awaited {
-        let latest = |(node, agent): (NodeId, &Agent)| {
-            let pending = agent.outbox.as_ref().map(|update| update.sequence);
-            Some((node, pending.or(agent.unconfirmed.back().map(|(sequence, _)| *sequence))?))
-        };
-        Awaited(
-            self.all
-                .iter()
-                .enumerate()
-                .filter(|(node, _)| self.is_responsive(*node))
-                .filter_map(latest)
-                .collect(),
-        )
+    /// For all that it has been sent, or is about to be.
+    pub fn receipt(&self, node: NodeId) -> Receipt {
+        let agent = &self.all[node];
+        let has_more = agent.outbox.is_some() || agent.contact == Contact::Absent;
+        Receipt { node, sequence: agent.sent + u64::from(has_more) }
     }
 
-    pub fn have_confirmed(&self, awaited: &mut Awaited) -> bool {
-        let is_confirmed = |&mut (node, sequence): &mut (NodeId, u64)| {
-            let agent = &self.all[node];
-            agent.sent >= sequence
-                && agent.unconfirmed.front().is_none_or(|(oldest, _)| *oldest > sequence)
-        };
-        while awaited.0.pop_if(is_confirmed).is_some() {}
-        awaited.0.is_empty()
+    pub fn has_confirmed(&self, receipt: Receipt) -> bool {
+        self.all[receipt.node].confirmed >= receipt.sequence
     }
 }

@@ -16,15 +16,16 @@
 
 use std::sync::Arc;
 
+use rustc_hash::FxHashMap;
 use tcpslice_common::units::Nanos;
 
-use super::Controller;
-use super::flow::{Level, publish};
-use super::job::Planned;
+use super::ids::ConnectionId;
+use super::planner::Plan;
+use super::rollout::POLICED_ABOVE;
 use crate::allocate::prices::Prices;
 use crate::allocate::problem::Problem;
 use crate::allocate::{Allocation, Analysis};
-use crate::network::{Mode, Network, Slice};
+use crate::network::{Network, Slice};
 use crate::units::{Rate, Time};
 
 /// Below 1 no step can overshoot a linear response, and a third leaves room for the curve.
@@ -43,9 +44,6 @@ const LEAST_WINDOW: Time = Time::from_millis(100.0);
 const WINDOW_BURSTS: f64 = 8.0;
 const WINDOWS: usize = 4;
 
-/// The policer allows this much above the highest recent price's rate, for the source's error.
-const POLICED_ABOVE: f64 = 1.5;
-
 /// A source learns only from marks, so its price may ask for no more than this many times what it
 /// has lately sent. A lower price would leave it without a mark for too long.
 const LEAP: f64 = 8.0;
@@ -53,7 +51,7 @@ const SMOOTHING: f64 = 0.25;
 
 /// How a flow's measured rate compares with the rate that its price asks for.
 #[derive(Debug)]
-pub(super) struct Tracker {
+struct Tracker {
     smoothed: Rate,
     /// The highest smoothed and priced rates, in this window and the ones before.
     peaks: [(Rate, Rate); WINDOWS],
@@ -75,8 +73,8 @@ impl Default for Tracker {
 }
 
 impl Tracker {
-    pub fn ceiling(&self, priced: Rate) -> Rate {
-        self.peaks.iter().map(|peak| peak.1).fold(priced, Rate::max) * POLICED_ABOVE
+    fn priced_peak(&self) -> Rate {
+        self.peaks.iter().map(|peak| peak.1).fold(Rate::ZERO, Rate::max)
     }
 
     fn recent_peak(&self) -> Rate {
@@ -119,11 +117,28 @@ impl Tracker {
 }
 
 pub(super) struct Descent {
-    planned: Arc<Planned>,
+    plan: Arc<Plan>,
     prices: Prices,
     /// The time between two steps.
     pub period: Time,
     ticks_since_step: usize,
+    trackers: FxHashMap<ConnectionId, Tracker>,
+}
+
+/// A connection that can be steered.
+pub(super) struct Observed {
+    pub measured: Rate,
+    pub priced: Rate,
+}
+
+/// A new price for one connection.
+pub(super) struct Step {
+    pub id: ConnectionId,
+    pub rate: Rate,
+    /// The highest rate that its price has lately asked for.
+    pub peak: Rate,
+    /// Each hop's part of the price.
+    pub weights: Vec<f32>,
 }
 
 /// One flow's part in a step, in the problem's units.
@@ -138,33 +153,76 @@ struct Payer {
     moving: f64,
 }
 
-fn ticks_per_step(planned: &Planned) -> usize {
-    planned.claims.len().div_ceil(FLOWS_PER_PERIOD).max(1)
+fn ticks_per_step(plan: &Plan) -> usize {
+    plan.claims.len().div_ceil(FLOWS_PER_PERIOD).max(1)
 }
 
 impl Descent {
     /// Flows that outlived a controller start at the optimum; zero prices would set them all loose.
-    fn new(planned: &Arc<Planned>, period: Time, earlier: Option<Self>) -> Self {
+    pub fn new(plan: &Arc<Plan>, period: Time, mut earlier: Option<Self>) -> Self {
+        let mut trackers =
+            earlier.as_mut().map(|it| std::mem::take(&mut it.trackers)).unwrap_or_default();
+        trackers.retain(|id, _| plan.index_of(id.key()).is_some());
         let ticks_since_step = earlier.as_ref().map_or(0, |earlier| earlier.ticks_since_step);
-        let (problem, optimal) = (&planned.allocation.problem, &planned.allocation.prices);
+        let (problem, optimal) = (&plan.allocation.problem, &plan.allocation.prices);
         let mut prices = match earlier {
-            Some(earlier) => earlier.prices.carried(&earlier.planned.allocation.problem, problem),
+            Some(earlier) => earlier.prices.carried(&earlier.plan.allocation.problem, problem),
             None => optimal.clone(),
         };
         prices.fairness.clone_from(&optimal.fairness);
         Self {
-            planned: Arc::clone(planned),
+            plan: Arc::clone(plan),
             prices,
-            period: period * ticks_per_step(planned) as f64,
+            period: period * ticks_per_step(plan) as f64,
             ticks_since_step,
+            trackers,
         }
+    }
+
+    /// Call it in each period.
+    pub fn tick(
+        &mut self,
+        network: &Network,
+        now: Nanos,
+        observe: impl Fn(ConnectionId) -> Option<Observed>,
+    ) -> Vec<Step> {
+        let plan = Arc::clone(&self.plan);
+        self.ticks_since_step += 1;
+        if plan.claims.is_empty() || self.ticks_since_step < ticks_per_step(&plan) {
+            return Vec::new();
+        }
+        self.ticks_since_step = 0;
+        let problem = &plan.allocation.problem;
+        let ratio =
+            |key: &u64| self.trackers.get(&ConnectionId::of_key(*key)).map_or(1.0, Tracker::ratio);
+        let ratios: Vec<f64> = problem.keys.iter().map(ratio).collect();
+        self.step(&ratios);
+
+        let asked = self.safe_rates(network, &ratios);
+        let capacity_prices = self.prices.capacity_prices(problem);
+        let steps = plan.claims.iter().enumerate().filter_map(|(index, claim)| {
+            let (id, hops) = (ConnectionId::of_key(claim.key), claim.path.rated.len());
+            let Observed { measured, priced } = observe(id).filter(|_| hops > 0)?;
+            let (slice, tracker) =
+                (&network.slices[claim.slice], self.trackers.entry(id).or_default());
+            let window_ended = tracker.observe(measured, priced, slice, self.period, now);
+            let most = (tracker.recent_peak().max(slice.min_rate) + Rate::from_mbit(1.0)) * LEAP;
+            let rate = asked[index].min(most);
+            (window_ended || (rate / priced - 1.0).abs() > WORTH_SENDING).then(|| Step {
+                id,
+                rate,
+                peak: tracker.priced_peak(),
+                weights: self.prices.split_over_hops(problem, &capacity_prices, index, hops),
+            })
+        });
+        steps.collect()
     }
 
     /// The rates that the prices ask for, cut where a step has overshot. The linear constraints
     /// only approximate a sound bound, so where the full analysis objects, no flow is asked for
     /// more than the planner's rate, which it has passed.
     fn safe_rates(&self, network: &Network, ratios: &[f64]) -> Vec<Rate> {
-        let Allocation { problem, rates: checked, .. } = &self.planned.allocation;
+        let Allocation { problem, rates: checked, .. } = &self.plan.allocation;
         let totals = self.prices.totals(problem).into_iter().zip(&problem.utilities);
         let asked: Vec<f64> = totals.map(|(price, utility)| utility.rate_at(price)).collect();
         let expected =
@@ -175,7 +233,7 @@ impl Descent {
         let is_unchecked = safe.iter().zip(checked).any(|(rate, checked)| rate > checked);
         if network.control.bound.is_sound()
             && is_unchecked
-            && !Analysis::new(network, &self.planned.claims).holds(&safe)
+            && !Analysis::new(network, &self.plan.claims).holds(&safe)
         {
             safe.iter_mut().zip(checked).for_each(|(rate, &checked)| *rate = rate.min(checked));
         }
@@ -183,7 +241,7 @@ impl Descent {
     }
 
     fn step(&mut self, ratios: &[f64]) {
-        let problem: &Problem = &self.planned.allocation.problem;
+        let problem: &Problem = &self.plan.allocation.problem;
         let totals = self.prices.totals(problem);
         let payer = |flow: usize| {
             let (utility, price) = (problem.utilities[flow], totals[flow]);
@@ -257,65 +315,6 @@ impl Descent {
                 price += self.prices.rebates[member];
             }
             self.prices.resources[index] = price;
-        }
-    }
-}
-
-impl Controller {
-    pub(super) fn restart_descent(&mut self, planned: &Arc<Planned>) {
-        let (control, before) = (&self.network.control, self.meter_period());
-        let descent = || Descent::new(planned, control.period, self.descent.take());
-        self.descent = (control.mode == Mode::Reactive).then(descent);
-        let after = self.meter_period();
-        for (_, link) in self.network.rated_links().filter(|_| after != before) {
-            self.agents.outbox(link.from).meter_period = Some(after);
-        }
-    }
-
-    pub(super) fn descend(&mut self, now: Nanos) {
-        let Some(descent) = self.descent.as_mut().filter(|_| !self.needs.readmission) else {
-            return;
-        };
-        let (network, planned) = (&self.network, Arc::clone(&descent.planned));
-        descent.ticks_since_step += 1;
-        if planned.claims.is_empty() || descent.ticks_since_step < ticks_per_step(&planned) {
-            return;
-        }
-        descent.ticks_since_step = 0;
-        let ratio =
-            |serial: &u64| self.flows.all.get(serial).map_or(1.0, |flow| flow.tracker.ratio());
-        let problem = &planned.allocation.problem;
-        let ratios: Vec<f64> = problem.keys.iter().map(ratio).collect();
-        descent.step(&ratios);
-
-        let asked = descent.safe_rates(network, &ratios);
-        let capacity_prices = descent.prices.capacity_prices(problem);
-        for (index, claim) in planned.claims.iter().enumerate() {
-            let Some(flow) = self.flows.all.get_mut(&claim.key) else { continue };
-            let Some((old, slice)) = flow.policed.zip(flow.slice) else { continue };
-            if !flow.is_admitted()
-                || flow.is_stale
-                || claim.path.rated.is_empty()
-                || !flow.is_reachable(network, &self.agents)
-            {
-                continue;
-            }
-            let slice = &network.slices[slice];
-            let window_ended =
-                flow.tracker.observe(flow.meter.rate, old.rate, slice, descent.period, now);
-            let rate = asked[index].min(
-                (flow.tracker.recent_peak().max(slice.min_rate) + Rate::from_mbit(1.0)) * LEAP,
-            );
-            if window_ended || (rate / old.rate - 1.0).abs() > WORTH_SENDING {
-                let weights = descent.prices.split_over_hops(
-                    problem,
-                    &capacity_prices,
-                    index,
-                    claim.path.rated.len(),
-                );
-                flow.price(slice, Level { rate, ..old }, &weights);
-                publish(&mut self.agents, flow.data_policies(network));
-            }
         }
     }
 }

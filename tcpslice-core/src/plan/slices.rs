@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 
 use crate::allocate::Claim;
-use crate::allocate::pools::Pools;
+use crate::allocate::pools::{Pools, message_bound_along};
 use crate::network::{LinkId, Network, SliceId, on_the_wire};
 use crate::units::{Data, Rate, Time};
 
@@ -34,7 +34,8 @@ pub(super) fn plan(
         name: slice.name.clone(),
         level: 1,
         promised_delay_s: slice.delay,
-        message_bound_s: pools.message_bound(network, id, &bound_of),
+        message_bound_s: pools
+            .message_bound(network, id, |way| message_bound_along(id, way, &bound_of)),
         reason: pools.refused.get(&id).cloned(),
         warnings: held_by_max_rate(network, id).into_iter().collect(),
     });

@@ -1,0 +1,259 @@
+//! The connections that exist: what the agents say of each, and the one state that it is in.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
+use tcpslice_common::flow::FlowKey;
+use tcpslice_common::source::Fault;
+use tcpslice_common::units::Nanos;
+
+use super::agents::{Agents, Contact};
+use super::file::File;
+use super::ids::{ConnectionId, SourceId};
+use super::messages::{MeterReport, SourceReport};
+use crate::network::{Network, NodeId, Path, PathFinder, SliceId};
+use crate::units::Rate;
+
+/// A connection whose host is out of reach keeps its room until it has been silent for this long.
+const ORPHAN_LIFE: Nanos = Nanos::from_millis(60_000);
+const ORPHAN_CHECK: Nanos = Nanos::from_millis(1_000);
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum State {
+    /// It has had no answer yet.
+    Waiting,
+    /// It holds no room of its own, and travels in its slice's pool.
+    Pooled,
+    Admitted,
+    /// It was admitted under another file or by another controller, and must be admitted again.
+    Inherited,
+    BestEffort(Cause),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Cause {
+    /// Until there is room.
+    Refused(String),
+    /// Until an agent on its path answers.
+    Unmanaged,
+    /// The file gives it no slice, or no path.
+    Unmatched,
+    /// For good.
+    Broken(Fault),
+}
+
+impl State {
+    pub fn has_grant(&self) -> bool {
+        matches!(self, Self::Admitted | Self::Inherited)
+    }
+
+    pub fn is_broken(&self) -> bool {
+        matches!(self, Self::BestEffort(Cause::Broken(_)))
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Connection {
+    pub id: ConnectionId,
+    pub key: FlowKey,
+    pub host: NodeId,
+    /// `None` while only routers have told of it.
+    pub source: Option<SourceReport>,
+    pub slice: Option<SliceId>,
+    pub path: Arc<Path>,
+    pub way_back: Arc<Path>,
+    pub state: State,
+    /// Its host has been seen to borrow, which no connection that opened under format 1 can.
+    pub can_borrow: bool,
+    /// From its first rated hop.
+    pub meter: MeterReport,
+    /// The first node at which its packets came without ECN.
+    pub bleached_before: Option<NodeId>,
+    /// Since when its host has been away, and it has been known not to send.
+    orphaned_at: Option<Nanos>,
+}
+
+impl Connection {
+    pub fn demand(&self) -> Rate {
+        self.source.map_or(Rate::INFINITE, |source| source.demand)
+    }
+
+    pub fn routers<'a>(&'a self, network: &'a Network) -> impl Iterator<Item = NodeId> + 'a {
+        self.path.rated.iter().map(|&link| network.links[link].from)
+    }
+
+    /// The nodes whose agents must act for its rate to change.
+    pub fn keepers<'a>(&'a self, network: &'a Network) -> impl Iterator<Item = NodeId> + 'a {
+        self.routers(network).chain([self.host])
+    }
+
+    pub fn is_reachable(&self, network: &Network, agents: &Agents) -> bool {
+        self.source.is_some() && self.keepers(network).all(|node| agents.is_responsive(node))
+    }
+
+    pub fn can_be_lent_to(&self, network: &Network, agents: &Agents) -> bool {
+        self.keepers(network).all(|node| !agents.all()[node].is_outdated)
+    }
+
+    /// Its slice under `new`. Without a word from its host, the slice keeps its name.
+    pub fn slice_under(&self, old: &File, new: &File) -> Option<SliceId> {
+        match &self.source {
+            Some(source) => new.slice_matching(source).filter(|_| !self.path.links.is_empty()),
+            None => new.slice_with_id(old.network.slices[self.slice?].terms().slice_id),
+        }
+    }
+}
+
+pub(super) fn name_of(key: Option<&FlowKey>) -> String {
+    key.map_or("a closed connection".to_owned(), |key| format!("{}->{}", key.from(), key.to()))
+}
+
+pub(super) struct Connections {
+    all: BTreeMap<ConnectionId, Connection>,
+    /// Peers choose these keys, so the hash is the keyed one.
+    by_key: HashMap<FlowKey, ConnectionId>,
+    by_source: FxHashMap<SourceId, ConnectionId>,
+    last_id: ConnectionId,
+    paths: PathFinder,
+    orphans_checked_at: Nanos,
+}
+
+impl Connections {
+    pub fn new(network: &Network) -> Self {
+        Self {
+            all: BTreeMap::new(),
+            by_key: HashMap::new(),
+            by_source: FxHashMap::default(),
+            last_id: ConnectionId::default(),
+            paths: PathFinder::new(network),
+            orphans_checked_at: Nanos(0),
+        }
+    }
+
+    /// In order of arrival.
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = &Connection> {
+        self.all.values()
+    }
+
+    pub fn ids_where(&self, is_chosen: impl Fn(&Connection) -> bool) -> Vec<ConnectionId> {
+        self.iter().filter(|it| is_chosen(it)).map(|connection| connection.id).collect()
+    }
+
+    pub fn get(&self, id: ConnectionId) -> Option<&Connection> {
+        self.all.get(&id)
+    }
+
+    pub fn with_key(&self, key: &FlowKey) -> Option<&Connection> {
+        self.get(*self.by_key.get(key)?)
+    }
+
+    pub fn of_source(&self, source: SourceId) -> Option<&Connection> {
+        self.get(*self.by_source.get(&source)?)
+    }
+
+    pub fn set_state(&mut self, id: ConnectionId, state: State) {
+        self.all.entry(id).and_modify(|connection| connection.state = state);
+    }
+
+    /// `None` if `max_flows` are known already.
+    pub fn add(
+        &mut self,
+        file: &File,
+        host: NodeId,
+        key: FlowKey,
+        slice: Option<SliceId>,
+    ) -> Option<ConnectionId> {
+        let (network, peer) = (&file.network, file.host_of(key.to().ip()));
+        let id = (self.all.len() < network.control.max_flows).then(|| self.last_id.advance())?;
+        let connection = Connection {
+            id,
+            key,
+            host,
+            source: None,
+            slice,
+            path: peer.and_then(|peer| self.paths.path(network, host, peer)).unwrap_or_default(),
+            way_back: peer.and_then(|it| self.paths.path(network, it, host)).unwrap_or_default(),
+            state: State::Waiting,
+            can_borrow: false,
+            meter: MeterReport::default(),
+            bleached_before: None,
+            orphaned_at: None,
+        };
+        self.by_key.insert(key, id);
+        self.all.insert(id, connection);
+        Some(id)
+    }
+
+    /// Returns the report before it. The first one settles its slice.
+    pub fn learn_source(
+        &mut self,
+        file: &File,
+        id: ConnectionId,
+        source: SourceReport,
+    ) -> Option<SourceReport> {
+        let connection = self.all.get_mut(&id)?;
+        let before = connection.source.replace(source);
+        (connection.can_borrow, connection.orphaned_at) =
+            (connection.can_borrow || source.mode.borrows(), None);
+        if before.is_none() {
+            self.by_source.insert(SourceId { host: connection.host, id: source.id }, id);
+            connection.slice = connection.slice_under(file, file);
+        }
+        before
+    }
+
+    pub fn learn_meter(&mut self, network: &Network, node: NodeId, meter: MeterReport) {
+        let connection = self.by_key.get(&meter.flow).and_then(|id| self.all.get_mut(id));
+        let Some(connection) = connection else { return };
+        let Some(hop) = connection.routers(network).position(|it| it == node) else { return };
+        if meter.not_ect > 0.0 {
+            connection.bleached_before =
+                connection.bleached_before.filter(|_| hop > 0).or(Some(node));
+        }
+        if hop == 0 {
+            connection.meter = meter;
+            connection.orphaned_at.take_if(|_| meter.rate > Rate::ZERO);
+        }
+    }
+
+    pub fn remove(&mut self, id: ConnectionId) -> Option<Connection> {
+        let connection = self.all.remove(&id)?;
+        self.by_key.remove(&connection.key);
+        if let Some(source) = &connection.source {
+            self.by_source.remove(&SourceId { host: connection.host, id: source.id });
+        }
+        Some(connection)
+    }
+
+    /// Moves every connection to a file of the same topology.
+    pub fn follow(&mut self, old: &File, new: &File) {
+        self.paths = PathFinder::new(&new.network);
+        for connection in self.all.values_mut() {
+            connection.slice = connection.slice_under(old, new);
+            connection.path = Arc::new(Path::along(&new.network, connection.path.links.clone()));
+            if connection.state == State::Admitted {
+                connection.state = State::Inherited;
+            }
+        }
+    }
+
+    /// Those to forget. One with a grant is silent only while its first router is there to say so.
+    pub fn orphans(&mut self, network: &Network, agents: &Agents, now: Nanos) -> Vec<ConnectionId> {
+        if now.since(self.orphans_checked_at) < ORPHAN_CHECK {
+            return Vec::new();
+        }
+        self.orphans_checked_at = now;
+        let orphans = self.all.values_mut().filter_map(|connection| {
+            let witness =
+                connection.routers(network).next().filter(|_| connection.state.has_grant());
+            let is_silent = agents.all()[connection.host].contact == Contact::Absent
+                && witness.is_none_or(|it| {
+                    agents.is_responsive(it) && connection.meter.rate == Rate::ZERO
+                });
+            connection.orphaned_at = connection.orphaned_at.or(Some(now)).filter(|_| is_silent);
+            (now.since(connection.orphaned_at?) > ORPHAN_LIFE).then_some(connection.id)
+        });
+        orphans.collect()
+    }
+}

@@ -1,0 +1,155 @@
+//! Which links must be planned and changed together, and where a plan is needed.
+//!
+//! Bounds and prices couple connections only through the links that they share. Links that paths
+//! tie together form a *domain*, and what happens in one domain cannot matter in another.
+
+use rustc_hash::FxHashMap;
+
+use crate::network::{Bound, LinkId, Mode, Network, Path};
+
+/// A rated link. The paths without one have a place too, which they all share.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(super) struct Place(usize);
+
+impl Place {
+    const UNRATED: Self = Self(0);
+
+    pub fn of_link(link: LinkId) -> Self {
+        Self(link + 1)
+    }
+
+    pub fn link(self) -> Option<LinkId> {
+        self.0.checked_sub(1)
+    }
+
+    pub fn first_of(path: &Path) -> Self {
+        path.rated.first().copied().map_or(Self::UNRATED, Self::of_link)
+    }
+
+    pub fn along(path: &Path) -> impl Iterator<Item = Self> {
+        let later = path.rated.iter().skip(1).copied().map(Self::of_link);
+        [Self::first_of(path)].into_iter().chain(later)
+    }
+
+    pub fn all(network: &Network) -> impl Iterator<Item = Self> {
+        [Self::UNRATED].into_iter().chain(network.rated_links().map(|(id, _)| Self::of_link(id)))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Need {
+    Rates,
+    /// Room may have come free, so those that were refused get another try.
+    Retry,
+}
+
+/// Where things have changed since the last plan.
+#[derive(Default)]
+pub(super) struct Needs {
+    marks: FxHashMap<Place, Need>,
+    /// Nothing has happened since the marks were last looked at.
+    is_seen: bool,
+}
+
+impl Needs {
+    pub fn mark(&mut self, places: impl IntoIterator<Item = Place>, need: Need) {
+        for place in places {
+            let mark = self.marks.entry(place).or_insert(need);
+            (*mark, self.is_seen) = (need.max(*mark), false);
+        }
+    }
+
+    /// Marks that had to wait may now be served.
+    pub fn look_again(&mut self) {
+        self.is_seen = false;
+    }
+
+    pub fn is_worth_a_look(&mut self, is_locked: impl Fn(Place) -> bool) -> bool {
+        !std::mem::replace(&mut self.is_seen, true) && !self.marks.keys().all(|&it| is_locked(it))
+    }
+
+    /// Takes the marks of the domains that have no locked place.
+    pub fn take(
+        &mut self,
+        network: &Network,
+        ties: &mut Ties,
+        is_locked: impl Fn(Place) -> bool,
+    ) -> Domains {
+        let mut by_root: FxHashMap<usize, Option<usize>> = FxHashMap::default();
+        for place in Place::all(network).filter(|&place| is_locked(place)) {
+            by_root.insert(ties.root(place), None);
+        }
+        let mut all: Vec<Domain> = Vec::new();
+        let mut marks: Vec<(Place, Need)> = self.marks.drain().collect();
+        marks.sort_unstable();
+        for (place, need) in marks {
+            let index = *by_root.entry(ties.root(place)).or_insert_with(|| {
+                all.push(Domain { places: Vec::new(), need });
+                Some(all.len() - 1)
+            });
+            match index {
+                Some(index) => all[index].need = all[index].need.max(need),
+                None => _ = self.marks.insert(place, need),
+            }
+        }
+        let mut by_place = vec![None; ties.0.len()];
+        for place in Place::all(network) {
+            by_place[place.0] = by_root.get(&ties.root(place)).copied().flatten();
+            by_place[place.0].inspect(|&index| all[index].places.push(place));
+        }
+        Domains { all, by_place }
+    }
+}
+
+/// A union-find over places.
+pub(super) struct Ties(Vec<usize>);
+
+impl Ties {
+    pub fn new(network: &Network) -> Self {
+        let mut ties = Self((0..=network.links.len()).collect());
+        // The descent steps all prices together, and the coarse formula counts every flow.
+        if network.control.mode == Mode::Reactive || network.control.bound == Bound::PaperCoarse {
+            ties.0.fill(0);
+        }
+        ties
+    }
+
+    pub fn tie(&mut self, path: &Path) {
+        for pair in path.rated.windows(2) {
+            let [a, b] = [pair[0], pair[1]].map(|link| self.root(Place::of_link(link)));
+            self.0[a] = b;
+        }
+    }
+
+    fn root(&mut self, Place(mut at): Place) -> usize {
+        while self.0[at] != at {
+            self.0[at] = self.0[self.0[at]];
+            at = self.0[at];
+        }
+        at
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Domain {
+    pub places: Vec<Place>,
+    pub need: Need,
+}
+
+/// Those of one plan.
+#[derive(Debug, Default)]
+pub(super) struct Domains {
+    pub all: Vec<Domain>,
+    by_place: Vec<Option<usize>>,
+}
+
+impl Domains {
+    /// `None` if the plan leaves it out.
+    pub fn index_of(&self, path: &Path) -> Option<usize> {
+        self.by_place.get(Place::first_of(path).0).copied().flatten()
+    }
+
+    pub fn links(&self) -> impl Iterator<Item = LinkId> {
+        self.all.iter().flat_map(|domain| &domain.places).filter_map(|place| place.link())
+    }
+}

@@ -1,0 +1,116 @@
+//! A network file, with all that a controller works out from it alone.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use rustc_hash::FxHashMap;
+use tcpslice_common::marker::Bucket;
+use tcpslice_common::rules::Rule;
+
+use super::messages::{Port, Setup, SliceSetup, SourceReport};
+use crate::allocate::pools::Pools;
+use crate::network::{LinkId, Network, NodeId, SliceId};
+use crate::units::{Data, Rate, Time};
+
+/// A router's ceiling forgives this much bunching on the way to it, or the slice's delay.
+const BUNCHING: Time = Time::from_millis(100.0);
+
+/// Making one plans its pools, so a daemon does that off its event loop.
+pub struct File {
+    pub(super) network: Network,
+    pub(super) pools: Pools,
+    rules: Vec<(Rule, SliceId)>,
+    slices_by_id: FxHashMap<u32, SliceId>,
+    /// Sorted, and disjoint.
+    hosts: Vec<(IpNet, NodeId)>,
+}
+
+impl File {
+    pub fn new(network: Network) -> Arc<Self> {
+        let hosts = network.nodes.iter().enumerate().filter(|(_, node)| node.is_host);
+        let mut hosts: Vec<(IpNet, NodeId)> = hosts
+            .flat_map(|(id, node)| node.addresses.iter().map(move |prefix| (prefix.trunc(), id)))
+            .collect();
+        hosts.sort_unstable();
+        hosts.dedup_by(|inner, outer| outer.0.contains(&inner.0));
+        let slices = || network.slices.iter().zip(0..);
+        let rules = slices().flat_map(|(slice, id)| slice.rules.iter().map(move |it| (*it, id)));
+        Arc::new(Self {
+            pools: Pools::new(&network),
+            rules: rules.collect(),
+            slices_by_id: slices().map(|(slice, id)| (slice.terms().slice_id, id)).collect(),
+            hosts,
+            network,
+        })
+    }
+
+    /// Fails, with what would fit, if the links cannot carry what the slices reserve.
+    pub fn check(&self) -> Result<(), String> {
+        self.pools.check(&self.network)
+    }
+
+    pub fn network(&self) -> &Network {
+        &self.network
+    }
+
+    pub(super) fn host_of(&self, address: IpAddr) -> Option<NodeId> {
+        let after = self.hosts.partition_point(|(prefix, _)| prefix.network() <= address);
+        let (prefix, host) = self.hosts.get(after.checked_sub(1)?)?;
+        prefix.contains(&address).then_some(*host)
+    }
+
+    /// By the hash of its name, as the maps know it.
+    pub(super) fn slice_with_id(&self, slice_id: u32) -> Option<SliceId> {
+        self.slices_by_id.get(&slice_id).copied()
+    }
+
+    pub(super) fn slice_matching(&self, source: &SourceReport) -> Option<SliceId> {
+        let request = if source.is_server { source.flow.reversed() } else { source.flow };
+        let matching = self.rules.iter().find(|(rule, _)| rule.matches(&request, source.dscp));
+        matching.map(|(_, slice)| *slice)
+    }
+
+    /// `shaped_to` gives the rate that a link is to have for now.
+    pub(super) fn setup(&self, node: NodeId, shaped_to: impl Fn(LinkId) -> Rate) -> Setup {
+        let network = &self.network;
+        let ports =
+            network.rated_links().filter(|(_, link)| link.from == node).map(|(id, link)| Port {
+                link: id,
+                interface: link.interface.clone().unwrap_or_default(),
+                rate: shaped_to(id),
+                guaranteed_buffer: network.guaranteed_buffer(id),
+                buffer: link.buffer,
+            });
+        Setup {
+            is_host: network.nodes[node].is_host,
+            rules: self.rules.iter().map(|(rule, _)| *rule).collect(),
+            ports: ports.collect(),
+            max_packet: network.control.max_packet,
+            slices: self.slice_setups(),
+        }
+    }
+
+    fn slice_setups(&self) -> Vec<SliceSetup> {
+        let max_packet = self.network.control.max_packet;
+        let matched = self.network.slices.iter().filter(|slice| !slice.rules.is_empty());
+        let setups = matched.map(|slice| {
+            let (terms, declared) = (slice.terms(), slice.declared(max_packet));
+            let credit = Data::from_bytes(declared.credit_bytes(&terms, max_packet.bytes()));
+            let depth = credit + slice.max_rate * BUNCHING.max(slice.delay);
+            let ceiling = Bucket::new(slice.max_rate.bps(), depth.bytes());
+            SliceSetup { slice_id: terms.slice_id, declared, ceiling }
+        });
+        setups.collect()
+    }
+
+    /// Whether a bound that was found under `other` is one under this file too.
+    pub(super) fn has_model_of(&self, other: &Self) -> bool {
+        let model = |file: &Self| {
+            let control = &file.network.control;
+            (control.mode, control.bound, control.max_packet)
+        };
+        let mut links = self.network.links.iter().zip(&other.network.links);
+        model(self) == model(other) && links.all(|(ours, theirs)| ours.latency == theirs.latency)
+    }
+}

@@ -1,0 +1,127 @@
+//! Admission and allocation for a snapshot of some domains. It can take many periods on a large
+//! network, so it is handed out, and the controller goes on meanwhile.
+
+use std::sync::Arc;
+
+use super::domains::Domains;
+use super::file::File;
+use crate::allocate::pools::is_spare;
+use crate::allocate::{
+    Allocation, Analysis, Claim, Patience, Refusal, admit, allocate, spare_buckets,
+};
+use crate::calculus::Bucket;
+use crate::network::{LinkId, Network};
+use crate::units::{Rate, Time};
+
+/// Rates are rounded down to this many significant bits, 0.1%, so that a distant change in a
+/// large network sends nothing.
+const RATE_BITS: u32 = 11;
+
+/// What a plan covers, and what in there could not be told anything when it was asked for.
+#[derive(Debug, Default)]
+pub(super) struct Scope {
+    pub domains: Domains,
+    /// The keys of claims, and links. Both are sorted.
+    pub frozen: Vec<u64>,
+    pub away: Vec<LinkId>,
+}
+
+pub struct Job {
+    pub(super) file: Arc<File>,
+    pub(super) scope: Scope,
+    pub(super) settled: Vec<Claim>,
+    /// In the order in which they are to be admitted.
+    pub(super) candidates: Vec<Claim>,
+    /// They promise nothing, and so take no part in admission.
+    pub(super) spares: Vec<Claim>,
+    pub(super) earlier: Option<Arc<Plan>>,
+}
+
+pub struct Outcome {
+    pub(super) file: Arc<File>,
+    pub(super) scope: Scope,
+    pub(super) plan: Arc<Plan>,
+    pub(super) refused: Vec<(u64, Refusal)>,
+}
+
+pub(super) struct Plan {
+    /// In the order of their keys, as are the rates and `bounds`.
+    pub claims: Vec<Claim>,
+    pub allocation: Allocation,
+    pub bounds: Vec<Time>,
+    /// By resource.
+    pub capacity_prices: Vec<f64>,
+    /// By link: the pool of the slices without `messages`.
+    pub spare: Vec<Bucket>,
+}
+
+impl Plan {
+    pub fn index_of(&self, key: u64) -> Option<usize> {
+        self.claims.binary_search_by_key(&key, |claim| claim.key).ok()
+    }
+
+    pub fn bound_of(&self, key: u64) -> Option<Time> {
+        self.index_of(key).map(|index| self.bounds[index])
+    }
+}
+
+impl Job {
+    pub(super) fn new(file: &Arc<File>) -> Self {
+        Self {
+            file: Arc::clone(file),
+            scope: Scope::default(),
+            settled: Vec::new(),
+            candidates: Vec::new(),
+            spares: Vec::new(),
+            earlier: None,
+        }
+    }
+
+    pub fn run(self) -> Outcome {
+        let Self { file, scope, settled: mut claims, candidates, spares, earlier } = self;
+        let (network, mut refused) = (&file.network, Vec::new());
+        if !scope.frozen.is_empty() || !scope.away.is_empty() {
+            waive_broken_promises(network, &mut claims);
+        }
+        if !candidates.is_empty() {
+            let verdicts = admit(network, claims.clone(), &candidates, Patience::LIVE);
+            for (claim, verdict) in candidates.into_iter().zip(verdicts) {
+                match verdict {
+                    None => claims.push(claim),
+                    Some(refusal) => refused.push((claim.key, refusal)),
+                }
+            }
+        }
+        claims.extend(spares);
+        claims.sort_by_key(|claim| claim.key);
+        let analysis = Analysis::new(network, &claims);
+        let mut allocation =
+            allocate(&analysis, earlier.as_ref().map(|earlier| &earlier.allocation));
+        for (rate, claim) in
+            allocation.rates.iter_mut().zip(&claims).filter(|(rate, claim)| **rate < claim.max_rate)
+        {
+            let dropped = f64::MANTISSA_DIGITS - RATE_BITS;
+            *rate = Rate(f64::from_bits(rate.0.to_bits() >> dropped << dropped).floor())
+                .max(claim.min_rate);
+        }
+        let (mut spare, bounds) = spare_buckets(&analysis, &allocation.rates);
+        for (claim, &rate) in
+            claims.iter().zip(&allocation.rates).filter(|(claim, _)| is_spare(claim.key))
+        {
+            spare[claim.path.rated[0]].rate += rate;
+        }
+        let capacity_prices = allocation.prices.capacity_prices(&allocation.problem);
+        let bounds = bounds.into_iter().map(|bound| bound.time).collect();
+        let plan = Arc::new(Plan { claims, allocation, bounds, capacity_prices, spare });
+        Outcome { file, scope, plan, refused }
+    }
+}
+
+/// What cannot be told anything may hold more than a new file allows. No refusal would mend the
+/// promises that this breaks, so they must not count against anyone.
+fn waive_broken_promises(network: &Network, claims: &mut [Claim]) {
+    let analysis = Analysis::new(network, claims);
+    for index in analysis.broken(&analysis.bounds(&analysis.min_rates())) {
+        claims[index].delay = Time::INFINITE;
+    }
+}

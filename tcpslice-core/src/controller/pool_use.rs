@@ -1,0 +1,66 @@
+//! How the routers say that the pools are used.
+
+use std::collections::BTreeMap;
+
+use tcpslice_common::units::Nanos;
+
+use super::file::File;
+use super::messages::PoolReport;
+use crate::network::{LinkId, NodeId, Path};
+use crate::units::Rate;
+
+/// For this long after a pool has run dry, its busier connections ask for grants of their own.
+const DRY_FOR: Nanos = Nanos::from_millis(1_000);
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct PoolUse {
+    pub latest: PoolReport,
+    pub exceeded_at: Option<Nanos>,
+}
+
+/// By link and slice id.
+#[derive(Default)]
+pub(super) struct PoolUses(BTreeMap<(LinkId, u32), PoolUse>);
+
+impl PoolUses {
+    pub fn iter(&self) -> impl Iterator<Item = &PoolUse> {
+        self.0.values()
+    }
+
+    pub fn on(&self, link: LinkId) -> impl Iterator<Item = &PoolUse> {
+        self.0.range((link, 0)..=(link, u32::MAX)).map(|(_, used)| used)
+    }
+
+    /// Returns true if the link needs a new plan.
+    pub fn learn(&mut self, file: &File, node: NodeId, report: PoolReport, now: Nanos) -> bool {
+        let is_own = file.network.links.get(report.link).is_some_and(|link| link.from == node);
+        let Some(slice) = file.slice_with_id(report.slice_id).filter(|_| is_own) else {
+            return false;
+        };
+        let used = self.0.entry((report.link, report.slice_id)).or_default();
+        let before = std::mem::replace(&mut used.latest, report);
+        if file.pools.get(slice, report.link).is_none() {
+            return before.wanted != report.wanted;
+        }
+        report.excess > Rate::ZERO
+            && used.exceeded_at.replace(now).is_none_or(|at| now.since(at) >= DRY_FOR)
+    }
+
+    /// An agent that has connected anew reports only what is in use.
+    pub fn forget_rates(&mut self, file: &File, node: NodeId) {
+        for (&(link, _), PoolUse { latest, .. }) in &mut self.0 {
+            if file.network.links[link].from == node {
+                (latest.pooled, latest.excess, latest.wanted) = Default::default();
+            }
+        }
+    }
+
+    pub fn follow(&mut self, file: &File) {
+        self.0.retain(|&(_, slice_id), _| file.slice_with_id(slice_id).is_some());
+    }
+
+    pub fn has_run_dry(&self, slice_id: u32, path: &Path, now: Nanos) -> bool {
+        let exceeded_at = |link: &LinkId| self.0.get(&(*link, slice_id))?.exceeded_at;
+        path.rated.iter().filter_map(exceeded_at).any(|at| now.since(at) < DRY_FOR)
+    }
+}

@@ -1,0 +1,132 @@
+//! What a new file would do to the live connections, as a job for the planner.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+use tcpslice_common::flow::FlowKey;
+
+use super::connections::{State, name_of};
+use super::domains::Need;
+use super::file::File;
+use super::planner::Job;
+use super::survey::{Survey, Want};
+use crate::allocate::pools::message_bound_along;
+use crate::network::{Path, SliceId};
+use crate::units::{Rate, Time};
+
+/// What a new file would do to the live connections.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Preview {
+    pub flows: Vec<PreviewedFlow>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct PreviewedFlow {
+    pub name: String,
+    pub slice: Option<String>,
+    pub admitted_now: bool,
+    pub rate_now_bps: Rate,
+    pub admitted: bool,
+    pub reason: Option<String>,
+    pub rate_bps: Rate,
+    pub delay_bound_s: Option<Time>,
+}
+
+impl Preview {
+    pub fn breaks_a_promise(&self) -> bool {
+        self.flows.iter().any(|flow| flow.admitted_now && !flow.admitted)
+    }
+}
+
+struct Row {
+    claim_key: u64,
+    key: FlowKey,
+    slice: Option<SliceId>,
+    /// Its path, if a pool takes it where it gets no grant.
+    pooled_along: Option<Arc<Path>>,
+    admitted_now: bool,
+    rate_now: Rate,
+}
+
+/// A snapshot of the connections under a new file. It can run on any thread.
+pub struct Rehearsal {
+    job: Job,
+    /// In the order of their claims' keys.
+    rows: Vec<Row>,
+}
+
+impl Rehearsal {
+    /// The survey is under the new file.
+    pub(super) fn new(survey: &Survey<'_>, old: &File) -> Result<Self, String> {
+        let new = survey.file;
+        if !old.network.has_topology_of(&new.network) {
+            return Err("the file changes nodes, addresses, cabling or pinned paths, which a reload cannot; \
+                        restart the controller with it, and connections keep their rates meanwhile"
+                .to_owned());
+        }
+        new.check()?;
+        let (mut job, mut rows) = (Job::new(new), Vec::new());
+        job.settled.clone_from(&new.pools.claims);
+        let (mut admitted, mut newcomers) = (Vec::new(), Vec::new());
+        for connection in survey.connections.iter().filter(|it| !it.state.is_broken()) {
+            let slice = connection.slice_under(old, new);
+            let path = Arc::new(Path::along(&new.network, connection.path.links.clone()));
+            let mut is_pooled = connection.demand().is_finite()
+                && slice.is_some_and(|slice| survey.has_pool(connection, slice, &path));
+            match slice.map_or(Want::Nothing, |it| survey.want(connection, it, &path, Need::Retry))
+            {
+                Want::Nothing | Want::Agent => is_pooled = false,
+                Want::Pool => is_pooled = true,
+                // First, as a real plan can do nothing about them.
+                Want::Frozen(claim) => job.candidates.push(claim),
+                Want::Rate(claim) | Want::Readmission(claim) => admitted.push(claim),
+                Want::Admission(claim) => newcomers.push(claim),
+            }
+            rows.push(Row {
+                claim_key: connection.id.key(),
+                key: connection.key,
+                slice,
+                pooled_along: is_pooled.then_some(path),
+                admitted_now: connection.state.has_grant() || connection.state == State::Pooled,
+                rate_now: survey.ledger.entries(connection.id).rate(),
+            });
+        }
+        job.candidates.extend(admitted.into_iter().chain(newcomers));
+        Ok(Self { job, rows })
+    }
+
+    pub fn run(self) -> Preview {
+        let (rows, mut outcome) = (self.rows, self.job.run());
+        outcome.refused.sort_by_key(|(key, _)| *key);
+        let (network, plan) = (&outcome.file.network, &outcome.plan);
+        let name = |key: u64| {
+            name_of(
+                rows.binary_search_by_key(&key, |row| row.claim_key).ok().map(|at| &rows[at].key),
+            )
+        };
+        let reason =
+            |row: &Row| match outcome.refused.binary_search_by_key(&row.claim_key, |it| it.0) {
+                Ok(at) => outcome.refused[at].1.describe(network, name),
+                Err(_) if row.slice.is_none() => "it matches no slice".to_owned(),
+                Err(_) => "an agent on its path does not answer".to_owned(),
+            };
+        let flows = rows.iter().map(|row| {
+            let (index, bound_of) = (plan.index_of(row.claim_key), |key: u64| plan.bound_of(key));
+            let pooled = row.slice.zip(row.pooled_along.as_ref()).filter(|_| index.is_none());
+            let admitted = index.is_some() || pooled.is_some();
+            PreviewedFlow {
+                name: name_of(Some(&row.key)),
+                slice: row.slice.map(|slice| network.slices[slice].name.clone()),
+                admitted_now: row.admitted_now,
+                rate_now_bps: row.rate_now,
+                admitted,
+                reason: (!admitted).then(|| reason(row)),
+                rate_bps: index.map_or(Rate::ZERO, |index| plan.allocation.rates[index]),
+                delay_bound_s: pooled.map_or(bound_of(row.claim_key), |(slice, path)| {
+                    message_bound_along(slice, path, bound_of)
+                }),
+            }
+        });
+        Preview { flows: flows.collect() }
+    }
+}

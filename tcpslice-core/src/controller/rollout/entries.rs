@@ -1,0 +1,245 @@
+//! The map entries of one connection: its host's grant, and a policy at each rated hop.
+
+use tcpslice_common::abi::{Carries, PolicyKey};
+use tcpslice_common::fixed::share_of;
+use tcpslice_common::marker::{self, Policy, Role};
+use tcpslice_common::source::{self, Grant};
+use tcpslice_common::units::{Bps, Price, Share};
+
+use crate::calculus::Bucket;
+use crate::controller::agents::Agents;
+use crate::controller::connections::Connection;
+use crate::network::{Control, Marking, Mode, Network, NodeId, Slice};
+use crate::units::{Data, Rate, Time};
+
+/// ACKs are about 90 bytes for each full segment; this leaves room for short segments too.
+const ACK_RATE_PART: f64 = 0.125;
+const ACK_BURST_BYTES: u32 = 32_768;
+
+/// Under `reactive` the policer allows this much above the highest recent price's rate, for the
+/// source's error.
+pub const POLICED_ABOVE: f64 = 1.5;
+
+/// What a connection may send.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Allotment {
+    pub bucket: Bucket,
+    /// It is not paced, and what it sends beyond the bucket is lent to it.
+    pub borrows: bool,
+}
+
+impl Allotment {
+    /// Its way of sending changes only when the rate is raised.
+    pub fn at_most(self, bucket: Bucket) -> Self {
+        Self { bucket: self.bucket.least(bucket), ..self }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub enum Host {
+    #[default]
+    Unanswered,
+    /// Read back from its report, which lacks the price.
+    Found(Grant),
+    Told(Grant),
+}
+
+#[derive(Debug, Default)]
+pub enum Routers {
+    #[default]
+    Nothing,
+    Demoting,
+    Policing(Policer),
+}
+
+#[derive(Debug, Default)]
+pub struct Policer {
+    /// As the routers were last told.
+    pub allotment: Allotment,
+    /// The most that they can be letting through.
+    pub room: Bucket,
+    /// Its delay under all that is installed. `None` where no analysis has shown one.
+    pub bound: Option<Time>,
+    /// It is to be paced, and routers lend until its last free packets have passed.
+    pub is_handing_over: bool,
+    /// Under `reactive`: the highest rate that its price has lately asked for.
+    pub peak: Rate,
+    /// The hops differ only in their role and their share.
+    pub policy: Policy,
+    pub shares: Vec<Share>,
+    pub ack_rate: Rate,
+}
+
+impl Policer {
+    /// Sets the policy, and the shares with which the path marks the price of `allotment`. Each
+    /// hop gets its `weights` part of the price, or an equal part if there are none.
+    pub fn set(
+        &mut self,
+        control: &Control,
+        (slice, hops): (&Slice, usize),
+        allotment: Allotment,
+        weights: &[f32],
+    ) {
+        let (terms, Bucket { burst, rate }) = (slice.terms(), allotment.bucket);
+        let price = f64::from(terms.price_at(rate.bps()).0);
+        let part = |hop: usize| weights.get(hop).map_or(1.0 / hops as f64, |&weight| weight.into());
+        self.shares.clear();
+        self.shares.extend((0..hops).map(|hop| share_of(Price((price * part(hop)) as u32))));
+        let policed = match control.mode {
+            Mode::Twin => rate,
+            Mode::Reactive => (self.peak.max(rate) * POLICED_ABOVE).min(slice.max_rate),
+        };
+        // A sender that is not paced has no late timer to forgive, and would use it all.
+        let tolerance = if allotment.borrows { Data::ZERO } else { control.tolerance };
+        self.policy = Policy {
+            bucket: marker::Bucket::new(policed.bps(), (burst + tolerance).bytes()),
+            slice_id: terms.slice_id,
+            marking: control.marking,
+            ..Policy::default()
+        };
+        (self.allotment, self.ack_rate) = (allotment, slice.max_rate * ACK_RATE_PART);
+    }
+}
+
+/// The latest that a connection's agents were told.
+#[derive(Debug, Default)]
+pub struct Entries {
+    pub host: Host,
+    pub routers: Routers,
+}
+
+pub type Entry = (NodeId, PolicyKey, Option<Policy>);
+
+pub fn holds_a_rate(mode: source::Mode) -> bool {
+    use source::Mode::{Borrowing, Marks, Told, Unmarked};
+    matches!(mode, Told | Marks | Unmarked | Borrowing)
+}
+
+impl Entries {
+    pub fn grant(&self) -> Option<Grant> {
+        match self.host {
+            Host::Unanswered => None,
+            Host::Found(grant) | Host::Told(grant) => Some(grant),
+        }
+    }
+
+    pub fn policer(&self) -> Option<&Policer> {
+        if let Routers::Policing(policer) = &self.routers { Some(policer) } else { None }
+    }
+
+    pub fn policer_mut(&mut self) -> Option<&mut Policer> {
+        if let Routers::Policing(policer) = &mut self.routers { Some(policer) } else { None }
+    }
+
+    pub fn host_borrows(&self, connection: &Connection) -> bool {
+        let reported = connection.source.map(|source| source.mode);
+        self.grant().map(|grant| grant.mode).or(reported).is_some_and(source::Mode::borrows)
+    }
+
+    /// The rate that its host has been told in so many words.
+    pub fn granted(&self) -> Option<Rate> {
+        let is_told = |grant: &Grant| holds_a_rate(grant.mode) && grant.mode != source::Mode::Marks;
+        self.grant().filter(is_told).map(|grant| Bps(grant.rate_bps).into())
+    }
+
+    /// The rate that it is told or priced to keep to.
+    pub fn rate(&self) -> Rate {
+        let priced = self.policer().map(|policer| policer.allotment.bucket.rate);
+        self.granted().or(priced).unwrap_or_default()
+    }
+
+    pub fn tell_host(&mut self, agents: &mut Agents, connection: &Connection, grant: Grant) {
+        if let Some(source) = connection.source.filter(|_| self.grant() != Some(grant)) {
+            agents.outbox(connection.host).grants.push((source.id, grant));
+        }
+        self.host = Host::Told(grant);
+    }
+
+    /// An entry, or its absence, for each rated hop of its data.
+    pub fn for_data<'a>(
+        &'a self,
+        network: &'a Network,
+        connection: &'a Connection,
+    ) -> impl Iterator<Item = Entry> + 'a {
+        let key = PolicyKey { flow: connection.key, carries: Carries::Data };
+        let policy = move |hop: usize| match &self.routers {
+            Routers::Nothing => None,
+            Routers::Demoting => Some(Policy::default()),
+            Routers::Policing(policer) => Some(Policy {
+                role: Role::for_data(
+                    hop == 0,
+                    policer.is_handing_over || policer.allotment.borrows,
+                ),
+                share_ppb: policer.shares.get(hop).map_or(0, |share| share.0),
+                ..policer.policy
+            }),
+        };
+        connection.routers(network).enumerate().map(move |(hop, node)| (node, key, policy(hop)))
+    }
+
+    pub fn for_acks<'a>(
+        &self,
+        network: &'a Network,
+        connection: &'a Connection,
+    ) -> impl Iterator<Item = Entry> + use<'a> {
+        let key = PolicyKey { flow: connection.key.reversed(), carries: Carries::Acks };
+        let policy = self.policer().map(|policer| Policy {
+            bucket: marker::Bucket::new(policer.ack_rate.bps(), ACK_BURST_BYTES),
+            role: Role::Acks,
+            ..Policy::default()
+        });
+        connection.way_back.rated.iter().map(move |&link| (network.links[link].from, key, policy))
+    }
+
+    pub fn all<'a>(
+        &'a self,
+        network: &'a Network,
+        connection: &'a Connection,
+    ) -> impl Iterator<Item = Entry> + 'a {
+        self.for_data(network, connection).chain(self.for_acks(network, connection))
+    }
+}
+
+pub fn publish(agents: &mut Agents, entries: impl Iterator<Item = Entry>) {
+    entries.for_each(|(node, key, policy)| agents.outbox(node).policies.push((key, policy)));
+}
+
+pub fn grant_of(control: &Control, (slice, hops): (&Slice, usize), allotment: Allotment) -> Grant {
+    let (mut terms, Bucket { burst, rate }) = (slice.terms(), allotment.bucket);
+    terms.burst_bytes = burst.bytes();
+    let (mode, rate) = match control.mode {
+        _ if allotment.borrows => (source::Mode::Borrowing, rate),
+        _ if hops == 0 => (source::Mode::Unmarked, rate),
+        Mode::Twin => (source::Mode::Told, rate),
+        Mode::Reactive => (source::Mode::Marks, slice.max_rate),
+    };
+    let is_unmarked = allotment.borrows && hops == 0;
+    Grant {
+        terms,
+        rate_bps: rate.bps().0,
+        share_ppb: if is_unmarked { 0 } else { share_of(terms.price_at(rate.bps())).0 },
+        memory_marks: memory_marks(control),
+        mode,
+        reserved: 0,
+    }
+}
+
+/// A grant without a price: `Starting`, `Pooled` or `BestEffort`.
+pub fn plain_grant(slice: Option<&Slice>, mode: source::Mode) -> Grant {
+    let mut terms = slice.map(Slice::terms).unwrap_or_default();
+    if slice.is_none() {
+        terms.max_rate_bps = Bps::MAX.0;
+    }
+    Grant { terms, rate_bps: terms.min_rate_bps, mode, ..Grant::default() }
+}
+
+/// Diffused marks are nearly exact after a few. Random ones err by 1 / (2·√marks); the twin can
+/// afford a long memory, because it does not wait for marks.
+fn memory_marks(control: &Control) -> u32 {
+    match (control.marking, control.mode) {
+        (Marking::Diffused, Mode::Reactive) => 6,
+        (Marking::Diffused, Mode::Twin) => 32,
+        (Marking::Random, Mode::Reactive) => 64,
+        (Marking::Random, Mode::Twin) => 1024,
+    }
+}

@@ -1,0 +1,282 @@
+//! The record of what is installed, and the changes to it that need no plan.
+
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
+use tcpslice_common::marker::Policy;
+use tcpslice_common::source::{self, Grant};
+use tcpslice_common::units::{Bps, Nanos, Share};
+
+use super::entries::{
+    Allotment, Entries, Host, Policer, Routers, holds_a_rate, plain_grant, publish,
+};
+use super::link::Link;
+use crate::calculus::Bucket;
+use crate::controller::agents::{Agents, Receipt};
+use crate::controller::connections::{Connection, Connections};
+use crate::controller::file::File;
+use crate::controller::ids::ConnectionId;
+use crate::network::{LinkId, Network, NodeId, Path, Slice};
+use crate::units::{Data, Rate, Time};
+
+/// After a host has begun to pace, its last free packets get this long to reach the routers.
+const HANDOVER: Nanos = Nanos::from_millis(10);
+
+static NO_ENTRIES: Entries = Entries { host: Host::Unanswered, routers: Routers::Nothing };
+
+/// What the rollout works with.
+pub struct Scene<'a> {
+    pub file: &'a File,
+    pub connections: &'a Connections,
+    pub agents: &'a mut Agents,
+    pub now: Nanos,
+}
+
+impl<'a> Scene<'a> {
+    pub(super) fn slice_of(&self, connection: &Connection) -> Option<&'a Slice> {
+        connection.slice.map(|slice| &self.file.network.slices[slice])
+    }
+}
+
+/// Room that an open connection has lost, while its first router has yet to confirm that.
+pub struct Leftover {
+    pub id: ConnectionId,
+    pub path: Arc<Path>,
+    pub slice_id: u32,
+    pub room: Bucket,
+    pub receipt: Receipt,
+    under_way: Time,
+}
+
+pub struct Ledger {
+    pub(super) entries: FxHashMap<ConnectionId, Entries>,
+    pub(super) links: Vec<Link>,
+    leftovers: Vec<Leftover>,
+    last_leftover: ConnectionId,
+    /// Connections whose routers are to stop lending, and when.
+    handovers: Vec<(Nanos, ConnectionId)>,
+}
+
+/// How long a packet that its first hop has let in can take to reach another.
+pub(super) fn under_way(policer: &Policer, slice: Option<&Slice>) -> Time {
+    let promise = slice.map(|slice| slice.delay);
+    policer.bound.filter(|bound| bound.is_finite()).or(promise).unwrap_or_default()
+}
+
+pub(super) fn book(links: &mut [Link], path: &Path, rooms: [Bucket; 2], way: Time, now: Nanos) {
+    for (hop, &link) in path.rated.iter().enumerate() {
+        links[link].book(rooms[0], rooms[1], if hop == 0 { Time::ZERO } else { way }, now);
+    }
+}
+
+impl Ledger {
+    pub(super) fn new(network: &Network) -> Self {
+        Self {
+            entries: FxHashMap::default(),
+            links: network.links.iter().zip(0..).map(|(it, id)| Link::new(id, it.rate)).collect(),
+            leftovers: Vec::new(),
+            last_leftover: ConnectionId::FIRST_LEFTOVER,
+            handovers: Vec::new(),
+        }
+    }
+
+    pub fn entries(&self, id: ConnectionId) -> &Entries {
+        self.entries.get(&id).unwrap_or(&NO_ENTRIES)
+    }
+
+    pub fn room(&self, id: ConnectionId) -> Option<Bucket> {
+        self.entries(id).policer().map(|policer| policer.room)
+    }
+
+    pub fn link(&self, link: LinkId) -> &Link {
+        &self.links[link]
+    }
+
+    pub fn leftovers(&self) -> &[Leftover] {
+        &self.leftovers
+    }
+
+    /// Takes note of the grant that its host's first report shows.
+    pub fn find_grant(&mut self, scene: &Scene<'_>, connection: &Connection) {
+        use source::Mode::{Pooled, Starting};
+        if let Some(source) = connection.source.filter(|it| !matches!(it.mode, Starting | Pooled)) {
+            let plain = plain_grant(scene.slice_of(connection), source.mode);
+            self.entries.entry(connection.id).or_default().host =
+                Host::Found(Grant { rate_bps: source.granted.bps().0, ..plain });
+        }
+    }
+
+    /// Takes over what an earlier controller left: `found` by hop, and the host's grant. Where
+    /// they differ, a change was under way, and the most counts. Returns false if there is nothing.
+    pub fn inherit(
+        &mut self,
+        scene: &Scene<'_>,
+        connection: &Connection,
+        found: &[(usize, Policy)],
+    ) -> bool {
+        let (entries, control) = (self.entries(connection.id), &scene.file.network.control);
+        let has_grant = entries.grant().is_some_and(|grant| holds_a_rate(grant.mode));
+        let Some(slice) = scene.slice_of(connection).filter(|_| has_grant || !found.is_empty())
+        else {
+            return false;
+        };
+        let lends = found.iter().any(|(_, policy)| policy.role.lends());
+        let borrows = connection.source.map_or(lends, |_| entries.host_borrows(connection));
+        let tolerance = if borrows { Data::ZERO } else { control.tolerance };
+        let rates = found.iter().map(|(_, policy)| Rate::from(Bps(policy.bucket.rate_bps)));
+        let bursts =
+            found.iter().map(|(_, it)| Data::from_bytes(it.bucket.depth_bytes) - tolerance);
+        let room = Bucket {
+            rate: rates.chain(entries.granted()).reduce(Rate::max).unwrap_or(slice.min_rate),
+            burst: bursts.reduce(Data::max).unwrap_or(slice.burst).max(control.max_packet),
+        };
+        let mut policer =
+            Policer { room, is_handing_over: lends && !borrows, ..Policer::default() };
+        let hops = connection.path.rated.len();
+        policer.set(control, (slice, hops), Allotment { bucket: room, borrows }, &[]);
+        found.iter().for_each(|&(hop, policy)| policer.shares[hop] = Share(policy.share_ppb));
+        book(&mut self.links, &connection.path, [Bucket::default(), room], Time::ZERO, scene.now);
+        self.entries.entry(connection.id).or_default().routers = Routers::Policing(policer);
+        self.note_pacing(connection, scene.now);
+        true
+    }
+
+    /// Takes its promise away, or denies it one.
+    pub fn demote(&mut self, scene: &mut Scene<'_>, connection: &Connection) {
+        self.release(scene, connection, Routers::Demoting);
+        let grant = plain_grant(scene.slice_of(connection), source::Mode::BestEffort);
+        self.entries.entry(connection.id).or_default().tell_host(scene.agents, connection, grant);
+    }
+
+    /// Leaves it to its slice's pool.
+    pub fn pool(&mut self, scene: &mut Scene<'_>, connection: &Connection) {
+        self.release(scene, connection, Routers::Nothing);
+        // A new connection begins there, and awaits no answer.
+        if let Some(entries) =
+            self.entries.get_mut(&connection.id).filter(|it| it.grant().is_some())
+        {
+            let grant = plain_grant(scene.slice_of(connection), source::Mode::Pooled);
+            entries.tell_host(scene.agents, connection, grant);
+        }
+    }
+
+    /// It sends no more, so its room needs no confirmation to come free.
+    pub fn close(&mut self, scene: &mut Scene<'_>, connection: &Connection) {
+        if let Routers::Policing(old) = self.replace(scene, connection, Routers::Nothing) {
+            let way = under_way(&old, scene.slice_of(connection));
+            book(&mut self.links, &connection.path, [old.room, Bucket::default()], way, scene.now);
+        }
+        self.entries.remove(&connection.id);
+    }
+
+    /// For one that may still send.
+    pub fn forget(&mut self, scene: &mut Scene<'_>, connection: &Connection) {
+        self.release(scene, connection, Routers::Nothing);
+        self.entries.remove(&connection.id);
+    }
+
+    fn release(&mut self, scene: &mut Scene<'_>, connection: &Connection, routers: Routers) {
+        if let Routers::Policing(old) = self.replace(scene, connection, routers)
+            && let Some(first) = connection.routers(&scene.file.network).next()
+        {
+            self.leftovers.push(Leftover {
+                id: self.last_leftover.advance(),
+                path: Arc::clone(&connection.path),
+                slice_id: old.policy.slice_id,
+                room: old.room,
+                receipt: scene.agents.receipt(first),
+                under_way: under_way(&old, scene.slice_of(connection)),
+            });
+        }
+    }
+
+    fn replace(&mut self, scene: &mut Scene<'_>, connection: &Connection, new: Routers) -> Routers {
+        let (network, entries) =
+            (&scene.file.network, self.entries.entry(connection.id).or_default());
+        let old =
+            Entries { routers: std::mem::replace(&mut entries.routers, new), ..Entries::default() };
+        let pairs = entries.all(network, connection).zip(old.all(network, connection));
+        publish(scene.agents, pairs.filter(|(new, old)| new != old).map(|(new, _)| new));
+        old.routers
+    }
+
+    /// A step of the descent, which passes through no checked state.
+    pub fn steer(
+        &mut self,
+        scene: &mut Scene<'_>,
+        id: ConnectionId,
+        [rate, peak]: [Rate; 2],
+        weights: &[f32],
+    ) -> Option<()> {
+        let (network, connection) = (&scene.file.network, scene.connections.get(id)?);
+        let (slice, entries) = (scene.slice_of(connection)?, self.entries.get_mut(&id)?);
+        let policer = entries.policer_mut()?;
+        let bucket = Bucket { rate, ..policer.allotment.bucket };
+        let old = std::mem::replace(&mut policer.room, bucket);
+        book(&mut self.links, &connection.path, [old, bucket], Time::ZERO, scene.now);
+        policer.peak = peak;
+        let allotment = Allotment { bucket, ..policer.allotment };
+        policer.set(&network.control, (slice, connection.path.rated.len()), allotment, weights);
+        publish(scene.agents, entries.for_data(network, connection));
+        Some(())
+    }
+
+    /// Call it on each report of its host.
+    pub fn note_pacing(&mut self, connection: &Connection, now: Nanos) {
+        if self.entries(connection.id).policer().is_some_and(|policer| policer.is_handing_over)
+            && connection.source.is_some_and(|source| !source.mode.borrows())
+        {
+            let at = now + HANDOVER + (connection.path.latency * 2.0).nanos();
+            self.handovers.push((at, connection.id));
+        }
+    }
+
+    pub(super) fn advance(&mut self, scene: &mut Scene<'_>) {
+        let (agents, now) = (&mut *scene.agents, scene.now);
+        for gone in self.leftovers.extract_if(.., |it| agents.has_confirmed(it.receipt)) {
+            book(&mut self.links, &gone.path, [gone.room, Bucket::default()], gone.under_way, now);
+        }
+        for (_, id) in self.handovers.extract_if(.., |(at, _)| *at <= now) {
+            if let Some((connection, entries)) =
+                scene.connections.get(id).zip(self.entries.get_mut(&id))
+                && !entries.host_borrows(connection)
+                && entries.policer_mut().is_some_and(|it| std::mem::take(&mut it.is_handing_over))
+            {
+                publish(agents, entries.for_data(&scene.file.network, connection));
+            }
+        }
+    }
+
+    /// For a file under which the old bounds say nothing.
+    pub fn forget_bounds(&mut self) {
+        self.entries.values_mut().filter_map(Entries::policer_mut).for_each(|it| it.bound = None);
+        self.links.iter_mut().for_each(|link| link.pool_bounds.clear());
+    }
+
+    pub fn send_setup(&self, scene: &mut Scene<'_>, node: NodeId) {
+        scene.agents.outbox(node).setup =
+            Some(scene.file.setup(node, |link| self.links[link].rate));
+    }
+
+    /// Replaces whatever these nodes' maps hold.
+    pub fn send_everything(&self, scene: &mut Scene<'_>, is_chosen: impl Fn(NodeId) -> bool) {
+        let (network, agents) = (&scene.file.network, &mut *scene.agents);
+        for node in (0..network.nodes.len()).filter(|&node| is_chosen(node)) {
+            let outbox = agents.outbox(node);
+            (outbox.is_complete, outbox.policies) = (true, Vec::new());
+        }
+        for connection in scene.connections.iter() {
+            let entries = self.entries(connection.id);
+            let all = entries.all(network, connection);
+            publish(agents, all.filter(|(node, _, policy)| is_chosen(*node) && policy.is_some()));
+            if let (Some(source), Host::Told(grant)) = (connection.source, entries.host)
+                && is_chosen(connection.host)
+            {
+                agents.outbox(connection.host).grants.push((source.id, grant));
+            }
+        }
+        for (link, _) in network.rated_links().filter(|(_, link)| is_chosen(link.from)) {
+            self.links[link].send(network, agents);
+        }
+    }
+}

@@ -1,0 +1,166 @@
+//! One rated link: its shaper, its pools, and the backlog that lowered rates have left in it.
+
+use std::collections::BTreeMap;
+
+use tcpslice_common::marker::{self, Allowance};
+use tcpslice_common::units::{Bps, Nanos};
+
+use crate::calculus::Bucket;
+use crate::controller::agents::{Agents, Receipt};
+use crate::network::{LinkId, Network};
+use crate::units::{Data, Rate, Time};
+
+/// Handshakes and first packets that may pass a flood, on each link.
+const SIGNALLING_PART: f64 = 0.1;
+const SIGNALLING_PACKETS: f64 = 256.0;
+
+/// A link that is booked to its last bit would never drain. Real ones are not used so fully.
+const LEAST_SLACK_PART: f64 = 0.01;
+
+/// Whose a pool is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Holder {
+    /// By slice id.
+    Slice(u32),
+    /// The slices without `messages`.
+    Spare,
+}
+
+pub type Buckets = BTreeMap<Holder, Bucket>;
+
+pub fn least(ours: &Buckets, theirs: &Buckets) -> Buckets {
+    let both = ours.iter().filter_map(|(it, ours)| Some((*it, ours.least(*theirs.get(it)?))));
+    both.collect()
+}
+
+#[derive(Debug)]
+pub struct Link {
+    id: LinkId,
+    /// As its shaper was last told, and the receipt for a change of that.
+    pub rate: Rate,
+    pub reshaped: Option<Receipt>,
+    /// Its pools as last told, and the most that they can be. `None` while it may hold an earlier
+    /// controller's.
+    told: Option<Buckets>,
+    pub room: Option<Buckets>,
+    /// For the latest change of a slice's pool.
+    reserved: Option<Receipt>,
+    /// By slice id, under all that is installed.
+    pub pool_bounds: Vec<(u32, Time)>,
+    pub price: f64,
+    /// The rates of all rooms together.
+    load: Rate,
+    /// Backlog that no room accounts for, and from when it falls.
+    excess: Data,
+    drains_from: Nanos,
+}
+
+impl Link {
+    pub fn new(id: LinkId, rate: Rate) -> Self {
+        Self {
+            id,
+            rate,
+            reshaped: None,
+            told: None,
+            room: None,
+            reserved: None,
+            pool_bounds: Vec::new(),
+            price: 0.0,
+            load: Rate::ZERO,
+            excess: Data::ZERO,
+            drains_from: Nanos(0),
+        }
+    }
+
+    /// Its queues are known to be those of the file.
+    pub fn is_shaped(&self, network: &Network, agents: &Agents) -> bool {
+        self.rate == network.links[self.id].rate
+            && self.reshaped.is_none_or(|receipt| agents.has_confirmed(receipt))
+    }
+
+    pub fn pool(&self, holder: Holder) -> Bucket {
+        self.told.as_ref().and_then(|told| told.get(&holder)).copied().unwrap_or_default()
+    }
+
+    pub fn has_reserved(&self, slice_id: u32, pool: Bucket, agents: &Agents) -> bool {
+        self.pool(Holder::Slice(slice_id)) == pool
+            && self.reserved.is_some_and(|receipt| agents.has_confirmed(receipt))
+    }
+
+    pub fn is_at(&self, pools: &Buckets) -> bool {
+        self.told.as_ref() == Some(pools) && self.room == self.told
+    }
+
+    /// Cuts its pools to `most`. Returns true if they may take more until that is confirmed.
+    pub fn tighten(&mut self, network: &Network, agents: &mut Agents, most: &Buckets) -> bool {
+        self.tell(network, agents, least(self.told.as_ref().unwrap_or(most), most));
+        self.room != self.told
+    }
+
+    pub fn tell(&mut self, network: &Network, agents: &mut Agents, pools: Buckets) {
+        if self.told.as_ref() != Some(&pools) {
+            let of_slices = |pools: &Buckets| {
+                pools.range(..Holder::Spare).map(|(a, b)| (*a, *b)).collect::<Vec<_>>()
+            };
+            let reserves = self.told.as_ref().map(of_slices) != Some(of_slices(&pools));
+            self.told = Some(pools);
+            self.send(network, agents);
+            if reserves {
+                self.reserved = Some(agents.receipt(network.links[self.id].from));
+            }
+        }
+    }
+
+    pub fn send(&self, network: &Network, agents: &mut Agents) {
+        let Some(told) = &self.told else { return };
+        let (link, spare) = (&network.links[self.id], self.pool(Holder::Spare));
+        let signalling = (network.control.max_packet * SIGNALLING_PACKETS).bytes();
+        let allowance = Allowance {
+            guaranteed: marker::Bucket::new(spare.rate.bps(), spare.burst.bytes()),
+            signalling: marker::Bucket::new((link.rate * SIGNALLING_PART).bps(), signalling),
+        };
+        let reserved = told.iter().filter_map(|(holder, pool)| {
+            let Holder::Slice(slice_id) = *holder else { return None };
+            Some((
+                slice_id,
+                marker::Bucket::new(Bps(pool.rate.0.ceil() as u64), pool.burst.bytes()),
+            ))
+        });
+        let outbox = agents.outbox(link.from);
+        outbox.allowances.push((self.id, allowance));
+        outbox.pools.push((self.id, reserved.collect()));
+    }
+
+    /// The pools take the room of what was last told.
+    pub fn book_pools(&mut self, now: Nanos) {
+        let new = self.told.clone().unwrap_or_default();
+        let old = self.room.replace(new.clone()).unwrap_or_default();
+        for holder in old.keys().chain(new.keys().filter(|holder| !old.contains_key(holder))) {
+            let [old, new] = [&old, &new].map(|it| it.get(holder).copied().unwrap_or_default());
+            self.book(old, new, Time::ZERO, now);
+        }
+    }
+
+    /// One room goes from `old` to `new`. What was sent under the old one can take `under_way` to
+    /// get here, and can bunch up by as much.
+    pub fn book(&mut self, old: Bucket, new: Bucket, under_way: Time, now: Nanos) {
+        let drained = self.slack() * Time::from(now.since(self.drains_from));
+        (self.excess, self.drains_from) =
+            ((self.excess - drained).max(Data::ZERO), self.drains_from.max(now));
+        self.load += new.rate - old.rate;
+        if old.least(new) != old {
+            self.excess += (old.burst - new.burst).max(Data::ZERO)
+                + (old.rate - new.rate).max(Rate::ZERO) * under_way;
+            self.drains_from = self.drains_from.max(now + under_way.nanos());
+        }
+    }
+
+    fn slack(&self) -> Rate {
+        (self.rate - self.load).max(self.rate * LEAST_SLACK_PART)
+    }
+
+    /// From then on its backlog is one that the present rooms could have caused.
+    pub fn drained_at(&self) -> Nanos {
+        self.drains_from + (self.excess / self.slack()).nanos()
+    }
+}

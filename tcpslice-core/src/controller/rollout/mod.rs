@@ -1,0 +1,101 @@
+//! What the agents have been told, what they may still hold, and the changes under way.
+//!
+//! *Room* is what something takes up in the analysis. It grows before an agent is told of more,
+//! and shrinks only once the agent has confirmed less; the link then has the difference to drain.
+//! So a change can be dropped at any step, and the next one finds all that it must wait for.
+
+mod change;
+mod entries;
+mod ledger;
+mod link;
+
+use rustc_hash::FxHashSet;
+use tcpslice_common::units::Nanos;
+
+use self::change::Change;
+pub use self::entries::plain_grant;
+pub(super) use self::entries::{POLICED_ABOVE, holds_a_rate};
+pub(super) use self::ledger::{Ledger, Scene};
+pub(super) use self::link::Holder;
+use super::agents::Agents;
+use super::domains::{Need, Needs, Place};
+use super::ids::ConnectionId;
+use super::planner::{Plan, Scope};
+use crate::network::{Network, Path};
+
+pub(super) struct Rollout {
+    pub ledger: Ledger,
+    /// At most one for each place.
+    changes: Vec<Change>,
+    locked: FxHashSet<Place>,
+    /// When the first connection that still waits for its rate was reported.
+    gathering_since: Option<Nanos>,
+}
+
+impl Rollout {
+    pub fn new(network: &Network) -> Self {
+        Self {
+            ledger: Ledger::new(network),
+            changes: Vec::new(),
+            locked: FxHashSet::default(),
+            gathering_since: None,
+        }
+    }
+
+    /// A change is under way there, and the next plan must wait for its end.
+    pub fn is_locked(&self, place: Place) -> bool {
+        self.locked.contains(&place)
+    }
+
+    pub fn begin(&mut self, scene: &Scene<'_>, scope: Scope, plan: &Plan, needs: &mut Needs) {
+        for change in change::of_plan(scene, &self.ledger, scope, plan) {
+            self.locked.extend(&change.places);
+            self.changes.push(change);
+        }
+        self.drop_stuck(scene.agents, needs);
+    }
+
+    /// Returns the connections that have just got their grants.
+    pub fn advance(&mut self, scene: &mut Scene<'_>, needs: &mut Needs) -> Vec<ConnectionId> {
+        self.ledger.advance(scene);
+        let mut granted = Vec::new();
+        for change in self.changes.extract_if(.., |it| it.advance(scene, &mut self.ledger)) {
+            change.places.iter().for_each(|place| _ = self.locked.remove(place));
+            granted.extend(change.moved());
+            self.gathering_since.take_if(|_| !granted.is_empty());
+            needs.look_again();
+        }
+        granted
+    }
+
+    pub fn deadline(&self) -> Option<Nanos> {
+        self.changes.iter().filter_map(Change::deadline).min()
+    }
+
+    /// Drops the changes that depend on an agent that does not answer.
+    pub fn drop_stuck(&mut self, agents: &Agents, needs: &mut Needs) {
+        self.drop_where(needs, |change| !change.nodes.iter().all(|&it| agents.is_responsive(it)));
+    }
+
+    pub fn drop_all(&mut self, needs: &mut Needs) {
+        self.drop_where(needs, |_| true);
+    }
+
+    /// Connections that open within one period are let in together. If the first were raised
+    /// alone, it would take the room through which the others' first packets must drain.
+    pub fn gather(&mut self, path: &Path, period: Nanos, needs: &mut Needs, now: Nanos) {
+        if now.since(*self.gathering_since.get_or_insert(now)) < period {
+            self.drop_where(needs, |change| {
+                change.has_only_slowed()
+                    && Place::along(path).any(|place| change.places.binary_search(&place).is_ok())
+            });
+        }
+    }
+
+    fn drop_where(&mut self, needs: &mut Needs, is_dropped: impl Fn(&Change) -> bool) {
+        for change in self.changes.extract_if(.., |change| is_dropped(change)) {
+            change.places.iter().for_each(|place| _ = self.locked.remove(place));
+            needs.mark(change.places, Need::Retry);
+        }
+    }
+}

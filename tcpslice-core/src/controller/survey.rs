@@ -1,0 +1,208 @@
+//! What each connection wants, gathered into a job for the planner.
+
+use std::sync::Arc;
+
+use tcpslice_common::units::Nanos;
+
+use super::agents::Agents;
+use super::connections::{Cause, Connection, Connections, State};
+use super::domains::{Domains, Need, Ties};
+use super::file::File;
+use super::ids::ConnectionId;
+use super::planner::Job;
+use super::pool_use::PoolUses;
+use super::rollout::{Holder, Ledger};
+use crate::allocate::pools::{held_claim, spare_claim};
+use crate::allocate::{Claim, least_spare_rate};
+use crate::calculus::Bucket;
+use crate::network::{LinkId, Mode, Path, SliceId};
+use crate::units::{Data, Rate};
+
+pub(super) enum Want {
+    Nothing,
+    Pool,
+    /// It has no grant, and cannot be given one while an agent is away.
+    Agent,
+    /// It cannot be told anything, so all others must fit around what it holds.
+    Frozen(Claim),
+    Rate(Claim),
+    Readmission(Claim),
+    Admission(Claim),
+}
+
+/// The connections that a job leaves out, by where they are to go.
+#[derive(Default)]
+pub(super) struct Settlements {
+    pub pooled: Vec<ConnectionId>,
+    pub unmanaged: Vec<ConnectionId>,
+}
+
+pub(super) struct Survey<'a> {
+    pub file: &'a Arc<File>,
+    pub connections: &'a Connections,
+    pub agents: &'a Agents,
+    pub ledger: &'a Ledger,
+    pub uses: &'a PoolUses,
+    pub now: Nanos,
+}
+
+impl Survey<'_> {
+    /// Whether a pool would serve it while it is not busy.
+    pub fn has_pool(&self, connection: &Connection, slice: SliceId, path: &Path) -> bool {
+        connection.can_borrow
+            && !connection.state.is_broken()
+            && self.file.pools.cover(&self.file.network, slice, path)
+            && connection.can_be_lent_to(&self.file.network, self.agents)
+    }
+
+    /// A connection leaves its pool when it stays busy, or when it is busier than `min_rate` and
+    /// the pool has run dry. It comes back when it rests.
+    fn wants_pool(&self, connection: &Connection, slice: SliceId, path: &Path) -> bool {
+        let network = &self.file.network;
+        if !self.has_pool(connection, slice, path) {
+            return false;
+        }
+        if !connection.is_reachable(network, self.agents) {
+            return matches!(connection.state, State::Waiting | State::Pooled);
+        }
+        let (demand, slice) = (connection.demand(), &network.slices[slice]);
+        let has_run_dry = || self.uses.has_run_dry(slice.terms().slice_id, path, self.now);
+        demand <= slice.min_rate
+            || (demand.is_finite() && !connection.state.has_grant() && !has_run_dry())
+    }
+
+    pub fn belongs_in_pool(&self, connection: &Connection) -> bool {
+        connection.slice.is_some_and(|slice| self.wants_pool(connection, slice, &connection.path))
+    }
+
+    /// `slice` and `path` are its own under this survey's file.
+    pub fn want(
+        &self,
+        connection: &Connection,
+        slice: SliceId,
+        path: &Arc<Path>,
+        need: Need,
+    ) -> Want {
+        let network = &self.file.network;
+        let demand = Some(connection.demand()).filter(|_| network.control.mode == Mode::Twin);
+        let claim = || {
+            Claim::new(connection.id.key(), &network.slices, slice, path)
+                .wanting(demand.unwrap_or(Rate::INFINITE))
+        };
+        match &connection.state {
+            State::BestEffort(Cause::Broken(_)) => Want::Nothing,
+            _ if self.wants_pool(connection, slice, path) => Want::Pool,
+            State::BestEffort(Cause::Refused(_)) if need < Need::Retry => Want::Nothing,
+            state if !connection.is_reachable(network, self.agents) => {
+                let room = self.ledger.room(connection.id).filter(|_| state.has_grant());
+                room.map_or(Want::Agent, |room| Want::Frozen(claim().fixed_at(room)))
+            }
+            State::Admitted => Want::Rate(claim()),
+            State::Inherited => Want::Readmission(claim()),
+            State::Waiting | State::Pooled | State::BestEffort(_) => Want::Admission(claim()),
+        }
+    }
+
+    /// A change that was dropped can have left a pooled connection with room.
+    fn holds_nothing(&self, connection: &Connection) -> bool {
+        connection.state == State::Pooled && self.ledger.room(connection.id).is_none()
+    }
+
+    pub fn ties(&self) -> Ties {
+        let mut ties = Ties::new(&self.file.network);
+        let is_in_pool = |it: &Connection| self.holds_nothing(it) && self.belongs_in_pool(it);
+        for connection in self.connections.iter() {
+            if connection.slice.is_some()
+                && !connection.state.is_broken()
+                && !is_in_pool(connection)
+            {
+                ties.tie(&connection.path);
+            }
+        }
+        self.ledger.leftovers().iter().for_each(|leftover| ties.tie(&leftover.path));
+        ties
+    }
+
+    pub fn job(&self, domains: Domains) -> (Job, Settlements) {
+        let (mut job, mut settlements) = (Job::new(self.file), Settlements::default());
+        let mut newcomers = Vec::new();
+        for connection in self.connections.iter() {
+            let Some((slice, domain)) = connection.slice.zip(domains.index_of(&connection.path))
+            else {
+                continue;
+            };
+            match self.want(connection, slice, &connection.path, domains.all[domain].need) {
+                Want::Nothing => {}
+                Want::Pool if self.holds_nothing(connection) => {}
+                Want::Pool => settlements.pooled.push(connection.id),
+                Want::Agent => settlements.unmanaged.push(connection.id),
+                Want::Frozen(claim) => {
+                    job.scope.frozen.push(claim.key);
+                    job.settled.push(claim);
+                }
+                Want::Rate(claim) => job.settled.push(claim),
+                Want::Readmission(claim) => job.candidates.push(claim),
+                Want::Admission(claim) => newcomers.push(claim),
+            }
+        }
+        job.candidates.append(&mut newcomers);
+        job.scope.domains = domains;
+        (job, settlements)
+    }
+
+    /// Adds all that is no connection. Call it once the settlements are made, as they leave room.
+    pub fn add_links(&self, job: &mut Job) {
+        let (network, scope) = (&self.file.network, &mut job.scope);
+        for leftover in self.ledger.leftovers() {
+            if scope.domains.index_of(&leftover.path).is_some()
+                && !self.agents.is_responsive(leftover.receipt.node)
+            {
+                let (key, path) = (leftover.id.key(), Arc::clone(&leftover.path));
+                let slice = self.file.slice_with_id(leftover.slice_id).unwrap_or_default();
+                let held = held_claim(network, path.rated[0], leftover.room);
+                job.settled.push(Claim { key, path, slice, ..held });
+                scope.frozen.push(leftover.id.key());
+            }
+        }
+        let pools = self.file.pools.claims.iter();
+        job.settled.extend(pools.filter(|it| scope.domains.index_of(&it.path).is_some()).cloned());
+        for link in scope.domains.links() {
+            if self.agents.is_responsive(network.links[link].from) {
+                job.spares
+                    .extend(self.more_spare(link).map(|more| spare_claim(network, link, more)));
+            } else {
+                scope.away.push(link);
+                job.settled.push(held_claim(network, link, self.held_beyond_file(link)));
+            }
+        }
+        scope.away.sort_unstable();
+    }
+
+    /// What connections without a grant keep sending beyond the least that the link has spare.
+    fn more_spare(&self, link: LinkId) -> Option<Rate> {
+        let (file, network) = (self.file, &self.file.network);
+        let sharing = self.uses.on(link).map(|used| used.latest).filter(|used| {
+            file.slice_with_id(used.slice_id).is_some_and(|it| file.pools.get(it, link).is_none())
+        });
+        let more = sharing.map(|used| used.wanted).sum::<Rate>() - least_spare_rate(network, link);
+        let has_spare = self.ledger.link(link).pool(Holder::Spare).burst > Data::ZERO;
+        (more > Rate::ZERO && has_spare && network.control.guarantees()).then_some(more)
+    }
+
+    /// What the link's pools may be taking, apart from those that the file reserves.
+    fn held_beyond_file(&self, link: LinkId) -> Bucket {
+        let mut held = Bucket::default();
+        for (holder, room) in self.ledger.link(link).room.iter().flatten() {
+            let reserved = match *holder {
+                Holder::Slice(id) => {
+                    self.file.slice_with_id(id).and_then(|it| self.file.pools.get(it, link))
+                }
+                Holder::Spare => None,
+            };
+            let (burst, rate) = reserved.map(|it| (it.burst, it.min_rate)).unwrap_or_default();
+            held.burst += (room.burst - burst).max(Data::ZERO);
+            held.rate += (room.rate - rate).max(Rate::ZERO);
+        }
+        held
+    }
+}

@@ -1,0 +1,279 @@
+//! Reads the controller's parts into a [`Status`].
+
+use std::collections::BTreeMap;
+
+use tcpslice_common::source::Fault;
+use tcpslice_common::units::{BILLION, Nanos};
+
+use super::agents::{Contact, needing_agents};
+use super::connections::{Cause, Connection, State};
+use super::pool_use::PoolUse;
+use super::rollout::Holder;
+use super::status::{
+    AGENT_UP, AgentStatus, ESTIMATED, FlowStatus, GUARANTEED, LinkStatus, POOLED, PoolStatus,
+    STARTING, SliceStatus, Status, is_at_risk,
+};
+use super::survey::Survey;
+use crate::calculus::Bucket;
+use crate::network::text::is_invisible;
+use crate::network::{Keyword, LinkId, Mode, Path, SliceId};
+use crate::units::{Rate, Time};
+
+/// A share of demoted packets below this is a late timer, not a sender at fault.
+const DEMOTED_NOTICED: f32 = 0.05;
+
+/// Long enough for someone who asks now and then to see it.
+const EXCEEDED_SHOWN: Nanos = Nanos::from_millis(10_000);
+
+impl Survey<'_> {
+    pub(super) fn status(&self, recovering: bool, untracked: u64) -> Status {
+        let network = &self.file.network;
+        let mut slices: Vec<SliceStatus> = network
+            .slices
+            .iter()
+            .enumerate()
+            .map(|(id, slice)| SliceStatus {
+                name: slice.name.clone(),
+                delay_s: slice.delay,
+                min_rate_bps: slice.min_rate,
+                max_rate_bps: slice.max_rate,
+                message_bound_s: self.message_bound(id),
+                ..SliceStatus::default()
+            })
+            .collect();
+        let mut loads = vec![(Rate::ZERO, Rate::ZERO, 0); network.links.len()];
+        let mut flows = Vec::with_capacity(self.connections.iter().len());
+        for flow in self.connections.iter() {
+            let status = self.flow_status(flow);
+            if let Some(slice) = flow.slice.map(|slice| &mut slices[slice]) {
+                slice.flows += 1;
+                slice.at_risk += u64::from(is_at_risk(&status.state));
+                if flow.state.has_grant() {
+                    slice.rate_bps += status.rate_bps;
+                    slice.measured_bps += status.measured_bps;
+                    slice.delay_bound_s = slice
+                        .delay_bound_s
+                        .into_iter()
+                        .chain(status.delay_bound_s)
+                        .reduce(Time::max);
+                }
+            }
+            for &link in flow.path.rated.iter().filter(|_| flow.state.has_grant()) {
+                let (allotted, measured, count) = loads[link];
+                loads[link] =
+                    (allotted + status.rate_bps, measured + status.measured_bps, count + 1);
+            }
+            flows.push(status);
+        }
+        let links = network.rated_links().map(|(id, link)| LinkStatus {
+            name: network.link_name(id),
+            interface: link.interface.clone().unwrap_or_default(),
+            rate_bps: link.rate,
+            load_bps: loads[id].0,
+            measured_bps: loads[id].1,
+            flows: loads[id].2,
+            price: self.ledger.link(id).price,
+            problem: self.problem_at(link.from, Some(id)),
+        });
+        let agents = self.agent_statuses();
+        Status {
+            healthy: !recovering
+                && !flows.iter().any(|flow| is_at_risk(&flow.state))
+                && agents.iter().all(|agent| agent.state == AGENT_UP && agent.problems.is_empty()),
+            recovering,
+            mode: network.control.mode.word().to_owned(),
+            bound: network.control.bound.word().to_owned(),
+            untracked,
+            slices,
+            flows,
+            links: links.collect(),
+            agents,
+            pools: self.pool_statuses(),
+        }
+    }
+
+    /// `None` unless each link has the file's pool.
+    fn message_bound_along(&self, slice: SliceId, path: &Path) -> Option<Time> {
+        let slice_id = self.file.network.slices[slice].terms().slice_id;
+        let hop = |&id: &LinkId| {
+            let (link, pool) = (self.ledger.link(id), self.file.pools.get(slice, id)?);
+            let pool = Bucket { burst: pool.burst, rate: pool.min_rate };
+            let (_, bound) = link.pool_bounds.iter().find(|(it, _)| *it == slice_id)?;
+            link.has_reserved(slice_id, pool, self.agents).then_some(*bound)
+        };
+        Some(path.rated.iter().map(hop).sum::<Option<Time>>()? + path.latency)
+    }
+
+    fn message_bound(&self, slice: SliceId) -> Option<Time> {
+        let along = |way: &Path| self.message_bound_along(slice, way);
+        let bound = self.file.pools.message_bound(&self.file.network, slice, along);
+        bound.filter(|_| self.agents.all().iter().all(|agent| !agent.is_outdated))
+    }
+
+    fn pool_statuses(&self) -> Vec<PoolStatus> {
+        let pools = &self.file.pools;
+        let reserved =
+            pools.claims.iter().map(|pool| ((pool.slice, pool.path.rated[0]), PoolUse::default()));
+        let in_use = self.uses.iter().filter_map(|used| {
+            Some(((self.file.slice_with_id(used.latest.slice_id)?, used.latest.link), *used))
+        });
+        let all: BTreeMap<_, _> = reserved.chain(in_use).collect();
+        let status = |((slice, link), PoolUse { latest, exceeded_at }): ((SliceId, LinkId), _)| {
+            let (pool, spare) =
+                (pools.get(slice, link), self.ledger.link(link).pool(Holder::Spare));
+            PoolStatus {
+                slice: self.file.network.slices[slice].name.clone(),
+                link: self.file.network.link_name(link),
+                reserved: pool.is_some(),
+                rate_bps: pool.map_or(spare.rate, |pool| pool.min_rate),
+                burst_bytes: pool.map_or(spare.burst, |pool| pool.burst).bytes().into(),
+                used_bps: latest.pooled,
+                excess_bps: latest.excess,
+                used_bytes: latest.pooled_bytes,
+                excess_bytes: latest.excess_bytes,
+                exceeded: exceeded_at.is_some_and(|at| self.now.since(at) < EXCEEDED_SHOWN),
+            }
+        };
+        all.into_iter().map(status).collect()
+    }
+
+    fn agent_statuses(&self) -> Vec<AgentStatus> {
+        let agents = self
+            .agents
+            .all()
+            .iter()
+            .zip(&self.file.network.nodes)
+            .zip(needing_agents(&self.file.network));
+        let listed =
+            agents.filter(|((agent, _), needed)| *needed || agent.contact != Contact::Absent);
+        listed
+            .map(|((agent, node), _)| AgentStatus {
+                node: node.name.clone(),
+                state: match agent.contact {
+                    Contact::Responsive | Contact::Slow if !agent.is_ready() => STARTING,
+                    Contact::Responsive => AGENT_UP,
+                    Contact::Slow => "slow",
+                    Contact::Absent => "down",
+                }
+                .to_owned(),
+                problems: agent
+                    .health
+                    .problems
+                    .iter()
+                    .map(|problem| problem.text.replace(is_invisible, " "))
+                    .collect(),
+                overflows: agent.health.overflows,
+                skipped_packets: agent.health.skipped,
+                outdated: agent.is_outdated,
+            })
+            .collect()
+    }
+
+    fn problem_at(&self, node: usize, link: Option<LinkId>) -> Option<String> {
+        let mut problems = self.agents.all()[node].health.problems.iter();
+        let problem = problems.find(|problem| problem.link.is_none() || problem.link == link)?;
+        Some(format!(
+            "{}: {}",
+            self.file.network.nodes[node].name,
+            problem.text.replace(is_invisible, " ")
+        ))
+    }
+
+    fn flow_status(&self, flow: &Connection) -> FlowStatus {
+        let slice = flow.slice.map(|slice| &self.file.network.slices[slice]);
+        let measured = flow
+            .source
+            .filter(|_| self.agents.is_responsive(flow.host))
+            .map_or(flow.meter.rate, |source| source.measured);
+        let entries = self.ledger.entries(flow.id);
+        let bound = match (&flow.state, flow.slice) {
+            (State::Pooled, Some(slice)) => self.message_bound_along(slice, &flow.path),
+            (state, _) => entries.policer().filter(|_| state.has_grant()).and_then(|it| it.bound),
+        };
+        let (state, reason) = self.state(flow, bound);
+        let admitted = slice.filter(|_| flow.state.has_grant());
+        // A reactive price may ask an idle flow for more than anyone has made room for.
+        let rate = match self.file.network.control.mode {
+            Mode::Twin
+                if admitted.is_some() && flow.is_reachable(&self.file.network, self.agents) =>
+            {
+                entries.rate()
+            }
+            // Its host may never have heard of the latest grant.
+            Mode::Twin if admitted.is_some() => self.ledger.room(flow.id).unwrap_or_default().rate,
+            _ => measured,
+        };
+        FlowStatus {
+            slice: slice.map(|slice| slice.name.clone()).unwrap_or_default(),
+            source: flow.key.from().to_string(),
+            destination: flow.key.to().to_string(),
+            state: state.to_owned(),
+            reason,
+            rate_bps: rate,
+            measured_bps: measured,
+            delay_bound_s: bound,
+            price: admitted.map(|slice| slice.weight / (1.0 + entries.rate().mbit())),
+            mark_share: admitted
+                .and(flow.source)
+                .filter(|source| source.share.0 > 0 && !source.mode.borrows())
+                .map(|source| f64::from(source.share.0) / BILLION as f64),
+        }
+    }
+
+    /// `bound` holds under all that is installed now.
+    fn state(&self, flow: &Connection, bound: Option<Time>) -> (&'static str, Option<String>) {
+        let network = &self.file.network;
+        let silent = flow.keepers(network).find(|&node| !self.agents.is_responsive(node));
+        let silent =
+            silent.map(|node| format!("the agent of {} does not answer", network.nodes[node].name));
+        let hops = flow.path.rated.iter().map(|&link| (network.links[link].from, Some(link)));
+        let fault =
+            hops.chain([(flow.host, None)]).find_map(|(node, link)| self.problem_at(node, link));
+        let promise = flow.slice.map(|slice| network.slices[slice].delay * (1.0 + 1e-9));
+        let is_kept = bound.zip(promise).is_some_and(|(bound, promise)| bound <= promise);
+        let unproven =
+            || (STARTING, "the file is not yet in force on all links that bear on it".to_owned());
+        let (state, reason) = match &flow.state {
+            State::Waiting => return (STARTING, None),
+            State::Pooled => match (silent, fault) {
+                (Some(silent), _) => ("agent-down", format!("{silent}; it stays in its slice's pool")),
+                (None, Some(fault)) => ("node-fault", fault),
+                _ if is_kept => return (POOLED, None),
+                _ => unproven(),
+            },
+            State::BestEffort(Cause::Refused(reason)) => ("refused", reason.clone()),
+            State::BestEffort(Cause::Unmatched) if flow.path.links.is_empty() => {
+                ("no-slice", "its peer is no host that the file gives a path to; it runs as best effort".to_owned())
+            }
+            State::BestEffort(Cause::Unmatched) => ("no-slice", "it matches no slice of the current file; it runs as best effort".to_owned()),
+            State::BestEffort(Cause::Unmanaged) => ("agent-down", format!("{}; it runs as best effort", silent.unwrap_or("an agent was away".to_owned()))),
+            State::BestEffort(Cause::Broken(Fault::NoEcn)) => (
+                "no-ecn",
+                "the handshake did not agree on ECN (is the receiver without tcpslice?); it runs as best effort".to_owned(),
+            ),
+            State::BestEffort(Cause::Broken(_)) => ("no-marks", match (flow.bleached_before, fault) {
+                (Some(node), _) => format!("ECN bits are cleared before {}; it runs as best effort", network.nodes[node].name),
+                (None, Some(fault)) => format!("no ECN marks come back ({fault}); it runs as best effort"),
+                (None, None) => "no ECN marks come back: a hop clears them, or the packets take another \
+                                 path than the file's; it runs as best effort".to_owned(),
+            }),
+            State::Admitted | State::Inherited => match (silent, fault) {
+                (Some(silent), _) => ("agent-down", format!("{silent}; it keeps its last safe rate")),
+                (None, Some(fault)) => ("node-fault", fault),
+                _ if flow.meter.oversize > 0.0 => {
+                    ("over-burst", "super-packets (GSO or GRO) larger than its burst arrive, and are demoted".to_owned())
+                }
+                _ if flow.meter.demoted > DEMOTED_NOTICED => {
+                    ("over-rate", format!("it exceeds its rate or burst; {:.0}% is demoted", flow.meter.demoted * 100.0))
+                }
+                _ if flow.source.is_some_and(|source| source.fault == Fault::ExcessMarks) => (
+                    "excess-marks",
+                    "more ECN marks come back than its price explains (classic echo, or another marker?); it slows down".to_owned(),
+                ),
+                _ if !is_kept => unproven(),
+                _ => return (if network.control.guarantees() { GUARANTEED } else { ESTIMATED }, None),
+            },
+        };
+        (state, Some(reason))
+    }
+}
