@@ -2,21 +2,25 @@
 
 mod listen;
 mod service;
+mod worker;
 
+use std::collections::VecDeque;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
 use nix::time::ClockId;
 use tcpslice_common::units::Nanos;
 use tcpslice_core::controller::messages::{Features, Hello, Report};
 use tcpslice_core::controller::status::Status;
-use tcpslice_core::controller::{Controller, Outcome, Preview};
+use tcpslice_core::controller::{Controller, File, Preview};
 use tcpslice_core::network::text::printable;
-use tcpslice_core::network::{Network, NodeId, Overrides};
+use tcpslice_core::network::{NodeId, Overrides};
 use tcpslice_core::units::Time;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
 
+use self::worker::{Done, Worker};
 use crate::api::tls::Identity;
 use crate::api::{Address, proto};
 use crate::input::Source;
@@ -39,7 +43,7 @@ pub struct Options {
     pub for_lab: bool,
 }
 
-/// One agent's connection. A newer one of the same node takes its place.
+/// One agent's connection. A newer one of the same node takes its place once it has fallen silent.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct Ticket {
     node: NodeId,
@@ -61,13 +65,24 @@ enum Command {
     Detach(Ticket),
     Status(Reply<Status>),
     Reload(proto::ReloadRequest, Reply<(bool, Preview)>),
-    Planned(Outcome, Time),
+}
+
+/// A reload, or a dry run of one, from its request to its answer.
+struct Reload {
+    request: proto::ReloadRequest,
+    /// `None` for a SIGHUP.
+    reply: Option<Reply<(bool, Preview)>>,
 }
 
 struct Daemon {
-    options: Options,
+    options: Arc<Options>,
     controller: Controller,
-    commands: mpsc::Sender<Command>,
+    worker: Worker,
+    /// The one that the worker is busy with, and those that wait.
+    reload: Option<Reload>,
+    reloads: VecDeque<Reload>,
+    /// Plans and reloads take turns, so that neither can starve the other.
+    last_task_was_a_plan: bool,
     /// By node.
     agents: Vec<Option<(Ticket, Updates)>>,
     connections: u64,
@@ -77,7 +92,7 @@ struct Daemon {
 }
 
 impl Options {
-    fn network(&self, sent: Option<Vec<u8>>) -> Result<Network> {
+    fn read(&self, sent: Option<Vec<u8>>) -> Result<Arc<File>> {
         let source = match sent {
             Some(bytes) => {
                 Source { name: "the new file".to_owned(), bytes, overrides: self.overrides }
@@ -85,9 +100,11 @@ impl Options {
             None => Source::open(&self.file, self.overrides)?,
         };
         let network = if self.for_lab { source.lab_network()? } else { source.network()? };
+        let file = File::new(network);
+        let network = file.network();
         network
             .check_deployable()
-            .and_then(|()| network.check_pools())
+            .and_then(|()| file.check())
             .map_err(|cause| anyhow!("{}: {cause}", source.name))?;
         for slice in network.slices.iter().filter(|slice| slice.rules.is_empty()) {
             tracing::warn!("slice {} has no `match`, so no connection will get it", slice.name);
@@ -97,21 +114,24 @@ impl Options {
                 "with a utilization above {CROWDING_UTILIZATION}, admitted flows can starve other traffic and their own ACKs"
             );
         }
-        Ok(network)
+        Ok(file)
     }
 }
 
 pub async fn run(options: Options) -> Result<()> {
     let (mut stop, mut hangup) = (std::pin::pin!(stop_signal()?), signal(SignalKind::hangup())?);
-    let network = options.network(None)?;
+    let network = options.read(None)?.network().clone();
     let (commands, mut inbox) = mpsc::channel(4 * COMMAND_BATCH);
     let _listeners = listen::start(&options.listen, options.identity.as_ref(), &commands).await?;
     let mut scrapes = metrics::serve(options.metrics).await?;
     let mut daemon = Daemon {
         agents: vec![None; network.nodes.len()],
         controller: Controller::new(network, now()),
-        options,
-        commands,
+        options: Arc::new(options),
+        worker: Worker::default(),
+        reload: None,
+        reloads: VecDeque::new(),
+        last_task_was_a_plan: false,
         connections: 0,
         timings: Timings::new()?,
         period_began: (now(), clock(ClockId::CLOCK_THREAD_CPUTIME_ID)),
@@ -120,7 +140,8 @@ pub async fn run(options: Options) -> Result<()> {
     loop {
         tokio::select! {
             () = &mut stop => break,
-            _ = hangup.recv() => drop(daemon.reload(proto::ReloadRequest::default())),
+            _ = hangup.recv() => daemon.reloads.push_back(Reload { request: Default::default(), reply: None }),
+            Some((done, took)) = daemon.worker.done() => daemon.take(done, took),
             _ = inbox.recv_many(&mut batch, COMMAND_BATCH) => batch.drain(..).for_each(|command| daemon.obey(command)),
             Some(reply) = scrapes.recv() => daemon.scrape(reply),
             () = sleep_until(daemon.controller.deadline()) => {}
@@ -145,10 +166,8 @@ impl Daemon {
             }
             Command::Report(..) | Command::Detach(_) => {}
             Command::Status(reply) => _ = reply.send(Ok(self.controller.status())),
-            Command::Reload(request, reply) => _ = reply.send(self.reload(request)),
-            Command::Planned(outcome, took) => {
-                self.timings.planning.observe(took.0);
-                self.controller.finish(outcome, now());
+            Command::Reload(request, reply) => {
+                self.reloads.push_back(Reload { request, reply: Some(reply) })
             }
         }
     }
@@ -174,6 +193,13 @@ impl Daemon {
                 printable(name)
             ))
         })?;
+        // Two agents with one name would take turns for ever, each closing the other's connections.
+        if self.controller.is_responsive(node) {
+            let name = &self.controller.network().nodes[node].name;
+            return Err(tonic::Status::already_exists(format!(
+                "another agent is connected as `{name}`; give each its own name with --node"
+            )));
+        }
         self.connections += 1;
         let ticket = Ticket { node, serial: self.connections };
         if let Some((_, earlier)) = self.agents[node].replace((ticket, updates)) {
@@ -194,42 +220,69 @@ impl Daemon {
         self.controller.disconnect(node);
     }
 
-    fn reload(&mut self, request: proto::ReloadRequest) -> tonic::Result<(bool, Preview)> {
-        let network = self
-            .options
-            .network(request.file)
-            .map_err(|error| tonic::Status::invalid_argument(format!("{error:#}")));
-        if request.dry_run {
-            return Ok((
-                false,
-                self.controller.preview(&network?).map_err(tonic::Status::failed_precondition)?,
-            ));
+    fn start_task(&mut self) {
+        let may_plan = self.reloads.is_empty() || !self.last_task_was_a_plan;
+        if let Some(job) = may_plan.then(|| self.controller.take_job()).flatten() {
+            self.last_task_was_a_plan = true;
+            self.worker.start(|| Done::Planned(Box::new(job.run())));
+        } else if let Some(mut reload) = self.reloads.pop_front() {
+            let (options, sent) = (Arc::clone(&self.options), reload.request.file.take());
+            (self.reload, self.last_task_was_a_plan) = (Some(reload), false);
+            self.worker.start(move || Done::Read(options.read(sent)));
         }
-        let result = network.and_then(|network| {
-            self.controller
-                .reload(network, request.force)
-                .map_err(tonic::Status::failed_precondition)
-        });
+    }
+
+    fn take(&mut self, done: Done, took: Time) {
+        match done {
+            Done::Planned(outcome) => {
+                self.timings.planning.observe(took.0);
+                self.controller.finish(*outcome, now());
+            }
+            Done::Read(Ok(file)) => match self.controller.rehearse(&file) {
+                Ok(rehearsal) => self.worker.start(|| Done::Rehearsed(file, rehearsal.run())),
+                Err(cause) => self.answer(Err(tonic::Status::failed_precondition(cause))),
+            },
+            Done::Read(Err(error)) => {
+                self.answer(Err(tonic::Status::invalid_argument(format!("{error:#}"))))
+            }
+            Done::Rehearsed(file, preview) => {
+                let is_due = self.reload.as_ref().is_some_and(|Reload { request, .. }| {
+                    !request.dry_run && (request.force || !preview.breaks_a_promise())
+                });
+                let is_applied = is_due && self.controller.apply(file);
+                self.answer(Ok((is_applied, preview)));
+            }
+            Done::Failed(cause) if self.reload.is_some() => {
+                self.answer(Err(tonic::Status::internal(format!("the planner failed: {cause}"))))
+            }
+            Done::Failed(cause) => {
+                tracing::error!(
+                    "the planner failed: {cause}; connections keep their rates, and it tries again"
+                );
+                self.controller.abandon_job(now());
+            }
+        }
+    }
+
+    fn answer(&mut self, result: tonic::Result<(bool, Preview)>) {
+        let Some(Reload { request, reply }) = self.reload.take() else { return };
         match &result {
+            _ if request.dry_run => {}
             Ok((true, _)) => tracing::info!("the new file is in force"),
             Ok((false, _)) => tracing::error!(
                 "the old file stays: the new one would break a promise; `tcpslice reload` says whose"
             ),
             Err(status) => tracing::error!("the old file stays: {}", status.message()),
         }
-        self.timings.refused_reloads += u64::from(!matches!(result, Ok((true, _))));
-        result
+        self.timings.refused_reloads +=
+            u64::from(!request.dry_run && !matches!(result, Ok((true, _))));
+        reply.map(|reply| reply.send(result));
     }
 
     fn step(&mut self) {
         self.controller.advance(now());
-        if let Some(job) = self.controller.take_job() {
-            let commands = self.commands.clone();
-            tokio::task::spawn_blocking(move || {
-                let began = now();
-                let outcome = job.run();
-                commands.blocking_send(Command::Planned(outcome, now().since(began).into())).is_ok()
-            });
+        if self.worker.is_idle() {
+            self.start_task();
         }
         for (node, update) in self.controller.take_updates(now()) {
             // Waiting for room would let one agent stall all. It gets everything afresh when it returns.

@@ -8,6 +8,7 @@ use tcpslice_tests::command::Run;
 use tcpslice_tests::{eventually, free_address};
 use tcpslice_user::api::tls::Identity;
 use tcpslice_user::api::{MAX_MESSAGE_BYTES, Target, convert, proto};
+use tokio_stream::StreamExt;
 use tonic::Code;
 
 use crate::Desk;
@@ -98,6 +99,18 @@ async fn an_agent_speaks_only_for_the_node_in_its_certificate() {
             client.attach(tokio_stream::iter([convert::hello(node, Hello::default())])).await;
         assert_eq!(answer.err().map(|status| status.code()), refusal, "{identity} for {node}");
     }
+}
+
+#[tokio::test]
+async fn a_second_agent_with_the_same_name_is_refused_while_the_first_answers() {
+    let controller = Controller::start();
+    let mut client = controller.target("agent-client.pem").connect().await.unwrap();
+    let hello = || {
+        tokio_stream::iter([convert::hello("client", Hello::default())])
+            .chain(tokio_stream::pending())
+    };
+    let _first = client.attach(hello()).await.unwrap();
+    assert_eq!(client.attach(hello()).await.unwrap_err().code(), Code::AlreadyExists);
 }
 
 #[tokio::test]
