@@ -2,10 +2,13 @@
 
 mod bounds;
 mod controller;
+mod fleet;
+mod invariant;
 mod messages;
 mod network_file;
 mod plan;
 mod reference_solver;
+mod rollout;
 mod sim;
 mod soundness;
 

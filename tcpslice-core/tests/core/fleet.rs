@@ -1,0 +1,352 @@
+//! Model agents around the real controller, in virtual time: they hold maps, and can be slow or away.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use tcpslice_common::abi::{Carries, PolicyKey};
+use tcpslice_common::flow::FlowKey;
+use tcpslice_common::marker::{self, Policy};
+use tcpslice_common::source::{Fault, Grant, Mode};
+use tcpslice_common::units::{Nanos, Share};
+use tcpslice_core::allocate::{Analysis, Claim};
+use tcpslice_core::calculus::Bucket;
+use tcpslice_core::controller::messages::{
+    Features, Hello, MeterReport, Report, Reserved, SourceReport, Update,
+};
+use tcpslice_core::controller::status::FlowStatus;
+use tcpslice_core::controller::{Controller, Job};
+use tcpslice_core::network::{Network, Path, PathFinder};
+use tcpslice_core::units::{Data, Rate, Time};
+
+use crate::*;
+
+pub struct Source {
+    pub host: usize,
+    pub key: FlowKey,
+    pub path: Arc<Path>,
+    pub demand: Rate,
+    pub grant: Option<Grant>,
+}
+
+#[derive(Default)]
+pub struct Node {
+    pub is_connected: bool,
+    /// How long each update takes to reach its maps.
+    pub lag_ms: u64,
+    inbox: VecDeque<(Nanos, Update)>,
+    applied: u64,
+    policies: BTreeMap<PolicyKey, Policy>,
+}
+
+#[derive(Clone, Default)]
+struct Port {
+    rate: Option<Rate>,
+    spare: marker::Bucket,
+    pools: Reserved,
+}
+
+/// A step of make-before-break that the agents confirm and do not take.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Skipped {
+    Slow,
+    Tighten,
+}
+
+pub struct Fleet {
+    pub controller: Controller,
+    pub now: Nanos,
+    pub nodes: Vec<Node>,
+    pub sources: BTreeMap<u64, Source>,
+    pub planning_ms: u64,
+    pub skipped: Option<Skipped>,
+    /// The first time that the invariant did not hold.
+    pub violation: Option<String>,
+    ports: Vec<Port>,
+    job: Option<(Nanos, Job)>,
+    last_source: u64,
+}
+
+pub fn deployed(text: &str) -> Network {
+    let mut network = under(Bound::Fifo, text);
+    network.assign_addresses();
+    // The policers then hold just what the bounds count.
+    network.control.tolerance = Data::ZERO;
+    network
+}
+
+fn bucket(installed: marker::Bucket) -> Bucket {
+    Bucket { burst: Data::from_bytes(installed.depth_bytes), rate: Rate(installed.rate_bps as f64) }
+}
+
+impl Fleet {
+    pub fn new(text: &str) -> Self {
+        let network = deployed(text);
+        let mut fleet = Self {
+            nodes: network.nodes.iter().map(|_| Node::default()).collect(),
+            ports: vec![Port::default(); network.links.len()],
+            controller: Controller::new(network, Nanos(0)),
+            now: Nanos(0),
+            sources: BTreeMap::new(),
+            planning_ms: 0,
+            skipped: None,
+            violation: None,
+            job: None,
+            last_source: 0,
+        };
+        (0..fleet.nodes.len()).for_each(|node| fleet.connect(node));
+        fleet.run(20);
+        fleet
+    }
+
+    pub fn node(&self, name: &str) -> usize {
+        self.controller.network().node_named(name).unwrap()
+    }
+
+    fn source_report(&self, id: u64) -> SourceReport {
+        let Source { key, demand, grant, .. } = self.sources[&id];
+        SourceReport {
+            id,
+            flow: key,
+            dscp: 0,
+            is_server: false,
+            fault: Fault::None,
+            mode: grant.map_or(Mode::Pooled, |grant| grant.mode),
+            granted: Rate(grant.unwrap_or_default().rate_bps as f64),
+            measured: Rate::ZERO,
+            demand,
+            share: Share(0),
+        }
+    }
+
+    fn report(&mut self, node: usize, report: Report) {
+        if self.nodes[node].is_connected {
+            let applied = self.nodes[node].applied;
+            self.controller.report(node, Report { applied, ..report }, self.now);
+        }
+    }
+
+    pub fn connect(&mut self, node: usize) {
+        let own = self.sources.iter().filter(|(_, source)| source.host == node);
+        let sources = own.map(|(id, _)| self.source_report(*id)).collect();
+        let agent = &mut self.nodes[node];
+        (agent.is_connected, agent.applied, agent.inbox) = (true, 0, VecDeque::new());
+        let policies = agent.policies.iter().map(|(key, policy)| (*key, *policy)).collect();
+        self.controller.connect_with(node, Hello { sources, policies }, Features::ALL, self.now);
+    }
+
+    pub fn disconnect(&mut self, node: usize) {
+        (self.nodes[node].is_connected, self.nodes[node].inbox) = (false, VecDeque::new());
+        self.controller.disconnect(node);
+    }
+
+    /// Those that were connected come back.
+    pub fn restart(&mut self, network: Network) {
+        (self.controller, self.job) = (Controller::new(network, self.now), None);
+        for node in 0..self.nodes.len() {
+            if self.nodes[node].is_connected {
+                self.connect(node);
+            }
+        }
+    }
+
+    pub fn open(&mut self, from: &str, to: &str, port: u16, demand: Rate) -> u64 {
+        let (network, host, peer) = (self.controller.network(), self.node(from), self.node(to));
+        let address =
+            |node: usize, port| SocketAddr::new(network.nodes[node].addresses[0].addr(), port);
+        self.last_source += 1;
+        let key =
+            FlowKey::new(address(host, 10_000 + self.last_source as u16), address(peer, port));
+        let path = PathFinder::new(network).path(network, host, peer).unwrap();
+        self.sources.insert(self.last_source, Source { host, key, path, demand, grant: None });
+        self.set_demand(self.last_source, demand);
+        self.last_source
+    }
+
+    pub fn set_demand(&mut self, id: u64, demand: Rate) {
+        self.sources.get_mut(&id).unwrap().demand = demand;
+        let sources = vec![self.source_report(id)];
+        self.report(self.sources[&id].host, Report { sources, ..Report::default() });
+    }
+
+    pub fn close(&mut self, id: u64) {
+        let host = self.sources.remove(&id).unwrap().host;
+        self.report(host, Report { closed: vec![id], ..Report::default() });
+    }
+
+    fn first_router(&self, source: &Source) -> Option<usize> {
+        Some(self.controller.network().links[*source.path.rated.first()?].from)
+    }
+
+    pub fn meter(&mut self, id: u64, rate: Rate) {
+        let meters = vec![MeterReport { flow: self.sources[&id].key, rate, ..Default::default() }];
+        let router = self.first_router(&self.sources[&id]).unwrap();
+        self.report(router, Report { meters, ..Report::default() });
+    }
+
+    pub fn policer(&self, id: u64) -> Option<Policy> {
+        let source = &self.sources[&id];
+        let key = PolicyKey { flow: source.key, carries: Carries::Data };
+        self.nodes[self.first_router(source)?]
+            .policies
+            .get(&key)
+            .copied()
+            .filter(|it| it.role.polices())
+    }
+
+    pub fn status_of(&self, id: u64) -> Option<FlowStatus> {
+        let name = self.sources[&id].key.from().to_string();
+        self.controller.status().flows.into_iter().find(|flow| flow.source == name)
+    }
+
+    pub fn state(&self, id: u64) -> String {
+        self.status_of(id).map_or("unknown".to_owned(), |flow| flow.state)
+    }
+
+    /// Returns the milliseconds that it took.
+    #[track_caller]
+    pub fn run_until(&mut self, is_done: impl Fn(&Self) -> bool) -> u64 {
+        (0..5_000)
+            .find(|_| {
+                is_done(self) || {
+                    self.run(1);
+                    false
+                }
+            })
+            .expect("it never happened")
+    }
+
+    pub fn run(&mut self, millis: u64) {
+        (0..millis).for_each(|_| self.step(Nanos::from_millis(1)));
+    }
+
+    /// For when nothing happens.
+    pub fn idle(&mut self, seconds: u64) {
+        (0..seconds * 10).for_each(|_| self.step(Nanos::from_millis(100)));
+    }
+
+    fn step(&mut self, time: Nanos) {
+        self.now = self.now + time;
+        (0..self.nodes.len()).for_each(|node| self.report(node, Report::default()));
+        self.controller.advance(self.now);
+        if let Some(job) = self.controller.take_job() {
+            self.job = Some((self.now + Nanos::from_millis(self.planning_ms), job));
+        }
+        if let Some((_, job)) = self.job.take_if(|(at, _)| *at <= self.now) {
+            self.controller.finish(job.run(), self.now);
+        }
+        let updates = self.controller.take_updates(self.now);
+        if !updates.is_empty() {
+            self.check();
+        }
+        for (node, update) in updates {
+            let agent = &mut self.nodes[node];
+            agent.inbox.push_back((self.now + Nanos::from_millis(agent.lag_ms), update));
+        }
+        for node in 0..self.nodes.len() {
+            while let Some((_, update)) = self.nodes[node].inbox.pop_front_if(|it| it.0 <= self.now)
+            {
+                self.apply(node, update);
+                self.check();
+            }
+        }
+    }
+
+    fn apply(&mut self, node: usize, update: Update) {
+        for port in update.setup.iter().flat_map(|setup| &setup.ports) {
+            self.ports[port.link].rate = Some(port.rate);
+        }
+        let agent = &mut self.nodes[node];
+        agent.applied = update.sequence;
+        agent.policies.retain(|_, _| !update.is_complete);
+        for (key, policy) in update.policies {
+            let rates = policy
+                .zip(agent.policies.get(&key))
+                .map(|(new, old)| [new, *old].map(|it| it.bucket.rate_bps));
+            match policy {
+                _ if self.skipped == Some(Skipped::Tighten)
+                    && rates.is_some_and(|[new, old]| new < old) => {}
+                Some(policy) => _ = agent.policies.insert(key, policy),
+                None => _ = agent.policies.remove(&key),
+            }
+        }
+        update.allowances.iter().for_each(|(link, it)| self.ports[*link].spare = it.guaranteed);
+        update.pools.into_iter().for_each(|(link, pools)| self.ports[link].pools = pools);
+        for (id, grant) in update.grants {
+            let Some(source) = self.sources.get_mut(&id) else { continue };
+            let is_lower = source.grant.is_some_and(|old| grant.rate_bps < old.rate_bps);
+            if !(is_lower && self.skipped == Some(Skipped::Slow)) {
+                source.grant = Some(grant);
+                let demand = source.demand;
+                self.set_demand(id, demand);
+            }
+        }
+    }
+
+    pub fn check(&mut self) {
+        if self.violation.is_none() {
+            self.violation =
+                self.find_violation().map(|it| format!("at {} ms, {it}", self.now.0 / 1_000_000));
+        }
+    }
+
+    /// What is installed must pass the analysis for every connection that is called `guaranteed`
+    /// or `pooled`, and no such sender may be faster than its policer.
+    fn find_violation(&self) -> Option<String> {
+        let mut network = self.controller.network().clone();
+        for (link, port) in network.links.iter_mut().zip(&self.ports) {
+            link.rate = port.rate.unwrap_or(link.rate);
+        }
+        let slice_of = |id: u32| network.slices.iter().position(|it| it.terms().slice_id == id);
+        let claim = |key: u64, slice_id: u32, path: &Arc<Path>, installed: marker::Bucket| {
+            let Bucket { burst, rate } = bucket(installed);
+            let claim = Claim::new(key, &network.slices, slice_of(slice_id).unwrap_or(0), path);
+            Claim { burst, min_rate: rate, max_rate: rate, ..claim }
+        };
+        let policed = self.sources.iter().filter_map(|(&id, source)| {
+            self.policer(id).map(|policy| claim(id, policy.slice_id, &source.path, policy.bucket))
+        });
+        let pool_key = |link: usize, slice_id: u32| (link as u64 + 1) << 32 | u64::from(slice_id);
+        let mut claims: Vec<Claim> = policed.collect();
+        for (link, port) in self.ports.iter().enumerate() {
+            let path = Arc::new(Path::along(&network, vec![link]));
+            claims.extend(
+                port.pools.iter().map(|&(id, pool)| claim(pool_key(link, id), id, &path, pool)),
+            );
+        }
+        let analysis = Analysis::new(&network, &claims);
+        let bounds =
+            analysis.bounds_beside(&analysis.min_rates(), |link| bucket(self.ports[link].spare));
+        let bound_of =
+            |key: u64| claims.iter().position(|it| it.key == key).map(|at| bounds[at].time);
+
+        let status = self.controller.status();
+        self.sources.iter().find_map(|(&id, source)| {
+            let name = source.key.from().to_string();
+            let flow = status.flows.iter().find(|flow| flow.source == name)?;
+            let slice = network.slices.iter().find(|slice| slice.name == flow.slice)?;
+            let bound = match flow.state.as_str() {
+                "guaranteed" if !source.path.rated.is_empty() => bound_of(id),
+                "pooled" => {
+                    let hop = |&link: &usize| bound_of(pool_key(link, slice.terms().slice_id));
+                    source.path.rated.iter().map(hop).sum::<Option<Time>>()
+                }
+                _ => return None,
+            };
+            let paced =
+                source.grant.filter(|grant| grant.mode == Mode::Told && flow.state != "pooled");
+            if paced
+                .zip(self.policer(id))
+                .is_some_and(|(grant, it)| grant.rate_bps > it.bucket.rate_bps)
+            {
+                return Some(format!("source {id} is faster than its policer"));
+            }
+            bound.is_none_or(|bound| bound > slice.delay * 1.000_01).then(|| {
+                format!(
+                    "source {id} is {} to {}, and has the bound {bound:?}",
+                    flow.state, slice.delay
+                )
+            })
+        })
+    }
+}

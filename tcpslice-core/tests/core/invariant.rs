@@ -1,0 +1,145 @@
+//! Whatever happens, and in whatever order, what is installed keeps every promise that `status` shows.
+
+use tcpslice_core::plan::Plan;
+use tcpslice_core::units::Rate;
+
+use crate::fleet::{Fleet, Skipped, deployed};
+use crate::*;
+
+const ROUTERS: usize = 4;
+const SEEDS: u64 = 400;
+const EVENTS: usize = 120;
+const MOST_SOURCES: usize = 14;
+
+/// Three slices, of which one may have `messages`. A link's rate changes now and then.
+fn file(dice: &mut Dice, topology: &str) -> String {
+    loop {
+        let mut text = topology.replace("'50mbit", dice.pick(&["'50mbit", "'50mbit", "'30mbit"]));
+        for slice in 0..3 {
+            let (delay, least) = (dice.pick(&[2, 3, 6, 20]), dice.pick(&[1, 4, 12]));
+            let (most, burst) = (dice.pick(&[15, 100]), dice.pick(&[1518, 1518, 4000]));
+            writeln!(
+                text,
+                "[slices.s{slice}]\nmatch = {{ ports = 520{slice} }}\ndelay = '{delay}ms'\n\
+                 min_rate = '{least}mbit'\nmax_rate = '{most}mbit'\nburst = '{burst}B'"
+            )
+            .unwrap();
+        }
+        if dice.below(2) == 0 {
+            writeln!(text, "messages = {{ size = '{}kB', per_second = 100 }}", 1 + dice.below(3))
+                .unwrap();
+        }
+        if deployed(&text).check_pools().is_ok() {
+            return text;
+        }
+    }
+}
+
+fn disturb(fleet: &mut Fleet, dice: &mut Dice, text: &mut String, topology: &str) {
+    let demand = dice.pick(&[Rate::INFINITE, Rate::INFINITE, Rate::ZERO, Rate::from_mbit(9.0)]);
+    let source = fleet.sources.keys().copied().nth(dice.below(fleet.sources.len().max(1)));
+    let node = dice.below(fleet.nodes.len());
+    match (dice.below(24), source) {
+        (0..=6, _) if fleet.sources.len() < MOST_SOURCES => {
+            let from = dice.below(ROUTERS);
+            let to = (from + 1 + dice.below(ROUTERS - 1)) % ROUTERS;
+            fleet.open(
+                &format!("h{from}"),
+                &format!("h{to}"),
+                5_200 + dice.below(3) as u16,
+                demand,
+            );
+        }
+        (0..=9, Some(id)) => fleet.close(id),
+        (10..=13, Some(id)) => fleet.set_demand(id, demand),
+        (14, _) => fleet.nodes[node].lag_ms = dice.pick(&[3, 30, 400]),
+        (15, _) => fleet.disconnect(node),
+        (16 | 17, _) => fleet.connect(node),
+        (18, _) => heal(fleet),
+        (19, _) => fleet.planning_ms = dice.pick(&[0, 2, 15]),
+        (20 | 21, _) => {
+            let new = file(dice, topology);
+            if fleet.controller.reload(deployed(&new), dice.below(2) == 0).unwrap().0 {
+                *text = new;
+            }
+        }
+        (22, _) => {
+            if dice.below(2) == 0 {
+                *text = file(dice, topology);
+            }
+            fleet.restart(deployed(text));
+        }
+        _ => {}
+    }
+}
+
+fn heal(fleet: &mut Fleet) {
+    for node in 0..fleet.nodes.len() {
+        fleet.nodes[node].lag_ms = 0;
+        if !fleet.nodes[node].is_connected {
+            fleet.connect(node);
+        }
+    }
+}
+
+/// With the file that it ends on.
+fn play(seed: u64, skipped: Option<Skipped>) -> (Fleet, String) {
+    let mut dice = Dice::new(seed);
+    let topology = dice.topology(ROUTERS, &[50, 100]);
+    let mut text = file(&mut dice, &topology);
+    let mut fleet = Fleet::new(&text);
+    fleet.skipped = skipped;
+    for _ in 0..EVENTS {
+        disturb(&mut fleet, &mut dice, &mut text, &topology);
+        fleet.check();
+        fleet.run(dice.pick(&[0, 1, 1, 2, 3, 5, 10, 40, 250]));
+    }
+    heal(&mut fleet);
+    fleet.run(2_500);
+    (fleet, text)
+}
+
+#[test]
+fn every_interleaving_keeps_the_promises_and_ends_with_all_that_fit_admitted() {
+    let (mut guaranteed, mut refused) = (0, 0);
+    for seed in 0..SEEDS {
+        let (fleet, text) = play(seed, None);
+        assert_eq!(fleet.violation, None, "seed {seed}");
+        let flow = |id: &u64| {
+            let (source, network) = (&fleet.sources[id], fleet.controller.network());
+            let to = &network.nodes[network.links[*source.path.links.last().unwrap()].to].name;
+            let slice = fleet.status_of(*id).unwrap().slice;
+            format!(
+                "[[flows]]\nname = 'f{id}'\nslice = '{slice}'\nfrom = 'h{}'\nto = '{to}'\n",
+                source.host
+            )
+        };
+        let with_state = |state: &str| {
+            fleet
+                .sources
+                .keys()
+                .filter(|id| fleet.state(**id) == state)
+                .map(flow)
+                .collect::<Vec<_>>()
+        };
+        let [inside, outside, pooled] = ["guaranteed", "refused", "pooled"].map(with_state);
+        assert_eq!(inside.len() + outside.len() + pooled.len(), fleet.sources.len(), "seed {seed}");
+        let fits = |more: &str| {
+            Plan::new(&deployed(&(text.clone() + &inside.concat() + more)), None).admits_all()
+        };
+        assert!(fits(""), "seed {seed}");
+        outside.iter().for_each(|flow| assert!(!fits(flow), "seed {seed} refuses {flow}"));
+        (guaranteed, refused) = (guaranteed + inside.len(), refused + outside.len());
+    }
+    assert!(guaranteed > 100 && refused > 20, "too easy: {guaranteed} and {refused}");
+}
+
+#[test]
+fn it_does_not_hold_without_a_step_of_make_before_break() {
+    for (skipped, symptom) in
+        [(Skipped::Slow, "faster than its policer"), (Skipped::Tighten, "has the bound")]
+    {
+        let mut violations = (0..SEEDS).filter_map(|seed| play(seed, Some(skipped)).0.violation);
+        assert!(violations.any(|it| it.contains(symptom)), "{skipped:?}");
+    }
+}
