@@ -187,6 +187,11 @@ impl Controller {
             return;
         }
         self.counters.plans += 1;
+        if !plan.keeps_promises() && self.admit_again(&plan) {
+            return self
+                .needs
+                .mark(scope.domains.all.into_iter().flat_map(|it| it.places), Need::Retry);
+        }
         for (key, refusal) in refused {
             self.refuse(ConnectionId::of_key(key), &refusal);
         }
@@ -261,6 +266,15 @@ impl Controller {
                 self.connections.set_state(id, State::Admitted);
             }
         }
+    }
+
+    /// Returns false if none of the plan's connections had been admitted.
+    fn admit_again(&mut self, plan: &Plan) -> bool {
+        let is_in_doubt =
+            |it: &Connection| it.state == State::Admitted && plan.index_of(it.id.key()).is_some();
+        let ids = self.connections.ids_where(is_in_doubt);
+        ids.iter().for_each(|&id| self.connections.set_state(id, State::Inherited));
+        !ids.is_empty()
     }
 
     /// After an agent has come or gone, or the file has changed.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::domains::Domains;
 use super::file::File;
-use crate::allocate::pools::is_spare;
+use crate::allocate::pools::{is_connection, is_spare};
 use crate::allocate::{
     Allocation, Analysis, Claim, Patience, Refusal, admit, allocate, spare_buckets,
 };
@@ -60,6 +60,11 @@ impl Plan {
         self.claims.binary_search_by_key(&key, |claim| claim.key).ok()
     }
 
+    /// It does not if some were admitted while a promise was waived that no longer is.
+    pub fn keeps_promises(&self) -> bool {
+        self.claims.iter().zip(&self.bounds).all(|(claim, &bound)| claim.is_kept_by(bound))
+    }
+
     pub fn bound_of(&self, key: u64) -> Option<Time> {
         self.index_of(key).map(|index| self.bounds[index])
     }
@@ -81,7 +86,7 @@ impl Job {
         let Self { file, scope, settled: mut claims, candidates, spares, earlier } = self;
         let (network, mut refused) = (&file.network, Vec::new());
         if !scope.frozen.is_empty() || !scope.away.is_empty() {
-            waive_broken_promises(network, &mut claims);
+            waive_broken_promises(network, &scope, &mut claims);
         }
         if !candidates.is_empty() {
             let verdicts = admit(network, claims.clone(), &candidates, Patience::LIVE);
@@ -119,9 +124,13 @@ impl Job {
 
 /// What cannot be told anything may hold more than a new file allows. No refusal would mend the
 /// promises that this breaks, so they must not count against anyone.
-fn waive_broken_promises(network: &Network, claims: &mut [Claim]) {
-    let analysis = Analysis::new(network, claims);
+fn waive_broken_promises(network: &Network, scope: &Scope, claims: &mut [Claim]) {
+    let is_fixed =
+        |it: &&mut Claim| !is_connection(it.key) || scope.frozen.binary_search(&it.key).is_ok();
+    let mut fixed: Vec<&mut Claim> = claims.iter_mut().filter(is_fixed).collect();
+    let alone: Vec<Claim> = fixed.iter().map(|claim| Claim::clone(claim)).collect();
+    let analysis = Analysis::new(network, &alone);
     for index in analysis.broken(&analysis.bounds(&analysis.min_rates())) {
-        claims[index].delay = Time::INFINITE;
+        fixed[index].delay = Time::INFINITE;
     }
 }
