@@ -1,6 +1,9 @@
 //! The search through a node's slice rules.
 
+use core::ffi::c_void;
+
 use aya_ebpf::btf_maps::HashMap;
+use aya_ebpf::helpers::generated::bpf_loop;
 use tcpslice_common::abi::{ANY_NETNS, RuleKey};
 use tcpslice_common::packet::{Segment, dscp_of};
 use tcpslice_common::rules::{MAX_RULES, Rule};
@@ -23,10 +26,32 @@ pub fn find(rules: &Rules, netns: u64, accepts: impl Fn(&Rule) -> bool) -> Optio
     None
 }
 
-/// The rule of a packet on a link, which may come from the client or from the server.
+struct Search<'a> {
+    rules: &'a Rules,
+    segment: &'a Segment,
+    slice_id: u32,
+    is_found: u32,
+}
+
+/// Returns 1 to end the loop.
+extern "C" fn try_rule(index: u32, search: &mut Search<'_>) -> i64 {
+    let key = RuleKey { netns: ANY_NETNS, index: index.into() };
+    // SAFETY: RCU keeps an entry readable until the program ends.
+    let Some(rule) = (unsafe { search.rules.get(key) }) else { return 1 };
+    let (flow, dscp) = (&search.segment.flow, dscp_of(search.segment.traffic_class));
+    if !(rule.matches(flow, dscp) || rule.matches(&flow.reversed(), dscp)) {
+        return 0;
+    }
+    (search.slice_id, search.is_found) = (rule.terms.slice_id, 1);
+    1
+}
+
+/// The slice of a packet on a link, which may come from the client or from the server. A plain
+/// loop would have the verifier walk every turn again for each kind of packet.
 #[inline(always)]
-pub fn of_segment<'a>(rules: &'a Rules, segment: &Segment) -> Option<&'a Rule> {
-    let (flow, dscp) = (&segment.flow, dscp_of(segment.traffic_class));
-    let reply = flow.reversed();
-    find(rules, ANY_NETNS, |rule| rule.matches(flow, dscp) || rule.matches(&reply, dscp))
+pub fn slice_id_of(rules: &Rules, segment: &Segment) -> Option<u32> {
+    let mut search = Search { rules, segment, slice_id: 0, is_found: 0 };
+    // SAFETY: the callback has the signature that the helper expects, and its context is ours.
+    unsafe { bpf_loop(MAX_RULES, try_rule as *mut c_void, (&raw mut search).cast(), 0) };
+    (search.is_found != 0).then_some(search.slice_id)
 }

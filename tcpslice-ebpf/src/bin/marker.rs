@@ -139,7 +139,7 @@ impl Link<'_> {
 impl Hop for Link<'_> {
     #[inline(always)]
     fn slice_id(&mut self) -> Option<u32> {
-        rules::of_segment(&RULES, self.segment).map(|rule| rule.terms.slice_id)
+        rules::slice_id_of(&RULES, self.segment)
     }
 
     #[inline(always)]

@@ -108,7 +108,7 @@ pub fn ts_lab_arrive(context: TcContext) -> i32 {
 pub fn ts_lab_priority(context: TcContext) -> i32 {
     let skb = Skb::new(&context);
     let segment = parse(&skb, Framing::Ethernet);
-    let is_sliced = segment.is_ok_and(|segment| rules::of_segment(&RULES, &segment).is_some());
+    let is_sliced = segment.is_ok_and(|segment| rules::slice_id_of(&RULES, &segment).is_some());
     skb.set_priority(class_id(if is_sliced { Class::Guaranteed } else { Class::BestEffort }));
     NEXT_PROGRAM
 }
