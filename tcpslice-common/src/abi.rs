@@ -9,10 +9,12 @@
 use crate::backlog::Backlog;
 use crate::flow::FlowKey;
 use crate::lending::{Backlogs, Borrower, Pool, PoolUse};
+use crate::level::Level;
 use crate::marker::{Allowance, AllowanceUse, Class, Meter, Policy};
 use crate::messages::Declared;
 use crate::rules::Rule;
 use crate::source::{Grant, Source};
+use crate::units::Nanos;
 
 pub const VERSION: u32 = 2;
 /// The released formats whose maps this one can take over.
@@ -105,6 +107,14 @@ pub struct AllowanceRecord {
     pub used: AllowanceUse,
 }
 
+impl AllowanceRecord {
+    /// Takes `bytes` for an ACK or a handshake, if it has them.
+    #[inline(always)]
+    pub fn signals(&mut self, bytes: u32, now: Nanos) -> bool {
+        self.allowance.signalling.take(&mut self.used.signalling, bytes, now)
+    }
+}
+
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct SliceKey {
@@ -118,6 +128,13 @@ pub struct SliceKey {
 pub struct PoolKey {
     pub interface: u32,
     pub slice_id: u32,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LevelKey {
+    pub interface: u32,
+    pub level: Level,
 }
 
 #[repr(C)]
@@ -256,13 +273,14 @@ stored! {
     BorrowerKey = 40;
     Declared = 16;
     Grant = 48, mode < 7;
+    LevelKey = 8;
     Meter = 56;
     Offsets = 144;
     Overflows = 16;
     PolicyKey = 40, carries < 2;
     PolicyRecord = 48, policy.role < 6, policy.marking < 2;
     PoolKey = 8;
-    PoolRecord = 96;
+    PoolRecord = 160;
     Rule = 104;
     RuleKey = 16;
     Skipped = 24;

@@ -1,6 +1,7 @@
 //! One packet at one rated link: which of [`crate::marker`] and [`crate::lending`] decides on it.
 
-use crate::lending::{Backlogs, Borrower, Lender};
+use crate::lending::{Backlogs, Borrower, Lender, Pool, PoolUse};
+use crate::level::Level;
 use crate::marker::{Class, Meter, Policy, Surroundings, Verdict};
 use crate::packet::{Ecn, WireSize};
 
@@ -10,10 +11,13 @@ pub trait Hop: Surroundings {
     fn slice_id(&mut self) -> Option<u32>;
     fn backlogs(&mut self) -> Option<&mut Backlogs>;
     fn borrower(&mut self) -> Option<Borrower>;
+    fn pool(&mut self, slice_id: u32) -> Option<(&Pool, &mut PoolUse)>;
     /// Makes the connection a borrower if it is none.
     fn lender(&mut self, slice_id: u32) -> Option<Lender<'_>>;
     /// Whether the link's allowance has room for it in the signalling queue.
     fn may_signal(&mut self, bytes: u32) -> bool;
+    /// Whether the level's allowance has room for it in the level's own queue.
+    fn may_hurry(&mut self, level: Level, bytes: u32) -> bool;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,31 +38,38 @@ pub struct Packet {
     pub ecn: Ecn,
 }
 
-/// `entry` is what the controller has said of the packet's flow.
+/// `entry` is what the controller has said of the packet's flow. `None` drops the packet, which
+/// only a slice's `total_max_rate` does.
 #[inline(always)]
-pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: Packet) -> Verdict {
+pub fn decide(
+    hop: &mut impl Hop,
+    entry: Option<(&Policy, &mut Meter)>,
+    packet: Packet,
+) -> Option<Verdict> {
     let Packet { kind, size, ecn } = packet;
     let mut verdict = Verdict { class: Class::BestEffort, ecn };
     let (mut lent_from, has_grant) = (None, entry.is_some());
+    let mut slice_id = None;
     if kind == Kind::End && is_behind_borrowed(hop) {
         verdict.class = Class::Borrowed;
     } else if let Some((policy, meter)) = entry {
         // It will be borrowed in any case, and must not use up its grant.
         let follows = policy.role.lends() && ecn != Ecn::NOT_ECT && is_behind_borrowed(hop);
         verdict = policy.treat(meter, size, if follows { Ecn::ECT_1 } else { ecn }, hop);
-        if verdict.class == Class::Borrowed {
-            lent_from = Some(policy.slice_id);
-        }
+        slice_id = Some(policy.slice_id);
+        lent_from = slice_id.filter(|_| verdict.class == Class::Borrowed);
     } else {
-        let slice_id = if ecn == Ecn::NOT_ECT { None } else { hop.slice_id() };
-        if slice_id.is_some() && kind == Kind::Data {
+        // Data without ECN gets nothing from its slice, but counts against the slice's total.
+        slice_id = if ecn == Ecn::NOT_ECT && kind != Kind::Data { None } else { hop.slice_id() };
+        let is_ours = slice_id.is_some() && ecn != Ecn::NOT_ECT;
+        if is_ours && kind == Kind::Data {
             // A later hop may know of a grant already, and must not take this to be covered by it.
             (lent_from, verdict.ecn) = (slice_id, if ecn == Ecn::CE { ecn } else { Ecn::ECT_1 });
-        } else if (slice_id.is_some() || kind == Kind::Control) && hop.may_signal(size.bytes) {
+        } else if (is_ours || kind == Kind::Control) && hop.may_signal(size.bytes) {
             verdict.class = Class::Signalling;
         }
     }
-    let now = hop.now();
+    let (now, is_granted) = (hop.now(), verdict.class == Class::Guaranteed);
     if let Some(slice_id) = lent_from {
         let placed = hop.lender(slice_id).map(|lender| lender.place(size.bytes, has_grant, now));
         verdict.class = match placed {
@@ -68,10 +79,22 @@ pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: 
             None => Class::BestEffort,
         };
     }
+    if let Some((pool, used)) = slice_id.and_then(|slice_id| hop.pool(slice_id)) {
+        let (level, is_counted) = (pool.level, verdict.class == Class::Guaranteed);
+        let is_promised = is_granted || (is_counted && pool.reserved.depth_bytes > 0);
+        if kind == Kind::Data && !pool.admits(used, size.bytes, is_promised, now) {
+            return None;
+        }
+        // A slice's ACKs and handshakes must not wait behind a looser slice's data.
+        let is_signal = kind == Kind::Bare && verdict.class == Class::Signalling;
+        if is_counted || (is_signal && hop.may_hurry(level, size.bytes)) {
+            verdict.class = Class::of_level(level);
+        }
+    }
     if let Some(backlogs) = hop.backlogs() {
         backlogs.enter(verdict.class, size.bytes, now);
     }
-    verdict
+    Some(verdict)
 }
 
 #[inline(always)]

@@ -7,12 +7,13 @@
 //! | finds none | *borrowed*: under the guaranteed queue, and ahead of best effort |
 //!
 //! A slice with `messages` has a pool of its own on each link. The others share what the promises
-//! leave spare, the link's [`crate::marker::Allowance`].
+//! leave spare, their level's [`crate::marker::Allowance`].
 //!
 //! Packets of one connection must not overtake each other, or TCP would send them again. So those
 //! behind a borrowed packet are borrowed too, until it has left. No tc program can see into a
 //! queue, but the marker sees all that enters, and [`Backlogs`] works out the rest.
 
+use crate::level::Level;
 use crate::marker::{Bucket, Class, Drawn};
 use crate::source::GRANT_TIMEOUT;
 use crate::units::{Bps, Nanos};
@@ -75,7 +76,7 @@ impl Backlogs {
         match class {
             Class::BestEffort => self.best_effort_until_ns = (now + BEST_EFFORT_LINGERS).0,
             Class::Borrowed => self.borrowed_until_ns = self.departure(bytes, now),
-            Class::Guaranteed | Class::Signalling => {
+            _ => {
                 let time = self.time_for(bytes, UPPER_SLOWED_BY_ONE_IN, now);
                 self.upper_until_ns = self.upper_until_ns.max(now.0) + time;
                 self.upper_total_ns += time;
@@ -101,6 +102,28 @@ pub struct Pool {
     pub reserved: Bucket,
     /// Each connection's `max_rate`.
     pub ceiling: Bucket,
+    /// Its `total_max_rate`. Empty for a slice without.
+    pub total: Bucket,
+    pub level: Level,
+    pub unused: u32,
+}
+
+impl Pool {
+    /// Counts a packet of the slice's data. False if its total has no room for it, which is never
+    /// so for one that `is_promised`.
+    #[inline(always)]
+    pub fn admits(&self, used: &mut PoolUse, bytes: u32, is_promised: bool, now: Nanos) -> bool {
+        if self.total.depth_bytes > 0 {
+            if is_promised {
+                self.total.charge(&mut used.total, bytes, now);
+            } else if !self.total.take(&mut used.total, bytes, now) {
+                used.dropped_bytes += u64::from(bytes);
+                return false;
+            }
+        }
+        used.sent_bytes += u64::from(bytes);
+        true
+    }
 }
 
 /// Where a slice's packets went that no grant covered.
@@ -113,6 +136,10 @@ pub struct PoolUse {
     pub demoted_bytes: u64,
     /// Those pooled or borrowed bytes whose connections had no grant at all.
     pub ungranted_bytes: u64,
+    /// All of the slice's data, granted or not, and what its total had no room for.
+    pub total: Drawn,
+    pub sent_bytes: u64,
+    pub dropped_bytes: u64,
 }
 
 /// What one link remembers of one connection that has gone beyond its grant, or has none.
@@ -139,7 +166,7 @@ impl Borrower {
 pub struct Lender<'a> {
     pub pool: &'a Pool,
     pub used: &'a mut PoolUse,
-    /// The pool of the slices without `messages`.
+    /// The pool of its level's slices without `messages`.
     pub spare: (&'a Bucket, &'a mut Drawn),
     pub backlogs: &'a Backlogs,
     pub borrower: &'a mut Borrower,

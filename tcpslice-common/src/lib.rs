@@ -15,6 +15,7 @@ pub mod flow;
 mod handover;
 pub mod hop;
 pub mod lending;
+pub mod level;
 pub mod marker;
 pub mod messages;
 pub mod packet;

@@ -6,9 +6,10 @@
 //!
 //! *Policing.* The first rated hop holds a flow to a token bucket. It turns the excess into ECT(1),
 //! which no tcpslice source sends, and later hops give priority only to ECT(0) and CE. That carries
-//! the verdict down the path and leaves the DSCP alone. No packet is ever dropped. The excess of a
+//! the verdict down the path and leaves the DSCP alone. It drops nothing. The excess of a
 //! busy connection goes as best effort, and that of a calm one to [`crate::lending`].
 
+use crate::level::Level;
 use crate::packet::{Ecn, WireSize};
 use crate::source::UNPACED_SEGMENTS;
 use crate::units::{BILLION, BITS_PER_BYTE, Bps, Nanos};
@@ -17,13 +18,29 @@ use crate::units::{BILLION, BITS_PER_BYTE, Bps, Nanos};
 #[repr(u32)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Class {
-    /// Strict priority. The delay bounds are about this queue.
+    /// The first level. The delay bounds are about the levels' queues.
     Guaranteed = 1,
     /// ACKs and handshakes of the slices, and the agents' connections.
     Signalling = 2,
     BestEffort = 3,
     /// Ahead of best effort. Where the queues lack this class, it is best effort.
     Borrowed = 4,
+    /// Under `Guaranteed` in this order, and above `Signalling`.
+    SecondLevel = 5,
+    ThirdLevel = 6,
+    FourthLevel = 7,
+}
+
+impl Class {
+    #[inline(always)]
+    pub fn of_level(level: Level) -> Self {
+        match level.index() {
+            0 => Self::Guaranteed,
+            1 => Self::SecondLevel,
+            2 => Self::ThirdLevel,
+            _ => Self::FourthLevel,
+        }
+    }
 }
 
 #[repr(C)]
@@ -68,6 +85,15 @@ impl Bucket {
         let fits = after <= self.depth_bytes * NANOBITS_PER_BYTE;
         *drawn = Drawn { nanobits: if fits { after } else { before }, at_ns: now.0 };
         fits
+    }
+
+    /// Takes `bytes` even from an empty bucket, which can come to owe its whole depth.
+    #[inline(always)]
+    pub fn charge(&self, drawn: &mut Drawn, bytes: u32, now: Nanos) {
+        if !self.take(drawn, bytes, now) {
+            let most = 2 * self.depth_bytes * NANOBITS_PER_BYTE;
+            drawn.nanobits = (drawn.nanobits + u64::from(bytes) * NANOBITS_PER_BYTE).min(most);
+        }
     }
 }
 
@@ -236,12 +262,14 @@ impl Policy {
     }
 }
 
-/// What a link spends on packets that match a slice, and that nothing else covers.
+/// What a link, or one level of it, spends on packets that match a slice, and that nothing else
+/// covers.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Allowance {
     /// The pool of the slices without `messages`: what the analysis has found to be spare.
     pub guaranteed: Bucket,
+    /// For ACKs and handshakes.
     pub signalling: Bucket,
 }
 

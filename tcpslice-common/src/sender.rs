@@ -150,6 +150,8 @@ impl Sender {
         if grant.is_none() && record.law.grant.mode == Mode::Pooled && !declared.is_none() {
             record.law.await_grant(tcp.now);
         }
+        // The handshake may be all that never waits in the borrowed queue.
+        record.law.note_rtt(tcp.smoothed_rtt);
         record.law.before_send(grant, tcp.now);
         if record.backlog.waiting_bytes == 0 {
             self.held_since_ns = tcp.now.0;
@@ -182,6 +184,13 @@ impl Sender {
     #[inline(always)]
     fn paced(&mut self, law: &Source, per_send: u32, tcp: &Tcp) -> Limits {
         let (rate, frame_bytes, in_flight) = (law.rate(), tcp.frame_bytes(), tcp.in_flight);
+        // With no timer to hold it to its rate, its next segment can still be borrowed.
+        if self.may_borrow() && tcp.segments_sent < UNPACED_SEGMENTS {
+            if in_flight == 0 {
+                self.handover.send_freely(tcp.now);
+            }
+            return Limits { window: 1, payload_bytes_per_second: tcp.pacing(rate) };
+        }
         let flight = Flight {
             now: tcp.now,
             segments: in_flight,

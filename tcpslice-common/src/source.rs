@@ -178,6 +178,13 @@ impl Source {
         Nanos(self.least_rtt_ns)
     }
 
+    #[inline(always)]
+    pub fn note_rtt(&mut self, smoothed: Nanos) {
+        if self.least_rtt_ns == 0 || (1..self.least_rtt_ns).contains(&smoothed.0) {
+            self.least_rtt_ns = smoothed.0;
+        }
+    }
+
     /// Called before every send, so a lower grant holds from the moment it is written.
     #[inline(always)]
     pub fn before_send(&mut self, grant: Option<&Grant>, now: Nanos) {
@@ -220,9 +227,7 @@ impl Source {
 
     #[inline(always)]
     pub fn on_ack(&mut self, ack: &Ack) {
-        if self.least_rtt_ns == 0 || ack.smoothed_rtt.0 < self.least_rtt_ns {
-            self.least_rtt_ns = ack.smoothed_rtt.0;
-        }
+        self.note_rtt(ack.smoothed_rtt);
         self.climb(ack);
         let expects_marks = self.grant.mode == Mode::Told || self.grant.mode == Mode::Marks;
         if expects_marks && ack.segments > 0 && self.is_priced() {

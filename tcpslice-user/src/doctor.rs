@@ -8,6 +8,7 @@ use rtnetlink::packet_route::RouteNetlinkMessage;
 use serde::Serialize;
 use tcpslice_common::packet::Framing;
 use tcpslice_core::controller::messages::Port;
+use tcpslice_core::network::Level;
 use tcpslice_core::units::{Data, Rate};
 
 use crate::agent::marker::Marker;
@@ -100,9 +101,10 @@ fn router() -> Result<String> {
         rate: Rate(1e8),
         guaranteed_buffer: buffer,
         buffer,
+        levels: Level::COUNT,
     };
     queues::install(&mut netlink, interface, &port)?;
-    queues::check(&mut netlink, interface, port.rate)?;
+    queues::check(&mut netlink, interface, &port)?;
     let link = attach_for_now(
         &mut netlink,
         &Marker::start(None)?.program(Framing::Ethernet)?,

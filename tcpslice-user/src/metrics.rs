@@ -12,7 +12,7 @@ use prometheus::proto::{self, LabelPair, Metric, MetricFamily, MetricType};
 use prometheus::{Histogram, HistogramOpts, TEXT_FORMAT, TextEncoder};
 use tcpslice_common::abi::Skipped;
 use tcpslice_core::controller::Controller;
-use tcpslice_core::controller::status::{AGENT_UP, PoolStatus, STATES};
+use tcpslice_core::controller::status::{AGENT_UP, PoolStatus, STATES, TotalStatus};
 use tcpslice_core::units::Rate;
 use tokio::net::TcpListener;
 use tokio::sync::{mpsc, oneshot};
@@ -179,6 +179,29 @@ fn add_pools(page: &mut Page, pools: &[PoolStatus]) {
     });
 }
 
+fn add_totals(page: &mut Page, totals: &[TotalStatus]) {
+    let mut add = |name: &str, help: &str, value: fn(&TotalStatus) -> Option<f64>| {
+        let series =
+            totals.iter().filter_map(|it| Some(([it.slice.as_str(), &it.link], value(it)?)));
+        page.add(name, help, ["slice", "link"], series);
+    };
+    add("total_min_rate_bytes_per_second", "The slice's total_min_rate.", |it| {
+        it.total_min_rate_bps.map(bytes)
+    });
+    add("total_max_rate_bytes_per_second", "The slice's total_max_rate.", |it| {
+        it.total_max_rate_bps.map(bytes)
+    });
+    add("total_allotted_bytes_per_second", "Its grants and its pool on the link.", |it| {
+        Some(bytes(it.rate_bps))
+    });
+    add("total_sent_bytes_per_second", "All that it sends on the link.", |it| {
+        Some(bytes(it.measured_bps))
+    });
+    add("total_dropped_bytes_total", "What its total_max_rate had no room for.", |it| {
+        Some(it.dropped_bytes as f64)
+    });
+}
+
 pub fn controller(controller: &Controller, timings: &Timings) -> String {
     let (status, counters, mut page) = (controller.status(), controller.counters, Page::default());
     page.one(
@@ -231,6 +254,7 @@ pub fn controller(controller: &Controller, timings: &Timings) -> String {
     );
 
     add_pools(&mut page, &status.pools);
+    add_totals(&mut page, &status.totals);
 
     let links = || status.links.iter().map(|link| ([link.name.as_str()], link));
     page.add(

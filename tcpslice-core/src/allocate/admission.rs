@@ -3,12 +3,18 @@
 //! One more flow never lowers a bound, so a run of claims that fit together would have fitted one
 //! by one. Runs are therefore tried whole, and halved when they fail.
 
+use std::borrow::Cow;
+use std::cell::OnceCell;
+
 use rustc_hash::FxHashMap;
 
-use super::analysis::has_room;
+use super::analysis::{capacity, has_room};
+use super::keys::is_of_slice;
+use super::totals::Totals;
 use super::{Analysis, Claim, Refusal};
+use crate::calculus::Delay;
 use crate::network::{LinkId, Network, SliceId};
-use crate::units::Rate;
+use crate::units::{Rate, Time};
 
 /// The hops that exact admission may analyse. Past that, the remaining claims are decided in
 /// batches, which is as safe but may refuse some that would have fitted.
@@ -26,7 +32,12 @@ pub(super) struct Admission<'a> {
     pub network: &'a Network,
     pub admitted: Vec<Claim>,
     /// The sum of the minimum rates on each link.
-    pub loads: Vec<Rate>,
+    loads: Vec<Rate>,
+    pub totals: Totals,
+    /// By key: bounds that break their promises before any candidate comes, and may stay as they are.
+    excused: FxHashMap<u64, Time>,
+    /// For explaining refusals.
+    pub with_all_levels: OnceCell<Option<Network>>,
     work: usize,
 }
 
@@ -37,8 +48,7 @@ pub fn admit(
     candidates: &[Claim],
     patience: Patience,
 ) -> Vec<Option<Refusal>> {
-    let mut admission = Admission::new(network);
-    settled.into_iter().for_each(|claim| admission.push(claim));
+    let mut admission = Admission::holding(network, settled);
     let mut verdicts = Vec::with_capacity(candidates.len());
     let mut refused: FxHashMap<(SliceId, &[LinkId]), Refusal> = FxHashMap::default();
     let mut run = candidates.len();
@@ -67,25 +77,77 @@ impl<'a> Admission<'a> {
             network,
             admitted: Vec::new(),
             loads: vec![Rate::ZERO; network.links.len()],
+            totals: Totals::default(),
+            excused: FxHashMap::default(),
+            with_all_levels: OnceCell::new(),
             work: 0,
         }
     }
 
+    /// With the slices' totals kept.
+    pub fn holding(network: &'a Network, settled: impl IntoIterator<Item = Claim>) -> Self {
+        let mut admission = Self::new(network);
+        settled.into_iter().for_each(|claim| admission.push(claim));
+        for (id, slice) in network.slices.iter().enumerate() {
+            if slice.total_min_rate > Rate::ZERO {
+                admission.totals.keep(network, id);
+            }
+        }
+        if admission.totals.keeps_any() {
+            let (claims, bounds, broken) = admission.analyse();
+            admission.excused = broken
+                .into_iter()
+                .map(|it| (claims[it].key, bounds[it].time * (1.0 + 1e-9)))
+                .collect();
+        }
+        admission
+    }
+
+    /// The admitted claims and then the unused totals, their bounds, and whose promises break.
+    pub fn analyse(&self) -> (Cow<'_, [Claim]>, Vec<Delay>, Vec<usize>) {
+        let mut claims = Cow::Borrowed(&self.admitted[..]);
+        self.totals.stand_ins(self.network).for_each(|claim| claims.to_mut().push(claim));
+        let analysis = Analysis::new(self.network, &claims);
+        let bounds = analysis.bounds(&analysis.min_rates());
+        let mut broken = analysis.broken(&bounds);
+        broken.retain(|&index| {
+            self.excused.get(&claims[index].key).is_none_or(|it| bounds[index].time > *it)
+        });
+        (claims, bounds, broken)
+    }
+
+    /// What the link has given away, and keeps for the totals of slices other than `own`.
+    fn booked(&self, link: LinkId, own: Option<SliceId>) -> Rate {
+        self.loads[link] + self.totals.kept_from(self.network, link, own)
+    }
+
+    pub fn is_overbooked(&self, link: LinkId) -> bool {
+        !has_room(self.network, link, self.booked(link, None))
+    }
+
+    pub fn left_for(&self, slice: SliceId, link: LinkId) -> Rate {
+        (capacity(self.network, link) - self.booked(link, Some(slice))).max(Rate::ZERO)
+    }
+
     pub fn push(&mut self, claim: Claim) {
+        self.totals.count(self.network, &claim, 1);
         claim.path.rated.iter().for_each(|&link| self.loads[link] += claim.min_rate);
         self.admitted.push(claim);
     }
 
     pub fn truncate(&mut self, count: usize) {
         for claim in self.admitted.drain(count..) {
+            self.totals.count(self.network, &claim, -1);
             claim.path.rated.iter().for_each(|&link| self.loads[link] -= claim.min_rate);
         }
     }
 
     pub fn full_link(&self, claim: &Claim) -> Option<LinkId> {
+        let own = is_of_slice(claim.key).then_some(claim.slice);
         let is_full =
-            |link: &LinkId| !has_room(self.network, *link, self.loads[*link] + claim.min_rate);
-        claim.path.rated.iter().copied().find(is_full)
+            |&link: &LinkId| !has_room(self.network, link, self.booked(link, own) + claim.min_rate);
+        let capped = self.totals.ceiling_in_the_way(self.network, claim).map(|(link, _)| link);
+        capped.or_else(|| claim.path.rated.iter().copied().find(is_full))
     }
 
     /// Keeps the claims if they all fit.
@@ -96,10 +158,7 @@ impl<'a> Admission<'a> {
             self.push(claim.clone());
             fits
         });
-        let fits = has_capacity && {
-            let analysis = Analysis::new(self.network, &self.admitted);
-            analysis.broken(&analysis.bounds(&analysis.min_rates())).is_empty()
-        };
+        let fits = has_capacity && self.analyse().2.is_empty();
         let hops = self.admitted.iter().map(|claim| claim.path.rated.len() + 1).sum::<usize>();
         self.work += hops + self.loads.len();
         if !fits {
@@ -126,19 +185,18 @@ impl<'a> Admission<'a> {
                     }
                 }
             }
-            let analysis = Analysis::new(self.network, &self.admitted);
-            let broken = analysis.broken(&analysis.bounds(&analysis.min_rates()));
+            let (analysed, _, broken) = self.analyse();
             if broken.is_empty() || inside.is_empty() {
                 break;
             }
             let quota = 1.5_f64.powi(round as i32) as usize;
             let mut to_drop = vec![(0, 0); self.loads.len()];
             for &victim in &broken {
-                let victim = &self.admitted[victim];
+                let victim = &analysed[victim];
                 victim.path.rated.iter().for_each(|&link| to_drop[link] = (quota, victim.key));
             }
             // A promise can also be broken from upstream, or on a path without a rated link.
-            let mut anywhere = (quota >> 8, self.admitted[broken[0]].key);
+            let mut anywhere = (quota >> 8, analysed[broken[0]].key);
             for (position, &index) in inside.iter().enumerate().rev() {
                 let rated = &claims[index].path.rated;
                 let link = rated.iter().copied().find(|&link| to_drop[link].0 > 0);

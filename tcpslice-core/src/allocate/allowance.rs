@@ -1,68 +1,139 @@
-//! The pool of the slices without `messages`.
+//! What the promises leave spare, as more token buckets for each level of each link.
 //!
 //! A newcomer's first packets leave before any controller can know of them, and a reply is larger
-//! than a burst. What the promises leave spare is set aside for such packets, as one more token
-//! bucket on each link.
+//! than a burst. One bucket is the pool for such packets of the slices without `messages`. Another
+//! lets a level's ACKs and handshakes pass the data of the levels under it.
 
 use super::Analysis;
 use crate::calculus::{Bucket, Delay};
-use crate::network::{LinkId, Network};
+use crate::network::{Level, LinkId, Network};
 use crate::units::{Rate, Time};
 
 const MOST_PACKETS: u32 = 64;
 const HALVINGS: usize = 2;
+/// About ten ACKs.
+const SIGNAL_PACKETS: f64 = 0.5;
 
-/// A bucket for each link, and the bounds that hold with them. `rates` must keep every promise.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Spare {
+    pub data: Bucket,
+    pub signals: Bucket,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Size {
+    packets: u32,
+    has_signals: bool,
+}
+
+/// The first level's pool for each link, and the bounds that hold with all spare buckets.
+/// `rates` must keep every promise.
 pub fn spare_buckets(analysis: &Analysis<'_>, rates: &[Rate]) -> (Vec<Bucket>, Vec<Delay>) {
+    let (spare, bounds) = spare_by_level(analysis, rates);
+    (spare.into_iter().map(|levels| levels[0].data).collect(), bounds)
+}
+
+/// By link and level.
+pub(crate) fn spare_by_level(
+    analysis: &Analysis<'_>,
+    rates: &[Rate],
+) -> (Vec<[Spare; Level::COUNT]>, Vec<Delay>) {
     let (network, without) = (analysis.network, analysis.bounds(rates));
-    // Powers of two change seldom, and so seldom need sending.
-    let fitting = |link: LinkId, wait: Time| {
-        let packets = (network.links[link].rate * wait / network.control.max_packet) as u32;
-        1 << packets.clamp(1, MOST_PACKETS).ilog2()
+    let mut sizes = first_sizes(analysis, rates, &without);
+    let parts = 2 * network.levels().len() - 1;
+    let buckets = |sizes: &[[Size; Level::COUNT]]| -> Vec<[Spare; Level::COUNT]> {
+        let of_link = |(link, levels): (LinkId, &[Size; Level::COUNT])| {
+            let rate = left_by_utilization(network, link) * (parts as f64).recip();
+            levels.map(|size| Spare {
+                data: bucket(network, size.packets.into(), rate),
+                signals: bucket(network, if size.has_signals { SIGNAL_PACKETS } else { 0.0 }, rate),
+            })
+        };
+        sizes.iter().enumerate().map(of_link).collect()
     };
-    // A full pool must not make its own packets late.
-    let sharing = network.slices.iter().filter(|slice| slice.messages.is_none());
-    let tightest = sharing.map(|slice| slice.delay).fold(Time::INFINITE, Time::min);
-    let mut packets: Vec<u32> =
-        (0..network.links.len()).map(|link| fitting(link, tightest * 0.5)).collect();
-    for (claim, bound) in analysis.claims.iter().zip(&without) {
-        let for_each_hop = (claim.delay - bound.time) * (0.5 / claim.path.rated.len() as f64);
-        for &link in &claim.path.rated {
-            packets[link] = packets[link].min(fitting(link, for_each_hop));
-        }
-    }
-    let buckets = |packets: &[u32]| {
-        packets
-            .iter()
-            .enumerate()
-            .map(|(link, &count)| bucket(network, link, count))
-            .collect::<Vec<_>>()
-    };
-    for round in 0..=HALVINGS + 1 {
-        let tried = buckets(&packets);
-        let bounds = analysis.bounds_beside(rates, |link| tried[link]);
+    for round in 0..=HALVINGS + 2 {
+        let tried = buckets(&sizes);
+        let bounds = analysis.bounds_with(rates, |link, level| {
+            let Spare { data, signals } = tried[link][level.index()];
+            data + signals
+        });
         let broken = analysis.broken(&bounds);
         if broken.is_empty() {
             return (tried, bounds);
         }
-        let before = packets.clone();
-        for &link in broken.iter().flat_map(|&flow| &analysis.claims[flow].path.rated) {
-            packets[link] = if round < HALVINGS { before[link] / 2 } else { 0 };
+        let before = sizes.clone();
+        for flow in broken {
+            for &link in &analysis.claims[flow].path.rated {
+                for level in 0..=analysis.levels[flow].index() {
+                    let Size { packets, has_signals } = before[link][level];
+                    sizes[link][level] = Size {
+                        packets: if round < HALVINGS { packets / 2 } else { 0 },
+                        has_signals: has_signals && round <= HALVINGS,
+                    };
+                }
+            }
         }
     }
-    analysis.links.iter().for_each(|&link| packets[link] = 0);
-    (buckets(&packets), without)
+    analysis.links.iter().for_each(|&link| sizes[link] = Default::default());
+    (buckets(&sizes), without)
+}
+
+fn first_sizes(
+    analysis: &Analysis<'_>,
+    rates: &[Rate],
+    bounds: &[Delay],
+) -> Vec<[Size; Level::COUNT]> {
+    let (network, levels) = (analysis.network, analysis.network.levels());
+    let loads = analysis.loads_down_to(rates);
+    // Powers of two change seldom, and so seldom need sending.
+    let fitting = |link: LinkId, level: Level, wait: Time| {
+        let above = level.index().checked_sub(1).map_or(Rate::ZERO, |it| loads[link][it]);
+        let packets =
+            ((network.links[link].rate - above) * wait / network.control.max_packet) as u32;
+        1 << packets.clamp(1, MOST_PACKETS).ilog2()
+    };
+    // A full pool must not make its own packets late.
+    let mut tightest = [None::<Time>; Level::COUNT];
+    for slice in network.slices.iter().filter(|slice| slice.messages.is_none()) {
+        let least = &mut tightest[slice.level.index()];
+        *least = Some(least.map_or(slice.delay, |least| least.min(slice.delay)));
+    }
+    let of_link = |link: LinkId| {
+        Level::ALL.map(|level| {
+            // Agents of format 1 have no other room for a newcomer than the one level's.
+            let wait = tightest[level.index()]
+                .or((levels.len() == 1 && level == Level::FIRST).then_some(Time::INFINITE));
+            Size {
+                packets: wait.map_or(0, |wait| fitting(link, level, wait * 0.5)),
+                has_signals: level.index() + 1 < levels.len(),
+            }
+        })
+    };
+    let mut sizes: Vec<_> = (0..network.links.len()).map(of_link).collect();
+    for ((claim, bound), level) in analysis.claims.iter().zip(bounds).zip(&analysis.levels) {
+        let for_each_hop = (claim.delay - bound.time) * (0.5 / claim.path.rated.len() as f64);
+        for &link in &claim.path.rated {
+            for size in &mut sizes[link][..=level.index()] {
+                size.packets = size.packets.min(fitting(link, *level, for_each_hop));
+            }
+        }
+    }
+    sizes
 }
 
 /// Half of what `utilization` leaves; the other half stays with the other queues.
-pub(crate) fn least_spare_rate(network: &Network, link: LinkId) -> Rate {
+fn left_by_utilization(network: &Network, link: LinkId) -> Rate {
     network.links[link].rate * ((1.0 - network.control.utilization) / 2.0)
 }
 
-fn bucket(network: &Network, link: LinkId, packets: u32) -> Bucket {
-    let rate = least_spare_rate(network, link);
-    if packets == 0 || !rate.is_finite() || rate <= Rate::ZERO {
+/// Of one level's pool.
+pub(crate) fn least_spare_rate(network: &Network, link: LinkId) -> Rate {
+    left_by_utilization(network, link) * ((2 * network.levels().len() - 1) as f64).recip()
+}
+
+fn bucket(network: &Network, packets: f64, rate: Rate) -> Bucket {
+    if packets == 0.0 || !rate.is_finite() || rate <= Rate::ZERO {
         return Bucket::default();
     }
-    Bucket { burst: network.control.max_packet * f64::from(packets), rate }
+    Bucket { burst: network.control.max_packet * packets, rate }
 }

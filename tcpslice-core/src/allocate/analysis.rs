@@ -2,7 +2,7 @@
 
 use super::Claim;
 use crate::calculus::{Bucket, Delay, Graph, Method, Model, RateLatency, Scheduling, Server};
-use crate::network::{Bound, LinkId, Network};
+use crate::network::{Bound, Level, LinkId, Network};
 use crate::units::{Data, Rate, Time};
 
 pub struct Analysis<'a> {
@@ -10,40 +10,46 @@ pub struct Analysis<'a> {
     pub claims: &'a [Claim],
     /// The links that the claims use.
     pub links: Vec<LinkId>,
+    /// By claim.
+    pub(super) levels: Vec<Level>,
     kind: Kind,
 }
 
 enum Kind {
     /// Each bound is the claim's numerator over its residual rate.
-    Formula {
-        numerators: Vec<Data>,
-    },
-    Calculus {
-        graph: Graph,
-        servers: Vec<Server>,
-    },
+    Formula { numerators: Vec<Data> },
+    /// By level.
+    Calculus(Vec<Tier>),
 }
+
+/// The claims of one level. They keep it on all their hops, so each level is a network of its own,
+/// whose links serve it with what the levels above leave.
+struct Tier {
+    members: Vec<usize>,
+    graph: Graph,
+}
+
+/// By link and level: what that level and those above it have.
+type Crowds = Vec<[(u32, Data); Level::COUNT]>;
 
 impl<'a> Analysis<'a> {
     pub fn new(network: &'a Network, claims: &'a [Claim]) -> Self {
-        let mut crowds = vec![(0_u32, Data::ZERO); network.links.len()];
-        for claim in claims {
-            for &link in &claim.path.rated {
-                crowds[link] = (crowds[link].0 + 1, crowds[link].1.max(claim.burst));
-            }
-        }
-        let links: Vec<LinkId> = (0..crowds.len()).filter(|&link| crowds[link].0 > 0).collect();
-        let kind = if network.control.bound.is_sound() {
+        let levels: Vec<Level> = claims.iter().map(|claim| claim.level(network)).collect();
+        let mut is_used = vec![false; network.links.len()];
+        claims.iter().flat_map(|claim| &claim.path.rated).for_each(|&link| is_used[link] = true);
+        let links: Vec<LinkId> = (0..is_used.len()).filter(|&link| is_used[link]).collect();
+        let tier = |&level: &Level| {
+            let members: Vec<usize> = (0..claims.len()).filter(|&it| levels[it] == level).collect();
             // Each link has one more flow of its own, which stands for traffic that is not admitted yet.
-            let paths = claims.iter().map(|claim| &claim.path.rated[..]).chain(links.chunks(1));
-            Kind::Calculus {
-                graph: Graph::new(crowds.len(), paths.enumerate()),
-                servers: servers(network),
-            }
-        } else {
-            Kind::Formula { numerators: numerators(network, claims, &crowds) }
+            let paths = members.iter().map(|&it| &claims[it].path.rated[..]).chain(links.chunks(1));
+            Tier { graph: Graph::new(is_used.len(), paths.enumerate()), members }
         };
-        Self { network, claims, links, kind }
+        let kind = if network.control.bound.is_sound() {
+            Kind::Calculus(network.levels().iter().map(tier).collect())
+        } else {
+            Kind::Formula { numerators: numerators(network, claims, &levels) }
+        };
+        Self { network, claims, links, levels, kind }
     }
 
     pub fn min_rates(&self) -> Vec<Rate> {
@@ -59,20 +65,30 @@ impl<'a> Analysis<'a> {
         loads
     }
 
-    /// For each claim, the least that the others leave of any link on its path.
+    /// By link and level: what that level and those above it take.
+    pub(super) fn loads_down_to(&self, rates: &[Rate]) -> Vec<[Rate; Level::COUNT]> {
+        let mut loads = vec![[Rate::ZERO; Level::COUNT]; self.network.links.len()];
+        for ((claim, level), &rate) in self.claims.iter().zip(&self.levels).zip(rates) {
+            for &link in &claim.path.rated {
+                loads[link][level.index()..].iter_mut().for_each(|load| *load += rate);
+            }
+        }
+        loads
+    }
+
+    /// For each claim, the least that the others of its level and above leave of a link on its path.
     pub fn residuals(&self, rates: &[Rate]) -> Vec<Rate> {
-        let (loads, everyone) = (self.loads(rates), rates.iter().copied().sum::<Rate>());
+        let loads = self.loads_down_to(rates);
         let coarse = self.network.control.bound == Bound::PaperCoarse;
-        let left = |link: &LinkId| {
-            self.network.links[*link].rate - if coarse { everyone } else { loads[*link] }
+        let everyone = coarse.then(|| rates.iter().copied().sum::<Rate>());
+        let least = |((claim, level), &own): ((&Claim, &Level), &Rate)| {
+            let left = |&link: &LinkId| {
+                self.network.links[link].rate - everyone.unwrap_or(loads[link][level.index()])
+            };
+            (claim.path.rated.iter().map(left).fold(Rate::INFINITE, Rate::min) + own)
+                .max(Rate::ZERO)
         };
-        let least =
-            |claim: &Claim| claim.path.rated.iter().map(left).fold(Rate::INFINITE, Rate::min);
-        self.claims
-            .iter()
-            .zip(rates)
-            .map(|(claim, &own)| (least(claim) + own).max(Rate::ZERO))
-            .collect()
+        self.claims.iter().zip(&self.levels).zip(rates).map(least).collect()
     }
 
     /// The residual rate that each claim needs, where a formula says so.
@@ -88,8 +104,19 @@ impl<'a> Analysis<'a> {
         self.bounds_beside(rates, |_| Bucket::default())
     }
 
-    /// With more traffic in each link's guaranteed queue. The paper's formulas take no notice of it.
+    /// With more traffic in each link's first level. The paper's formulas take no notice of it.
     pub fn bounds_beside(&self, rates: &[Rate], extra: impl Fn(LinkId) -> Bucket) -> Vec<Delay> {
+        self.bounds_with(
+            rates,
+            |link, level| if level == Level::FIRST { extra(link) } else { Bucket::default() },
+        )
+    }
+
+    pub(super) fn bounds_with(
+        &self,
+        rates: &[Rate],
+        extra: impl Fn(LinkId, Level) -> Bucket,
+    ) -> Vec<Delay> {
         let mut delays: Vec<Delay> = match &self.kind {
             Kind::Formula { numerators } => {
                 let estimate = |(&data, residual): (&Data, Rate)| Delay {
@@ -98,24 +125,37 @@ impl<'a> Analysis<'a> {
                 };
                 numerators.iter().zip(self.residuals(rates)).map(estimate).collect()
             }
-            Kind::Calculus { graph, servers } => {
-                let own = self
-                    .claims
-                    .iter()
-                    .zip(rates)
-                    .map(|(claim, &rate)| Bucket { burst: claim.burst, rate });
-                let arrivals: Vec<Bucket> =
-                    own.chain(self.links.iter().copied().map(extra)).collect();
-                let fifo = self.network.control.bound == Bound::Fifo;
-                let scheduling = if fifo { Scheduling::Fifo } else { Scheduling::Blind };
-                Model { graph, scheduling, servers, arrivals: &arrivals, shapes: None }.delays()
-            }
+            Kind::Calculus(tiers) => self.through_levels(tiers, rates, extra),
         };
-        delays.truncate(self.claims.len());
         delays
             .iter_mut()
             .zip(self.claims)
             .for_each(|(delay, claim)| delay.time += claim.path.latency);
+        delays
+    }
+
+    fn through_levels(
+        &self,
+        tiers: &[Tier],
+        rates: &[Rate],
+        extra: impl Fn(LinkId, Level) -> Bucket,
+    ) -> Vec<Delay> {
+        let fifo = self.network.control.bound == Bound::Fifo;
+        let scheduling = if fifo { Scheduling::Fifo } else { Scheduling::Blind };
+        let mut delays = vec![Delay::UNBOUNDED; self.claims.len()];
+        let mut above = vec![Bucket::default(); self.network.links.len()];
+        for (Tier { members, graph }, level) in tiers.iter().zip(Level::ALL) {
+            let own =
+                members.iter().map(|&it| Bucket { burst: self.claims[it].burst, rate: rates[it] });
+            let arrivals: Vec<Bucket> =
+                own.chain(self.links.iter().map(|&it| extra(it, level))).collect();
+            let servers = &servers(self.network, &above);
+            let (found, loads) =
+                Model { graph, scheduling, servers, arrivals: &arrivals, shapes: None }
+                    .delays_and_loads();
+            members.iter().zip(found).for_each(|(&member, delay)| delays[member] = delay);
+            above.iter_mut().zip(loads).for_each(|(above, load)| *above = *above + load);
+        }
         delays
     }
 
@@ -133,8 +173,8 @@ impl<'a> Analysis<'a> {
     }
 
     pub(super) fn cycle_before(&self, claim: usize) -> Option<Vec<LinkId>> {
-        let Kind::Calculus { graph, .. } = &self.kind else { return None };
-        graph.cycle_before(*self.claims[claim].path.rated.last()?)
+        let Kind::Calculus(tiers) = &self.kind else { return None };
+        tiers[self.levels[claim].index()].graph.cycle_before(*self.claims[claim].path.rated.last()?)
     }
 }
 
@@ -146,24 +186,35 @@ pub(super) fn has_room(network: &Network, link: LinkId, load: Rate) -> bool {
     load <= capacity(network, link) * (1.0 + 1e-12)
 }
 
-/// The guaranteed queue can find one packet of another class on the wire.
-fn servers(network: &Network) -> Vec<Server> {
+/// A level can find one packet of another on the wire, and waits for all that the levels `above` bring.
+fn servers(network: &Network, above: &[Bucket]) -> Vec<Server> {
     let packet = network.control.max_packet;
-    let server = |rate: Rate| Server {
-        service: RateLatency { rate, latency: packet / rate },
-        packet_time: packet / rate,
-        line: Some(Bucket { burst: packet, rate }),
+    let server = |rate: Rate, above: &Bucket| {
+        let left = (rate - above.rate).max(Rate::ZERO);
+        Server {
+            service: RateLatency { rate: left, latency: (packet + above.burst) / left },
+            packet_time: packet / rate,
+            line: Some(Bucket { burst: packet, rate }),
+        }
     };
-    network.links.iter().map(|link| server(link.rate)).collect()
+    network.links.iter().zip(above).map(|(link, above)| server(link.rate, above)).collect()
 }
 
 /// (H(N − 1) + 1)σ + H·l. The paper has one σ; where bursts differ, this takes the largest met.
-fn numerators(network: &Network, claims: &[Claim], crowds: &[(u32, Data)]) -> Vec<Data> {
+fn numerators(network: &Network, claims: &[Claim], levels: &[Level]) -> Vec<Data> {
+    let mut crowds: Crowds = vec![Default::default(); network.links.len()];
+    for (claim, level) in claims.iter().zip(levels) {
+        for &link in &claim.path.rated {
+            for crowd in &mut crowds[link][level.index()..] {
+                *crowd = (crowd.0 + 1, crowd.1.max(claim.burst));
+            }
+        }
+    }
     let control = &network.control;
     let everyone =
         (claims.len() as u32, claims.iter().map(|claim| claim.burst).fold(Data::ZERO, Data::max));
-    let numerator = |claim: &Claim| {
-        let met = claim.path.rated.iter().map(|&link| crowds[link]);
+    let numerator = |(claim, level): (&Claim, &Level)| {
+        let met = claim.path.rated.iter().map(|&link| crowds[link][level.index()]);
         let Some(met) = met.reduce(|a, b| (a.0.max(b.0), a.1.max(b.1))) else { return Data::ZERO };
         let (flows, burst) = if control.bound == Bound::PaperCoarse { everyone } else { met };
         let hops = claim.path.rated.len() as f64;
@@ -171,5 +222,5 @@ fn numerators(network: &Network, claims: &[Claim], crowds: &[(u32, Data)]) -> Ve
             if control.bound == Bound::Paper { control.max_packet * hops } else { Data::ZERO };
         burst * (hops * f64::from(flows - 1) + 1.0) + packets
     };
-    claims.iter().map(numerator).collect()
+    claims.iter().zip(levels).map(numerator).collect()
 }

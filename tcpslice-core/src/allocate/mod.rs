@@ -6,7 +6,9 @@
 mod admission;
 mod allowance;
 mod analysis;
+mod budgets;
 mod fairness;
+pub(crate) mod keys;
 mod link;
 pub(crate) mod pools;
 pub mod prices;
@@ -14,19 +16,21 @@ pub mod problem;
 mod refusal;
 pub mod solver;
 mod sound;
+mod totals;
 
 use std::sync::Arc;
 
 pub use self::admission::{Patience, admit};
-pub(crate) use self::allowance::least_spare_rate;
 pub use self::allowance::spare_buckets;
+pub(crate) use self::allowance::{Spare, least_spare_rate, spare_by_level};
 pub use self::analysis::Analysis;
 use self::prices::Prices;
 use self::problem::Problem;
 pub use self::refusal::Refusal;
 use self::solver::Solver;
+pub(crate) use self::totals::raise_minimums;
 use crate::calculus::Bucket;
-use crate::network::{LinkId, Path, Slice, SliceId};
+use crate::network::{Level, LinkId, Network, Path, Slice, SliceId};
 use crate::units::{Data, Rate, Time};
 
 /// One connection's terms, on its path.
@@ -53,6 +57,10 @@ impl Claim {
     #[must_use]
     pub fn wanting(self, demand: Rate) -> Self {
         Self { max_rate: self.max_rate.min(demand).max(self.min_rate), ..self }
+    }
+
+    pub(crate) fn level(&self, network: &Network) -> Level {
+        network.slices.get(self.slice).map_or(Level::FIRST, |slice| slice.level)
     }
 
     /// For one whose rate and burst cannot be changed.
@@ -106,12 +114,22 @@ impl Allocation {
         Self { cut_for: vec![None; rates.len()], rates, problem, prices }
     }
 
+    /// Whether its slice's `total_max_rate` on the link sets more of its price than the link does.
+    pub(crate) fn is_held_by_total(&self, flow: usize, link: LinkId) -> bool {
+        let (problem, prices) = (&self.problem, &self.prices);
+        problem.members_of(flow).map(|member| problem.resource_of(member)).any(|resource| {
+            problem.is_total(resource)
+                && problem.link_of(resource) == Some(link)
+                && prices.resources[resource] > prices.capacity_price(problem, link)
+        })
+    }
+
     /// The limit of each claim: the constraint with the largest part in its price.
     pub fn limits(&self) -> Vec<Limit> {
         let (problem, prices) = (&self.problem, &self.prices);
         let mut largest = vec![(0.0, Limit::MaxRate); self.rates.len()];
         for (index, resource) in problem.resources.iter().enumerate() {
-            let link = Some(index).filter(|_| resource.capacity.is_finite());
+            let link = problem.link_of(index);
             let capacity_price = prices.capacity_price(problem, index);
             let mut dearest: Vec<usize> =
                 resource.members.clone().filter(|&m| prices.rebates[m] > 0.0).collect();
@@ -120,11 +138,11 @@ impl Allocation {
                 let delay_price = prices.resources[index] - capacity_price - prices.rebates[member];
                 let protected = dearest.iter().find(|&&other| other != member);
                 let parts = [
-                    Some((capacity_price, Limit::Capacity(index))),
+                    link.map(|link| (capacity_price, Limit::Capacity(link))),
                     protected.map(|&other| {
                         (delay_price, Limit::Delay { of: problem.flow_of(other), link })
                     }),
-                    Some((prices.fairness[member], Limit::Fairness(index))),
+                    link.map(|link| (prices.fairness[member], Limit::Fairness(link))),
                 ];
                 let held = &mut largest[problem.flow_of(member)];
                 *held =

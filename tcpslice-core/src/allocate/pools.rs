@@ -5,50 +5,28 @@
 //! the sum of its hops' bounds; `docs/bounds.md` has the derivation.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use super::Claim;
 use super::admission::Admission;
+use super::budgets::{self, Budget, one_hop};
+use super::keys::Owner;
 use super::refusal::four_digits;
 use crate::calculus::Bucket;
-use crate::network::{LinkId, Messages, Network, Path, SliceId};
+use crate::network::{Level, LinkId, Messages, Network, Path, SliceId};
 use crate::units::{Data, Rate, Time};
-
-/// Keys from here up belong to no connection. They sort after all that do.
-const POOLS: u64 = 1 << 62;
-const HELD: u64 = 1 << 63;
-const SPARES: u64 = HELD | POOLS;
 
 const LONGEST_DELAY: Time = Time(3600.0);
 const BISECTIONS: usize = 28;
 
-pub(crate) fn pool_key(slice: SliceId, link: LinkId) -> u64 {
-    POOLS | (slice as u64) << 32 | link as u64
+fn pool_key(slice: SliceId, link: LinkId) -> u64 {
+    Owner::Pool(slice).key(link)
 }
 
-pub(crate) fn is_connection(key: u64) -> bool {
-    key < POOLS
-}
-
-pub(crate) fn slice_of_pool(key: u64) -> Option<SliceId> {
-    (POOLS..HELD).contains(&key).then_some(((key ^ POOLS) >> 32) as SliceId)
-}
-
-/// `None` for the key of a connection.
-pub(crate) fn name_of_pool(network: &Network, key: u64) -> Option<String> {
-    let holder = slice_of_pool(key).map_or("new connections", |slice| &network.slices[slice].name);
-    (!is_connection(key)).then(|| format!("the pool of {holder}"))
-}
-
-fn one_hop(link: LinkId) -> Arc<Path> {
-    Arc::new(Path { links: vec![link], rated: vec![link], latency: Time::ZERO })
-}
-
-/// Up to `wanted` more for the pool of the slices without `messages`. It competes as one flow.
-pub(crate) fn spare_claim(network: &Network, link: LinkId, wanted: Rate) -> Claim {
+/// Up to `wanted` more for the pool of a level's slices without `messages`. It competes as one flow.
+pub(crate) fn spare_claim(network: &Network, link: LinkId, level: Level, wanted: Rate) -> Claim {
     Claim {
-        key: SPARES | link as u64,
-        slice: 0,
+        key: Owner::Spare(level).key(link),
+        slice: network.slice_at(level),
         path: one_hop(link),
         delay: Time::INFINITE,
         min_rate: Rate::ZERO,
@@ -58,25 +36,21 @@ pub(crate) fn spare_claim(network: &Network, link: LinkId, wanted: Rate) -> Clai
     }
 }
 
-/// What a link whose router cannot be told anything may still be letting through.
-pub(crate) fn held_claim(network: &Network, link: LinkId, held: Bucket) -> Claim {
-    Claim { key: HELD | link as u64, ..spare_claim(network, link, Rate::ZERO).fixed_at(held) }
-}
-
-pub(crate) fn is_spare(key: u64) -> bool {
-    key >= SPARES
+pub(crate) fn held_claim(network: &Network, link: LinkId, level: Level, held: Bucket) -> Claim {
+    let claim = spare_claim(network, link, level, Rate::ZERO).fixed_at(held);
+    Claim { key: Owner::Held(level).key(link), ..claim }
 }
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Pools {
     /// In the order of their keys. They fit together.
     pub claims: Vec<Claim>,
-    /// The slices whose pools do not fit beside those before them, and why.
+    /// The slices whose pools or totals do not fit beside those before them, and why.
     pub refused: BTreeMap<SliceId, String>,
 }
 
 impl Network {
-    /// Fails, with what would fit, if the links cannot carry the slices' `messages` in time.
+    /// Fails, with what would fit, if the links cannot carry the slices' `messages` and totals.
     pub fn check_pools(&self) -> Result<(), String> {
         Pools::new(self).check(self)
     }
@@ -89,10 +63,18 @@ impl Pools {
             Some(Wish { slice: id, messages: slice.messages?, delay: slice.delay })
         });
         let wishes: Vec<Wish> = wishes.collect();
-        if wishes.is_empty() {
-            return Self::default();
-        }
         let (mut admission, mut refused) = (Admission::new(network), BTreeMap::new());
+        for (id, slice) in network.slices.iter().enumerate() {
+            if slice.total_min_rate > Rate::ZERO
+                && let Err(reason) = keep_total(&mut admission, id)
+            {
+                admission.totals.give_up(id);
+                refused.insert(id, reason);
+            }
+        }
+        if wishes.is_empty() {
+            return Self { claims: Vec::new(), refused };
+        }
         let all: Option<Vec<Vec<Claim>>> = wishes.iter().map(|wish| wish.claims(network)).collect();
         if !all.is_some_and(|all| admission.try_all(&all.concat())) {
             for wish in wishes {
@@ -135,7 +117,9 @@ impl Pools {
         let ways = network.slices[slice].ways.iter();
         let bounds = ways.map(|way| bound_along(way));
         let worst = bounds.reduce(|a, b| Some(a?.max(b?))).flatten();
-        worst.filter(|_| !self.refused.contains_key(&slice))
+        worst.filter(|_| {
+            network.slices[slice].messages.is_some() && !self.refused.contains_key(&slice)
+        })
     }
 }
 
@@ -148,6 +132,30 @@ pub(crate) fn message_bound_along(
     Some(hops? + path.latency)
 }
 
+fn keep_total(admission: &mut Admission<'_>, id: SliceId) -> Result<(), String> {
+    let (network, slice) = (admission.network, &admission.network.slices[id]);
+    let total = format!("its total_min_rate of {}", slice.total_min_rate);
+    if !admission.totals.keep(network, id) {
+        return Err(format!("{total} cannot be kept on a path whose latency is above its delay"));
+    }
+    let mut links = slice.ways.iter().flat_map(|way| &way.rated);
+    if let Some(&link) = links.find(|&&link| admission.is_overbooked(link)) {
+        let (name, left) = (network.link_name(link), admission.left_for(id, link));
+        return Err(format!("{total} does not fit on link {name}, which has {left} left for it"));
+    }
+    let (claims, bounds, broken) = admission.analyse();
+    broken.first().map_or(Ok(()), |&index| {
+        let victim = &claims[index];
+        Err(format!(
+            "with {total}, link {} would delay slice {} by {}, and can have only {} of its delay",
+            network.link_name(victim.path.rated[0]),
+            network.slices[victim.slice].name,
+            bounds[index].time,
+            victim.delay
+        ))
+    })
+}
+
 /// What one slice asks for.
 #[derive(Clone, Copy)]
 struct Wish {
@@ -157,51 +165,20 @@ struct Wish {
 }
 
 impl Wish {
-    /// Each way splits what its latency leaves as a frame's time on its links does. `None` if
-    /// that is nothing.
-    fn budgets(&self, network: &Network) -> Option<BTreeMap<LinkId, Time>> {
-        let mut budgets = BTreeMap::new();
-        let slowness = |link: &LinkId| 1.0 / network.links[*link].rate.0;
-        for way in &network.slices[self.slice].ways {
-            let left = Some(self.delay - way.latency).filter(|left| *left >= Time::ZERO)?;
-            let whole: f64 = way.rated.iter().map(slowness).sum();
-            for link in &way.rated {
-                let budget = budgets.entry(*link).or_insert(Time::INFINITE);
-                *budget = budget.min(left * (slowness(link) / whole));
-            }
-        }
-        Some(budgets)
-    }
-
     fn claims(&self, network: &Network) -> Option<Vec<Claim>> {
-        let (slice, budgets) = (&network.slices[self.slice], self.budgets(network)?);
-        // The soonest and the latest that a message can reach each link, after its write.
-        let mut reached: BTreeMap<LinkId, (Time, Time)> = BTreeMap::new();
-        for way in &slice.ways {
-            let (mut soonest, mut latest) = (Time::ZERO, Time::ZERO);
-            for link in &way.links {
-                if let Some(&budget) = budgets.get(link) {
-                    let span = reached.entry(*link).or_insert((soonest, latest));
-                    *span = (span.0.min(soonest), span.1.max(latest));
-                    latest += budget;
-                }
-                soonest += network.links[*link].latency;
-                latest += network.links[*link].latency;
-            }
-        }
         let max_packet = network.control.max_packet;
         let rate = self.messages.rate(max_packet);
-        let claim = |(link, (soonest, latest)): (LinkId, (Time, Time))| Claim {
+        let claim = |Budget { link, delay, jitter }| Claim {
             key: pool_key(self.slice, link),
             slice: self.slice,
             path: one_hop(link),
-            delay: budgets[&link],
+            delay,
             min_rate: rate,
             max_rate: rate,
-            burst: self.messages.burst(max_packet) + rate * (latest - soonest),
-            weight: slice.weight,
+            burst: self.messages.burst(max_packet) + rate * jitter,
+            weight: network.slices[self.slice].weight,
         };
-        Some(reached.into_iter().map(claim).collect())
+        Some(budgets::split(network, self.slice, self.delay)?.into_iter().map(claim).collect())
     }
 
     fn fits(&self, admission: &mut Admission<'_>) -> bool {
@@ -248,7 +225,11 @@ impl Wish {
             }),
         ];
         let fixes: Vec<String> = fixes.into_iter().flatten().collect();
-        let beside = if admission.admitted.is_empty() { "" } else { " beside the other pools" };
+        let beside = if admission.admitted.is_empty() && !admission.totals.keeps_any() {
+            ""
+        } else {
+            " beside the other pools and totals"
+        };
         format!(
             "its messages ({} of {} at once, {} a second) cannot all arrive within {}{beside}; {}",
             messages.at_once,

@@ -26,11 +26,13 @@ impl Prices {
     /// These prices of the problem `old`, for those flows and resources that `new` has too.
     pub fn carried(&self, old: &Problem, new: &Problem) -> Self {
         let mut prices = Self::zero(new);
-        for (index, (before, after)) in old.resources.iter().zip(&new.resources).enumerate() {
-            if after.members.is_empty() {
+        for (index, after) in new.resources.iter().enumerate() {
+            let Some(earlier) = new.counterpart(index, old).filter(|_| !after.members.is_empty())
+            else {
                 continue;
-            }
-            prices.resources[index] = self.resources[index];
+            };
+            let before = &old.resources[earlier];
+            prices.resources[index] = self.resources[earlier];
             let key = |problem: &Problem, member: usize| problem.keys[problem.flow_of(member)];
             let mut present = after.members.clone().peekable();
             for member in before
@@ -73,7 +75,7 @@ impl Prices {
                 .max(link_price(member))
         };
         let total: f64 = problem.members_of(flow).map(paid).sum();
-        let for_delay = total - problem.members_of(flow).map(link_price).sum::<f64>();
+        let for_delay = total - problem.members_of(flow).take(hops).map(link_price).sum::<f64>();
         let part = |member: usize| ((for_delay / hops as f64 + link_price(member)) / total) as f32;
         problem.members_of(flow).take(if total > 0.0 { hops } else { 0 }).map(part).collect()
     }

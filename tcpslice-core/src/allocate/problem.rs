@@ -6,13 +6,15 @@
 //!           load − x_s ≤ headroom_s    for each member s
 //! ```
 //!
-//! A resource is a link. `paper-coarse` adds one more, of which every flow is a member.
+//! A resource is a link, or a [`Group`] of flows.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use super::Analysis;
 use super::analysis::capacity;
-use crate::network::Bound;
+use super::totals::has_totals;
+use crate::network::{Bound, Level, LinkId, SliceId};
 use crate::units::Rate;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -61,28 +63,70 @@ impl Member {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Group {
+    /// On a link that has lower levels too: those that a flow of this level waits for.
+    DownTo(LinkId, Level),
+    /// Those of a slice with a `total_max_rate`.
+    Total(LinkId, SliceId),
+    /// For `paper-coarse`.
+    Everyone,
+}
+
 #[derive(Clone, Debug)]
 pub struct Problem {
     /// By flow, as is `utilities`.
     pub keys: Vec<u64>,
     pub utilities: Vec<Utility>,
-    /// By link.
+    /// By link, and then by group.
     pub resources: Vec<Resource>,
     pub members: Vec<Member>,
     pub fairness: f64,
     /// Each flow's members, one flow after the other.
     memberships: Vec<u32>,
     first_membership: Vec<u32>,
+    /// Sorted.
+    groups: Vec<Group>,
+    /// By link: the lowest level that it carries.
+    lowest: Vec<Level>,
 }
 
 impl Problem {
     pub fn new(analysis: &Analysis<'_>) -> Self {
         let (network, claims) = (analysis.network, analysis.claims);
-        let everything =
-            (network.control.bound == Bound::PaperCoarse).then_some(network.links.len());
-        let used = |flow: usize| claims[flow].path.rated.iter().copied().chain(everything);
+        let mut lowest = vec![Level::FIRST; network.links.len()];
+        for (claim, &level) in claims.iter().zip(&analysis.levels) {
+            claim.path.rated.iter().for_each(|&link| lowest[link] = lowest[link].max(level));
+        }
+        let is_coarse = network.control.bound == Bound::PaperCoarse;
+        let groups_of = |flow: usize| {
+            let (claim, level, lowest) = (&claims[flow], analysis.levels[flow], &lowest);
+            let is_capped = has_totals(network, claim)
+                && network.slices[claim.slice].total_max_rate.is_finite();
+            let on_link = move |&link: &LinkId| {
+                let upper = Level::ALL[level.index()..lowest[link].index()].iter();
+                upper
+                    .map(move |&it| Group::DownTo(link, it))
+                    .chain(is_capped.then_some(Group::Total(link, claim.slice)))
+            };
+            claim.path.rated.iter().flat_map(on_link).chain(is_coarse.then_some(Group::Everyone))
+        };
+        let groups: BTreeSet<Group> = (0..claims.len()).flat_map(groups_of).collect();
+        let groups: Vec<Group> = groups.into_iter().collect();
+        let used = |flow: usize| {
+            let of_groups = groups_of(flow).filter_map(|group| groups.binary_search(&group).ok());
+            claims[flow]
+                .path
+                .rated
+                .iter()
+                .copied()
+                .chain(of_groups.map(|at| network.links.len() + at))
+        };
         let capacities = (0..network.links.len()).map(|link| capacity(network, link).mbit());
-        let capacities = capacities.chain(everything.map(|_| f64::INFINITY));
+        let capacities = capacities.chain(groups.iter().map(|group| match *group {
+            Group::Total(_, slice) => network.slices[slice].total_max_rate.mbit(),
+            Group::DownTo(..) | Group::Everyone => f64::INFINITY,
+        }));
         let mut resources: Vec<Resource> =
             capacities.map(|capacity| Resource { capacity, members: 0..0 }).collect();
         (0..claims.len()).flat_map(used).for_each(|resource| resources[resource].members.end += 1);
@@ -114,6 +158,8 @@ impl Problem {
             fairness: network.control.fairness,
             memberships,
             first_membership,
+            groups,
+            lowest,
         };
         for (flow, need) in analysis.needed_residuals().into_iter().flatten().enumerate() {
             problem.reserve(analysis, flow, need);
@@ -124,15 +170,51 @@ impl Problem {
     /// Makes the other flows leave `residual` to `flow`, all along its path.
     pub(super) fn reserve(&mut self, analysis: &Analysis<'_>, flow: usize, residual: Rate) {
         let (links, rated) = (&analysis.network.links, &analysis.claims[flow].path.rated);
-        let coarse = self.resources.len() > links.len();
+        let (level, is_coarse) =
+            (analysis.levels[flow], self.groups.last() == Some(&Group::Everyone));
         for index in self.first_membership[flow]..self.first_membership[flow + 1] {
-            let member = &mut self.members[self.memberships[index as usize] as usize];
-            let rate = match links.get(member.resource as usize) {
-                Some(_) if coarse => Rate::INFINITE,
-                Some(link) => link.rate,
-                None => rated.iter().map(|&link| links[link].rate).fold(Rate::INFINITE, Rate::min),
+            let member = self.memberships[index as usize] as usize;
+            let resource = self.resource_of(member);
+            let rate = match self.group_of(resource) {
+                Some(Group::Everyone) => {
+                    rated.iter().map(|&link| links[link].rate).fold(Rate::INFINITE, Rate::min)
+                }
+                _ if is_coarse => Rate::INFINITE,
+                None if self.lowest[resource] == level => links[resource].rate,
+                Some(Group::DownTo(link, last)) if last == level => links[link].rate,
+                _ => Rate::INFINITE,
             };
-            member.headroom = (rate - residual).max(Rate::ZERO).mbit();
+            self.members[member].headroom = (rate - residual).max(Rate::ZERO).mbit();
+        }
+    }
+
+    /// `None` for a link.
+    fn group_of(&self, resource: usize) -> Option<Group> {
+        Some(self.groups[resource.checked_sub(self.lowest.len())?])
+    }
+
+    pub(super) fn is_link(&self, resource: usize) -> bool {
+        self.group_of(resource).is_none()
+    }
+
+    pub(super) fn is_total(&self, resource: usize) -> bool {
+        matches!(self.group_of(resource), Some(Group::Total(..)))
+    }
+
+    /// Where its members meet.
+    pub(super) fn link_of(&self, resource: usize) -> Option<LinkId> {
+        match self.group_of(resource) {
+            None => Some(resource),
+            Some(Group::DownTo(link, _) | Group::Total(link, _)) => Some(link),
+            Some(Group::Everyone) => None,
+        }
+    }
+
+    /// The same resource in `other`.
+    pub(super) fn counterpart(&self, resource: usize, other: &Self) -> Option<usize> {
+        match self.group_of(resource) {
+            None => (resource < other.lowest.len()).then_some(resource),
+            Some(group) => Some(other.lowest.len() + other.groups.binary_search(&group).ok()?),
         }
     }
 

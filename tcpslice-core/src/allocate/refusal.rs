@@ -4,10 +4,9 @@ use std::collections::BTreeMap;
 use std::fmt::Write;
 
 use super::admission::Admission;
-use super::analysis::capacity;
-use super::pools::{is_connection, name_of_pool};
+use super::keys::{Owner, is_connection};
 use super::{Analysis, Claim};
-use crate::network::{LinkId, Network, SliceId};
+use crate::network::{Level, LinkId, Network, SliceId};
 use crate::units::{Data, Rate, Time};
 
 const MOST_NAMED: usize = 5;
@@ -25,6 +24,7 @@ pub struct Refusal {
     pub largest_min_rate: Option<Rate>,
     /// A slice whose idle connections hold the room that it lacks.
     idle_in: Option<SliceId>,
+    fits_with_levels: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -37,6 +37,13 @@ struct Crowd {
 enum Cause {
     Capacity {
         spare: Rate,
+        /// For the totals of other slices.
+        kept: Rate,
+        wanted: Rate,
+    },
+    Total {
+        slice: SliceId,
+        left: Rate,
         wanted: Rate,
     },
     /// `victim` is `None` for the claim's own promise.
@@ -59,7 +66,17 @@ impl Admission<'_> {
         };
         refusal.largest_min_rate = self.largest_min_rate(claim);
         refusal.idle_in = self.idle_in_the_way(claim);
+        refusal.fits_with_levels =
+            matches!(refusal.cause, Cause::Delay { .. }) && self.fits_with_levels(claim);
         refusal
+    }
+
+    fn fits_with_levels(&self, claim: &Claim) -> bool {
+        let network = self.with_all_levels.get_or_init(|| self.network.with_all_levels());
+        network.as_ref().is_some_and(|network| {
+            Admission::holding(network, self.admitted.iter().cloned())
+                .try_all(std::slice::from_ref(claim))
+        })
     }
 
     /// The slice that has most of them on its path, if it would fit without them all.
@@ -78,8 +95,8 @@ impl Admission<'_> {
             }
         }
         let (slice, _) = counts.into_iter().max_by_key(|(_, count)| *count)?;
-        let mut busy = Admission::new(self.network);
-        self.admitted.iter().filter(|other| !is_idle(other)).for_each(|it| busy.push(it.clone()));
+        let busy = self.admitted.iter().filter(|other| !is_idle(other)).cloned();
+        let mut busy = Admission::holding(self.network, busy);
         busy.try_all(std::slice::from_ref(claim)).then_some(slice)
     }
 
@@ -92,15 +109,28 @@ impl Admission<'_> {
     }
 
     pub(super) fn no_capacity(&self, link: LinkId, sharing: Vec<u64>, claim: &Claim) -> Refusal {
-        let spare = (capacity(self.network, link) - self.loads[link]).max(Rate::ZERO);
-        Refusal::new(Cause::Capacity { spare, wanted: claim.min_rate }, Some(link), sharing)
+        let (slice, wanted) = (claim.slice, claim.min_rate);
+        if let Some((link, left)) = self.totals.ceiling_in_the_way(self.network, claim) {
+            return Refusal::new(
+                Cause::Total { slice, left: left.max(Rate::ZERO), wanted },
+                Some(link),
+                Vec::new(),
+            );
+        }
+        let kept = self.totals.kept_from(self.network, link, Some(slice));
+        Refusal::new(
+            Cause::Capacity { spare: self.left_for(slice, link), kept, wanted },
+            Some(link),
+            sharing,
+        )
     }
 
-    fn too_slow(&self, claim: &Claim) -> Refusal {
-        let claims = [&self.admitted[..], std::slice::from_ref(claim)].concat();
-        let (analysis, own) = (Analysis::new(self.network, &claims), self.admitted.len());
-        let bounds = analysis.bounds(&analysis.min_rates());
-        let broken = analysis.broken(&bounds);
+    fn too_slow(&mut self, claim: &Claim) -> Refusal {
+        let own = self.admitted.len();
+        self.push(claim.clone());
+        let (claims, bounds, broken) = self.analyse();
+        let claims = claims.into_owned();
+        self.truncate(own);
         let overrun = |index: usize| bounds[index].time / claims[index].delay;
         let worst = broken
             .iter()
@@ -116,7 +146,10 @@ impl Admission<'_> {
         };
         let waits = victim.path.rated.iter().map(|link| (wait(link), *link));
         let link = waits.reduce(|a, b| if b.0 > a.0 { b } else { a }).map(|(_, link)| link);
-        let cause = match analysis.cycle_before(worst).filter(|_| !bound.is_finite()) {
+        let cause = match (!bound.is_finite())
+            .then(|| Analysis::new(self.network, &claims).cycle_before(worst))
+            .flatten()
+        {
             Some(cycle) => Cause::Cycle(cycle),
             None => Cause::Delay {
                 victim: (worst != own).then_some(victim.key),
@@ -138,8 +171,10 @@ impl Admission<'_> {
     }
 
     fn largest_min_rate(&mut self, claim: &Claim) -> Option<Rate> {
-        let (network, before) = (self.network, self.admitted.len());
-        let spare = claim.path.rated.iter().map(|&link| capacity(network, link) - self.loads[link]);
+        let before = self.admitted.len();
+        let spare = claim.path.rated.iter().map(|&link| self.left_for(claim.slice, link));
+        let spare =
+            spare.chain(self.totals.ceiling_in_the_way(self.network, claim).map(|(_, left)| left));
         let (mut safe, mut too_much) = (LEAST_RATE, spare.fold(claim.min_rate, Rate::min));
         let mut fits = |min_rate: Rate| {
             let fits =
@@ -171,7 +206,15 @@ impl Refusal {
     fn new(cause: Cause, link: Option<LinkId>, sharing: Vec<u64>) -> Self {
         let in_the_way =
             Crowd { count: sharing.len(), named: sharing.into_iter().take(MOST_NAMED).collect() };
-        Self { cause, link, in_the_way, least_delay: None, largest_min_rate: None, idle_in: None }
+        Self {
+            cause,
+            link,
+            in_the_way,
+            least_delay: None,
+            largest_min_rate: None,
+            idle_in: None,
+            fits_with_levels: false,
+        }
     }
 
     pub(super) fn in_batch(link: Option<LinkId>, victim: u64) -> Self {
@@ -179,14 +222,21 @@ impl Refusal {
     }
 
     pub fn describe(&self, network: &Network, name_of: impl Fn(u64) -> String) -> String {
-        let name_of = |key: u64| name_of_pool(network, key).unwrap_or_else(|| name_of(key));
+        let name_of =
+            |key: u64| Owner::of_key(key).map_or_else(|| name_of(key), |owner| owner.name(network));
         let place = self
             .link
             .map_or("its path".to_owned(), |link| format!("link {}", network.link_name(link)));
         let mut text = match &self.cause {
-            Cause::Capacity { spare, wanted } => {
-                format!("{place} has {spare} left, less than the min_rate of {wanted}")
+            Cause::Capacity { spare, kept, wanted } => {
+                let totals = format!(", as it keeps {kept} for the total_min_rate of other slices");
+                let totals = if *kept > Rate::ZERO { &totals } else { "" };
+                format!("{place} has {spare} left, less than the min_rate of {wanted}{totals}")
             }
+            Cause::Total { slice, left, wanted } => format!(
+                "on {place} slice {} has {left} of its total_max_rate left, less than the min_rate of {wanted}",
+                network.slices[*slice].name
+            ),
             Cause::Delay { victim, bound, promise } => {
                 let whose = victim.map_or("its delay bound".to_owned(), |key| {
                     format!("the delay bound of {}", name_of(key))
@@ -218,9 +268,12 @@ impl Refusal {
             let name = &network.slices[slice].name;
             format!("`messages` in slice {name}, whose idle connections would then hold no room")
         });
-        let fixes: Vec<String> = delay.into_iter().chain(rate).chain(messages).collect();
+        let levels = self.fits_with_levels.then(|| format!("control.levels = {}", Level::COUNT));
+        let fixes: Vec<String> =
+            levels.into_iter().chain(delay).chain(rate).chain(messages).collect();
         match &self.cause {
             Cause::Batch { .. } => text,
+            Cause::Total { .. } if fixes.is_empty() => text,
             _ if fixes.is_empty() => text + "; it needs a faster link or fewer flows",
             _ => format!("{text}; it would fit with {}", fixes.join(", or ")),
         }

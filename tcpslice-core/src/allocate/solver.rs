@@ -134,7 +134,7 @@ impl Solver {
             prices.rebates[member] = sharer.rebate;
             payers[problem.flow_of(member)].price = sharer.outside + price - sharer.rebate;
         }
-        let evens_out = problem.fairness > 0.0 && resource.capacity.is_finite();
+        let evens_out = problem.fairness > 0.0 && problem.is_link(index);
         let moved = self.take_rates(index);
         if evens_out {
             self.even_out(index);

@@ -17,6 +17,14 @@ impl Bucket {
     }
 }
 
+impl std::ops::Add for Bucket {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self { burst: self.burst + other.burst, rate: self.rate + other.rate }
+    }
+}
+
 /// At least `rate × (t − latency)` in any busy interval of length t.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct RateLatency {

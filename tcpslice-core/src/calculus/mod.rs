@@ -95,7 +95,14 @@ impl Delay {
 impl Model<'_> {
     /// One for each path of the graph.
     pub fn delays(self) -> Vec<Delay> {
+        self.delays_and_loads().0
+    }
+
+    /// Also all that arrives at each server, which a lower priority has to wait for.
+    pub(crate) fn delays_and_loads(self) -> (Vec<Delay>, Vec<Bucket>) {
         let mut sweep = Sweep::run(self);
-        self.graph.ends.iter().map(|&end| tandem::delay(&mut sweep, end)).collect()
+        let delays = self.graph.ends.iter().map(|&end| tandem::delay(&mut sweep, end)).collect();
+        let loads = sweep.servers.iter().map(|it| Bucket { burst: it.together, rate: it.rate });
+        (delays, loads.collect())
     }
 }

@@ -1,5 +1,6 @@
 //! A network file, with all that a controller works out from it alone.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -10,16 +11,23 @@ use tcpslice_common::rules::Rule;
 
 use super::messages::{Port, Setup, SliceSetup, SourceReport};
 use crate::allocate::pools::Pools;
-use crate::network::{LinkId, Network, NodeId, SliceId};
+use crate::network::{Level, LinkId, Network, NodeId, SliceId};
 use crate::units::{Data, Rate, Time};
 
 /// A router's ceiling forgives this much bunching on the way to it, or the slice's delay.
 const BUNCHING: Time = Time::from_millis(100.0);
 
+/// A slice's total lets this much of itself through at once, for connections that start together.
+const TOTAL_BURST: Time = Time::from_millis(40.0);
+
+/// The slices under the first level, by their ids.
+pub(super) type LevelTable = BTreeMap<u32, Level>;
+
 /// Making one plans its pools, so a daemon does that off its event loop.
 pub struct File {
     pub(super) network: Network,
     pub(super) pools: Pools,
+    pub(super) levels: Arc<LevelTable>,
     rules: Vec<(Rule, SliceId)>,
     slices_by_id: FxHashMap<u32, SliceId>,
     /// Sorted, and disjoint.
@@ -36,7 +44,9 @@ impl File {
         hosts.dedup_by(|inner, outer| outer.0.contains(&inner.0));
         let slices = || network.slices.iter().zip(0..);
         let rules = slices().flat_map(|(slice, id)| slice.rules.iter().map(move |it| (*it, id)));
+        let lower = network.slices.iter().filter(|slice| slice.level > Level::FIRST);
         Arc::new(Self {
+            levels: Arc::new(lower.map(|slice| (slice.terms().slice_id, slice.level)).collect()),
             pools: Pools::new(&network),
             rules: rules.collect(),
             slices_by_id: slices().map(|(slice, id)| (slice.terms().slice_id, id)).collect(),
@@ -81,6 +91,7 @@ impl File {
                 rate: shaped_to(id),
                 guaranteed_buffer: network.guaranteed_buffer(id),
                 buffer: link.buffer,
+                levels: network.levels().len(),
             });
         Setup {
             is_host: network.nodes[node].is_host,
@@ -99,7 +110,11 @@ impl File {
             let credit = Data::from_bytes(declared.credit_bytes(&terms, max_packet.bytes()));
             let depth = credit + slice.max_rate * BUNCHING.max(slice.delay);
             let ceiling = Bucket::new(slice.max_rate.bps(), depth.bytes());
-            SliceSetup { slice_id: terms.slice_id, declared, ceiling }
+            let most = Some(slice.total_max_rate).filter(|most| most.is_finite());
+            let total =
+                most.map(|most| Bucket::new(most.bps(), (credit + most * TOTAL_BURST).bytes()));
+            let total = slice.has_totals().then(|| total.unwrap_or_default());
+            SliceSetup { slice_id: terms.slice_id, declared, ceiling, total }
         });
         setups.collect()
     }

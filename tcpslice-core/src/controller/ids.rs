@@ -8,7 +8,7 @@ pub(super) struct ConnectionId(u64);
 
 impl ConnectionId {
     /// Ids from here on name room that a connection has left behind.
-    pub const FIRST_LEFTOVER: Self = Self(1 << 61);
+    pub const FIRST_LEFTOVER: Self = Self(1 << 60);
 
     /// Moves on to the next id, and returns it.
     pub fn advance(&mut self) -> Self {

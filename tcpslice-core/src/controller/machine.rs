@@ -22,6 +22,7 @@ use super::status::Status;
 use super::survey::Survey;
 use crate::allocate::Refusal;
 use crate::network::{self, Network, NodeId};
+use crate::units::Rate;
 
 /// The twin needs meters only for `status`.
 const TWIN_METER_PERIOD: Nanos = Nanos::from_millis(250);
@@ -61,19 +62,21 @@ pub struct Controller {
 
 impl Controller {
     pub fn new(network: Network, now: Nanos) -> Self {
+        let file = File::new(network);
+        let network = &file.network;
         Self {
             agents: Agents::new(network.nodes.len()),
-            connections: Connections::new(&network),
+            connections: Connections::new(network),
             uses: PoolUses::default(),
             needs: Needs::default(),
             planning: Planning::Recovering(Recovery::new(now)),
             last_plan: None,
-            rollout: Rollout::new(&network),
+            rollout: Rollout::new(&file),
             descent: None,
             next_tick: now,
             now,
             counters: Counters::default(),
-            file: File::new(network),
+            file,
         }
     }
 
@@ -240,7 +243,11 @@ impl Controller {
         }
         self.connections.follow(&self.file, &new);
         self.uses.follow(&new);
+        let has_levels = !(self.file.levels.is_empty() && new.levels.is_empty());
         (self.file, self.descent) = (new, None);
+        if has_levels {
+            self.roll(|rollout, scene, _| rollout.ledger.withdraw_moved(scene));
+        }
         for id in self.connections.ids_where(|it| it.slice.is_none() && !it.state.is_broken()) {
             self.settle(id, State::BestEffort(Cause::Unmatched));
         }
@@ -263,6 +270,11 @@ impl Controller {
         for id in self.roll(Rollout::advance) {
             if let Some(connection) = self.connections.get(id).filter(|it| !it.state.is_broken()) {
                 self.counters.admitted += u64::from(!connection.state.has_grant());
+                // It can take less room than was kept for its slice's total.
+                let total = connection.slice.map(|it| self.file.network.slices[it].total_min_rate);
+                if connection.state != State::Admitted && total > Some(Rate::ZERO) {
+                    self.needs.mark(Place::along(&connection.path), Need::Retry);
+                }
                 self.connections.set_state(id, State::Admitted);
             }
         }

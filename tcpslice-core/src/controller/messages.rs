@@ -8,7 +8,7 @@ use tcpslice_common::rules::Rule;
 use tcpslice_common::source::{Fault, Grant, Mode};
 use tcpslice_common::units::{Nanos, Share};
 
-use crate::network::LinkId;
+use crate::network::{Level, LinkId};
 use crate::units::{Data, Rate};
 
 /// An agent reports at least this often, so that its silence means something.
@@ -83,6 +83,9 @@ pub struct PoolReport {
     pub excess_bytes: u64,
     /// What its connections without a grant keep asking for.
     pub wanted: Rate,
+    /// For a slice with totals: all of its data, granted or not, and what its total has dropped.
+    pub sent: Rate,
+    pub dropped_bytes: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -115,12 +118,27 @@ pub struct Update {
     pub allowances: Vec<(LinkId, Allowance)>,
     /// All reserved pools of each of these links.
     pub pools: Vec<(LinkId, Reserved)>,
+    pub levels: Vec<(LinkId, Levels)>,
     /// By source id.
     pub grants: Vec<(u64, Grant)>,
 }
 
 /// By slice id.
 pub type Reserved = Vec<(u32, Bucket)>;
+
+/// The priority levels of one link.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Levels {
+    /// By slice id. A slice that is not here has the first level.
+    pub slices: Vec<(u32, Level)>,
+    pub allowances: [Allowance; Level::COUNT],
+}
+
+impl Levels {
+    pub fn of(&self, slice_id: u32) -> Level {
+        self.slices.iter().find(|(id, _)| *id == slice_id).map_or(Level::FIRST, |(_, level)| *level)
+    }
+}
 
 /// A node's part of the network file.
 #[derive(Clone, Debug, PartialEq)]
@@ -139,6 +157,8 @@ pub struct SliceSetup {
     pub declared: Declared,
     /// What routers hold each borrowing connection to.
     pub ceiling: Bucket,
+    /// For a slice with totals. It is empty without a `total_max_rate`.
+    pub total: Option<Bucket>,
 }
 
 /// The sending end of a rated link.
@@ -149,4 +169,6 @@ pub struct Port {
     pub rate: Rate,
     pub guaranteed_buffer: Data,
     pub buffer: Data,
+    /// How many levels' queues it needs.
+    pub levels: usize,
 }

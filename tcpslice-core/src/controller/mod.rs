@@ -17,6 +17,7 @@
 //! at any moment passes the analysis for every connection that is called `guaranteed`.
 
 mod agents;
+mod bridge;
 mod connections;
 mod domains;
 mod file;

@@ -3,14 +3,15 @@
 
 use std::sync::Arc;
 
+use super::bridge::{Bank, Bridge};
 use super::domains::Domains;
 use super::file::File;
-use crate::allocate::pools::{is_connection, is_spare};
+use crate::allocate::keys::{Owner, is_connection};
 use crate::allocate::{
-    Allocation, Analysis, Claim, Patience, Refusal, admit, allocate, spare_buckets,
+    Allocation, Analysis, Claim, Patience, Refusal, Spare, admit, allocate, raise_minimums,
+    spare_by_level,
 };
-use crate::calculus::Bucket;
-use crate::network::{LinkId, Network};
+use crate::network::{Level, LinkId, Network};
 use crate::units::{Rate, Time};
 
 /// Rates are rounded down to this many significant bits, 0.1%, so that a distant change in a
@@ -35,6 +36,8 @@ pub struct Job {
     /// They promise nothing, and so take no part in admission.
     pub(super) spares: Vec<Claim>,
     pub(super) earlier: Option<Arc<Plan>>,
+    /// Where the links have other levels than the file.
+    pub(super) bank: Option<Bank>,
 }
 
 pub struct Outcome {
@@ -51,8 +54,9 @@ pub(super) struct Plan {
     pub bounds: Vec<Time>,
     /// By resource.
     pub capacity_prices: Vec<f64>,
-    /// By link: the pool of the slices without `messages`.
-    pub spare: Vec<Bucket>,
+    /// By link and level.
+    pub spare: Vec<[Spare; Level::COUNT]>,
+    pub bridge: Option<Bridge>,
 }
 
 impl Plan {
@@ -79,11 +83,12 @@ impl Job {
             candidates: Vec::new(),
             spares: Vec::new(),
             earlier: None,
+            bank: None,
         }
     }
 
     pub fn run(self) -> Outcome {
-        let Self { file, scope, settled: mut claims, candidates, spares, earlier } = self;
+        let Self { file, scope, settled: mut claims, candidates, spares, earlier, bank } = self;
         let (network, mut refused) = (&file.network, Vec::new());
         if !scope.frozen.is_empty() || !scope.away.is_empty() {
             waive_broken_promises(network, &scope, &mut claims);
@@ -99,6 +104,7 @@ impl Job {
         }
         claims.extend(spares);
         claims.sort_by_key(|claim| claim.key);
+        raise_minimums(network, &mut claims);
         let analysis = Analysis::new(network, &claims);
         let mut allocation =
             allocate(&analysis, earlier.as_ref().map(|earlier| &earlier.allocation));
@@ -109,15 +115,16 @@ impl Job {
             *rate = Rate(f64::from_bits(rate.0.to_bits() >> dropped << dropped).floor())
                 .max(claim.min_rate);
         }
-        let (mut spare, bounds) = spare_buckets(&analysis, &allocation.rates);
-        for (claim, &rate) in
-            claims.iter().zip(&allocation.rates).filter(|(claim, _)| is_spare(claim.key))
-        {
-            spare[claim.path.rated[0]].rate += rate;
+        let (mut spare, bounds) = spare_by_level(&analysis, &allocation.rates);
+        for (claim, &rate) in claims.iter().zip(&allocation.rates) {
+            if let Some(Owner::Spare(level)) = Owner::of_key(claim.key) {
+                spare[claim.path.rated[0]][level.index()].data.rate += rate;
+            }
         }
+        let bridge = bank.map(|bank| bank.bridge(&file, &claims, &allocation.rates));
         let capacity_prices = allocation.prices.capacity_prices(&allocation.problem);
         let bounds = bounds.into_iter().map(|bound| bound.time).collect();
-        let plan = Arc::new(Plan { claims, allocation, bounds, capacity_prices, spare });
+        let plan = Arc::new(Plan { claims, allocation, bounds, capacity_prices, spare, bridge });
         Outcome { file, scope, plan, refused }
     }
 }

@@ -50,7 +50,7 @@ impl PoolUses {
     pub fn forget_rates(&mut self, file: &File, node: NodeId) {
         for (&(link, _), PoolUse { latest, .. }) in &mut self.0 {
             if file.network.links[link].from == node {
-                (latest.pooled, latest.excess, latest.wanted) = Default::default();
+                (latest.pooled, latest.excess, latest.wanted, latest.sent) = Default::default();
             }
         }
     }

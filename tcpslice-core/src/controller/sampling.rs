@@ -8,7 +8,7 @@ use tcpslice_common::marker::Meter;
 use tcpslice_common::source::Mode;
 use tcpslice_common::units::{Nanos, Share};
 
-use super::messages::{MeterReport, PoolReport, SourceReport};
+use super::messages::{MeterReport, PoolReport, SliceSetup, SourceReport};
 use crate::network::LinkId;
 use crate::units::{Data, Rate, Time};
 
@@ -240,12 +240,19 @@ pub struct PoolSampler {
     ungranted: [Rate; 3],
     peak: Peak,
     reported: PoolReport,
+    has_totals: bool,
 }
 
 impl PoolSampler {
-    pub fn new(link: LinkId, slice_id: u32, used: &PoolUse, now: Nanos) -> Self {
-        let reported = PoolReport { link, slice_id, ..PoolReport::default() };
-        Self { before: *used, sampled_at: now, reported, ..Self::default() }
+    pub fn new(link: LinkId, slice: &SliceSetup, used: &PoolUse, now: Nanos) -> Self {
+        let reported = PoolReport { link, slice_id: slice.slice_id, ..PoolReport::default() };
+        Self {
+            before: *used,
+            sampled_at: now,
+            reported,
+            has_totals: slice.total.is_some(),
+            ..Self::default()
+        }
     }
 
     /// Call it every [`SOURCE_PERIOD`].
@@ -275,6 +282,8 @@ impl PoolSampler {
             pooled_bytes: used.pooled_bytes,
             excess_bytes: excess(used),
             wanted,
+            sent: if self.has_totals { rate(|used| used.sent_bytes) } else { Rate::ZERO },
+            dropped_bytes: used.dropped_bytes,
             ..self.reported
         };
         (std::mem::replace(&mut self.reported, report) != report).then_some(report)

@@ -49,6 +49,21 @@ pub struct Status {
     pub links: Vec<LinkStatus>,
     pub agents: Vec<AgentStatus>,
     pub pools: Vec<PoolStatus>,
+    pub totals: Vec<TotalStatus>,
+}
+
+/// One slice with totals, on one link.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct TotalStatus {
+    pub slice: String,
+    pub link: String,
+    pub total_min_rate_bps: Option<Rate>,
+    pub total_max_rate_bps: Option<Rate>,
+    /// Its connections' grants, and its reserved pool.
+    pub rate_bps: Rate,
+    /// All that it sends there, borrowed and best effort too.
+    pub measured_bps: Rate,
+    pub dropped_bytes: u64,
 }
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -65,6 +80,8 @@ pub struct SliceStatus {
     pub delay_bound_s: Option<Time>,
     /// From `write` to arrival, for messages that keep within its `messages`.
     pub message_bound_s: Option<Time>,
+    /// Its priority among the guaranteed queues, from 1.
+    pub level: u64,
 }
 
 /// What one slice sends on one link beyond its connections' grants.

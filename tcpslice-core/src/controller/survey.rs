@@ -5,17 +5,19 @@ use std::sync::Arc;
 use tcpslice_common::units::Nanos;
 
 use super::agents::Agents;
+use super::bridge::Bank;
 use super::connections::{Cause, Connection, Connections, State};
 use super::domains::{Domains, Need, Ties};
-use super::file::File;
+use super::file::{File, LevelTable};
 use super::ids::ConnectionId;
 use super::planner::Job;
 use super::pool_use::PoolUses;
 use super::rollout::{Holder, Ledger};
+use crate::allocate::keys::Owner;
 use crate::allocate::pools::{held_claim, spare_claim};
 use crate::allocate::{Claim, least_spare_rate};
 use crate::calculus::Bucket;
-use crate::network::{LinkId, Mode, Path, SliceId};
+use crate::network::{Level, LinkId, Mode, Path, SliceId};
 use crate::units::{Data, Rate};
 
 pub(super) enum Want {
@@ -158,50 +160,86 @@ impl Survey<'_> {
                 && !self.agents.is_responsive(leftover.receipt.node)
             {
                 let (key, path) = (leftover.id.key(), Arc::clone(&leftover.path));
-                let slice = self.file.slice_with_id(leftover.slice_id).unwrap_or_default();
-                let held = held_claim(network, path.rated[0], leftover.room);
-                job.settled.push(Claim { key, path, slice, ..held });
+                // A slice that the file no longer has may be at any level, and the first harms most.
+                let level = self.file.levels.get(&leftover.slice_id).copied().unwrap_or_default();
+                let held = held_claim(network, path.rated[0], level, leftover.room);
+                job.settled.push(Claim { key, path, ..held });
                 scope.frozen.push(leftover.id.key());
             }
         }
         let pools = self.file.pools.claims.iter();
         job.settled.extend(pools.filter(|it| scope.domains.index_of(&it.path).is_some()).cloned());
         for link in scope.domains.links() {
-            if self.agents.is_responsive(network.links[link].from) {
-                job.spares
-                    .extend(self.more_spare(link).map(|more| spare_claim(network, link, more)));
-            } else {
-                scope.away.push(link);
-                job.settled.push(held_claim(network, link, self.held_beyond_file(link)));
+            let is_away = !self.agents.is_responsive(network.links[link].from);
+            scope.away.extend(is_away.then_some(link));
+            for &level in network.levels() {
+                if is_away {
+                    job.settled.push(held_claim(
+                        network,
+                        link,
+                        level,
+                        self.held_beyond_file(link, level),
+                    ));
+                } else if let Some(more) = self.more_spare(link, level) {
+                    job.spares.push(spare_claim(network, link, level, more));
+                }
             }
         }
         scope.away.sort_unstable();
+        job.bank = self.bank(job);
     }
 
-    /// What connections without a grant keep sending beyond the least that the link has spare.
-    fn more_spare(&self, link: LinkId) -> Option<Rate> {
-        let (file, network) = (self.file, &self.file.network);
-        let sharing = self.uses.on(link).map(|used| used.latest).filter(|used| {
-            file.slice_with_id(used.slice_id).is_some_and(|it| file.pools.get(it, link).is_none())
+    fn bank(&self, job: &Job) -> Option<Bank> {
+        let mut tables = job.scope.domains.links().map(|link| &self.ledger.link(link).levels);
+        let levels = LevelTable::clone(tables.find(|&table| *table != self.file.levels)?);
+        let rooms = job.settled.iter().chain(&job.candidates).filter_map(|claim| {
+            let room = match Owner::of_key(claim.key) {
+                None => self.ledger.room(ConnectionId::of_key(claim.key)),
+                Some(Owner::Pool(slice)) => {
+                    let holder = Holder::Slice(self.file.network.slices[slice].terms().slice_id);
+                    self.ledger.link(claim.path.rated[0]).room.as_ref()?.get(&holder).copied()
+                }
+                Some(_) => None,
+            };
+            Some((claim.key, room?))
         });
-        let more = sharing.map(|used| used.wanted).sum::<Rate>() - least_spare_rate(network, link);
-        let has_spare = self.ledger.link(link).pool(Holder::Spare).burst > Data::ZERO;
+        let mut rooms: Vec<(u64, Bucket)> = rooms.collect();
+        rooms.sort_unstable_by_key(|(key, _)| *key);
+        Some(Bank { levels, rooms })
+    }
+
+    /// What connections without a grant keep sending beyond the least that the level has spare.
+    fn more_spare(&self, link: LinkId, level: Level) -> Option<Rate> {
+        let (file, network) = (self.file, &self.file.network);
+        let shares = |slice: SliceId| {
+            network.slices[slice].level == level && file.pools.get(slice, link).is_none()
+        };
+        let sharing = self
+            .uses
+            .on(link)
+            .filter(|it| file.slice_with_id(it.latest.slice_id).is_some_and(shares));
+        let more =
+            sharing.map(|used| used.latest.wanted).sum::<Rate>() - least_spare_rate(network, link);
+        let has_spare = self.ledger.link(link).pool(Holder::Spare(level)).burst > Data::ZERO;
         (more > Rate::ZERO && has_spare && network.control.guarantees()).then_some(more)
     }
 
-    /// What the link's pools may be taking, apart from those that the file reserves.
-    fn held_beyond_file(&self, link: LinkId) -> Bucket {
-        let mut held = Bucket::default();
+    /// What the level's pools may be taking, apart from those that the file reserves.
+    fn held_beyond_file(&self, link: LinkId, level: Level) -> Bucket {
+        let (file, mut held) = (self.file, Bucket::default());
         for (holder, room) in self.ledger.link(link).room.iter().flatten() {
-            let reserved = match *holder {
-                Holder::Slice(id) => {
-                    self.file.slice_with_id(id).and_then(|it| self.file.pools.get(it, link))
-                }
-                Holder::Spare => None,
+            let (own_level, reserved) = match *holder {
+                Holder::Slice(id) => (
+                    file.levels.get(&id).copied().unwrap_or_default(),
+                    file.slice_with_id(id).and_then(|slice| file.pools.get(slice, link)),
+                ),
+                Holder::Spare(level) | Holder::Signals(level) => (level, None),
             };
             let (burst, rate) = reserved.map(|it| (it.burst, it.min_rate)).unwrap_or_default();
-            held.burst += (room.burst - burst).max(Data::ZERO);
-            held.rate += (room.rate - rate).max(Rate::ZERO);
+            if own_level == level {
+                held.burst += (room.burst - burst).max(Data::ZERO);
+                held.rate += (room.rate - rate).max(Rate::ZERO);
+            }
         }
         held
     }

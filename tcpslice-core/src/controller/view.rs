@@ -11,12 +11,13 @@ use super::pool_use::PoolUse;
 use super::rollout::Holder;
 use super::status::{
     AGENT_UP, AgentStatus, ESTIMATED, FlowStatus, GUARANTEED, LinkStatus, POOLED, PoolStatus,
-    STARTING, SliceStatus, Status, is_at_risk,
+    STARTING, SliceStatus, Status, TotalStatus, is_at_risk,
 };
 use super::survey::Survey;
 use crate::calculus::Bucket;
 use crate::network::text::is_invisible;
 use crate::network::{Keyword, LinkId, Mode, Path, SliceId};
+use crate::plan::Total;
 use crate::units::{Rate, Time};
 
 /// A share of demoted packets below this is a late timer, not a sender at fault.
@@ -38,6 +39,7 @@ impl Survey<'_> {
                 min_rate_bps: slice.min_rate,
                 max_rate_bps: slice.max_rate,
                 message_bound_s: self.message_bound(id),
+                level: slice.level.number().into(),
                 ..SliceStatus::default()
             })
             .collect();
@@ -89,6 +91,7 @@ impl Survey<'_> {
             links: links.collect(),
             agents,
             pools: self.pool_statuses(),
+            totals: self.total_statuses(),
         }
     }
 
@@ -119,8 +122,10 @@ impl Survey<'_> {
         });
         let all: BTreeMap<_, _> = reserved.chain(in_use).collect();
         let status = |((slice, link), PoolUse { latest, exceeded_at }): ((SliceId, LinkId), _)| {
-            let (pool, spare) =
-                (pools.get(slice, link), self.ledger.link(link).pool(Holder::Spare));
+            let (pool, spare) = (
+                pools.get(slice, link),
+                self.ledger.link(link).pool(Holder::Spare(self.file.network.slices[slice].level)),
+            );
             PoolStatus {
                 slice: self.file.network.slices[slice].name.clone(),
                 link: self.file.network.link_name(link),
@@ -135,6 +140,35 @@ impl Survey<'_> {
             }
         };
         all.into_iter().map(status).collect()
+    }
+
+    fn total_statuses(&self) -> Vec<TotalStatus> {
+        let network = &self.file.network;
+        let granted = self.connections.iter().filter_map(|it| {
+            let rate =
+                if it.state.has_grant() { self.ledger.entries(it.id).rate() } else { Rate::ZERO };
+            Some((it.slice?, &*it.path, rate))
+        });
+        let pools =
+            self.file.pools.claims.iter().map(|pool| (pool.slice, &*pool.path, pool.min_rate));
+        let slices = network.slices.iter().zip(0..);
+        let ways = slices
+            .flat_map(|(slice, id)| slice.ways.iter().map(move |way| (id, &**way, Rate::ZERO)));
+        let status = |((slice, link), total): ((SliceId, LinkId), Total)| {
+            let slice_id = network.slices[slice].terms().slice_id;
+            let used =
+                self.uses.on(link).map(|used| used.latest).find(|it| it.slice_id == slice_id);
+            TotalStatus {
+                slice: total.slice,
+                link: total.link,
+                total_min_rate_bps: total.total_min_rate_bps,
+                total_max_rate_bps: total.total_max_rate_bps,
+                rate_bps: total.rate_bps,
+                measured_bps: used.unwrap_or_default().sent,
+                dropped_bytes: used.unwrap_or_default().dropped_bytes,
+            }
+        };
+        Total::of(network, granted.chain(pools).chain(ways)).into_iter().map(status).collect()
     }
 
     fn agent_statuses(&self) -> Vec<AgentStatus> {
@@ -170,13 +204,20 @@ impl Survey<'_> {
     }
 
     fn problem_at(&self, node: usize, link: Option<LinkId>) -> Option<String> {
-        let mut problems = self.agents.all()[node].health.problems.iter();
-        let problem = problems.find(|problem| problem.link.is_none() || problem.link == link)?;
-        Some(format!(
-            "{}: {}",
-            self.file.network.nodes[node].name,
-            problem.text.replace(is_invisible, " ")
-        ))
+        let (agent, network) = (&self.agents.all()[node], &self.file.network);
+        let is_too_old = agent.is_outdated
+            && link.is_some()
+            && (!self.file.levels.is_empty()
+                || network.slices.iter().any(|it| it.total_max_rate.is_finite()));
+        let mut problems = agent.health.problems.iter();
+        let text = match problems.find(|problem| problem.link.is_none() || problem.link == link) {
+            Some(problem) => problem.text.replace(is_invisible, " "),
+            None if is_too_old => {
+                "its agent is too old for levels and total_max_rate; upgrade it".to_owned()
+            }
+            None => return None,
+        };
+        Some(format!("{}: {text}", network.nodes[node].name))
     }
 
     fn flow_status(&self, flow: &Connection) -> FlowStatus {

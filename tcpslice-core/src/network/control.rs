@@ -2,6 +2,7 @@
 
 pub use tcpslice_common::marker::Marking;
 
+use super::Level;
 use super::table::{Result, Value};
 use super::text::{printable, suggest};
 use crate::units::{Data, Time};
@@ -82,6 +83,8 @@ pub struct Control {
     pub max_flows: usize,
     /// The one-way delay between the controller and an agent, in the simulator.
     pub latency: Time,
+    /// The most priority levels that the slices are sorted into.
+    pub levels: usize,
 }
 
 /// Command-line flags that take precedence over the file.
@@ -107,6 +110,7 @@ impl Default for Control {
             agent_timeout: Time::from_millis(200.0),
             max_flows: Self::MAX_FLOWS as usize,
             latency: Time::from_millis(1.0),
+            levels: 1,
         }
     }
 }
@@ -131,6 +135,7 @@ impl Control {
             "agent_timeout",
             "max_flows",
             "latency",
+            "levels",
         ])?;
         let default = Self::default();
         let time =
@@ -140,6 +145,7 @@ impl Control {
         };
         let max_packet = size("max_packet", 64, 65_535)?.unwrap_or(default.max_packet);
         let max_flows = table.optional("max_flows", |v| v.integer(1..=Self::MAX_FLOWS))?;
+        let levels = table.optional("levels", |v| v.integer(1..=Level::COUNT as u32))?;
         let utilization = table.optional("utilization", |v| v.number(0.01..=1.0))?;
         Ok(Self {
             mode: table.optional("mode", Value::keyword)?.unwrap_or(default.mode),
@@ -154,6 +160,7 @@ impl Control {
             agent_timeout: time("agent_timeout", 1e-2)?.unwrap_or(default.agent_timeout),
             max_flows: max_flows.map_or(default.max_flows, |most| most as usize),
             latency: time("latency", 0.0)?.unwrap_or(default.latency),
+            levels: levels.map_or(default.levels, |most| most as usize),
         })
     }
 

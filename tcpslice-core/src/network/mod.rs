@@ -2,6 +2,7 @@
 
 mod control;
 mod lab;
+mod levels;
 mod messages;
 mod parse;
 pub mod quantity;
@@ -17,6 +18,7 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 use rustc_hash::FxHashMap;
+pub use tcpslice_common::level::Level;
 use tcpslice_common::rules::MAX_RULES;
 
 pub use self::control::{Bound, Control, Keyword, Marking, Mode, Overrides};
@@ -95,7 +97,7 @@ impl Network {
         self.links.iter().enumerate().filter(|(_, link)| link.is_rated())
     }
 
-    /// The size of a link's guaranteed queue: it holds all that may wait there within a promise.
+    /// The size of each of a link's guaranteed queues: it holds all that may wait there within a promise.
     pub fn guaranteed_buffer(&self, link: LinkId) -> Data {
         let longest = self.slices.iter().map(|slice| slice.delay).fold(Time::ZERO, Time::max);
         (self.links[link].rate * longest).max(self.links[link].buffer).min(topology::LARGEST_BUFFER)

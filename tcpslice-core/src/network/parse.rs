@@ -5,7 +5,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::table::{FileError, Result, Value};
 use super::text::{decode, printable};
-use super::{Control, Network, slices, topology, traffic, ways};
+use super::{Control, Network, levels, slices, topology, traffic, ways};
 
 const FORMAT_VERSION: u32 = 1;
 
@@ -44,6 +44,7 @@ impl Network {
         let max_packet = network.control.max_packet;
         network.slices =
             file.optional("slices", |v| slices::parse(v, max_packet))?.unwrap_or_default();
+        levels::assign(&mut network.slices, network.control.levels);
         traffic::parse(file, &mut network, &names)?;
         file.optional("slices", |slices| ways::find(slices, &mut network))?;
         Ok(network)

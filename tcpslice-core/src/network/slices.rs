@@ -12,7 +12,7 @@ use tcpslice_common::terms::Terms;
 use super::table::{Result, Value};
 use super::text::printable;
 use super::topology::prefix;
-use super::{Keyword, Messages, Path, on_the_wire};
+use super::{Keyword, Level, Messages, Path, on_the_wire};
 use crate::units::{Data, Rate, Time};
 
 const MAX_SLICES: usize = 100_000;
@@ -31,7 +31,11 @@ pub struct Slice {
     pub weight: f64,
     /// With this, `delay` is promised to whole messages, from `write` to arrival.
     pub messages: Option<Messages>,
-    /// The paths that its messages can take. Empty for a slice without `messages`.
+    /// Of its connections together, on each rated link. Zero and infinite where the file has none.
+    pub total_min_rate: Rate,
+    pub total_max_rate: Rate,
+    pub level: Level,
+    /// The paths that its connections can take. Empty for a slice that reserves nothing.
     pub ways: Vec<Arc<Path>>,
     /// Empty for a slice without `match`.
     pub rules: Vec<Rule>,
@@ -47,6 +51,15 @@ impl Slice {
             burst_bytes: self.burst.bytes(),
             slice_id: self.name.bytes().fold(0x811c_9dc5, hash),
         }
+    }
+
+    pub fn has_totals(&self) -> bool {
+        self.total_min_rate > Rate::ZERO || self.total_max_rate.is_finite()
+    }
+
+    /// It holds room on its ways before any connection opens.
+    pub(super) fn reserves(&self) -> bool {
+        self.messages.is_some() || self.total_min_rate > Rate::ZERO
     }
 
     pub(crate) fn declared(&self, max_packet: Data) -> Declared {
@@ -132,7 +145,16 @@ fn too_many_rules(at: Value<'_>) -> super::FileError {
 
 fn slice(entry: Value<'_>, max_packet: Data) -> Result<Slice> {
     let table = entry.table(&[
-        "match", "preset", "delay", "min_rate", "max_rate", "burst", "weight", "messages",
+        "match",
+        "preset",
+        "delay",
+        "min_rate",
+        "max_rate",
+        "burst",
+        "weight",
+        "messages",
+        "total_min_rate",
+        "total_max_rate",
     ])?;
     let preset: Option<Preset> = table.optional("preset", Value::keyword)?;
     let missing =
@@ -153,12 +175,21 @@ fn slice(entry: Value<'_>, max_packet: Data) -> Result<Slice> {
         burst: burst.unwrap_or(max_packet),
         weight: table.optional("weight", |v| v.number(1e-6..=1e9))?.unwrap_or(1.0),
         messages: table.optional("messages", Messages::parse)?,
+        total_min_rate: table.optional("total_min_rate", Value::rate)?.unwrap_or_default(),
+        total_max_rate: table.optional("total_max_rate", Value::rate)?.unwrap_or(Rate::INFINITE),
+        level: Level::FIRST,
         ways: Vec::new(),
         rules: Vec::new(),
     };
     if slice.min_rate > slice.max_rate {
         let (min, max) = (slice.min_rate, slice.max_rate);
         return Err(table.require("min_rate")?.error(format!("{min} is above max_rate, {max}")));
+    }
+    for (key, least) in [("min_rate", slice.min_rate), ("total_min_rate", slice.total_min_rate)] {
+        if slice.total_max_rate < least {
+            let message = format!("{} is below {key}, {least}", slice.total_max_rate);
+            return Err(table.require("total_max_rate")?.error(message));
+        }
     }
     if slice.burst < max_packet {
         let message =

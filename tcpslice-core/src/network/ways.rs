@@ -1,4 +1,4 @@
-//! The paths that a slice's messages can take, and so the links on which it needs a pool: those of
+//! The paths that a slice's connections can take, and so the links on which it reserves room: those of
 //! its flows, and both ways between any two hosts that its `match` allows.
 
 use std::sync::Arc;
@@ -8,13 +8,13 @@ use tcpslice_common::rules::Prefix;
 
 use super::slices::mapped;
 use super::table::{Result, Value};
-use super::{Network, NodeId, Path, PathFinder, SliceId};
+use super::{Network, NodeId, Path, PathFinder, Slice, SliceId};
 
 /// Over all slices. Each takes a search for its path.
 const MOST_PAIRS: usize = 500_000;
 
 pub(super) fn find(slices: Value<'_>, network: &mut Network) -> Result<()> {
-    if network.slices.iter().all(|slice| slice.messages.is_none()) {
+    if !network.slices.iter().any(Slice::reserves) {
         return Ok(());
     }
     let mut ways: Vec<Vec<Arc<Path>>> = vec![Vec::new(); network.slices.len()];
@@ -24,12 +24,12 @@ pub(super) fn find(slices: Value<'_>, network: &mut Network) -> Result<()> {
             ways[slice].push(Arc::clone(path));
         }
     };
-    for flow in network.flows.iter().filter(|flow| network.slices[flow.slice].messages.is_some()) {
+    for flow in network.flows.iter().filter(|flow| network.slices[flow.slice].reserves()) {
         add(flow.slice, &flow.route.path);
     }
     let (mut finder, mut pairs) = (PathFinder::new(network), 0);
     let entries = network.slices.iter().enumerate().zip(slices.open_table()?.entries());
-    for ((id, slice), entry) in entries.filter(|((_, slice), _)| slice.messages.is_some()) {
+    for ((id, slice), entry) in entries.filter(|((_, slice), _)| slice.reserves()) {
         let mut sides: Vec<(Prefix, Prefix)> = Vec::new();
         for rule in &slice.rules {
             if !sides.contains(&(rule.clients, rule.servers)) {
@@ -41,7 +41,7 @@ pub(super) fn find(slices: Value<'_>, network: &mut Network) -> Result<()> {
             pairs += clients.len() * servers.len();
             if pairs > MOST_PAIRS {
                 return Err(entry.error(format!(
-                    "`messages` needs the path between any two hosts that `match` allows, and \
+                    "to reserve room it needs the path between any two hosts that `match` allows, and \
                      there are more than {MOST_PAIRS} pairs; name its `servers` or `clients`"
                 )));
             }

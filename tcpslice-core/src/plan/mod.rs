@@ -1,6 +1,7 @@
 //! What the file's flows would get: admission, rates, bounds and prices.
 
 mod slices;
+mod totals;
 
 use rustc_hash::FxHashMap;
 use serde::Serialize;
@@ -8,8 +9,10 @@ use tcpslice_common::fixed::share_of;
 use tcpslice_common::units::BILLION;
 
 pub use self::slices::PlannedSlice;
-use crate::allocate::pools::{Pools, is_connection, message_bound_along, name_of_pool};
-use crate::allocate::{Analysis, Claim, Limit, Patience, admit, allocate};
+pub use self::totals::Total;
+use crate::allocate::keys::{Owner, is_connection};
+use crate::allocate::pools::{Pools, message_bound_along};
+use crate::allocate::{Analysis, Claim, Limit, Patience, admit, allocate, raise_minimums};
 use crate::calculus::Method;
 use crate::network::{Keyword, Network};
 use crate::units::{Rate, Time};
@@ -24,6 +27,7 @@ pub struct Plan {
     pub slices: Vec<PlannedSlice>,
     pub flows: Vec<PlannedFlow>,
     pub links: Vec<PlannedLink>,
+    pub totals: Vec<Total>,
 }
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -87,7 +91,8 @@ impl Plan {
         });
         let mut claims: Vec<Claim> = order.iter().map(|&index| claim_of(network, index)).collect();
         let name_of = |key: u64| {
-            name_of_pool(network, key).unwrap_or_else(|| network.flows[key as usize].name.clone())
+            Owner::of_key(key)
+                .map_or_else(|| network.flows[key as usize].name.clone(), |it| it.name(network))
         };
         let pools = Pools::new(network);
         let needs_no_grant = |claim: &mut Claim| {
@@ -122,16 +127,22 @@ impl Plan {
         claims.sort_by(|a, b| a.path.rated.cmp(&b.path.rated));
         let connections = claims.len();
         claims.extend(pools.claims.iter().cloned());
+        raise_minimums(network, &mut claims);
         let analysis = Analysis::new(network, &claims);
         let allocation = allocate(&analysis, None);
         let bounds = analysis.bounds(&allocation.rates);
         let outcomes = allocation.rates.iter().zip(&bounds).zip(allocation.limits());
-        for (claim, ((&rate, bound), limit)) in claims[..connections].iter().zip(outcomes) {
+        for (index, (claim, ((&rate, bound), limit))) in
+            claims[..connections].iter().zip(outcomes).enumerate()
+        {
             let slice = &network.slices[claim.slice];
             let share = share_of(slice.terms().price_at(rate.bps()));
             let limited_by = match limit {
                 Limit::MaxRate if claim.max_rate < slice.max_rate => "its demand".to_owned(),
                 Limit::MaxRate => "max_rate".to_owned(),
+                Limit::Capacity(link) if allocation.is_held_by_total(index, link) => {
+                    format!("total_max_rate on {}", network.link_name(link))
+                }
                 Limit::Capacity(link) => format!("capacity of {}", network.link_name(link)),
                 Limit::Fairness(link) => format!("fairness on {}", network.link_name(link)),
                 Limit::Delay { of, link: None } => format!("delay of {}", name_of(claims[of].key)),
@@ -182,6 +193,8 @@ impl Plan {
                 .count(),
             price: allocation.prices.capacity_price(&allocation.problem, id),
         });
+        let shares =
+            claims.iter().zip(&allocation.rates).map(|(it, &rate)| (it.slice, &*it.path, rate));
         let bound = network.control.bound;
         let jain_index = jain_index(allocation.rates[..connections].iter().copied());
         Self {
@@ -191,6 +204,7 @@ impl Plan {
             slices: slices::plan(network, &pools, &pooled, bound_of),
             flows,
             links: links.collect(),
+            totals: Total::of(network, shares).into_values().collect(),
         }
     }
 

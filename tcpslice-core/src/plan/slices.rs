@@ -17,7 +17,7 @@ pub struct PlannedSlice {
     pub promised_delay_s: Time,
     /// From `write` to arrival, for messages that keep within its `messages`.
     pub message_bound_s: Option<Time>,
-    /// Why its pools do not fit, and what would.
+    /// Why its pools or totals do not fit, and what would.
     pub reason: Option<String>,
     /// Where the file itself leaves the conditions of the bound.
     pub warnings: Vec<String>,
@@ -32,7 +32,7 @@ pub(super) fn plan(
 ) -> Vec<PlannedSlice> {
     let slices = network.slices.iter().enumerate().map(|(id, slice)| PlannedSlice {
         name: slice.name.clone(),
-        level: 1,
+        level: slice.level.number(),
         promised_delay_s: slice.delay,
         message_bound_s: pools
             .message_bound(network, id, |way| message_bound_along(id, way, &bound_of)),

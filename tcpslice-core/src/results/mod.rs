@@ -13,6 +13,7 @@ pub use self::conduct::Conduct;
 pub use self::messages::MessageTimes;
 pub use self::recorder::{Delivery, Recorder};
 pub use self::timeline::Timeline;
+use crate::plan::Total;
 use crate::units::{Rate, Time};
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -53,6 +54,8 @@ pub struct Phase {
     pub settle_s: Option<Time>,
     pub jain_index: Option<f64>,
     pub flows: Vec<PhaseFlow>,
+    /// By the flows' `rate_bps`.
+    pub totals: Vec<Total>,
 }
 
 #[derive(Clone, Debug, Serialize)]

@@ -12,7 +12,7 @@ use super::spread::Spread;
 use super::timeline::{Timeline, WINDOW};
 use super::{Delays, Phase, PhaseFlow, Results, Sample, Series};
 use crate::network::{Keyword, Network};
-use crate::plan::{PlannedFlow, jain_index};
+use crate::plan::{PlannedFlow, Total, jain_index};
 use crate::units::{Data, Rate, Time};
 
 const SETTLED_WITHIN: f64 = 0.05;
@@ -235,6 +235,11 @@ impl<'a> Recorder<'a> {
             }
         });
         let flows: Vec<PhaseFlow> = flows.collect();
+        let shares = stretch.plan.flows.iter().zip(&flows).map(|(planned, measured)| {
+            let flow = &self.network.flows[planned.index];
+            (flow.slice, &*flow.route.path, measured.rate_bps)
+        });
+        let totals = Total::of(self.network, shares).into_values().collect();
         let is_settled = |window: &usize| {
             let is_near = |planned: &PlannedFlow| {
                 let rate = counts(planned.index, *window).data / Time::from(WINDOW);
@@ -258,6 +263,7 @@ impl<'a> Recorder<'a> {
                 flows.iter().filter(|flow| flow.admitted).map(|flow| flow.rate_bps),
             ),
             flows,
+            totals,
         }
     }
 

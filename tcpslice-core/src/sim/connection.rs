@@ -88,6 +88,8 @@ pub(super) struct Connection {
     pub sent: u64,
     pub acked: u64,
     pub lost: u64,
+    /// `acked` when it last noticed a loss.
+    pub acked_at_loss: u64,
     pub smoothed_rtt: Nanos,
     pub next_send: Nanos,
     /// Losses before this belong to the last cut of the window.
@@ -119,6 +121,7 @@ impl Connection {
             sent: 0,
             acked: 0,
             lost: 0,
+            acked_at_loss: 0,
             next_send: Nanos(0),
             recovering_until: None,
             wakes_at: None,

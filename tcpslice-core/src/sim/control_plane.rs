@@ -116,6 +116,11 @@ impl World<'_> {
                 record.pool.reserved = found.map(|(_, bucket)| *bucket).unwrap_or_default();
             }
         }
+        for (link, levels) in update.levels {
+            let port = &mut self.ports[link];
+            port.pools.iter_mut().for_each(|(&id, (record, _))| record.pool.level = levels.of(id));
+            port.levels.iter_mut().zip(levels.allowances).for_each(|(it, new)| it.allowance = new);
+        }
         for (id, grant) in update.grants {
             if let Some(sliced) = self.connections[id as usize].sliced() {
                 sliced.grant = Some(grant);
@@ -129,8 +134,9 @@ impl World<'_> {
             self.control.slices.insert(slice.slice_id, *slice);
             for port in &setup.ports {
                 let mut record = PoolRecord::default();
-                record.pool.ceiling = slice.ceiling;
-                let sampler = PoolSampler::new(port.link, slice.slice_id, &record.used, self.now);
+                (record.pool.ceiling, record.pool.total) =
+                    (slice.ceiling, slice.total.unwrap_or_default());
+                let sampler = PoolSampler::new(port.link, slice, &record.used, self.now);
                 self.ports[port.link].pools.insert(slice.slice_id, (record, sampler));
             }
         }

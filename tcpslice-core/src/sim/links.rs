@@ -1,6 +1,7 @@
 //! Packets on their way: through each rated link's marker and queues, and along the wire.
 
 use tcpslice_common::hop::{self, Kind};
+use tcpslice_common::packet::Ecn;
 use tcpslice_common::units::Nanos;
 
 use super::connection::Entry;
@@ -54,8 +55,10 @@ impl World<'_> {
         );
         let mut dropped = Vec::new();
         for payload in self.framing.split(packet.payload) {
-            let segment = Packet { payload, ecn: verdict.ecn, ..packet };
-            if self.ports[link].enqueue(verdict.class, segment, self.framing.size(payload).bytes) {
+            let segment =
+                Packet { payload, ecn: verdict.map_or(Ecn::ECT_1, |it| it.ecn), ..packet };
+            let bytes = self.framing.size(payload).bytes;
+            if verdict.is_some_and(|it| self.ports[link].enqueue(it.class, segment, bytes)) {
                 self.transmit_next(link);
             } else {
                 dropped.push(segment);

@@ -6,13 +6,17 @@ use rand::Rng;
 use rand_chacha::ChaCha8Rng;
 use tcpslice_common::abi::{AllowanceRecord, PoolRecord};
 use tcpslice_common::hop::Hop;
-use tcpslice_common::lending::{BORROWED_PER_BEST_EFFORT, Backlogs, Borrower, Lender};
+use tcpslice_common::lending::{
+    BORROWED_PER_BEST_EFFORT, Backlogs, Borrower, Lender, Pool, PoolUse,
+};
 use tcpslice_common::marker::{Class, Surroundings};
 use tcpslice_common::units::{Bps, Nanos};
 
 use super::packet::Packet;
 use crate::controller::sampling::PoolSampler;
-use crate::network::{LinkId, Network};
+use crate::network::{Level, LinkId, Network};
+
+const CLASSES: usize = 3 + Level::COUNT;
 
 #[derive(Default)]
 struct Queue {
@@ -26,11 +30,12 @@ pub(super) struct Port {
     pub rate: Option<Bps>,
     pub latency: Nanos,
     /// By [`Class`].
-    queues: [Queue; 4],
+    queues: [Queue; CLASSES],
     /// What best effort may send before the borrowed queue's next turn, in borrowed bytes.
     best_effort_credit: i64,
     pub on_the_wire: Option<Packet>,
     pub allowance: AllowanceRecord,
+    pub levels: [AllowanceRecord; Level::COUNT],
     /// By slice id.
     pub pools: BTreeMap<u32, (PoolRecord, PoolSampler)>,
     backlogs: Backlogs,
@@ -39,7 +44,10 @@ pub(super) struct Port {
 impl Port {
     pub fn new(network: &Network, id: LinkId) -> Self {
         let link = &network.links[id];
-        let sizes = [network.guaranteed_buffer(id), link.buffer, link.buffer, link.buffer];
+        let mut sizes = [link.buffer; CLASSES];
+        for level in Level::ALL {
+            sizes[Class::of_level(level) as usize - 1] = network.guaranteed_buffer(id);
+        }
         Self {
             rate: link.is_rated().then(|| link.rate.bps()),
             latency: link.latency.nanos(),
@@ -47,6 +55,7 @@ impl Port {
             best_effort_credit: 0,
             on_the_wire: None,
             allowance: AllowanceRecord::default(),
+            levels: Default::default(),
             pools: BTreeMap::new(),
             backlogs: Backlogs::default().for_link(link.rate.bps(), link.buffer.bytes()),
         }
@@ -72,7 +81,8 @@ impl Port {
         let (first, second) = (Class::Borrowed, Class::BestEffort);
         let is_contended = [first, second].iter().all(|&class| self.queue(class).bytes > 0);
         let lower = if self.best_effort_credit > 0 { [second, first] } else { [first, second] };
-        let mut classes = [Class::Guaranteed, Class::Signalling].into_iter().chain(lower);
+        let mut classes =
+            Level::ALL.map(Class::of_level).into_iter().chain([Class::Signalling]).chain(lower);
         let class = classes.find(|&class| self.queue(class).bytes > 0)?;
         let queue = self.queue(class);
         let (packet, bytes) = queue.packets.pop_front()?;
@@ -118,15 +128,23 @@ impl Hop for Marker<'_> {
         Some(*self.borrower)
     }
 
+    fn pool(&mut self, slice_id: u32) -> Option<(&Pool, &mut PoolUse)> {
+        self.port.pools.get_mut(&slice_id).map(|(record, _)| (&record.pool, &mut record.used))
+    }
+
     fn lender(&mut self, slice_id: u32) -> Option<Lender<'_>> {
-        let Port { pools, allowance, backlogs, .. } = &mut *self.port;
+        let Port { pools, levels, backlogs, .. } = &mut *self.port;
         let (PoolRecord { pool, used }, _) = pools.get_mut(&slice_id)?;
-        let spare = (&allowance.allowance.guaranteed, &mut allowance.used.guaranteed);
+        let spare = &mut levels[pool.level.index()];
+        let spare = (&spare.allowance.guaranteed, &mut spare.used.guaranteed);
         Some(Lender { pool, used, spare, backlogs, borrower: self.borrower })
     }
 
     fn may_signal(&mut self, bytes: u32) -> bool {
-        let AllowanceRecord { allowance, used } = &mut self.port.allowance;
-        allowance.signalling.take(&mut used.signalling, bytes, self.now)
+        self.port.allowance.signals(bytes, self.now)
+    }
+
+    fn may_hurry(&mut self, level: Level, bytes: u32) -> bool {
+        self.port.levels[level.index()].signals(bytes, self.now)
     }
 }

@@ -237,8 +237,12 @@ impl World<'_> {
             Carries::Data(_) => {
                 self.dropped += u64::from(connection.sliced().is_some());
                 self.lost += u64::from(packet.is_promised());
-                let noticed =
-                    if connection.acked == 0 { RETRANSMISSION } else { connection.smoothed_rtt };
+                // With no ACK since the last loss, only the timer will show this one.
+                let noticed = if connection.acked == connection.acked_at_loss {
+                    RETRANSMISSION
+                } else {
+                    connection.smoothed_rtt
+                };
                 self.events.push(
                     self.now + noticed,
                     Event::LossNoticed(packet.connection, packet.payload),
@@ -250,6 +254,7 @@ impl World<'_> {
     pub(super) fn on_loss(&mut self, index: usize, segment: Span) {
         let connection = &mut self.connections[index];
         connection.stream.lose(segment);
+        connection.acked_at_loss = connection.acked;
         connection.on_loss(self.now);
         self.send(index);
     }

@@ -12,11 +12,11 @@ use tcpslice_common::units::{Nanos, Share};
 use tcpslice_core::allocate::{Analysis, Claim};
 use tcpslice_core::calculus::Bucket;
 use tcpslice_core::controller::messages::{
-    Features, Hello, MeterReport, Report, Reserved, SourceReport, Update,
+    Features, Hello, Levels, MeterReport, Report, Reserved, SourceReport, Update,
 };
 use tcpslice_core::controller::status::FlowStatus;
 use tcpslice_core::controller::{Controller, Job};
-use tcpslice_core::network::{Network, Path, PathFinder};
+use tcpslice_core::network::{Level, Network, Path, PathFinder, Slice};
 use tcpslice_core::units::{Data, Rate, Time};
 
 use crate::*;
@@ -42,7 +42,7 @@ pub struct Node {
 #[derive(Clone, Default)]
 struct Port {
     rate: Option<Rate>,
-    spare: marker::Bucket,
+    levels: Levels,
     pools: Reserved,
 }
 
@@ -270,7 +270,7 @@ impl Fleet {
                 None => _ = agent.policies.remove(&key),
             }
         }
-        update.allowances.iter().for_each(|(link, it)| self.ports[*link].spare = it.guaranteed);
+        update.levels.into_iter().for_each(|(link, levels)| self.ports[link].levels = levels);
         update.pools.into_iter().for_each(|(link, pools)| self.ports[link].pools = pools);
         for (id, grant) in update.grants {
             let Some(source) = self.sources.get_mut(&id) else { continue };
@@ -290,63 +290,76 @@ impl Fleet {
         }
     }
 
-    /// What is installed must pass the analysis for every connection that is called `guaranteed`
-    /// or `pooled`, and no such sender may be faster than its policer.
-    fn find_violation(&self) -> Option<String> {
+    /// The bounds of all that is installed, by key, if every link had `levels`.
+    fn installed_bounds(&self, levels: &Levels) -> BTreeMap<u64, Time> {
         let mut network = self.controller.network().clone();
         for (link, port) in network.links.iter_mut().zip(&self.ports) {
             link.rate = port.rate.unwrap_or(link.rate);
         }
-        let slice_of = |id: u32| network.slices.iter().position(|it| it.terms().slice_id == id);
-        let claim = |key: u64, slice_id: u32, path: &Arc<Path>, installed: marker::Bucket| {
+        network.slices =
+            Level::ALL.map(|level| Slice { level, ..network.slices[0].clone() }).into();
+        let claim = |key: u64, level: Level, path: &Arc<Path>, installed: marker::Bucket| {
             let Bucket { burst, rate } = bucket(installed);
-            let claim = Claim::new(key, &network.slices, slice_of(slice_id).unwrap_or(0), path);
+            let claim = Claim::new(key, &network.slices, level.index(), path);
             Claim { burst, min_rate: rate, max_rate: rate, ..claim }
         };
         let policed = self.sources.iter().filter_map(|(&id, source)| {
-            self.policer(id).map(|policy| claim(id, policy.slice_id, &source.path, policy.bucket))
+            self.policer(id).map(|it| claim(id, levels.of(it.slice_id), &source.path, it.bucket))
         });
-        let pool_key = |link: usize, slice_id: u32| (link as u64 + 1) << 32 | u64::from(slice_id);
         let mut claims: Vec<Claim> = policed.collect();
-        for (link, port) in self.ports.iter().enumerate() {
-            let path = Arc::new(Path::along(&network, vec![link]));
-            claims.extend(
-                port.pools.iter().map(|&(id, pool)| claim(pool_key(link, id), id, &path, pool)),
-            );
+        for (link, _) in network.rated_links() {
+            let (port, path) = (&self.ports[link], Arc::new(Path::along(&network, vec![link])));
+            for &(id, pool) in &port.pools {
+                claims.push(claim(pool_key(link, id), levels.of(id), &path, pool));
+            }
+            for (level, spare) in Level::ALL.into_iter().zip(port.levels.allowances) {
+                let both = [spare.guaranteed, spare.signalling].into_iter();
+                claims.extend(
+                    both.filter(|it| it.depth_bytes > 0).map(|it| claim(0, level, &path, it)),
+                );
+            }
         }
         let analysis = Analysis::new(&network, &claims);
-        let bounds =
-            analysis.bounds_beside(&analysis.min_rates(), |link| bucket(self.ports[link].spare));
-        let bound_of =
-            |key: u64| claims.iter().position(|it| it.key == key).map(|at| bounds[at].time);
+        let bounds = analysis.bounds(&analysis.min_rates());
+        claims.iter().zip(bounds).map(|(claim, bound)| (claim.key, bound.time)).collect()
+    }
 
-        let status = self.controller.status();
+    /// What is installed must pass the analysis for every connection that is called `guaranteed`
+    /// or `pooled`, under the levels of each of its links, and none may be faster than its policer.
+    fn find_violation(&self) -> Option<String> {
+        let (status, network) = (self.controller.status(), self.controller.network());
+        let mut analyses = BTreeMap::new();
         self.sources.iter().find_map(|(&id, source)| {
             let name = source.key.from().to_string();
             let flow = status.flows.iter().find(|flow| flow.source == name)?;
             let slice = network.slices.iter().find(|slice| slice.name == flow.slice)?;
-            let bound = match flow.state.as_str() {
-                "guaranteed" if !source.path.rated.is_empty() => bound_of(id),
-                "pooled" => {
-                    let hop = |&link: &usize| bound_of(pool_key(link, slice.terms().slice_id));
-                    source.path.rated.iter().map(hop).sum::<Option<Time>>()
-                }
-                _ => return None,
-            };
-            let paced =
-                source.grant.filter(|grant| grant.mode == Mode::Told && flow.state != "pooled");
+            let is_pooled = flow.state == "pooled";
+            (is_pooled || flow.state == "guaranteed").then_some(())?;
+            let paced = source.grant.filter(|it| it.mode == Mode::Told && !is_pooled);
             if paced
                 .zip(self.policer(id))
                 .is_some_and(|(grant, it)| grant.rate_bps > it.bucket.rate_bps)
             {
                 return Some(format!("source {id} is faster than its policer"));
             }
-            bound.is_none_or(|bound| bound > slice.delay * 1.000_01).then(|| {
+            let hops = source.path.rated.iter().map(|&link| {
+                let levels = &self.ports[link].levels;
+                let bounds =
+                    analyses.entry(&levels.slices).or_insert_with(|| self.installed_bounds(levels));
+                let key = if is_pooled { pool_key(link, slice.terms().slice_id) } else { id };
+                bounds.get(&key).copied().unwrap_or(Time::INFINITE)
+            });
+            let bound: Time = if is_pooled { hops.sum() } else { hops.fold(Time::ZERO, Time::max) };
+            (bound > slice.delay * 1.000_01).then(|| {
                 format!(
-                    "source {id} is {} to {}, and has the bound {bound:?}",
+                    "source {id} is {} to {}, and has the bound {bound}",
                     flow.state, slice.delay
                 )
             })
         })
     }
+}
+
+fn pool_key(link: usize, slice_id: u32) -> u64 {
+    (link as u64 + 1) << 32 | u64::from(slice_id)
 }

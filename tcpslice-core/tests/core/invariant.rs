@@ -11,10 +11,11 @@ const SEEDS: u64 = 400;
 const EVENTS: usize = 120;
 const MOST_SOURCES: usize = 14;
 
-/// Three slices, of which one may have `messages`. A link's rate changes now and then.
+/// Three slices, which may have levels, totals and `messages`. A link's rate changes now and then.
 fn file(dice: &mut Dice, topology: &str) -> String {
     loop {
         let mut text = topology.replace("'50mbit", dice.pick(&["'50mbit", "'50mbit", "'30mbit"]));
+        writeln!(text, "[control]\nlevels = {}", dice.pick(&[1, 2, 4])).unwrap();
         for slice in 0..3 {
             let (delay, least) = (dice.pick(&[2, 3, 6, 20]), dice.pick(&[1, 4, 12]));
             let (most, burst) = (dice.pick(&[15, 100]), dice.pick(&[1518, 1518, 4000]));
@@ -24,6 +25,14 @@ fn file(dice: &mut Dice, topology: &str) -> String {
                  min_rate = '{least}mbit'\nmax_rate = '{most}mbit'\nburst = '{burst}B'"
             )
             .unwrap();
+            text += dice.pick(&[
+                "",
+                "",
+                "",
+                "",
+                "total_min_rate = '14mbit'\n",
+                "total_max_rate = '20mbit'\n",
+            ]);
         }
         if dice.below(2) == 0 {
             writeln!(text, "messages = {{ size = '{}kB', per_second = 100 }}", 1 + dice.below(3))

@@ -125,10 +125,13 @@ fn no_message_is_late_in_random_networks_whose_senders_do_their_worst() {
 fn a_slice_that_goes_past_its_messages_harms_no_other() {
     let greedy = "[slices.greedy]\ndelay = '20ms'\nmin_rate = '1mbit'\nmax_rate = '100mbit'\n\
                   messages = { size = '2kB', per_second = 100 }\n";
-    for keys in
-        ["message = '60kB'\nevery = '20ms'\nreconnect = true", "message = '9kB'\nevery = '10ms'"]
-    {
-        let text = MESSAGES.to_owned()
+    let (flood, trickle) =
+        ("message = '60kB'\nevery = '20ms'\nreconnect = true", "message = '9kB'\nevery = '10ms'");
+    // A flood's connections pile up and are admitted like any. Room is for who came first, or kept.
+    let early = MESSAGES.replace("start = \"2s\"", "");
+    let kept = MESSAGES.replace("[slices.bulk]", "[slices.bulk]\ntotal_min_rate = '15mbit'");
+    for (others, keys) in [(&*early, flood), (&kept, flood), (MESSAGES, trickle)] {
+        let text = others.to_owned()
             + greedy
             + &reply("greedy", "greedy", &format!("count = 4\nstop = '6s'\n{keys}"));
         assert!(

@@ -13,7 +13,7 @@ const PICOS: f64 = 1e12;
 const SEEDS: u64 = 150;
 const RELEASES: usize = 12;
 
-fn random_network(dice: &mut Dice, bound: Bound) -> Network {
+fn random_network(dice: &mut Dice, bound: Bound, levels: u32) -> Network {
     let routers = 3 + dice.below(3);
     // Bursts grow most where a crowded fast link feeds a slow one, which chance seldom builds.
     let is_funnel = dice.below(2) == 0;
@@ -30,13 +30,15 @@ fn random_network(dice: &mut Dice, bound: Bound) -> Network {
             );
         }
     }
+    text += &format!("[control]\nlevels = {levels}\n");
     for (name, rate, packets) in [
         ("thin", 0.5, 1),
         ("thick", dice.between(20.0, 60.0), 1),
         ("bursty", 5.0, 2 + dice.below(6)),
     ] {
+        let delay = if levels == 1 { 10 } else { dice.pick(&[10, 20, 40]) };
         text += &format!(
-            "[slices.{name}]\ndelay = '10s'\nmin_rate = '{rate}mbit'\nmax_rate = '{rate}mbit'\nburst = '{}B'\n",
+            "[slices.{name}]\ndelay = '{delay}s'\nmin_rate = '{rate}mbit'\nmax_rate = '{rate}mbit'\nburst = '{}B'\n",
             packets * 1518
         );
     }
@@ -62,8 +64,9 @@ fn worst_ratio(network: &Network, plan: &Plan, dice: &mut Dice, is_fifo: bool) -
         if std::mem::replace(&mut line, own_line) != own_line {
             release = dice.pick(&[0.0, 1.0]) * dice.between(0.0, horizon);
         }
-        ranks.push(if is_fifo { 0 } else { dice.below(4) });
-        let burst = network.slices[network.flows[flow.index].slice].burst;
+        let slice = &network.slices[network.flows[flow.index].slice];
+        ranks.push((slice.level, if is_fifo { 0 } else { dice.below(4) }));
+        let burst = slice.burst;
         let times = (1..).map(|count| {
             release + ((packet * f64::from(count) - burst) / flow.rate_bps).0.max(0.0)
         });
@@ -104,10 +107,10 @@ fn worst_ratio(network: &Network, plan: &Plan, dice: &mut Dice, is_fifo: bool) -
     worst
 }
 
-fn search(bound: Bound) -> (f64, u64) {
+fn search(bound: Bound, levels: u32) -> (f64, u64) {
     let ratios = (0..SEEDS).map(|seed| {
         let mut dice = Dice::new(seed);
-        let network = random_network(&mut dice, bound);
+        let network = random_network(&mut dice, bound, levels);
         let plan = Plan::new(&network, None);
         (
             (0..RELEASES)
@@ -121,17 +124,19 @@ fn search(bound: Bound) -> (f64, u64) {
 
 #[test]
 fn no_packet_exceeds_a_sound_bound_and_some_come_close() {
-    for bound in [Bound::Fifo, Bound::Blind] {
-        let (ratio, seed) = search(bound);
+    for (bound, levels) in
+        [(Bound::Fifo, 1), (Bound::Blind, 1), (Bound::Fifo, 4), (Bound::Blind, 4)]
+    {
+        let (ratio, seed) = search(bound, levels);
         assert!(
             (0.99..=1.0 + 1e-6).contains(&ratio),
-            "{bound:?}, seed {seed}: {ratio} of the bound"
+            "{bound:?}, {levels} levels, seed {seed}: {ratio} of the bound"
         );
     }
 }
 
 #[test]
 fn the_same_search_breaks_the_papers_bound() {
-    let (ratio, _) = search(Bound::Paper);
+    let (ratio, _) = search(Bound::Paper, 1);
     assert!(ratio > 1.05, "{ratio}");
 }

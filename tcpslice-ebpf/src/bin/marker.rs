@@ -2,17 +2,18 @@
 #![cfg_attr(target_arch = "bpf", no_std, no_main)]
 #![expect(clippy::needless_borrows_for_generic_args, reason = "a copied key costs BPF stack")]
 
-use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_NOEXIST};
+use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_NOEXIST, TC_ACT_SHOT};
 use aya_ebpf::btf_maps::{Array, HashMap, LruHashMap, PerCpuArray};
 use aya_ebpf::helpers::{bpf_get_prandom_u32, bpf_ktime_get_ns};
 use aya_ebpf::macros::{btf_map, classifier};
 use aya_ebpf::programs::TcContext;
 use tcpslice_common::abi::{
-    AllowanceRecord, BorrowerKey, CONTROL_PORT, Carries, PolicyKey, PolicyRecord, PoolKey,
-    PoolRecord, Skipped, class_id,
+    AllowanceRecord, BorrowerKey, CONTROL_PORT, Carries, LevelKey, PolicyKey, PolicyRecord,
+    PoolKey, PoolRecord, Skipped, class_id,
 };
 use tcpslice_common::hop::{self, Hop, Kind, Packet};
-use tcpslice_common::lending::{Backlogs, Borrower, Lender};
+use tcpslice_common::lending::{Backlogs, Borrower, Lender, Pool, PoolUse};
+use tcpslice_common::level::Level;
 use tcpslice_common::marker::{Class, Meter, Policy, Role, Surroundings};
 use tcpslice_common::packet::{Framing, Segment, Skip, parse};
 use tcpslice_common::units::Nanos;
@@ -34,6 +35,9 @@ static ALLOWANCES: HashMap<u32, AllowanceRecord, 4096, NO_PREALLOC> = HashMap::n
 #[btf_map(name = "ts_backlogs")]
 static BACKLOGS: HashMap<u32, Backlogs, 4096, NO_PREALLOC> = HashMap::new();
 
+#[btf_map(name = "ts_levels")]
+static LEVELS: HashMap<LevelKey, AllowanceRecord, { 4096 * Level::COUNT }, NO_PREALLOC> =
+    HashMap::new();
 #[btf_map(name = "ts_pools")]
 static POOLS: HashMap<PoolKey, PoolRecord, 65_536, NO_PREALLOC> = HashMap::new();
 /// Traffic fills this one. A connection that is pushed out loses only its packets' order.
@@ -65,9 +69,10 @@ fn run(skb: &Skb, framing: Framing) -> i32 {
             if let Some(backlogs) = shared(BACKLOGS.get_ptr_mut(skb.interface())) {
                 backlogs.enter(Class::BestEffort, 0, now());
             }
-            Class::BestEffort
+            Some(Class::BestEffort)
         }
     };
+    let Some(class) = class else { return TC_ACT_SHOT };
     skb.set_priority(class_id(class));
     NEXT_PROGRAM
 }
@@ -87,7 +92,7 @@ fn now() -> Nanos {
 }
 
 #[inline(always)]
-fn treat(skb: &Skb, segment: &Segment) -> Class {
+fn treat(skb: &Skb, segment: &Segment) -> Option<Class> {
     let flow = &segment.flow;
     let kind = match (segment.has_payload, segment.is_fin) {
         _ if flow.source_port == CONTROL_PORT || flow.destination_port == CONTROL_PORT => {
@@ -101,11 +106,11 @@ fn treat(skb: &Skb, segment: &Segment) -> Class {
     let backlogs = shared(BACKLOGS.get_ptr_mut(interface));
     let mut link = Link { segment, interface, now: now(), backlogs };
     let packet = Packet { kind, size: skb.wire_size(segment), ecn: segment.ecn() };
-    let verdict = hop::decide(&mut link, entry(segment), packet);
+    let verdict = hop::decide(&mut link, entry(segment), packet)?;
     if verdict.ecn != segment.ecn() {
         skb.set_ecn(segment, verdict.ecn);
     }
-    verdict.class
+    Some(verdict.class)
 }
 
 /// A FIN goes with its connection's data if that is best effort, and else with the ACKs.
@@ -153,10 +158,16 @@ impl Hop for Link<'_> {
     }
 
     #[inline(always)]
+    fn pool(&mut self, slice_id: u32) -> Option<(&Pool, &mut PoolUse)> {
+        let key = PoolKey { interface: self.interface, slice_id };
+        shared(POOLS.get_ptr_mut(key)).map(|record| (&record.pool, &mut record.used))
+    }
+
+    #[inline(always)]
     fn lender(&mut self, slice_id: u32) -> Option<Lender<'_>> {
         let (interface, key) = (self.interface, self.borrower_key());
         let PoolRecord { pool, used } = shared(POOLS.get_ptr_mut(PoolKey { interface, slice_id }))?;
-        let spare = shared(ALLOWANCES.get_ptr_mut(interface))?;
+        let spare = shared(LEVELS.get_ptr_mut(LevelKey { interface, level: pool.level }))?;
         let borrower = shared(BORROWERS.get_ptr_mut(&key).or_else(|| {
             // It fails if another CPU was first, whose entry then serves.
             let _ = BORROWERS.insert(&key, Borrower::default(), BPF_NOEXIST.into());
@@ -168,9 +179,13 @@ impl Hop for Link<'_> {
 
     #[inline(always)]
     fn may_signal(&mut self, bytes: u32) -> bool {
-        shared(ALLOWANCES.get_ptr_mut(self.interface)).is_some_and(|record| {
-            record.allowance.signalling.take(&mut record.used.signalling, bytes, self.now)
-        })
+        shared(ALLOWANCES.get_ptr_mut(self.interface)).is_some_and(|it| it.signals(bytes, self.now))
+    }
+
+    #[inline(always)]
+    fn may_hurry(&mut self, level: Level, bytes: u32) -> bool {
+        let record = shared(LEVELS.get_ptr_mut(LevelKey { interface: self.interface, level }));
+        record.is_some_and(|record| record.signals(bytes, self.now))
     }
 }
 

@@ -22,11 +22,12 @@ use crate::bpf::map::{Map, SharedArray};
 use crate::bpf::pins::Directory;
 use crate::bpf::{self, Object};
 
-const MAPS: [&str; 8] = [
+const MAPS: [&str; 9] = [
     "ts_prices",
     "ts_meters",
     "ts_allowances",
     "ts_backlogs",
+    "ts_levels",
     "ts_pools",
     "ts_borrowers",
     "ts_link_rules",

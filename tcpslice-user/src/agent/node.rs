@@ -107,6 +107,9 @@ impl Node {
             for (link, reserved) in &update.pools {
                 marker.pools.reserve(*link, reserved.clone())?;
             }
+            for (link, levels) in &update.levels {
+                marker.pools.set_levels(*link, levels.clone())?;
+            }
         }
         self.host.as_mut().map_or(Ok(()), |host| host.set_grants(&update.grants))
     }

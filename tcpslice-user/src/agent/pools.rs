@@ -1,13 +1,13 @@
-//! A router's pools: one record for each slice on each rated interface, and how they are used.
+//! A router's pools: one record for each slice and each level on each rated interface, and how they are used.
 
 use anyhow::Result;
 use rustc_hash::FxHashMap;
-use tcpslice_common::abi::{PoolKey, PoolRecord};
+use tcpslice_common::abi::{AllowanceRecord, LevelKey, PoolKey, PoolRecord};
 use tcpslice_common::lending::{Backlogs, Pool};
 use tcpslice_common::units::Nanos;
-use tcpslice_core::controller::messages::{PoolReport, Port, Reserved, SliceSetup};
+use tcpslice_core::controller::messages::{Levels, PoolReport, Port, Reserved, SliceSetup};
 use tcpslice_core::controller::sampling::{PoolSampler, SOURCE_PERIOD};
-use tcpslice_core::network::LinkId;
+use tcpslice_core::network::{Level, LinkId};
 
 use crate::bpf::Object;
 use crate::bpf::map::Map;
@@ -16,9 +16,11 @@ use crate::system::now;
 pub struct Pools {
     records: Map<PoolKey, PoolRecord>,
     backlogs: Map<u32, Backlogs>,
+    allowances: Map<LevelKey, AllowanceRecord>,
     slices: Vec<SliceSetup>,
-    /// A link that is not here keeps what an earlier controller reserved.
+    /// A link that is not in these keeps what an earlier controller set.
     reserved: FxHashMap<LinkId, Reserved>,
+    levels: FxHashMap<LinkId, Levels>,
     /// The index of each link's interface.
     interfaces: FxHashMap<LinkId, u32>,
     samplers: FxHashMap<PoolKey, PoolSampler>,
@@ -30,6 +32,8 @@ impl Pools {
         Ok(Self {
             records: object.map("ts_pools")?,
             backlogs: object.map("ts_backlogs")?,
+            allowances: object.map("ts_levels")?,
+            levels: FxHashMap::default(),
             slices: Vec::new(),
             reserved: FxHashMap::default(),
             interfaces: FxHashMap::default(),
@@ -47,9 +51,12 @@ impl Pools {
                 || slices.iter().all(|slice| slice.slice_id != key.slice_id)
         })?;
         let gone = self.backlogs.entries()?.into_iter().map(|(interface, _)| interface);
-        Ok(self
-            .backlogs
-            .remove_all(&gone.filter(|it| !interfaces.contains(it)).collect::<Vec<_>>())?)
+        gone.filter(|it| !interfaces.contains(it)).try_for_each(|interface| self.forget(interface))
+    }
+
+    fn forget(&mut self, interface: u32) -> Result<()> {
+        self.allowances.remove_all(&Level::ALL.map(|level| LevelKey { interface, level }))?;
+        Ok(self.backlogs.remove_all(&[interface])?)
     }
 
     fn remove(&mut self, is_gone: impl Fn(&PoolKey) -> bool) -> Result<()> {
@@ -63,7 +70,7 @@ impl Pools {
             self.interfaces.insert(port.link, interface).filter(|old| *old != interface)
         {
             self.remove(|key| key.interface == old)?;
-            self.backlogs.remove_all(&[old])?;
+            self.forget(old)?;
         }
         let backlogs = self.backlogs.get(&interface).unwrap_or_default();
         self.backlogs.set(interface, backlogs.for_link(port.rate.bps(), port.buffer.bytes()))?;
@@ -75,10 +82,26 @@ impl Pools {
         self.write(link)
     }
 
+    pub fn set_levels(&mut self, link: LinkId, levels: Levels) -> Result<()> {
+        self.levels.insert(link, levels);
+        self.write(link)
+    }
+
     /// Keeps what has been drawn, or every change would hand out a fresh burst.
     fn write(&mut self, link: LinkId) -> Result<()> {
         let Some(&interface) = self.interfaces.get(&link) else { return Ok(()) };
-        for &SliceSetup { slice_id, ceiling, .. } in &self.slices {
+        let levels = self.levels.get(&link);
+        for level in Level::ALL {
+            let key = LevelKey { interface, level };
+            let old = self.allowances.get(&key);
+            let told = levels.map(|levels| levels.allowances[level.index()]);
+            let allowance = told.or(old.map(|old| old.allowance)).unwrap_or_default();
+            if old.is_none_or(|old| old.allowance != allowance) {
+                self.allowances
+                    .set(key, AllowanceRecord { allowance, ..old.unwrap_or_default() })?;
+            }
+        }
+        for slice @ &SliceSetup { slice_id, ceiling, total, .. } in &self.slices {
             let key = PoolKey { interface, slice_id };
             let old = self.records.get(&key).unwrap_or_default();
             let reserved = self.reserved.get(&link).map_or(old.pool.reserved, |reserved| {
@@ -88,13 +111,15 @@ impl Pools {
                     .map(|(_, bucket)| *bucket)
                     .unwrap_or_default()
             });
-            let pool = Pool { reserved, ceiling };
+            let level = levels.map_or(old.pool.level, |levels| levels.of(slice_id));
+            let pool =
+                Pool { reserved, ceiling, total: total.unwrap_or_default(), level, unused: 0 };
             if pool != old.pool {
                 self.records.set(key, PoolRecord { pool, ..old })?;
             }
             self.samplers
                 .entry(key)
-                .or_insert_with(|| PoolSampler::new(link, slice_id, &old.used, now()));
+                .or_insert_with(|| PoolSampler::new(link, slice, &old.used, now()));
         }
         Ok(())
     }

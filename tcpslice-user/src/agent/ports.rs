@@ -113,7 +113,7 @@ impl Ports {
             }
             state.attached = Some(interface);
         }
-        let verdict = queues::check(netlink, interface, port.rate);
+        let verdict = queues::check(netlink, interface, port);
         if self.queues == Queues::Check {
             verdict.context("docs/deployment.md shows the queues to build")?;
         } else if state.shaped != Some(interface) || verdict.is_err() {

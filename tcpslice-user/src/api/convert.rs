@@ -11,9 +11,10 @@ use tcpslice_common::source::{Fault, Grant, Mode};
 use tcpslice_common::terms::Terms;
 use tcpslice_common::units::{BILLION, Bps, Nanos, Share};
 use tcpslice_core::controller::messages::{
-    Health, Hello, MeterReport, PoolReport, Port, Problem, Report, Reserved, Setup, SliceSetup,
-    SourceReport, Update,
+    Health, Hello, Levels, MeterReport, PoolReport, Port, Problem, Report, Reserved, Setup,
+    SliceSetup, SourceReport, Update,
 };
+use tcpslice_core::network::Level;
 use tcpslice_core::units::{Data, Rate};
 
 use super::proto::{self, agent_message::Body};
@@ -225,6 +226,8 @@ impl From<Report> for proto::AgentMessage {
             pooled_bytes: pool.pooled_bytes,
             excess_bytes: pool.excess_bytes,
             wanted_bps: pool.wanted.bps().0,
+            sent_bps: pool.sent.bps().0,
+            dropped_bytes: pool.dropped_bytes,
         };
         let report = proto::Report {
             pools: report.pools.into_iter().map(pool).collect(),
@@ -268,6 +271,8 @@ impl TryFrom<proto::Report> for Report {
             pooled_bytes: pool.pooled_bytes,
             excess_bytes: pool.excess_bytes,
             wanted: rate(pool.wanted_bps),
+            sent: rate(pool.sent_bps),
+            dropped_bytes: pool.dropped_bytes,
         };
         Ok(Self {
             applied: report.applied,
@@ -298,13 +303,15 @@ fn setup_out(setup: Setup) -> proto::Setup {
         rate_bps: port.rate.bps().0,
         guaranteed_buffer_bytes: port.guaranteed_buffer.bytes(),
         buffer_bytes: port.buffer.bytes(),
+        levels: port.levels as u32,
     };
-    let slice = |SliceSetup { slice_id, declared, ceiling }| proto::SliceSetup {
+    let slice = |SliceSetup { slice_id, declared, ceiling, total }| proto::SliceSetup {
         slice_id,
         message_bytes: declared.message_bytes,
         at_once: declared.at_once,
         interval_ns: declared.interval_ns,
         ceiling: bucket_out(ceiling),
+        total: total.and_then(bucket_out),
     };
     proto::Setup {
         slices: setup.slices.into_iter().map(slice).collect(),
@@ -345,13 +352,17 @@ fn setup_in(setup: proto::Setup) -> Result<Setup> {
             rate: rate(port.rate_bps),
             guaranteed_buffer: Data::from_bytes(port.guaranteed_buffer_bytes),
             buffer: Data::from_bytes(port.buffer_bytes),
+            levels: (port.levels as usize).clamp(1, Level::COUNT),
         })
     };
     let slice =
-        |proto::SliceSetup { slice_id, message_bytes, at_once, interval_ns, ceiling }| SliceSetup {
-            slice_id,
-            declared: Declared { message_bytes, at_once, interval_ns },
-            ceiling: bucket_in(ceiling),
+        |proto::SliceSetup { slice_id, message_bytes, at_once, interval_ns, ceiling, total }| {
+            SliceSetup {
+                slice_id,
+                declared: Declared { message_bytes, at_once, interval_ns },
+                ceiling: bucket_in(ceiling),
+                total: total.is_some().then(|| bucket_in(total)),
+            }
         };
     Ok(Setup {
         slices: setup.slices.into_iter().map(slice).collect(),
@@ -384,7 +395,13 @@ impl From<Update> for proto::Update {
             link: link as u32,
             pools: reserved.into_iter().map(pool).collect(),
         };
+        let levels = |(link, levels): (usize, Levels)| proto::LinkLevels {
+            link: link as u32,
+            slices: levels.slices.into_iter().map(|(id, level)| (id, level.number())).collect(),
+            allowances: levels.allowances.map(|it| allowance((link, it))).into(),
+        };
         Self {
+            levels: update.levels.into_iter().map(levels).collect(),
             pools: update.pools.into_iter().map(pools).collect(),
             sequence: update.sequence,
             setup: update.setup.map(setup_out),
@@ -430,7 +447,18 @@ impl TryFrom<proto::Update> for Update {
         let pools = |proto::LinkPools { link, pools }| {
             (link as usize, pools.into_iter().map(pool).collect())
         };
+        let level = |(slice_id, number): (u32, u32)| {
+            let level = Level::ALL.into_iter().find(|level| level.number() == number);
+            Ok((slice_id, level.context("the controller sent a level that this agent lacks")?))
+        };
+        let levels = |proto::LinkLevels { link, slices, allowances }| {
+            let mut allowances = allowances.into_iter().map(|it| allowance(it).1);
+            let allowances = Level::ALL.map(|_| allowances.next().unwrap_or_default());
+            let slices = slices.into_iter().map(level).collect::<Result<_>>()?;
+            Ok((link as usize, Levels { slices, allowances }))
+        };
         Ok(Self {
+            levels: all(update.levels, levels)?,
             sequence: update.sequence,
             pools: update.pools.into_iter().map(pools).collect(),
             setup: update.setup.map(setup_in).transpose()?,

@@ -2,7 +2,7 @@
 
 use tcpslice_core::controller::PreviewedFlow;
 use tcpslice_core::controller::status::{
-    AgentStatus, FlowStatus, LinkStatus, PoolStatus, SliceStatus, Status,
+    AgentStatus, FlowStatus, LinkStatus, PoolStatus, SliceStatus, Status, TotalStatus,
 };
 use tcpslice_core::network::text::is_invisible;
 use tcpslice_core::units::{Rate, Time};
@@ -65,8 +65,9 @@ macro_rules! mirror {
 }
 
 mirror! {
-    Status { healthy recovering mode bound untracked slices flows links agents pools }
-    SliceStatus { name delay_s min_rate_bps max_rate_bps flows at_risk rate_bps measured_bps delay_bound_s message_bound_s }
+    Status { healthy recovering mode bound untracked slices flows links agents pools totals }
+    TotalStatus { slice link total_min_rate_bps total_max_rate_bps rate_bps measured_bps dropped_bytes }
+    SliceStatus { name delay_s min_rate_bps max_rate_bps flows at_risk rate_bps measured_bps delay_bound_s message_bound_s level }
     PoolStatus { slice link reserved rate_bps burst_bytes used_bps excess_bps used_bytes excess_bytes exceeded }
     FlowStatus { slice source destination state reason rate_bps measured_bps delay_bound_s price mark_share }
     LinkStatus { name interface rate_bps load_bps measured_bps flows price problem }

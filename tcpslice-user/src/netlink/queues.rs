@@ -3,7 +3,8 @@
 //! ```text
 //! tbf 7472:            the link's rate; splits super-packets, so one frame at most is in the way
 //! └ htb 7473:          only orders; its own rates are out of reach
-//!   ├ :1  prio 0       data that a grant or a pool covers
+//!   ├ :1  prio 0       data that a grant or a pool covers: level 1
+//!   ├ :5-7  prio 1-3   levels 2 to 4
 //!   ├ :2  prio 4       the slices' ACKs and handshakes
 //!   ├ :4  prio 5       borrowed data      ┐ by turns,
 //!   └ :3  prio 5       everything else    ┘ 15 to 1
@@ -20,6 +21,7 @@ use rtnetlink::packet_route::RouteNetlinkMessage as Message;
 use rtnetlink::packet_route::tc::{TcHandle, TcMessage};
 use tcpslice_common::abi::QDISC_MAJOR;
 use tcpslice_common::lending::BORROWED_PER_BEST_EFFORT;
+use tcpslice_common::level::Level;
 use tcpslice_common::marker::Class;
 use tcpslice_common::units::Bps;
 use tcpslice_core::controller::messages::Port;
@@ -36,14 +38,17 @@ const ALL_CLASSES: TcHandle = handle(QDISC_MAJOR, 0xff);
 
 /// Each class, the part of the link that it gets before any other may take more than its own, its
 /// prio, and the frames of its turn.
-const CLASSES: [(Class, f64, u32, u32); 4] = [
+const CLASSES: [(Class, f64, u32, u32); 7] = [
     (Class::Guaranteed, f64::INFINITY, 0, 1),
+    (Class::SecondLevel, f64::INFINITY, 1, 1),
+    (Class::ThirdLevel, f64::INFINITY, 2, 1),
+    (Class::FourthLevel, f64::INFINITY, 3, 1),
     (Class::Signalling, 0.025, 4, 1),
     (Class::Borrowed, 0.0001, 5, BORROWED_PER_BEST_EFFORT),
     (Class::BestEffort, 0.003, 5, 1),
 ];
-/// Without the borrowed class, its packets go to the default one.
-const NEEDED_CLASSES: [Class; 3] = [Class::Guaranteed, Class::Signalling, Class::BestEffort];
+/// Under the levels. Without the borrowed class, its packets go to the default one.
+const NEEDED_LOWER_CLASSES: [Class; 2] = [Class::Signalling, Class::BestEffort];
 const OUT_OF_REACH: Rate = Rate(2.0 * Bps::MAX.0 as f64);
 
 /// The shaper's timer is late by up to this much, and its bucket must cover that or lose rate.
@@ -210,11 +215,7 @@ pub fn install(netlink: &mut Netlink, interface: Interface, port: &Port) -> Resu
     shape(netlink, interface, port.rate, port.buffer)?;
     let queues = CLASSES.into_iter().map(|(class, part, priority, turn_frames)| {
         let share = Share { rate: (port.rate * part).min(OUT_OF_REACH), priority, turn_frames };
-        (
-            class,
-            share,
-            if class == Class::Guaranteed { port.guaranteed_buffer } else { port.buffer },
-        )
+        (class, share, if part.is_infinite() { port.guaranteed_buffer } else { port.buffer })
     });
     schedule(netlink, interface, queues)
 }
@@ -260,8 +261,8 @@ fn schedule(
 }
 
 /// Says how the interface's queues fall short of what the bounds assume.
-pub fn check(netlink: &mut Netlink, interface: Interface, rate: Rate) -> Result<()> {
-    let qdiscs = qdiscs(netlink, interface.index)?;
+pub fn check(netlink: &mut Netlink, interface: Interface, port: &Port) -> Result<()> {
+    let (qdiscs, rate) = (qdiscs(netlink, interface.index)?, port.rate);
     let Some(shaper) = root(&qdiscs).filter(|root| kind(root) == "tbf") else {
         bail!("its root qdisc is not a tbf, so admitted flows have no priority");
     };
@@ -289,7 +290,8 @@ pub fn check(netlink: &mut Netlink, interface: Interface, rate: Rate) -> Result<
         Message::GetTrafficClass(address(interface.index, TcHandle::UNSPEC, TcHandle::UNSPEC));
     let classes = of_interface(netlink.dump(request)?, interface.index);
     let mut above: Option<u32> = None;
-    for class in NEEDED_CLASSES {
+    let levels = Level::ALL.into_iter().take(port.levels).map(Class::of_level);
+    for class in levels.chain(NEEDED_LOWER_CLASSES) {
         let name = format!("{QDISC_MAJOR:x}:{}", class as u16);
         let found =
             classes.iter().find(|found| found.header.handle == handle(QDISC_MAJOR, class as u16));
@@ -302,7 +304,7 @@ pub fn check(netlink: &mut Netlink, interface: Interface, rate: Rate) -> Result<
         );
         let is_unlimited = found.rate.bytes_per_second >= spec(rate).bytes_per_second;
         ensure!(
-            class != Class::Guaranteed || is_unlimited,
+            NEEDED_LOWER_CLASSES.contains(&class) || is_unlimited,
             "its class {name} is slower than the link"
         );
         above = Some(found.priority);

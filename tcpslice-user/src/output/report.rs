@@ -222,6 +222,10 @@ fn run_sections(network: &Network, run: &Results, is_one_of_several: bool) -> Re
         @if run.series.len() > flows.len() { p { "The charts show " (flows.len()) " of " (run.series.len()) " flows; --csv gives all." } }
         h2 { (heading("Phases")) }
         (table(&tables::phases(run)))
+        @if run.phases.iter().any(|phase| !phase.totals.is_empty()) {
+            h3 { "Slices against their totals" }
+            (table(&tables::totals(run)))
+        }
     })
 }
 

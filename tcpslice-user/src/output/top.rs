@@ -75,7 +75,7 @@ fn draw(frame: &mut Frame<'_>, status: &Status, failure: Option<&str>, scrolled:
         tables::troubles(status).into_iter().take(MOST_TROUBLES).map(|text| Line::from(text).red());
     let head: Vec<Line<'_>> = [headline].into_iter().chain(troubles).collect();
 
-    let [slices, pools, mut flows, links, agents] = tables::live_tables(status);
+    let [slices, totals, pools, mut flows, links, agents] = tables::live_tables(status);
     flows.1.rows.drain(..scrolled.min(flows.1.rows.len()));
     let (is_wide, most) = (frame.area().width >= WIDE, usize::from(frame.area().height) / 4);
     let height = |table: &Table| (table.rows.len() + CHROME).min(most.max(CHROME + 1)) as u16;
@@ -91,11 +91,12 @@ fn draw(frame: &mut Frame<'_>, status: &Status, failure: Option<&str>, scrolled:
     } else {
         (height(&links.1), 3)
     };
-    let pools_height = if pools.1.rows.is_empty() { 0 } else { height(&pools.1) };
-    let [top, slices_area, pools_area, flows_area, bottom, last] = Layout::vertical([
+    let unless_empty = |table: &Table| if table.rows.is_empty() { 0 } else { height(table) };
+    let [top, slices_area, totals_area, pools_area, flows_area, bottom, last] = Layout::vertical([
         Constraint::Length(head.len() as u16),
         Constraint::Length(height(&slices.1)),
-        Constraint::Length(pools_height),
+        Constraint::Length(unless_empty(&totals.1)),
+        Constraint::Length(unless_empty(&pools.1)),
         Constraint::Fill(1),
         Constraint::Length(bottom_height),
         Constraint::Length(agents_height),
@@ -104,6 +105,7 @@ fn draw(frame: &mut Frame<'_>, status: &Status, failure: Option<&str>, scrolled:
 
     frame.render_widget(Paragraph::new(head), top);
     draw_table(frame, slices_area, slices);
+    draw_table(frame, totals_area, totals);
     draw_table(frame, pools_area, pools);
     draw_table(frame, flows_area, flows);
     if is_wide {

@@ -76,7 +76,10 @@ fn reloads_under_load_lose_no_packet_and_never_price_at_zero() {
 #[test]
 #[ignore = "needs root"]
 fn unemulated_metrics_and_alerts_pass_promtool_and_are_documented() {
-    let lab = Lab::up(&NETWORK.replace("slices.video", r#"slices.'a "b" \ {é}'"#));
+    let lab = Lab::up(
+        &(NETWORK.replace("slices.video", r#"slices.'a "b" \ {é}'"#)
+            + "total_min_rate = '1mbit'\ntotal_max_rate = '1gbit'"),
+    );
     let transfer = lab.transfer("a", "s", 5201);
     lab.await_mbit(&transfer, 19.4);
     let pages =

@@ -5,7 +5,7 @@
 //! | Slow | hosts: the lesser of the old and the new rate | packets paced at the old rate to pass the policer |
 //! | Tighten | routers: the same | |
 //! | Drain | | the queues to drain |
-//! | Reshape | routers: the queues of a new file | |
+//! | Reshape | routers: the queues of a new file | slices that change their level to leave their old queue |
 //! | Loosen | routers: the new rate | |
 //! | Raise | hosts: the new rate | |
 //!
@@ -16,19 +16,18 @@ use rustc_hash::FxHashMap;
 use tcpslice_common::source;
 use tcpslice_common::units::Nanos;
 
+use super::draft::{Draft, LinkMove, Move};
 use super::entries::{
     Allotment, Entries, Policer, Routers, grant_of, holds_a_rate, plain_grant, publish,
 };
 use super::ledger::{Ledger, Scene, book, under_way};
 use super::link::{Buckets, Holder, Link};
-use crate::allocate::pools::slice_of_pool;
 use crate::calculus::Bucket;
 use crate::controller::agents::Receipt;
+use crate::controller::bridge::next_table;
 use crate::controller::connections::{Connection, State};
-use crate::controller::domains::Place;
 use crate::controller::ids::ConnectionId;
-use crate::controller::planner::{Plan, Scope};
-use crate::network::{LinkId, Mode, NodeId, Slice};
+use crate::network::{LinkId, NodeId, Slice};
 use crate::units::{Data, Rate, Time};
 
 /// A source slower than one packet in this time is not waited for; its policer forgives a packet.
@@ -45,133 +44,14 @@ enum Step {
     Raise,
 }
 
-struct Move {
-    id: ConnectionId,
-    target: Allotment,
-    weights: Vec<f32>,
-}
-
-#[derive(Default)]
-struct LinkMove {
-    /// `None` where the router could not be told anything.
-    pools: Option<Buckets>,
-    pool_bounds: Vec<(u32, Time)>,
-    price: f64,
-    /// Some connection goes on from it to another rated link.
-    feeds_others: bool,
-}
-
 #[derive(Default)]
 pub(super) struct Change {
-    /// Sorted.
-    pub places: Vec<Place>,
-    /// Those whose agents it cannot do without.
-    pub nodes: Vec<NodeId>,
-    moves: Vec<Move>,
-    links: FxHashMap<LinkId, LinkMove>,
-    /// Of every connection in the domain, once the change is made.
-    bounds: Vec<(ConnectionId, Time)>,
-    /// For room that the plan takes to be free.
-    leftovers: Vec<Receipt>,
+    pub draft: Draft,
     next: Step,
     awaited: Vec<Receipt>,
     /// Counts from the last confirmation.
     pause: Time,
     resumes_at: Option<Nanos>,
-}
-
-/// One for each domain.
-pub(super) fn of_plan(
-    scene: &Scene<'_>,
-    ledger: &Ledger,
-    scope: Scope,
-    plan: &Plan,
-) -> Vec<Change> {
-    let network = &scene.file.network;
-    let link_move = |link: LinkId| {
-        let spare = Buckets::from([(Holder::Spare, plan.spare[link])]);
-        let pools = scope.away.binary_search(&link).is_err().then_some(spare);
-        (link, LinkMove { pools, price: plan.capacity_prices[link], ..LinkMove::default() })
-    };
-    let changes = scope.domains.all.iter().map(|domain| Change {
-        places: domain.places.clone(),
-        links: domain.places.iter().filter_map(|place| place.link()).map(link_move).collect(),
-        ..Change::default()
-    });
-    let mut changes: Vec<Change> = changes.collect();
-    for (index, claim) in plan.claims.iter().enumerate() {
-        let Some(domain) = scope.domains.index_of(&claim.path) else { continue };
-        let (change, bound) = (&mut changes[domain], plan.bounds[index]);
-        for &link in claim.path.rated.iter().rev().skip(1) {
-            change.links.entry(link).and_modify(|link| link.feeds_others = true);
-        }
-        if let Some(connection) = scene.connections.get(ConnectionId::of_key(claim.key)) {
-            change.bounds.push((connection.id, bound));
-            if scope.frozen.binary_search(&claim.key).is_err()
-                && let Some(step) =
-                    move_of(scene, ledger.entries(connection.id), connection, plan, index)
-            {
-                change.nodes.extend(connection.keepers(network));
-                change.moves.push(step);
-            }
-        } else if let Some(slice) = slice_of_pool(claim.key)
-            && let Some(link) = change.links.get_mut(&claim.path.rated[0])
-        {
-            let slice_id = network.slices[slice].terms().slice_id;
-            let pool = Bucket { burst: claim.burst, rate: claim.min_rate };
-            link.pools.as_mut().map(|pools| pools.insert(Holder::Slice(slice_id), pool));
-            link.pool_bounds.push((slice_id, bound));
-        }
-    }
-    for leftover in ledger.leftovers().iter().filter(|it| plan.index_of(it.id.key()).is_none()) {
-        if let Some(domain) = scope.domains.index_of(&leftover.path) {
-            changes[domain].nodes.push(leftover.receipt.node);
-            changes[domain].leftovers.push(leftover.receipt);
-        }
-    }
-    for change in &mut changes {
-        for (&id, pools) in
-            change.links.iter().filter_map(|(id, it)| Some((id, it.pools.as_ref()?)))
-        {
-            if !(ledger.link(id).is_at(pools) && ledger.link(id).is_shaped(network, scene.agents)) {
-                change.nodes.push(network.links[id].from);
-            }
-        }
-        change.nodes.sort_unstable();
-        change.nodes.dedup();
-    }
-    changes
-}
-
-/// `None` if it has what the plan gives it.
-fn move_of(
-    scene: &Scene<'_>,
-    entries: &Entries,
-    connection: &Connection,
-    plan: &Plan,
-    index: usize,
-) -> Option<Move> {
-    let (network, claim) = (&scene.file.network, &plan.claims[index]);
-    let (is_twin, hops) = (network.control.mode == Mode::Twin, claim.path.rated.len());
-    // The descent moves its flows itself; here they only get started.
-    let rate = match plan.allocation.rates[index] {
-        planned if is_twin || hops == 0 => planned,
-        planned => entries.rate().min(planned).max(claim.min_rate),
-    };
-    let borrows = is_twin
-        && connection.demand().is_finite()
-        && connection.can_be_lent_to(network, scene.agents);
-    let target = Allotment { bucket: Bucket { burst: claim.burst, rate }, borrows };
-    let is_there =
-        entries.policer().is_some_and(|it| (it.allotment, it.room) == (target, target.bucket))
-            && entries.rate().bps() == rate.bps()
-            && entries.host_borrows(connection) == borrows;
-    if connection.state == State::Admitted && (is_there || !is_twin) {
-        return None;
-    }
-    let (problem, prices) = (&plan.allocation.problem, &plan.allocation.prices);
-    let weights = prices.split_over_hops(problem, &plan.capacity_prices, index, hops);
-    Some(Move { id: connection.id, target, weights })
 }
 
 /// One move, with all that it concerns.
@@ -182,10 +62,15 @@ struct Moving<'a> {
     entries: &'a mut Entries,
     links: &'a mut [Link],
     target: Allotment,
+    least: Bucket,
     weights: &'a [f32],
 }
 
 impl Change {
+    pub fn new(draft: Draft) -> Self {
+        Self { draft, ..Self::default() }
+    }
+
     pub fn deadline(&self) -> Option<Nanos> {
         self.resumes_at
     }
@@ -196,7 +81,7 @@ impl Change {
     }
 
     pub fn moved(&self) -> impl Iterator<Item = ConnectionId> {
-        self.moves.iter().map(|step| step.id)
+        self.draft.moves.iter().map(|step| step.id)
     }
 
     /// Takes the steps that are due. Returns true after the last.
@@ -213,7 +98,7 @@ impl Change {
                 Step::Slow => (Step::Tighten, self.slow(scene, ledger, &mut told)),
                 Step::Tighten => (Step::Drain, self.tighten(scene, ledger, &mut told)),
                 Step::Drain => (Step::Reshape, self.drain(scene, ledger)),
-                Step::Reshape => (Step::Loosen, self.reshape(scene, ledger, &mut told)),
+                Step::Reshape => self.reshape(scene, ledger, &mut told),
                 Step::Loosen => (Step::Raise, self.loosen(scene, ledger, &mut told)),
                 Step::Raise => break self.raise(scene, ledger),
             };
@@ -232,19 +117,30 @@ impl Change {
         ledger: &mut Ledger,
         mut act: impl FnMut(&mut Scene<'_>, Moving<'_>),
     ) {
-        for Move { id, target, weights } in &self.moves {
+        for Move { id, target, least, weights } in &self.draft.moves {
             if let Some(connection) = scene.connections.get(*id).filter(|it| !it.state.is_broken())
                 && let Some(slice) = scene.slice_of(connection)
             {
                 let (entries, links) = (ledger.entries.entry(*id).or_default(), &mut ledger.links);
                 let terms = (slice, connection.path.rated.len());
-                act(scene, Moving { connection, terms, entries, links, target: *target, weights });
+                act(
+                    scene,
+                    Moving {
+                        connection,
+                        terms,
+                        entries,
+                        links,
+                        target: *target,
+                        least: *least,
+                        weights,
+                    },
+                );
             }
         }
     }
 
     fn pools(&self) -> impl Iterator<Item = (LinkId, &Buckets)> {
-        self.links.iter().filter_map(|(&id, link)| Some((id, link.pools.as_ref()?)))
+        self.draft.links.iter().filter_map(|(&id, link)| Some((id, link.pools.as_ref()?)))
     }
 
     fn slow(&self, scene: &mut Scene<'_>, ledger: &mut Ledger, told: &mut Vec<NodeId>) -> Time {
@@ -252,7 +148,7 @@ impl Change {
         self.for_each_move(
             scene,
             ledger,
-            |scene, Moving { connection, terms, entries, target, .. }| {
+            |scene, Moving { connection, terms, entries, target, least, .. }| {
                 let Some(grant) = entries.grant() else { return };
                 let borrows = entries.host_borrows(connection);
                 let room = entries.policer().map(|policer| policer.room);
@@ -270,13 +166,13 @@ impl Change {
                     rate: entries.rate(),
                     burst: Data::from_bytes(grant.terms.burst_bytes),
                 };
-                let low = Allotment { bucket: old, borrows }.at_most(target.bucket);
+                let low = Allotment { bucket: old, borrows }.at_most(least);
                 if low.bucket != old {
                     let grant = grant_of(&scene.file.network.control, terms, low);
                     entries.tell_host(scene.agents, connection, grant);
                 }
                 // By its room, as a change that was dropped may have told it already.
-                if room.least(target.bucket) != room && terms.1 > 0 {
+                if room.least(least) != room && terms.1 > 0 {
                     told.push(connection.host);
                     let paced = if low.bucket == old { room } else { old };
                     let interval = (paced.burst / paced.rate).min(LONGEST_INTERVAL);
@@ -299,9 +195,9 @@ impl Change {
     ) -> Time {
         let network = &scene.file.network;
         self.for_each_move(scene, ledger, |scene, moving| {
-            let Moving { connection, terms, entries, target, weights, .. } = moving;
+            let Moving { connection, terms, entries, least, weights, .. } = moving;
             let Some(policer) = entries.policer_mut() else { return };
-            let low = policer.allotment.at_most(target.bucket);
+            let low = policer.allotment.at_most(least);
             if low.bucket != policer.room || connection.state == State::Inherited {
                 policer.set(&network.control, terms, low, weights);
                 publish(scene.agents, entries.for_data(network, connection));
@@ -309,11 +205,16 @@ impl Change {
             }
         });
         for (link, pools) in self.pools() {
-            if ledger.links[link].tighten(network, scene.agents, pools) {
+            let mut most = pools.clone();
+            // The bridge between two sortings into levels has no room for what is spare.
+            most.retain(|holder, _| {
+                self.draft.bridged.is_none() || matches!(holder, Holder::Slice(_))
+            });
+            if ledger.links[link].tighten(network, scene.agents, &most) {
                 told.push(network.links[link].from);
             }
         }
-        self.awaited.append(&mut self.leftovers);
+        self.awaited.append(&mut self.draft.leftovers);
         Time::ZERO
     }
 
@@ -345,7 +246,8 @@ impl Change {
         // The newcomers' first packets drain through the room that has been made for them.
         let first_packets =
             newcomers.values().map(|it| (it.burst / it.rate.max(Rate(1.0))).min(LONGEST_INTERVAL));
-        let backlogs = self.links.keys().map(|&link| ledger.links[link].drained_at().since(now));
+        let backlogs =
+            self.draft.links.keys().map(|&link| ledger.links[link].drained_at().since(now));
         first_packets.chain(backlogs.map(Time::from)).fold(Time::ZERO, Time::max)
     }
 
@@ -355,44 +257,70 @@ impl Change {
             ledger.room(step.id) == Some(step.target.bucket)
                 && scene.connections.get(step.id).is_some_and(|it| it.state == State::Admitted)
         };
-        self.moves.iter().all(is_there)
+        self.draft.moves.iter().all(is_there)
             && self.pools().all(|(id, pools)| {
                 let link = ledger.link(id);
-                link.is_at(pools) && link.is_shaped(&scene.file.network, scene.agents)
+                link.is_at(pools) && link.is_shaped(scene.file, scene.agents)
             })
     }
 
-    /// Links change their rates one by one, and no analysis has seen the mixture.
-    fn reshape(&self, scene: &mut Scene<'_>, ledger: &mut Ledger, told: &mut Vec<NodeId>) -> Time {
-        let network = &scene.file.network;
+    /// Levels change a group of slices at a time, so this step can repeat.
+    fn reshape(
+        &self,
+        scene: &mut Scene<'_>,
+        ledger: &mut Ledger,
+        told: &mut Vec<NodeId>,
+    ) -> (Step, Time) {
+        let (file, network) = (scene.file, &scene.file.network);
+        let mut has_moved_slices = false;
         for (id, _) in self.pools() {
-            if !ledger.links[id].is_shaped(network, scene.agents) {
-                let node = network.links[id].from;
-                ledger.links[id].rate = network.links[id].rate;
+            let (link, node) = (&mut ledger.links[id], network.links[id].from);
+            if link.is_shaped(file, scene.agents) {
+                continue;
+            }
+            if let Some(table) = next_table(&link.levels, &file.levels) {
+                (link.levels, has_moved_slices) = (table.into(), true);
+                link.send(network, scene.agents);
+            }
+            if std::mem::replace(&mut link.rate, network.links[id].rate) != link.rate {
                 ledger.send_setup(scene, node);
-                ledger.links[id].reshaped = Some(scene.agents.receipt(node));
-                told.push(node);
+            }
+            ledger.links[id].reshaped = Some(scene.agents.receipt(node));
+            told.push(node);
+        }
+        if told.is_empty() {
+            return (Step::Loosen, Time::ZERO);
+        }
+        let Some(bridged) = &self.draft.bridged else {
+            // Links change their rates one by one, and no analysis has seen the mixture.
+            self.set_bounds(scene, ledger, |_| false);
+            return (Step::Reshape, Time::ZERO);
+        };
+        for &(id, bound) in &bridged.bounds {
+            if let Some(policer) = ledger.entries.get_mut(&id).and_then(Entries::policer_mut) {
+                policer.bound = Some(bound);
             }
         }
-        if !told.is_empty() {
-            self.set_bounds(scene, ledger, |_| false);
+        for (&id, link) in &self.draft.links {
+            ledger.links[id].pool_bounds.clone_from(&link.bridged_pool_bounds);
         }
-        Time::ZERO
+        // What has moved must have left its old queue before another slice comes there.
+        (Step::Reshape, if has_moved_slices { bridged.longest_stay } else { Time::ZERO })
     }
 
     /// A bound holds only where the links are as the plan takes them to be, upstream too.
     fn set_bounds(&self, scene: &Scene<'_>, ledger: &mut Ledger, is_sure: impl Fn(&Link) -> bool) {
-        let mut unsure: Vec<LinkId> = self.links.keys().copied().collect();
+        let mut unsure: Vec<LinkId> = self.draft.links.keys().copied().collect();
         unsure.retain(|&link| !is_sure(ledger.link(link)));
-        let spreads = unsure.iter().any(|link| self.links[link].feeds_others);
+        let spreads = unsure.iter().any(|link| self.draft.links[link].feeds_others);
         let holds_on = |links: &[LinkId]| !spreads && !links.iter().any(|it| unsure.contains(it));
-        for (id, bound) in &self.bounds {
+        for (id, bound) in &self.draft.bounds {
             if let Some(policer) = ledger.entries.get_mut(id).and_then(Entries::policer_mut) {
                 let holds = scene.connections.get(*id).is_some_and(|it| holds_on(&it.path.rated));
                 policer.bound = holds.then_some(*bound);
             }
         }
-        for (&id, LinkMove { pool_bounds, price, .. }) in &self.links {
+        for (&id, LinkMove { pool_bounds, price, .. }) in &self.draft.links {
             let link = &mut ledger.links[id];
             link.pool_bounds = if holds_on(&[id]) { pool_bounds.clone() } else { Vec::new() };
             link.price = *price;
@@ -402,7 +330,7 @@ impl Change {
     fn loosen(&self, scene: &mut Scene<'_>, ledger: &mut Ledger, told: &mut Vec<NodeId>) -> Time {
         let (network, now) = (&scene.file.network, scene.now);
         self.for_each_move(scene, ledger, |scene, moving| {
-            let Moving { connection, terms, entries, links, target, weights } = moving;
+            let Moving { connection, terms, entries, links, target, weights, .. } = moving;
             let is_new = connection.state != State::Admitted;
             let hands_over = entries.host_borrows(connection) && !target.borrows;
             if entries.policer().is_none() {
@@ -427,7 +355,7 @@ impl Change {
         }
         // A router that is away may have other queues, or an earlier controller's pools.
         self.set_bounds(scene, ledger, |it| {
-            it.room.is_some() && it.is_shaped(network, scene.agents)
+            it.room.is_some() && it.is_shaped(scene.file, scene.agents)
         });
         Time::ZERO
     }

@@ -48,7 +48,10 @@ pub enum Host {
 pub enum Routers {
     #[default]
     Nothing,
-    Demoting,
+    /// Its packets still count against this slice's total.
+    Demoting {
+        slice_id: u32,
+    },
     Policing(Policer),
 }
 
@@ -164,7 +167,9 @@ impl Entries {
         let key = PolicyKey { flow: connection.key, carries: Carries::Data };
         let policy = move |hop: usize| match &self.routers {
             Routers::Nothing => None,
-            Routers::Demoting => Some(Policy::default()),
+            Routers::Demoting { slice_id } => {
+                Some(Policy { slice_id: *slice_id, ..Policy::default() })
+            }
             Routers::Policing(policer) => Some(Policy {
                 role: Role::for_data(
                     hop == 0,
@@ -185,6 +190,7 @@ impl Entries {
         let key = PolicyKey { flow: connection.key.reversed(), carries: Carries::Acks };
         let policy = self.policer().map(|policer| Policy {
             bucket: marker::Bucket::new(policer.ack_rate.bps(), ACK_BURST_BYTES),
+            slice_id: policer.policy.slice_id,
             role: Role::Acks,
             ..Policy::default()
         });

@@ -16,7 +16,7 @@ use crate::controller::agents::{Agents, Receipt};
 use crate::controller::connections::{Connection, Connections};
 use crate::controller::file::File;
 use crate::controller::ids::ConnectionId;
-use crate::network::{LinkId, Network, NodeId, Path, Slice};
+use crate::network::{LinkId, NodeId, Path, Slice};
 use crate::units::{Data, Rate, Time};
 
 /// After a host has begun to pace, its last free packets get this long to reach the routers.
@@ -70,10 +70,10 @@ pub(super) fn book(links: &mut [Link], path: &Path, rooms: [Bucket; 2], way: Tim
 }
 
 impl Ledger {
-    pub(super) fn new(network: &Network) -> Self {
+    pub(super) fn new(file: &File) -> Self {
         Self {
             entries: FxHashMap::default(),
-            links: network.links.iter().zip(0..).map(|(it, id)| Link::new(id, it.rate)).collect(),
+            links: (0..file.network.links.len()).map(|id| Link::new(id, file)).collect(),
             leftovers: Vec::new(),
             last_leftover: ConnectionId::FIRST_LEFTOVER,
             handovers: Vec::new(),
@@ -143,7 +143,8 @@ impl Ledger {
 
     /// Takes its promise away, or denies it one.
     pub fn demote(&mut self, scene: &mut Scene<'_>, connection: &Connection) {
-        self.release(scene, connection, Routers::Demoting);
+        let slice_id = scene.slice_of(connection).map_or(0, |slice| slice.terms().slice_id);
+        self.release(scene, connection, Routers::Demoting { slice_id });
         let grant = plain_grant(scene.slice_of(connection), source::Mode::BestEffort);
         self.entries.entry(connection.id).or_default().tell_host(scene.agents, connection, grant);
     }
@@ -157,6 +158,18 @@ impl Ledger {
         {
             let grant = plain_grant(scene.slice_of(connection), source::Mode::Pooled);
             entries.tell_host(scene.agents, connection, grant);
+        }
+    }
+
+    /// Those that have changed their slice, and with that perhaps their queue, start afresh.
+    pub fn withdraw_moved(&mut self, scene: &mut Scene<'_>) {
+        for connection in scene.connections.iter() {
+            let installed = self.entries(connection.id).policer().map(|it| it.policy.slice_id);
+            if installed != scene.slice_of(connection).map(|slice| slice.terms().slice_id)
+                && installed.is_some()
+            {
+                self.release(scene, connection, Routers::Nothing);
+            }
         }
     }
 

@@ -1,13 +1,16 @@
 //! One rated link: its shaper, its pools, and the backlog that lowered rates have left in it.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use tcpslice_common::marker::{self, Allowance};
 use tcpslice_common::units::{Bps, Nanos};
 
 use crate::calculus::Bucket;
 use crate::controller::agents::{Agents, Receipt};
-use crate::network::{LinkId, Network};
+use crate::controller::file::{File, LevelTable};
+use crate::controller::messages::Levels;
+use crate::network::{Level, LinkId, Network};
 use crate::units::{Data, Rate, Time};
 
 /// Handshakes and first packets that may pass a flood, on each link.
@@ -22,8 +25,10 @@ const LEAST_SLACK_PART: f64 = 0.01;
 pub enum Holder {
     /// By slice id.
     Slice(u32),
-    /// The slices without `messages`.
-    Spare,
+    /// A level's slices without `messages`.
+    Spare(Level),
+    /// A level's ACKs and handshakes.
+    Signals(Level),
 }
 
 pub type Buckets = BTreeMap<Holder, Bucket>;
@@ -36,8 +41,9 @@ pub fn least(ours: &Buckets, theirs: &Buckets) -> Buckets {
 #[derive(Debug)]
 pub struct Link {
     id: LinkId,
-    /// As its shaper was last told, and the receipt for a change of that.
+    /// As its shaper was last told, as its marker was, and the receipt for a change of either.
     pub rate: Rate,
+    pub levels: Arc<LevelTable>,
     pub reshaped: Option<Receipt>,
     /// Its pools as last told, and the most that they can be. `None` while it may hold an earlier
     /// controller's.
@@ -56,10 +62,11 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn new(id: LinkId, rate: Rate) -> Self {
+    pub fn new(id: LinkId, file: &File) -> Self {
         Self {
             id,
-            rate,
+            rate: file.network.links[id].rate,
+            levels: Arc::clone(&file.levels),
             reshaped: None,
             told: None,
             room: None,
@@ -73,8 +80,9 @@ impl Link {
     }
 
     /// Its queues are known to be those of the file.
-    pub fn is_shaped(&self, network: &Network, agents: &Agents) -> bool {
-        self.rate == network.links[self.id].rate
+    pub fn is_shaped(&self, file: &File, agents: &Agents) -> bool {
+        self.rate == file.network.links[self.id].rate
+            && self.levels == file.levels
             && self.reshaped.is_none_or(|receipt| agents.has_confirmed(receipt))
     }
 
@@ -100,7 +108,10 @@ impl Link {
     pub fn tell(&mut self, network: &Network, agents: &mut Agents, pools: Buckets) {
         if self.told.as_ref() != Some(&pools) {
             let of_slices = |pools: &Buckets| {
-                pools.range(..Holder::Spare).map(|(a, b)| (*a, *b)).collect::<Vec<_>>()
+                pools
+                    .range(..Holder::Spare(Level::FIRST))
+                    .map(|(a, b)| (*a, *b))
+                    .collect::<Vec<_>>()
             };
             let reserves = self.told.as_ref().map(of_slices) != Some(of_slices(&pools));
             self.told = Some(pools);
@@ -113,10 +124,22 @@ impl Link {
 
     pub fn send(&self, network: &Network, agents: &mut Agents) {
         let Some(told) = &self.told else { return };
-        let (link, spare) = (&network.links[self.id], self.pool(Holder::Spare));
+        let link = &network.links[self.id];
+        let bucket = |holder: Holder| {
+            let Bucket { burst, rate } = self.pool(holder);
+            marker::Bucket::new(rate.bps(), burst.bytes())
+        };
+        let levels = Levels {
+            slices: self.levels.iter().map(|(id, level)| (*id, *level)).collect(),
+            allowances: Level::ALL.map(|level| Allowance {
+                guaranteed: bucket(Holder::Spare(level)),
+                signalling: bucket(Holder::Signals(level)),
+            }),
+        };
         let signalling = (network.control.max_packet * SIGNALLING_PACKETS).bytes();
         let allowance = Allowance {
-            guaranteed: marker::Bucket::new(spare.rate.bps(), spare.burst.bytes()),
+            // For agents of format 1.
+            guaranteed: levels.allowances[0].guaranteed,
             signalling: marker::Bucket::new((link.rate * SIGNALLING_PART).bps(), signalling),
         };
         let reserved = told.iter().filter_map(|(holder, pool)| {
@@ -128,6 +151,7 @@ impl Link {
         });
         let outbox = agents.outbox(link.from);
         outbox.allowances.push((self.id, allowance));
+        outbox.levels.push((self.id, levels));
         outbox.pools.push((self.id, reserved.collect()));
     }
 

@@ -5,6 +5,7 @@
 //! So a change can be dropped at any step, and the next one finds all that it must wait for.
 
 mod change;
+mod draft;
 mod entries;
 mod ledger;
 mod link;
@@ -13,15 +14,17 @@ use rustc_hash::FxHashSet;
 use tcpslice_common::units::Nanos;
 
 use self::change::Change;
+use self::draft::Drafter;
 pub use self::entries::plain_grant;
 pub(super) use self::entries::{POLICED_ABOVE, holds_a_rate};
 pub(super) use self::ledger::{Ledger, Scene};
 pub(super) use self::link::Holder;
 use super::agents::Agents;
 use super::domains::{Need, Needs, Place};
+use super::file::File;
 use super::ids::ConnectionId;
 use super::planner::{Plan, Scope};
-use crate::network::{Network, Path};
+use crate::network::Path;
 
 pub(super) struct Rollout {
     pub ledger: Ledger,
@@ -33,9 +36,9 @@ pub(super) struct Rollout {
 }
 
 impl Rollout {
-    pub fn new(network: &Network) -> Self {
+    pub fn new(file: &File) -> Self {
         Self {
-            ledger: Ledger::new(network),
+            ledger: Ledger::new(file),
             changes: Vec::new(),
             locked: FxHashSet::default(),
             gathering_since: None,
@@ -48,9 +51,9 @@ impl Rollout {
     }
 
     pub fn begin(&mut self, scene: &Scene<'_>, scope: Scope, plan: &Plan, needs: &mut Needs) {
-        for change in change::of_plan(scene, &self.ledger, scope, plan) {
-            self.locked.extend(&change.places);
-            self.changes.push(change);
+        for draft in (Drafter { scene, ledger: &self.ledger, scope: &scope, plan }).drafts() {
+            self.locked.extend(&draft.places);
+            self.changes.push(Change::new(draft));
         }
         self.drop_stuck(scene.agents, needs);
     }
@@ -60,7 +63,7 @@ impl Rollout {
         self.ledger.advance(scene);
         let mut granted = Vec::new();
         for change in self.changes.extract_if(.., |it| it.advance(scene, &mut self.ledger)) {
-            change.places.iter().for_each(|place| _ = self.locked.remove(place));
+            change.draft.places.iter().for_each(|place| _ = self.locked.remove(place));
             granted.extend(change.moved());
             self.gathering_since.take_if(|_| !granted.is_empty());
             needs.look_again();
@@ -74,7 +77,9 @@ impl Rollout {
 
     /// Drops the changes that depend on an agent that does not answer.
     pub fn drop_stuck(&mut self, agents: &Agents, needs: &mut Needs) {
-        self.drop_where(needs, |change| !change.nodes.iter().all(|&it| agents.is_responsive(it)));
+        self.drop_where(needs, |change| {
+            !change.draft.nodes.iter().all(|&it| agents.is_responsive(it))
+        });
     }
 
     pub fn drop_all(&mut self, needs: &mut Needs) {
@@ -87,15 +92,16 @@ impl Rollout {
         if now.since(*self.gathering_since.get_or_insert(now)) < period {
             self.drop_where(needs, |change| {
                 change.has_only_slowed()
-                    && Place::along(path).any(|place| change.places.binary_search(&place).is_ok())
+                    && Place::along(path)
+                        .any(|place| change.draft.places.binary_search(&place).is_ok())
             });
         }
     }
 
     fn drop_where(&mut self, needs: &mut Needs, is_dropped: impl Fn(&Change) -> bool) {
         for change in self.changes.extract_if(.., |change| is_dropped(change)) {
-            change.places.iter().for_each(|place| _ = self.locked.remove(place));
-            needs.mark(change.places, Need::Retry);
+            change.draft.places.iter().for_each(|place| _ = self.locked.remove(place));
+            needs.mark(change.draft.places, Need::Retry);
         }
     }
 }

@@ -8,12 +8,13 @@ use super::*;
 
 pub const EXCEEDED: &str = "exceeded";
 
-/// Slices, pools, connections, links and agents, each with its title.
-pub fn live_tables(status: &Status) -> [(&'static str, Table); 5] {
+/// Slices, totals, pools, connections, links and agents, each with its title.
+pub fn live_tables(status: &Status) -> [(&'static str, Table); 6] {
     let bound = bound_title(!status.bound.starts_with("paper"));
     let slices = status.slices.iter().map(|slice| {
         row![
             slice.name,
+            slice.level,
             millis(slice.delay_s),
             millis(slice.delay_bound_s),
             millis(slice.message_bound_s),
@@ -21,6 +22,19 @@ pub fn live_tables(status: &Status) -> [(&'static str, Table); 5] {
             slice.at_risk,
             mbit(slice.rate_bps),
             mbit(slice.measured_bps)
+        ]
+    });
+    let totals = status.totals.iter().map(|total| {
+        let (least, most) = (mbit(total.total_min_rate_bps), mbit(total.total_max_rate_bps));
+        let dropped = Data::from_bytes(total.dropped_bytes);
+        row![
+            total.slice,
+            total.link,
+            least,
+            most,
+            mbit(total.rate_bps),
+            mbit(total.measured_bps),
+            dropped
         ]
     });
     let pools = status.pools.iter().map(|pool| {
@@ -75,6 +89,7 @@ pub fn live_tables(status: &Status) -> [(&'static str, Table); 5] {
             Table::new(
                 &[
                     "slice",
+                    ">level",
                     ">promise ms",
                     bound,
                     ">message ms",
@@ -84,6 +99,13 @@ pub fn live_tables(status: &Status) -> [(&'static str, Table); 5] {
                     ">sent",
                 ],
                 slices,
+            ),
+        ),
+        (
+            "Totals",
+            Table::new(
+                &["total of", "link", ">least Mbit/s", ">most", ">allotted", ">sent", ">dropped"],
+                totals,
             ),
         ),
         (

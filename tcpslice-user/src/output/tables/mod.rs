@@ -4,6 +4,7 @@ use std::fmt::Display;
 
 use comfy_table::CellAlignment;
 use tcpslice_core::network::text::printable;
+use tcpslice_core::plan::Total;
 use tcpslice_core::units::{Rate, Time};
 
 pub use self::live::*;
@@ -55,6 +56,11 @@ impl Table {
         }
         table.trim_fmt() + "\n"
     }
+}
+
+fn total_row(total: &Total) -> Vec<String> {
+    let (least, most) = (mbit(total.total_min_rate_bps), mbit(total.total_max_rate_bps));
+    row![total.slice, total.link, least, most, mbit(total.rate_bps)]
 }
 
 fn or_none(value: Option<impl Display>) -> String {

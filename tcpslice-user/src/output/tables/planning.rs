@@ -5,26 +5,27 @@ use tcpslice_core::plan::Plan;
 
 use super::*;
 
-/// Empty if no slice has `messages`.
-fn messages(plan: &Plan) -> String {
-    let bounded = plan.slices.iter().filter(|slice| slice.message_bound_s.is_some());
-    let rows = bounded.map(|slice| {
-        row![slice.name, millis(slice.message_bound_s), millis(slice.promised_delay_s)]
+fn slices(plan: &Plan) -> String {
+    let rows = plan.slices.iter().map(|slice| {
+        row![slice.name, slice.level, millis(slice.promised_delay_s), millis(slice.message_bound_s)]
     });
-    let table = Table::new(&["messages of", bound_title(plan.sound), ">promise ms"], rows);
+    let messages = if plan.sound { ">message bound ms" } else { ">message estimate ms" };
+    let table = Table::new(&["slice", ">level", ">promise ms", messages], rows);
+    let totals = plan.totals.iter().map(total_row);
+    let totals = Table::new(&["total of", "link", ">least Mbit/s", ">most", ">planned"], totals);
     let notes = plan.slices.iter().flat_map(|slice| {
         let refusal =
             slice.reason.iter().map(|reason| format!("slice {} is refused: {reason}", slice.name));
         refusal
             .chain(slice.warnings.iter().map(|warning| format!("slice {}: {warning}", slice.name)))
     });
-    sections([unless_empty(&table), lines(notes)])
+    sections([unless_empty(&table), unless_empty(&totals), lines(notes)])
 }
 
 pub fn plan(plan: &Plan) -> String {
     if plan.flows.is_empty() {
         let note = "No flow is active. `plan` works on the file's [[flows]].";
-        return sections([messages(plan), note.to_owned()]);
+        return sections([slices(plan), note.to_owned()]);
     }
     let flows = plan.flows.iter().map(|flow| {
         let (rate, limit) = (
@@ -65,7 +66,7 @@ pub fn plan(plan: &Plan) -> String {
             flows,
         )
         .text(),
-        messages(plan),
+        slices(plan),
         unless_empty(&Table::new(
             &["link", ">rate Mbit/s", ">load Mbit/s", ">flows", ">price"],
             links,

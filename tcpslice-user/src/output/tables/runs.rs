@@ -47,6 +47,14 @@ pub fn phases(results: &Results) -> Table {
     )
 }
 
+pub fn totals(results: &Results) -> Table {
+    let rows = results.phases.iter().flat_map(|phase| {
+        let span = format!("{}-{}", phase.start_s.0, phase.end_s.0);
+        phase.totals.iter().map(move |total| [vec![span.clone()], total_row(total)].concat())
+    });
+    Table::new(&["phase s", "total of", "link", ">least Mbit/s", ">most", ">measured"], rows)
+}
+
 /// From `write` to the last byte, in each run and phase.
 pub fn messages(runs: &[Results]) -> Table {
     let phases = runs.iter().flat_map(|run| run.phases.iter().map(move |phase| (run, phase)));
@@ -156,6 +164,7 @@ pub fn notes(results: &Results) -> Vec<String> {
 pub fn results(results: &Results) -> String {
     sections([
         phases(results).text(),
+        unless_empty(&totals(results)),
         messages_text(std::slice::from_ref(results)),
         lines(notes(results).into_iter().chain([verdict(results)])),
     ])

@@ -1,0 +1,55 @@
+//! Splits a slice's delay among the links of its ways, so that room can be held link by link.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use crate::network::{LinkId, Network, Path, SliceId};
+use crate::units::Time;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Budget {
+    pub link: LinkId,
+    /// The most that a packet may spend there.
+    pub delay: Time,
+    /// By how much packets can bunch up on their way there, if they keep the budgets before.
+    pub jitter: Time,
+}
+
+pub(super) fn one_hop(link: LinkId) -> Arc<Path> {
+    Arc::new(Path { links: vec![link], rated: vec![link], latency: Time::ZERO })
+}
+
+/// Each way splits what its latency leaves as a frame's time on its links does. `None` if that
+/// is nothing. They are in the order of the links.
+pub(super) fn split(network: &Network, slice: SliceId, delay: Time) -> Option<Vec<Budget>> {
+    let (ways, mut budgets) = (&network.slices[slice].ways, BTreeMap::new());
+    let slowness = |link: &LinkId| 1.0 / network.links[*link].rate.0;
+    for way in ways {
+        let left = Some(delay - way.latency).filter(|left| *left >= Time::ZERO)?;
+        let whole: f64 = way.rated.iter().map(slowness).sum();
+        for link in &way.rated {
+            let budget = budgets.entry(*link).or_insert(Time::INFINITE);
+            *budget = budget.min(left * (slowness(link) / whole));
+        }
+    }
+    // The soonest and the latest that a packet can reach each link, after it is sent.
+    let mut reached: BTreeMap<LinkId, (Time, Time)> = BTreeMap::new();
+    for way in ways {
+        let (mut soonest, mut latest) = (Time::ZERO, Time::ZERO);
+        for link in &way.links {
+            if let Some(&budget) = budgets.get(link) {
+                let span = reached.entry(*link).or_insert((soonest, latest));
+                *span = (span.0.min(soonest), span.1.max(latest));
+                latest += budget;
+            }
+            soonest += network.links[*link].latency;
+            latest += network.links[*link].latency;
+        }
+    }
+    let budget = |(link, (soonest, latest)): (LinkId, (Time, Time))| Budget {
+        link,
+        delay: budgets[&link],
+        jitter: latest - soonest,
+    };
+    Some(reached.into_iter().map(budget).collect())
+}

@@ -1,0 +1,54 @@
+//! Sorts the slices into priority levels by their delays.
+
+use tcpslice_common::level::Level;
+
+use super::{Network, Slice, SliceId};
+use crate::units::Time;
+
+/// With more delays than levels, the levels part where the delays are furthest apart in ratio.
+pub(super) fn assign(slices: &mut [Slice], most: usize) {
+    let mut delays: Vec<Time> = slices.iter().map(|slice| slice.delay).collect();
+    delays.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
+    delays.dedup();
+    let mut steps: Vec<(f64, Time)> = delays.windows(2).map(|it| (it[1] / it[0], it[1])).collect();
+    steps.sort_by(|a, b| b.0.total_cmp(&a.0));
+    steps.truncate(most - 1);
+    for slice in slices {
+        slice.level = Level::ALL[steps.iter().filter(|(_, from)| slice.delay >= *from).count()];
+    }
+}
+
+impl Network {
+    /// The first level, and all down to the last that a slice has.
+    pub fn levels(&self) -> &'static [Level] {
+        let last = self.slices.iter().map(|slice| slice.level).max().unwrap_or_default();
+        &Level::ALL[..=last.index()]
+    }
+
+    /// A slice that stands for what a level carries of no slice in particular.
+    pub(crate) fn slice_at(&self, level: Level) -> SliceId {
+        let slices = self.slices.iter().zip(0..).filter(|(slice, _)| slice.level <= level);
+        slices.max_by_key(|(slice, _)| slice.level).map_or(0, |(_, id)| id)
+    }
+
+    /// A copy without traffic, for trying other levels.
+    pub(crate) fn with_levels(&self, set: impl FnOnce(&mut [Slice])) -> Self {
+        let mut slices = self.slices.clone();
+        set(&mut slices);
+        Self {
+            nodes: self.nodes.clone(),
+            links: self.links.clone(),
+            pinned: self.pinned.clone(),
+            control: self.control.clone(),
+            slices,
+            flows: Vec::new(),
+            background: Vec::new(),
+        }
+    }
+
+    /// `None` if more levels would change nothing.
+    pub(crate) fn with_all_levels(&self) -> Option<Self> {
+        let all = self.with_levels(|slices| assign(slices, Level::COUNT));
+        (all.levels().len() > self.levels().len()).then_some(all)
+    }
+}
