@@ -4,6 +4,7 @@ mod bounds;
 mod controller;
 mod fleet;
 mod invariant;
+mod levels;
 mod messages;
 mod network_file;
 mod plan;
@@ -11,6 +12,7 @@ mod reference_solver;
 mod rollout;
 mod sim;
 mod soundness;
+mod totals;
 
 use std::fmt::Write;
 
@@ -27,6 +29,8 @@ const TWO_DEADLINES: &str = include_str!("../../../examples/two-deadlines.toml")
 const MESSAGES: &str = include_str!("../../../examples/messages.toml");
 const REPLIES: &str = include_str!("../../../examples/replies.toml");
 const REQUESTS: &str = include_str!("../../../examples/requests.toml");
+const THREE_CLASSES: &str = include_str!("../../../examples/three-classes.toml");
+const TENANTS: &str = include_str!("../../../examples/tenants.toml");
 const FACTORY: &str = include_str!("../../../examples/factory.toml");
 
 fn under(bound: Bound, text: &str) -> Network {

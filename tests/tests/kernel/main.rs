@@ -11,5 +11,6 @@ mod messages;
 mod operating;
 mod ports;
 mod selection;
+mod sharing;
 mod tables;
 mod upgrade;
