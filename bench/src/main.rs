@@ -12,6 +12,7 @@ mod planning;
 #[path = "../../tcpslice-core/tests/core/reference_solver.rs"]
 mod reference_solver;
 mod replies;
+mod sharing;
 mod solver;
 mod stock;
 mod traffic;
@@ -28,11 +29,13 @@ use self::figure::Figure;
 
 type Benchmark = fn(rounds: usize) -> Vec<Figure>;
 
-const BENCHMARKS: [(&str, Benchmark); 14] = [
+const BENCHMARKS: [(&str, Benchmark); 16] = [
     ("replies", replies::near),
     ("far", replies::far),
     ("messages", replies::promised),
     ("stock", stock::programs),
+    ("levels", sharing::levels),
+    ("tenants", sharing::tenants),
     ("paper", traffic::paper),
     ("gigabit", traffic::gigabit),
     ("crowd", traffic::crowd),
