@@ -64,12 +64,12 @@ pub fn tenants(rounds: usize) -> Vec<Figure> {
     let measured: Vec<[f64; 2]> = (0..rounds).map(round).collect();
     let [small, large] = [0, 1].map(|side| Samples::of(&measured, |round| round[side]));
     vec![
-        // iperf3's control connection holds 1 of the slice's 40 Mbit/s, and a sender paces just under its grant.
+        // 40 Mbit/s within 1%: a sender paces 0.2% under its grant, and 100 ms are 330 frames.
         Figure::plain(
             "the single connection, from 100 to 200 ms",
             small,
             "Mbit/s",
-            Target::AtLeast(38.0),
+            Target::AtLeast(39.6),
         ),
         Figure::plain("the other slice's highest second", large, "Mbit/s", Target::AtMost(80.0)),
     ]

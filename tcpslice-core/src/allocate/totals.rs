@@ -107,6 +107,17 @@ pub(crate) fn raise_minimums(network: &Network, claims: &mut [Claim]) {
     if members.is_empty() {
         return;
     }
+    // An idle connection holds `min_rate` and leaves it unused, so it is best not to count that.
+    let is_active = |&index: &usize| {
+        let (claim, slice) = (&claims[index], &network.slices[claims[index].slice]);
+        !is_connection(claim.key)
+            || claim.max_rate > slice.min_rate
+            || claim.max_rate == slice.max_rate
+    };
+    let active: Vec<usize> = members.iter().copied().filter(is_active).collect();
+    let beside_idle = Some(fill(network, claims, &active)).filter(|rates| {
+        active.len() < members.len() && is_under_ceilings(network, claims, &members, rates)
+    });
     let (filled, analysis) = (fill(network, claims, &members), Analysis::new(network, claims));
     let raised = |part: f64| -> Vec<Rate> {
         claims
@@ -116,7 +127,7 @@ pub(crate) fn raise_minimums(network: &Network, claims: &mut [Claim]) {
             .collect()
     };
     // Admission has kept the room. An agent that is away can hold some of it all the same.
-    let safe = PARTS.into_iter().map(raised).find(|rates| {
+    let safe = beside_idle.into_iter().chain(PARTS.into_iter().map(raised)).find(|rates| {
         let loads = analysis.loads(rates);
         let raised = members.iter().filter(|&&index| rates[index] > claims[index].min_rate);
         raised
@@ -128,6 +139,21 @@ pub(crate) fn raise_minimums(network: &Network, claims: &mut [Claim]) {
         .iter_mut()
         .zip(safe.into_iter().flatten())
         .for_each(|(claim, rate)| claim.min_rate = rate);
+}
+
+fn is_under_ceilings(
+    network: &Network,
+    claims: &[Claim],
+    members: &[usize],
+    rates: &[Rate],
+) -> bool {
+    let mut sums: FxHashMap<(LinkId, SliceId), Rate> = FxHashMap::default();
+    for &index in members {
+        for &link in &claims[index].path.rated {
+            *sums.entry((link, claims[index].slice)).or_default() += rates[index];
+        }
+    }
+    sums.into_iter().all(|((_, slice), sum)| sum <= network.slices[slice].total_max_rate)
 }
 
 fn fill(network: &Network, claims: &[Claim], members: &[usize]) -> Vec<Rate> {

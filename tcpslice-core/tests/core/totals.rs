@@ -103,3 +103,13 @@ fn totals_that_cannot_fit_are_refused_with_the_link() {
     let crossed = TENANTS.replace("total_max_rate", "total_min_rate = '90mbit'\ntotal_max_rate");
     assert!(Network::parse(&crossed).unwrap_err().to_string().contains("below total_min_rate"));
 }
+
+#[test]
+fn idle_connections_take_nothing_from_the_total_while_the_link_has_room() {
+    let idle = "flows = [\n{ name = 'idle', count = 3, slice = 'small', from = 'small', to = 'server', demand = '1kbit' },";
+    let text = TENANTS.replace("flows = [", idle);
+    let capped = text.replace("total_min_rate", "total_max_rate = '41mbit'\ntotal_min_rate");
+    for (text, mbit) in [(text, 40.0), (capped, 37.0)] {
+        assert_near(plan(&text).flows.last().unwrap().rate_bps.mbit(), mbit, 1e-6);
+    }
+}
