@@ -28,7 +28,7 @@ use tokio::task::JoinSet;
 
 use super::controls::{PACED, algorithm_of};
 use super::experiment::{Kind, Stream, streams};
-use crate::system::{now, sleep_until};
+use crate::system::{now, runtime, sleep_until};
 
 const CHUNK_BYTES: usize = 128 << 10;
 static ZEROS: [u8; CHUNK_BYTES] = [0; CHUNK_BYTES];
@@ -108,12 +108,19 @@ pub async fn play(network: Network, host: NodeId, cc: String, duration: Time) ->
         .into_iter()
         .filter(|stream| stream.route.from == host && stream.route.start < duration)
     {
-        let run = Arc::clone(&run);
-        senders.spawn(async move {
+        let (is_greedy, run) = (run.is_greedy(&stream), Arc::clone(&run));
+        let sender = async move {
             sleep_until(start + stream.route.start.nanos()).await;
             let played = run.play(&stream).await;
             played.with_context(|| format!("flow `{}`", stream.name))
-        });
+        };
+        // In namespaces a `write` also does the routers' work. One thread cannot then outrun a
+        // fast link: its transfers would take turns, and never have data waiting.
+        if is_greedy {
+            senders.spawn(on_own_thread(sender));
+        } else {
+            senders.spawn(sender);
+        }
     }
     while let Some(ended) = senders.join_next().await {
         ended??;
@@ -121,6 +128,14 @@ pub async fn play(network: Network, host: NodeId, cc: String, duration: Time) ->
     writeln!(std::io::stdout(), "done")?;
     read_line().await?;
     Ok(writeln!(std::io::stdout(), "{}", run.log.with(|log| serde_json::to_string(log))?)?)
+}
+
+async fn on_own_thread(work: impl Future<Output = Result<()>> + Send + 'static) -> Result<()> {
+    let (done, ended) = tokio::sync::oneshot::channel();
+    std::thread::Builder::new()
+        .spawn(move || done.send(runtime().and_then(|runtime| runtime.block_on(work))))
+        .context("cannot start a thread for a transfer")?;
+    ended.await?
 }
 
 async fn read_line() -> Result<String> {
@@ -198,6 +213,12 @@ pub fn limit_pacing(socket: &Socket, payload: Rate) -> std::io::Result<()> {
 }
 
 impl Run {
+    /// Whether it is a flow of the file that writes all that TCP will take.
+    fn is_greedy(&self, stream: &Stream) -> bool {
+        let Kind::Flow(flow) = stream.kind else { return false };
+        self.network.flows.get(flow).is_some_and(|it| it.writes.is_none() && !it.demand.is_finite())
+    }
+
     async fn play(self: &Arc<Self>, stream: &Stream) -> Result<()> {
         let stop = self.start + stream.route.stop.min(self.timeline.duration).nanos();
         let flow =
