@@ -19,6 +19,15 @@ impl Measured {
         self.flows("delay_with_borrowed_p99_s").fold(0.0, f64::max) * 1e3
     }
 
+    /// The same, over the packets that its bound is for.
+    fn promised_p99_ms(&self) -> f64 {
+        self.flows("delay_p99_s").fold(0.0, f64::max) * 1e3
+    }
+
+    fn borrowed_percent(&self) -> f64 {
+        self.flows("borrowed_packets").sum::<f64>() / self.flows("packets").sum::<f64>() * 100.0
+    }
+
     fn least_bound_ms(&self) -> f64 {
         self.flows("delay_bound_s").fold(f64::INFINITY, f64::min) * 1e3
     }
@@ -101,8 +110,9 @@ pub fn gigabit(rounds: usize) -> Vec<Figure> {
         one_link("1gbit", "preset = 'embb', delay = '1ms', max_rate = '1gbit', burst = '32000B'")
             + &flows(3);
     let [ours, paced] = in_turns(&network, ["tcpslice", "paced"], rounds);
-    let against_bound =
-        [Measured::p99_ms, Measured::least_bound_ms].map(|value| Samples::of(&ours, value));
+    let against_bound = |p99_ms: fn(&Measured) -> f64| {
+        [p99_ms, Measured::least_bound_ms].map(|value| Samples::of(&ours, value))
+    };
     vec![
         Figure::ratio(
             "throughput, tcpslice / fixed pacing",
@@ -110,7 +120,24 @@ pub fn gigabit(rounds: usize) -> Vec<Figure> {
             "Mbit/s",
             Target::AtLeast(0.95),
         ),
-        Figure::ratio("p99 delay / bound", against_bound, "ms", Target::AtMost(1.0)),
+        Figure::ratio(
+            "p99 delay / bound",
+            against_bound(Measured::p99_ms),
+            "ms",
+            Target::AtMost(1.0),
+        ),
+        Figure::ratio(
+            "p99 delay without borrowed packets / bound",
+            against_bound(Measured::promised_p99_ms),
+            "ms",
+            Target::AtMost(1.0),
+        ),
+        Figure::plain(
+            "packets borrowed",
+            Samples::of(&ours, Measured::borrowed_percent),
+            "%",
+            Target::None,
+        ),
     ]
 }
 
