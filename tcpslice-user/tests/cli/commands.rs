@@ -51,7 +51,7 @@ fn a_refusal_exits_with_1_and_has_no_bound() {
 #[test]
 fn every_command_gives_one_message_for_a_bad_file() {
     let files: [(Vec<u8>, &str); 3] = [
-        (PAPER_SHORT.replace("\"1ms\"", "\"-1ms\"").into(), "line 30"),
+        (PAPER_SHORT.replace("\"1ms\"", "\"-1ms\"").into(), "line 31"),
         (PAPER_SHORT.replace("128mbit", "128mbps").into(), "bytes"),
         (vec![0x7f, b'E', b'L', b'F', 0xff, 0, 0x80], "net.toml"),
     ];
