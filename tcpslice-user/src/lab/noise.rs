@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
-use nix::unistd::Pid;
+use nix::unistd::{Pid, getsid};
 use tcpslice_core::units::Time;
 
 use crate::api::Target;
@@ -46,6 +46,10 @@ impl Spinners {
 pub fn spin_while_busy(controller: &Target) -> Result<()> {
     const IDLE_POLL: Duration = Duration::from_millis(50);
     const BUSY_POLL: Duration = Duration::from_millis(1_000);
+    // Linux shares the CPUs among sessions first, unless it was built without this file.
+    if getsid(None) == Ok(Pid::this()) {
+        let _ = std::fs::write("/proc/self/autogroup", "19");
+    }
     let (runtime, mut spinners) = (crate::system::runtime()?, None);
     loop {
         std::thread::sleep(if spinners.is_some() { BUSY_POLL } else { IDLE_POLL });

@@ -12,6 +12,7 @@ use anyhow::{Context, Result, bail, ensure};
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sched::{CloneFlags, setns};
 use nix::sys::statfs::{NSFS_MAGIC, statfs};
+use nix::unistd::Pid;
 use tcpslice_core::network::{Network, NodeId};
 
 use crate::agent::detach::detach;
@@ -205,9 +206,12 @@ impl Lab {
         // SAFETY: the closure makes only system calls.
         unsafe {
             command.pre_exec(move || {
-                nix::unistd::setsid()?;
                 if life == Life::OneRun {
+                    // In a session of its own it would get no more of a CPU than the spinners do.
+                    nix::unistd::setpgid(Pid::from_raw(0), Pid::from_raw(0))?;
                     nix::sys::prctl::set_pdeathsig(nix::sys::signal::Signal::SIGKILL)?;
+                } else {
+                    nix::unistd::setsid()?;
                 }
                 entrance.enter()
             })

@@ -4,6 +4,7 @@ use std::fs;
 use std::process::Stdio;
 
 use nix::sys::signal::Signal;
+use nix::unistd::{Pid, getsid};
 use tcpslice_tests::command::{Ended, Run, list, loaded, number, shell, signal, tcpslice};
 use tcpslice_tests::lab::{Lab, NETWORK};
 use tcpslice_tests::{eventually, file_of};
@@ -91,6 +92,26 @@ fn nothing_is_left_after_ctrl_c_or_after_kill_9_and_lab_down() {
         }
         eventually(machine, |after| *after == before);
     }
+}
+
+/// Linux shares the CPUs among sessions first, whatever the priority of their threads.
+#[test]
+#[ignore = "needs root"]
+fn threads_that_keep_cpus_awake_give_way_to_the_labs_programs() {
+    let lab = Lab::up_with(NETWORK, &[]);
+    // A kernel without this file does not group by session.
+    let group = || fs::read_to_string(format!("/proc/{}/autogroup", lab.process("spinners"))).ok();
+    eventually(group, |group| group.as_ref().is_none_or(|it| it.trim().ends_with("nice 19")));
+    drop(lab);
+
+    let file = file_of(&format!("{FLOWS}{NETWORK}"));
+    let mut run = tcpslice(&["lab", "run"]).arg(file.path()).stdout(Stdio::null()).spawn().unwrap();
+    let pid_file = format!("/run/tcpslice/lab-run-{}/controller.pid", run.id());
+    let controller =
+        eventually(|| fs::read_to_string(&pid_file).ok()?.parse().ok(), Option::is_some);
+    let session = getsid(controller.map(Pid::from_raw));
+    run.wait().unwrap();
+    assert_eq!(session, getsid(None));
 }
 
 #[test]
