@@ -291,6 +291,10 @@ impl Sender {
             let is_silent = law.is_priced() && self.may_borrow();
             law.on_ack(&if is_silent { Ack { segments: 0, marked: 0, ..*ack } } else { *ack });
             if law.is_priced() {
+                // A router that still lends may be keeping all its packets behind a borrowed one.
+                if !is_silent && law.misses_marks(ack) {
+                    self.handover.send_freely(ack.now);
+                }
                 return;
             }
             if law.grant.mode == Mode::Borrowing {

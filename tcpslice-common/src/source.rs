@@ -35,6 +35,8 @@ const SHARE_AT_MIN_RATE: Share = Share(950_212_932);
 /// Random marking misses 16 in a row once in nine million.
 const SILENT_MARKS: u32 = 64;
 const SLOW_SILENT_MARKS: u32 = 16;
+/// Before that, each run of this many is a reason to look for another cause.
+const SUSPECT_MARKS: u64 = 12;
 const SLOW_SILENCE: Nanos = Nanos::from_millis(1_000);
 
 /// An estimate this close to the granted rate is noise, and this far below it is a fault.
@@ -290,6 +292,16 @@ impl Source {
         if self.unmarked_segments > sends * u64::from(per_send) {
             self.fault = Fault::NoMarks;
         }
+    }
+
+    /// Whether `ack`, which it has been told of, completed another run of missing marks.
+    #[inline(always)]
+    pub(crate) fn misses_marks(&self, ack: &Ack) -> bool {
+        let per_send = u64::from(self.grant.terms.segments_per_send(ack.frame_bytes));
+        let run = (self.mark_gap_segments * SUSPECT_MARKS * per_send).max(1);
+        self.grant.mode == Mode::Told
+            && self.unmarked_segments >= run
+            && self.unmarked_segments % run < u64::from(ack.segments)
     }
 
     /// At most once in a round trip.

@@ -1,7 +1,8 @@
 //! Daemons that die, hang or come back, under load.
 
 use nix::sys::signal::Signal;
-use tcpslice_common::abi::SourceRecord;
+use tcpslice_common::abi::{PolicyKey, PolicyRecord, SourceRecord};
+use tcpslice_common::marker::{Bucket, Class, Role};
 use tcpslice_common::source::{Grant, Mode};
 use tcpslice_tests::command::{Run, list, loaded, number, signal};
 use tcpslice_tests::lab::{Lab, NETWORK, host_pins, pinned_map};
@@ -68,6 +69,34 @@ fn each_agent_is_killed_five_times_and_one_marker_stays_and_no_connection_breaks
     lab.await_marks(&transfer, 19.4);
     assert_eq!(lab.drops("r0", "to-r1"), 0);
     transfer.finish();
+}
+
+/// A router whose agent dies during a handover goes on lending. One borrowed packet then takes all
+/// behind it along, and those carry no marks.
+#[test]
+#[ignore = "needs root"]
+fn a_paced_sender_finds_its_way_out_of_the_borrowed_queue() {
+    let lab = Lab::up(NETWORK);
+    let transfer = lab.transfer("a", "s", 5201);
+    lab.await_marks(&transfer, 19.4);
+    let _best_effort = lab.transfer("b", "s", 5301);
+    let borrowed = || lab.class("r0", "to-r1", Class::Borrowed).0;
+    let prices = pinned_map::<PolicyKey, PolicyRecord>(lab.marker_pins("r0").join("ts_prices"));
+    let mut entries = prices.entries().unwrap().into_iter();
+    let (key, mut lending) = entries.find(|(_, it)| it.policy.role == Role::Police).unwrap();
+    lending.policy.role = Role::PoliceAndLend;
+    let mut emptied = lending;
+    emptied.policy.bucket = Bucket::default();
+    let before = borrowed();
+    let slip = || {
+        prices.set(key, emptied).unwrap();
+        pause(0.02);
+        prices.set(key, lending).unwrap();
+        pause(0.1);
+        borrowed()
+    };
+    eventually(slip, |after| *after > before);
+    lab.await_marks(&transfer, 19.4);
 }
 
 #[test]
