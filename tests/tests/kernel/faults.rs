@@ -6,6 +6,7 @@ use tcpslice_common::marker::{Bucket, Class, Role};
 use tcpslice_common::source::{Grant, Mode};
 use tcpslice_tests::command::{Run, list, loaded, number, signal};
 use tcpslice_tests::lab::{Lab, NETWORK, host_pins, pinned_map};
+use tcpslice_tests::transfer::Transfer;
 use tcpslice_tests::{eventually, pause};
 
 #[test]
@@ -122,9 +123,8 @@ fn a_hung_agent_keeps_its_flows_rate_and_stalls_no_other() {
     stuck.finish();
 }
 
-#[test]
-#[ignore = "needs root"]
-fn pinned_maps_of_another_version_are_replaced_with_a_message() {
+/// Returns a transfer that was open before, of which no agent knows now.
+fn lab_with_maps_replaced() -> (Lab, Transfer) {
     let mut lab = Lab::up(NETWORK);
     let old = lab.transfer("a", "s", 5201);
     lab.await_mbit(&old, 19.4);
@@ -146,6 +146,24 @@ fn pinned_maps_of_another_version_are_replaced_with_a_message() {
         );
     }
     lab.await_health();
+    (lab, old)
+}
+
+#[test]
+#[ignore = "needs root"]
+fn pinned_maps_of_another_version_are_replaced_with_a_message() {
+    let (lab, old) = lab_with_maps_replaced();
+    let new = lab.transfer("b", "s", 5202);
+    lab.await_state(&new, "guaranteed");
+    old.finish();
+    lab.await_mbit(&new, 19.4);
+}
+
+/// On an emulated CPU it pauses often, and so keeps a flow's share of the link through the pool.
+#[test]
+#[ignore = "needs root"]
+fn unemulated_a_transfer_that_no_agent_knows_becomes_best_effort() {
+    let (lab, old) = lab_with_maps_replaced();
     let new = lab.transfer("b", "s", 5202);
     lab.await_mbit(&new, 19.4);
     drop(new);
