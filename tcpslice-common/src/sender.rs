@@ -289,10 +289,11 @@ impl Sender {
         if let Some(law) = law {
             // What was borrowed carries no marks, and says nothing of the price.
             let is_silent = law.is_priced() && self.may_borrow();
-            law.on_ack(&if is_silent { Ack { segments: 0, marked: 0, ..*ack } } else { *ack });
+            let misses_marks =
+                law.on_ack(&if is_silent { Ack { segments: 0, marked: 0, ..*ack } } else { *ack });
             if law.is_priced() {
                 // A router that still lends may be keeping all its packets behind a borrowed one.
-                if !is_silent && law.misses_marks(ack) {
+                if misses_marks {
                     self.handover.send_freely(ack.now);
                 }
                 return;

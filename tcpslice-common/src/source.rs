@@ -227,22 +227,23 @@ impl Source {
         self.acked_at_ns = now.0;
     }
 
+    /// Returns whether `ack` completed another suspect run of missing marks.
     #[inline(always)]
-    pub fn on_ack(&mut self, ack: &Ack) {
+    pub fn on_ack(&mut self, ack: &Ack) -> bool {
         self.note_rtt(ack.smoothed_rtt);
         self.climb(ack);
+        self.acked_at_ns = ack.now.0;
         let expects_marks = self.grant.mode == Mode::Told || self.grant.mode == Mode::Marks;
         if expects_marks && ack.segments > 0 && self.is_priced() {
             let per_send = self.grant.terms.segments_per_send(ack.frame_bytes);
             let memory = self.estimator.segments_for(self.grant.memory_marks, per_send);
             self.estimator.observe(ack.segments, ack.marked, memory);
-            if ack.marked > 0 {
-                self.follow_price(ack.now);
-            } else {
-                self.check_silence(ack, per_send);
+            if ack.marked == 0 {
+                return self.check_silence(ack, per_send);
             }
+            self.follow_price(ack.now);
         }
-        self.acked_at_ns = ack.now.0;
+        false
     }
 
     /// For [`Mode::Borrowing`], in which only what the grant covers is marked. That is sure of a
@@ -282,7 +283,7 @@ impl Source {
     }
 
     #[inline(always)]
-    fn check_silence(&mut self, ack: &Ack, per_send: u32) {
+    fn check_silence(&mut self, ack: &Ack, per_send: u32) -> bool {
         self.unmarked_segments += u64::from(ack.segments);
         let long = ack.now.since(Nanos(self.marked_at_ns)) > SLOW_SILENCE;
         let missing = if long { SLOW_SILENT_MARKS } else { SILENT_MARKS };
@@ -292,13 +293,7 @@ impl Source {
         if self.unmarked_segments > sends * u64::from(per_send) {
             self.fault = Fault::NoMarks;
         }
-    }
-
-    /// Whether `ack`, which it has been told of, completed another run of missing marks.
-    #[inline(always)]
-    pub(crate) fn misses_marks(&self, ack: &Ack) -> bool {
-        let per_send = u64::from(self.grant.terms.segments_per_send(ack.frame_bytes));
-        let run = (self.mark_gap_segments * SUSPECT_MARKS * per_send).max(1);
+        let run = (self.mark_gap_segments * SUSPECT_MARKS * u64::from(per_send)).max(1);
         self.grant.mode == Mode::Told
             && self.unmarked_segments >= run
             && self.unmarked_segments % run < u64::from(ack.segments)

@@ -106,7 +106,7 @@ fn silence_is_a_fault_and_never_a_low_price() {
         let mut source = granted(TERMS, mode, 40_000_000);
         feed(&mut source, 20_000_000, 10_000);
         let before = source.rate_bps;
-        (0..1_000).for_each(|packet| source.on_ack(&ack(false, Nanos(10_000_000 + packet))));
+        (0..1_000).for_each(|packet| _ = source.on_ack(&ack(false, Nanos(10_000_000 + packet))));
         assert_eq!(
             (source.rate_bps, source.fault, source.is_priced()),
             (before, Fault::NoMarks, false)
@@ -120,7 +120,7 @@ fn a_loss_cuts_the_rate_until_it_climbs_back() {
     let whole = source.rate();
     source.on_loss(Nanos(0));
     assert_eq!(source.rate().0, whole.0 * 7 / 10);
-    (1..=20).for_each(|step| source.on_ack(&ack(false, Nanos::from_millis(2 * step))));
+    (1..=20).for_each(|step| _ = source.on_ack(&ack(false, Nanos::from_millis(2 * step))));
     assert_eq!(source.rate(), whole);
 }
 
