@@ -8,7 +8,7 @@ use std::process::{Child, Command, Stdio};
 
 use nix::sys::signal::Signal;
 use serde_json::Value;
-use tcpslice_common::abi::Stored;
+use tcpslice_common::abi::{PolicyKey, PolicyRecord, Stored};
 use tcpslice_common::marker::Class;
 use tcpslice_user::bpf::{map::Map, pins::Pins, sys};
 use tcpslice_user::system::{mounts, netns};
@@ -229,6 +229,10 @@ impl Lab {
     pub fn marker_pins(&self, node: &str) -> PathBuf {
         let cookie = self.place(node).stock().enter(netns::cookie).expect("it has a cookie");
         Pins::lock().expect("there are pins").node(cookie).path("marker")
+    }
+
+    pub fn prices(&self, node: &str) -> Map<PolicyKey, PolicyRecord> {
+        pinned_map(self.marker_pins(node).join("ts_prices"))
     }
 }
 

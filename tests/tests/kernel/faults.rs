@@ -1,7 +1,7 @@
 //! Daemons that die, hang or come back, under load.
 
 use nix::sys::signal::Signal;
-use tcpslice_common::abi::{PolicyKey, PolicyRecord, SourceRecord};
+use tcpslice_common::abi::SourceRecord;
 use tcpslice_common::marker::{Bucket, Class, Role};
 use tcpslice_common::source::{Grant, Mode};
 use tcpslice_tests::command::{Run, list, loaded, number, signal};
@@ -82,7 +82,7 @@ fn a_paced_sender_finds_its_way_out_of_the_borrowed_queue() {
     lab.await_marks(&transfer, 19.4);
     let _best_effort = lab.transfer("b", "s", 5301);
     let borrowed = || lab.class("r0", "to-r1", Class::Borrowed).0;
-    let prices = pinned_map::<PolicyKey, PolicyRecord>(lab.marker_pins("r0").join("ts_prices"));
+    let prices = lab.prices("r0");
     let mut entries = prices.entries().unwrap().into_iter();
     let (key, mut lending) = entries.find(|(_, it)| it.policy.role == Role::Police).unwrap();
     lending.policy.role = Role::PoliceAndLend;

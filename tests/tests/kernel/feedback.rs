@@ -1,6 +1,6 @@
 //! Marks on their way from the routers to the sender, on working paths and broken ones.
 
-use tcpslice_common::abi::{PolicyKey, PolicyRecord, SourceRecord};
+use tcpslice_common::abi::SourceRecord;
 use tcpslice_common::marker::Role;
 use tcpslice_tests::command::Run;
 use tcpslice_tests::lab::{Lab, NETWORK, host_pins, pinned_map};
@@ -37,9 +37,7 @@ fn the_senders_estimate_is_within_a_hundredth_over_one_hop_and_three() {
         };
         for share in [0.8_f64, 0.4, 0.05] {
             for hop in 0..hops {
-                let prices = pinned_map::<PolicyKey, PolicyRecord>(
-                    lab.marker_pins(&format!("r{hop}")).join("ts_prices"),
-                );
+                let prices = lab.prices(&format!("r{hop}"));
                 for (key, mut record) in prices
                     .entries()
                     .unwrap()

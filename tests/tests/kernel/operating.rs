@@ -4,9 +4,9 @@ use std::fs;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use nix::sys::signal::Signal;
-use tcpslice_common::abi::{PolicyKey, PolicyRecord};
+use tcpslice_common::abi::PolicyKey;
 use tcpslice_tests::command::{Run, list, metric, shell, signal};
-use tcpslice_tests::lab::{AGENT_METRICS, CONTROLLER_METRICS, Lab, NETWORK, pinned_map};
+use tcpslice_tests::lab::{AGENT_METRICS, CONTROLLER_METRICS, Lab, NETWORK};
 use tcpslice_tests::{PATIENCE, eventually, pause};
 
 #[test]
@@ -17,7 +17,7 @@ fn reloads_under_load_lose_no_packet_and_never_price_at_zero() {
     let await_mbit =
         |mbit: f64| transfers.iter().for_each(|transfer| lab.await_mbit(transfer, mbit));
     await_mbit(9.7);
-    let prices = pinned_map::<PolicyKey, PolicyRecord>(lab.marker_pins("r0").join("ts_prices"));
+    let prices = lab.prices("r0");
     let keys: Vec<PolicyKey> = prices.entries().unwrap().into_iter().map(|(key, _)| key).collect();
     let write = |text: &str| fs::write(lab.file(), text).unwrap();
     let greedy = NETWORK.replace("\"1mbit\"", "\"15mbit\"");

@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 
-use tcpslice_common::abi::{PolicyKey, PolicyRecord, SourceRecord};
+use tcpslice_common::abi::SourceRecord;
 use tcpslice_common::source::Grant;
 use tcpslice_tests::command::{Run, list, number, resident_bytes};
 use tcpslice_tests::eventually;
@@ -32,12 +32,7 @@ fn unemulated_ten_thousand_short_connections_leave_maps_and_memory_as_they_were(
     let lab = Lab::up(&NETWORK.replace("20mbit", "1gbit").replace("\"1mbit", "\"100kbit"));
     let listener = listen(&lab);
     let entries = || {
-        let prices = |node: &str| {
-            pinned_map::<PolicyKey, PolicyRecord>(lab.marker_pins(node).join("ts_prices"))
-                .entries()
-                .unwrap()
-                .len()
-        };
+        let prices = |node: &str| lab.prices(node).entries().unwrap().len();
         let sources = pinned_map::<u64, SourceRecord>(host_pins().join("ts_sources"))
             .entries()
             .unwrap()
