@@ -58,7 +58,23 @@ pub struct Tcp {
     pub has_lost_segments: bool,
 }
 
+/// Gives the same values throughout one send.
+pub trait ReadTcp {
+    fn read(&self) -> Tcp;
+}
+
+impl ReadTcp for Tcp {
+    fn read(&self) -> Tcp {
+        *self
+    }
+}
+
 impl Tcp {
+    #[inline(always)]
+    fn with_headers(self, added_bytes: u32) -> Self {
+        Self { header_bytes: self.header_bytes + added_bytes, ..self }
+    }
+
     fn frame_bytes(&self) -> u32 {
         self.mss + self.header_bytes
     }
@@ -122,6 +138,13 @@ pub struct Limits {
 
 impl Limits {
     pub const UNPACED: u64 = u64::MAX;
+}
+
+/// [`Limits`], with a rate that counts whole frames.
+#[derive(Clone, Copy)]
+struct Pace {
+    window: u32,
+    rate: Option<Bps>,
 }
 
 /// What TCP has measured with an ACK.
@@ -193,21 +216,61 @@ impl Sender {
     }
 
     /// Also returns whether the agent should hear of the connection's backlog at once.
+    ///
+    /// Each step reads `tcp` afresh. The verifier remembers how each branch has narrowed a value, and
+    /// would else walk every later step once for each way through the earlier ones.
     #[inline(always)]
     pub fn before_send(
         &mut self,
         record: &mut SourceRecord,
         grant: Option<&Grant>,
         declared: &Declared,
-        tcp: &Tcp,
+        tcp: &impl ReadTcp,
     ) -> (Limits, bool) {
+        let depth_before = if record.law.is_priced() { record.law.grant.depth_bytes() } else { 0 };
+        self.catch_up(record, grant, declared, &tcp.read());
+        let is_paced = self.is_paced(&record.law, tcp.read().now);
+        let tunnel_bytes = if is_paced { record.law.grant.tunnel_bytes.into() } else { 0 };
+        let (pace, leaving) = if is_paced {
+            let tcp = &tcp.read().with_headers(tunnel_bytes);
+            let per_send = record.law.grant.terms.segments_per_send(tcp.frame_bytes());
+            (self.paced(&record.law, per_send, depth_before, tcp), per_send)
+        } else {
+            let tcp = &tcp.read();
+            if self.may_borrow() {
+                self.charge(&record.law.grant.terms, tcp);
+            }
+            let pace = self.free(&record.law, declared, tcp);
+            (pace, pace.window.saturating_sub(tcp.in_flight))
+        };
+        let mut pacing = match pace.rate {
+            Some(rate) => self.pacing(rate, &tcp.read().with_headers(tunnel_bytes)),
+            None => Limits::UNPACED,
+        };
+        let tcp = &tcp.read();
+        // Before that, ACKs time its sends.
+        if is_paced && tcp.is_paced() && self.handover.is_over() {
+            pacing = self.phase.stretch(pacing, &record.flow, tcp.now);
+        }
+        let limits = Limits { window: pace.window, payload_bytes_per_second: pacing };
+        (limits, self.note_send(record, leaving, tcp))
+    }
+
+    /// Takes in what has happened since TCP last asked.
+    #[inline(always)]
+    fn catch_up(
+        &mut self,
+        record: &mut SourceRecord,
+        grant: Option<&Grant>,
+        declared: &Declared,
+        tcp: &Tcp,
+    ) {
         // In a slice with `messages` it awaits no answer.
         if grant.is_none() && record.law.grant.mode == GrantMode::Pooled && !declared.is_none() {
             record.law.await_grant(tcp.now);
         }
         // The handshake may be all that never waits in the borrowed queue.
         record.law.note_rtt(tcp.smoothed_rtt);
-        let depth_before = if record.law.is_priced() { record.law.grant.depth_bytes() } else { 0 };
         let granted = |law: &Source| Bps(if law.is_priced() { law.grant.rate_bps } else { 0 });
         let granted_before = granted(&record.law);
         record.law.before_send(grant, tcp.now);
@@ -220,29 +283,20 @@ impl Sender {
         } else {
             self.note_options(tcp);
         }
-        let (law, was_free) = (&record.law, self.may_borrow());
+    }
+
+    #[inline(always)]
+    fn is_paced(&self, law: &Source, now: Nanos) -> bool {
         // With no controller to raise its grant, the grant is what it can count on.
         let has_overstayed = law.grant.mode == GrantMode::Borrowing
             && !law.is_best_effort()
-            && tcp.now.since(Nanos(self.held_since_ns)) > GRANT_TIMEOUT;
-        let (limits, leaving) = if law.is_priced() || has_overstayed {
-            let header_bytes = tcp.header_bytes + u32::from(law.grant.tunnel_bytes);
-            let tcp = &Tcp { header_bytes, ..*tcp };
-            let per_send = law.grant.terms.segments_per_send(tcp.frame_bytes());
-            let mut limits = self.paced(law, per_send, depth_before, tcp);
-            // Before that, ACKs time its sends.
-            if tcp.is_paced() && self.handover.is_over() {
-                let pacing = &mut limits.payload_bytes_per_second;
-                *pacing = self.phase.stretch(*pacing, &record.flow, tcp.now);
-            }
-            (limits, per_send)
-        } else {
-            if was_free {
-                self.charge(&law.grant.terms, tcp);
-            }
-            let limits = self.free(law, declared, tcp);
-            (limits, limits.window.saturating_sub(tcp.in_flight))
-        };
+            && now.since(Nanos(self.held_since_ns)) > GRANT_TIMEOUT;
+        law.is_priced() || has_overstayed
+    }
+
+    /// `leaving` counts segments. Returns whether the backlog behind them is news.
+    #[inline(always)]
+    fn note_send(&mut self, record: &mut SourceRecord, leaving: u32, tcp: &Tcp) -> bool {
         (self.asked_at_ns, self.sent_bytes) = (tcp.now.0, tcp.sent_bytes as u32);
         self.is_alone = (tcp.in_flight == 0 && tcp.sendable_bytes <= tcp.mss).into();
         if record.borrowing != Borrowing::NEVER {
@@ -250,7 +304,7 @@ impl Sender {
                 if self.may_borrow() { Borrowing::FREELY } else { Borrowing::NOT_NOW };
         }
         let waiting = tcp.sendable_bytes.saturating_sub(leaving.saturating_mul(tcp.mss));
-        (limits, record.backlog.note(waiting, tcp.now))
+        record.backlog.note(waiting, tcp.now)
     }
 
     /// With a backlog, what was sent since TCP last asked was full frames, and it is counted short
@@ -283,14 +337,14 @@ impl Sender {
     }
 
     #[inline(always)]
-    fn paced(&mut self, law: &Source, per_send: u32, depth_before: u32, tcp: &Tcp) -> Limits {
+    fn paced(&mut self, law: &Source, per_send: u32, depth_before: u32, tcp: &Tcp) -> Pace {
         let (rate, frame_bytes, in_flight) = (self.rate(law), tcp.frame_bytes(), tcp.in_flight);
         // With no timer to hold it to its rate, its next segment can still be borrowed.
         if self.may_borrow() && tcp.segments_sent < UNPACED_SEGMENTS {
             if in_flight == 0 {
                 self.handover.send_freely(tcp.now);
             }
-            return Limits { window: 1, payload_bytes_per_second: self.pacing(rate, tcp) };
+            return Pace { window: 1, rate: Some(rate) };
         }
         let flight = Flight {
             now: tcp.now,
@@ -300,15 +354,12 @@ impl Sender {
         };
         match self.handover.next(&flight) {
             Next::Wait => {
-                return Limits { window: 1, payload_bytes_per_second: self.pacing(rate, tcp) };
+                return Pace { window: 1, rate: Some(rate) };
             }
             Next::Probe(gap) => {
                 let slow = rate.min(Bps::of(frame_bytes, gap));
                 let slow = tcp.without_bunching(slow, frame_bytes, Leeway::default());
-                return Limits {
-                    window: in_flight + 1,
-                    payload_bytes_per_second: self.pacing(slow, tcp),
-                };
+                return Pace { window: in_flight + 1, rate: Some(slow) };
             }
             Next::Pace => {}
         }
@@ -328,7 +379,7 @@ impl Sender {
             send_bytes,
             Leeway::new(&law.grant, depth_before, send_bytes),
         );
-        Limits { window, payload_bytes_per_second: self.pacing(rate, tcp) }
+        Pace { window, rate: Some(rate) }
     }
 
     /// Takes what was sent since TCP last asked from the bucket of `max_rate`.
@@ -340,7 +391,7 @@ impl Sender {
     }
 
     #[inline(always)]
-    fn free(&mut self, law: &Source, declared: &Declared, tcp: &Tcp) -> Limits {
+    fn free(&mut self, law: &Source, declared: &Declared, tcp: &Tcp) -> Pace {
         self.handover.send_freely(tcp.now);
         let (terms, frame_bytes) = (&law.grant.terms, tcp.frame_bytes());
         let headers = tcp.sendable_bytes.div_ceil(tcp.mss.max(1)).saturating_mul(tcp.header_bytes);
@@ -352,15 +403,15 @@ impl Sender {
         let drawn = max_rate.bytes_within(Nanos(self.full_at_ns).since(tcp.now));
         let credit = u64::from(depth).saturating_sub(drawn) as u32;
         if wanted_bytes <= credit && !tcp.has_lost_segments {
-            return Limits { window, payload_bytes_per_second: Limits::UNPACED };
+            return Pace { window, rate: None };
         }
         let least = if tcp.is_paced() { terms.segments_per_send(frame_bytes) } else { 0 };
         let room = (credit / frame_bytes.max(1)).max(least);
         // Waking early keeps half of the bucket empty, for a timer that is late to fill.
         let haste = if room > least && credit > depth / 2 { 2 } else { 1 };
-        Limits {
+        Pace {
             window: window.min(tcp.in_flight + room).max(1),
-            payload_bytes_per_second: self.pacing(max_rate, tcp) * haste,
+            rate: Some(Bps(max_rate.0 * haste)),
         }
     }
 

@@ -181,8 +181,14 @@ fn compile() -> Result<Files> {
     ensure_linker(&llvm_major, &llvm)?;
     let strip = find_strip(&llvm_major, &llvm)?;
 
-    // The architecture only selects register names, which no program here uses.
-    let flags = ["--cfg=bpf_target_arch=\"x86_64\"", "-Ctarget-cpu=v3", "-Clink-arg=--btf"];
+    let flags = [
+        // The architecture only selects register names, which no program here uses.
+        "--cfg=bpf_target_arch=\"x86_64\"",
+        "-Ctarget-cpu=v3",
+        "-Clink-arg=--btf",
+        // Else every memset is a call of a loop over bytes, for each packet and for the verifier.
+        "-Clink-arg=--disable-expand-memcpy-in-order",
+    ];
     let flags: Vec<String> = flags.map(String::from).into_iter().chain(path_remappings()).collect();
     let built = target_directory().join("ebpf");
     run(compiler

@@ -2,6 +2,9 @@
 #![cfg_attr(target_arch = "bpf", no_std, no_main)]
 #![expect(clippy::needless_borrows_for_generic_args, reason = "a copied key costs BPF stack")]
 
+use core::mem::MaybeUninit;
+use core::ptr;
+
 use aya_ebpf::bindings::{__sk_buff, BPF_F_MMAPABLE, BPF_NOEXIST, TC_ACT_SHOT};
 use aya_ebpf::btf_maps::{Array, HashMap, LruHashMap, PerCpuArray, RingBuf};
 use aya_ebpf::helpers::{bpf_get_prandom_u32, bpf_ktime_get_ns};
@@ -78,15 +81,14 @@ fn run(skb: &Skb, framing: Framing) -> i32 {
         return verdict;
     }
     let mut segment = Segment::default();
-    let class = match read(skb, framing, &mut segment) {
-        None => treat(skb, &segment),
-        Some(skip) => {
-            count(skip);
-            Some(treat_other(skb, framing).unwrap_or(Class::BestEffort))
-        }
+    let Some(skip) = read(skb, framing, &mut segment) else {
+        let mut packet = MaybeUninit::uninit();
+        let record = describe(skb, &segment, &mut packet).map_or(ptr::null_mut(), ptr::from_mut);
+        // SAFETY: the segment is a reference, the packet is filled, and the record is a map's.
+        return unsafe { ts_treat(skb.context(), &segment, packet.as_ptr(), record) };
     };
-    let Some(class) = class else { return TC_ACT_SHOT };
-    skb.set_priority(class_id(class));
+    count(skip);
+    skb.set_priority(class_id(treat_other(skb, framing).unwrap_or(Class::BestEffort)));
     NEXT_PROGRAM
 }
 
@@ -124,9 +126,12 @@ fn treat_other(skb: &Skb, framing: Framing) -> Option<Class> {
 }
 
 #[inline(never)]
-fn treat(skb: &Skb, segment: &Segment) -> Option<Class> {
-    let interface = skb.interface();
-    let record = shared(LINKS.get_ptr_mut(interface));
+fn describe(
+    skb: &Skb,
+    segment: &Segment,
+    packet: &mut MaybeUninit<Packet>,
+) -> Option<&'static mut LinkRecord> {
+    let record = shared(LINKS.get_ptr_mut(skb.interface()));
     let is_own = skb.is_own(record.as_ref().is_some_and(|record| record.is_switch != 0));
     let kind = match Purpose::of_segment(segment, is_own) {
         Some(purpose) => Kind::Upkeep(purpose),
@@ -134,22 +139,42 @@ fn treat(skb: &Skb, segment: &Segment) -> Option<Class> {
         None if segment.is_fin => Kind::End,
         None => Kind::Bare,
     };
-    let packet = Packet {
+    packet.write(Packet {
         kind,
         size: skb.wire_size(segment),
         tunnel_bytes: segment.tunnel_bytes(),
         overhead: record.as_ref().map(|record| record.overhead).unwrap_or_default(),
         // UDP's bits are its application's own.
         ecn: if segment.is_udp { Ecn::NOT_ECT } else { segment.ecn() },
+    });
+    record
+}
+
+/// Returns the verdict. As a global function it is verified once, and not for each kind of packet.
+#[unsafe(no_mangle)]
+#[inline(never)]
+unsafe extern "C" fn ts_treat(
+    context: *mut __sk_buff,
+    segment: *const Segment,
+    packet: *const Packet,
+    record: *mut LinkRecord,
+) -> i32 {
+    // SAFETY: its caller passes references, or null for the record.
+    let (Some(segment), Some(&packet), record) =
+        (unsafe { (segment.as_ref(), packet.as_ref(), record.as_mut()) })
+    else {
+        return NEXT_PROGRAM;
     };
+    let skb = &Skb::of(context);
     let port = record.as_ref().map(|record| record.port).unwrap_or_default();
     let entry = entry(segment).filter(|(policy, _)| policy.port.allows(port));
-    let mut link = Link { skb, segment, interface, now: now(), record };
-    let verdict = hop::decide(&mut link, entry, packet)?;
+    let mut link = Link { skb, segment, interface: skb.interface(), now: now(), record };
+    let Some(verdict) = hop::decide(&mut link, entry, packet) else { return TC_ACT_SHOT };
     if verdict.ecn != packet.ecn {
         set_ecn(skb, segment, verdict.ecn);
     }
-    Some(verdict.class)
+    skb.set_priority(class_id(verdict.class));
+    NEXT_PROGRAM
 }
 
 /// The slice's id of a packet without a policy, or −1. It is a global function, as the parser is.

@@ -1,8 +1,10 @@
-//! Reloads, metrics and map dumps.
+//! Reloads, metrics, and what the kernel shows of maps and programs.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use aya::util::KernelVersion;
 use nix::sys::signal::Signal;
 use tcpslice_common::abi::PolicyKey;
 use tcpslice_tests::command::{Run, list, metric, shell, signal};
@@ -137,4 +139,21 @@ fn bpftool_prints_named_fields() {
     assert!(
         shell("bpftool map lookup pinned $0 key 0 0 0 0").arg(meters).ok().contains("\"marked\"")
     );
+}
+
+/// The verifier gives up at a million steps, and agents wait seconds for it long before that.
+#[test]
+#[ignore = "needs root"]
+fn every_program_stays_far_under_the_verifiers_limit() {
+    let _lab = Lab::up(NETWORK);
+    let steps: BTreeMap<String, u32> = aya::programs::loaded_programs()
+        .flatten()
+        .filter_map(|it| Some((it.name_as_str()?.to_owned(), it.verified_instruction_count()?)))
+        .filter(|(name, _)| name.starts_with("ts_"))
+        .collect();
+    assert!(steps.contains_key("ts_marker") && steps.contains_key("ts_min_tso_segs"), "{steps:?}");
+    // An older verifier takes more steps over the same code.
+    let is_old = KernelVersion::current().unwrap() < KernelVersion::new(6, 12, 0);
+    let most = if is_old { 400_000 } else { 250_000 };
+    assert!(steps.values().all(|&steps| steps < most), "{steps:?}");
 }

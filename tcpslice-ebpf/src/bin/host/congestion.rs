@@ -9,7 +9,7 @@ use aya_ebpf::programs::TcContext;
 use tcpslice_common::abi::SourceRecord;
 use tcpslice_common::echo::Echo;
 use tcpslice_common::messages::Declared;
-use tcpslice_common::sender::{Congestion, Limits, Sender, Tcp, Timing};
+use tcpslice_common::sender::{Congestion, Limits, ReadTcp, Sender, Tcp, Timing};
 use tcpslice_common::source::{Ack, Source};
 use tcpslice_common::units::Nanos;
 use tcpslice_ebpf::rules;
@@ -50,14 +50,32 @@ impl Connection {
     }
 
     #[inline(always)]
-    fn sent_bytes(&self, socket: Socket) -> u64 {
-        socket.payload_sent()
-            + u64::from(socket.segments_sent()) * u64::from(self.header_bytes(socket))
-    }
-
-    #[inline(always)]
     fn law(&self) -> Option<&'static mut Source> {
         registry::record(self.source_id).map(|record| &mut record.law)
+    }
+}
+
+struct Sending {
+    socket: Socket,
+    header_bytes: u32,
+}
+
+impl ReadTcp for Sending {
+    #[inline(always)]
+    fn read(&self) -> Tcp {
+        let Self { socket, header_bytes } = *self;
+        Tcp {
+            now: socket.now(),
+            next_send: socket.next_send(),
+            smoothed_rtt: socket.smoothed_rtt(),
+            mss: socket.mss(),
+            header_bytes,
+            in_flight: socket.in_flight(),
+            sendable_bytes: socket.sendable_bytes(),
+            segments_sent: socket.segments_sent(),
+            sent_bytes: socket.sent_bytes(header_bytes),
+            has_lost_segments: socket.has_lost_segments(),
+        }
     }
 }
 
@@ -137,26 +155,15 @@ pub fn ts_min_tso_segs(context: TcContext) -> i32 {
 fn limits(socket: Socket, connection: &mut Connection) -> Limits {
     let id = connection.source_id;
     let Some(record) = registry::record(id) else { return connection.sender.plain_limits() };
-    let tcp = Tcp {
-        now: socket.now(),
-        next_send: socket.next_send(),
-        smoothed_rtt: socket.smoothed_rtt(),
-        mss: socket.mss(),
-        header_bytes: connection.header_bytes(socket),
-        in_flight: socket.in_flight(),
-        sendable_bytes: socket.sendable_bytes(),
-        segments_sent: socket.segments_sent(),
-        sent_bytes: connection.sent_bytes(socket),
-        has_lost_segments: socket.has_lost_segments(),
-    };
+    let tcp = Sending { socket, header_bytes: connection.header_bytes(socket) };
     let is_first = record.announced == 0;
     if is_first {
-        record.law.await_grant(tcp.now);
+        record.law.await_grant(socket.now());
     }
     let (grant, declared) = (registry::grant(id), declared(record));
     let (limits, is_news) = connection.sender.before_send(record, grant, &declared, &tcp);
-    if is_first && tcp.sendable_bytes > 0 {
-        announce(record, id, tcp.now);
+    if is_first && socket.sendable_bytes() > 0 {
+        announce(record, id, socket.now());
     } else if is_news {
         registry::notify(record.netns, id);
     }
@@ -203,8 +210,7 @@ pub fn ts_cong_control(context: TcContext) -> i32 {
         connection.sender.on_ack(None, &ack, socket.in_flight());
         return 0;
     };
-    record.sent_bytes =
-        connection.sent_bytes(socket) + u64::from(socket.segments_sent()) * u64::from(tunnel_bytes);
+    record.sent_bytes = socket.sent_bytes(connection.header_bytes(socket) + tunnel_bytes);
     connection.sender.on_ack(Some(&mut record.law), &ack, socket.in_flight());
     check_promise(socket, connection, record, &ack);
     0

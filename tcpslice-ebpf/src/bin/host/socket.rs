@@ -191,8 +191,9 @@ impl Socket {
         get!(self, data_segs_out: u32)
     }
 
-    pub fn payload_sent(self) -> u64 {
-        get!(self, bytes_sent: u64)
+    /// With `header_bytes` for each segment.
+    pub fn sent_bytes(self, header_bytes: u32) -> u64 {
+        get!(self, bytes_sent: u64) + u64::from(self.segments_sent()) * u64::from(header_bytes)
     }
 
     pub fn in_flight(self) -> u32 {
