@@ -30,6 +30,7 @@ pub struct Source {
     /// A node, and the addresses that it has from there on.
     pub nat: Option<(usize, FlowKey)>,
     pub demand: Rate,
+    pub measured: Rate,
     pub grant: Option<Grant>,
 }
 
@@ -124,7 +125,7 @@ impl Fleet {
     }
 
     pub fn source_report(&self, id: u64) -> SourceReport {
-        let Source { key, demand, grant, .. } = self.sources[&id];
+        let Source { key, demand, measured, grant, .. } = self.sources[&id];
         SourceReport {
             id,
             flow: key,
@@ -133,7 +134,7 @@ impl Fleet {
             fault: Fault::None,
             mode: grant.map_or(GrantMode::Pooled, |grant| grant.mode),
             granted: Rate(grant.unwrap_or_default().rate_bps as f64),
-            measured: Rate::ZERO,
+            measured,
             demand,
             share: Share(0),
         }
@@ -189,7 +190,8 @@ impl Fleet {
         let key =
             FlowKey::new(address(host, 10_000 + self.last_source as u16), address(peer, port));
         let path = PathFinder::new(network).path(network, host, peer).unwrap();
-        let mut source = Source { host, key, path, nat: None, demand, grant: None };
+        let mut source =
+            Source { host, key, path, nat: None, demand, measured: Rate::ZERO, grant: None };
         adapt(&mut source);
         self.sources.insert(self.last_source, source);
         self.send_packet(self.last_source, true);

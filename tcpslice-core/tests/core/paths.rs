@@ -113,6 +113,25 @@ fn so_is_one_whose_meter_fell_silent_while_it_was_idle() {
 }
 
 #[test]
+fn so_is_one_whose_host_was_slow_to_confirm_at_the_time() {
+    let mut fleet = Fleet::new(&network().replace(", rate = \"50mbit\"", ""));
+    let id = fleet.open_with("a", "s", 5201, Rate::INFINITE, |it| it.measured = Rate(9e7));
+    let host = fleet.node("a");
+    fleet.run_until(|fleet| is_at(fleet, id, 97.0));
+    fleet.nodes[host].lag_ms = 1_000;
+    let unconfirmed = fleet.open("a", "s", 9, Rate::ZERO);
+    fleet.run_until(|fleet| !fleet.controller.is_responsive(host));
+    fleet.close(unconfirmed);
+    fleet.nodes[host].lag_ms = 0;
+
+    fleet.reroute(id, fleet.path_through(AROUND));
+    let meters =
+        vec![MeterReport { flow: fleet.sources[&id].key, is_silent: true, ..Default::default() }];
+    fleet.report(fleet.node("r0"), Report { meters, ..Report::default() });
+    fleet.run_until(|fleet| is_at(fleet, id, 100.0));
+}
+
+#[test]
 fn a_connection_is_followed_through_a_nat_and_onto_a_detour_behind_it() {
     let mut fleet = Fleet::new(network());
     let nat = fleet.node("r0");

@@ -166,7 +166,8 @@ impl Controller {
 
     pub fn report(&mut self, node: NodeId, report: Report, now: Nanos) {
         self.now = now;
-        if self.agents.heard(node, report.applied, now) {
+        let has_caught_up = self.agents.heard(node, report.applied, now);
+        if has_caught_up {
             self.replan();
         }
         if let Some(health) = report.health {
@@ -179,6 +180,9 @@ impl Controller {
             }
         }
         report.sources.into_iter().for_each(|source| _ = self.learn_source(node, source));
+        if has_caught_up {
+            self.recall_silences(node);
+        }
         report.meters.into_iter().for_each(|meter| _ = self.learn_meter(node, meter));
         report.strays.into_iter().for_each(|stray| _ = self.learn_stray(node, stray));
         for pool in report.pools {

@@ -54,7 +54,13 @@ impl Controller {
         self.weigh_silence(id, Clue::HasLeft(link, meter.flow))
     }
 
-    /// For one that misses its marks. Its first meter may have fallen silent while it was idle.
+    /// A meter tells of its silence once, and that means nothing while the sender's host is slow.
+    pub(super) fn recall_silences(&mut self, host: NodeId) {
+        let silent = self.connections.ids_where(|it| it.host == host && it.meter.is_silent);
+        silent.into_iter().for_each(|id| _ = self.recall_silence(id));
+    }
+
+    /// Its first meter may have fallen silent while it was idle, or while its host was slow.
     pub(super) fn recall_silence(&mut self, id: ConnectionId) -> Option<()> {
         let connection = self.connections.get(id).filter(|it| it.meter.is_silent)?;
         self.weigh_silence(
