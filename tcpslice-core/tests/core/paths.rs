@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use tcpslice_common::crossing::{Crossing, PortId};
 use tcpslice_common::flow::FlowKey;
 use tcpslice_common::marker::Drawn;
-use tcpslice_common::source::Fault;
+use tcpslice_common::source::{Fault, GrantMode};
 use tcpslice_common::units::Nanos;
 use tcpslice_core::controller::messages::{MeterReport, Report, SourceReport};
 use tcpslice_core::units::Rate;
@@ -128,6 +128,34 @@ fn so_is_one_whose_host_was_slow_to_confirm_at_the_time() {
     let meters =
         vec![MeterReport { flow: fleet.sources[&id].key, is_silent: true, ..Default::default() }];
     fleet.report(fleet.node("r0"), Report { meters, ..Report::default() });
+    fleet.run_until(|fleet| is_at(fleet, id, 100.0));
+}
+
+#[test]
+fn marks_that_were_missed_on_the_old_path_do_not_count_on_the_new() {
+    let mut fleet = Fleet::new(&network().replace(", rate = \"50mbit\"", ""));
+    let id = fleet.open_with("a", "s", 5201, Rate::INFINITE, |it| it.measured = Rate(9e7));
+    let host = fleet.node("a");
+    let miss_marks = |fleet: &mut Fleet| {
+        let sources = vec![SourceReport { fault: Fault::NoMarks, ..fleet.source_report(id) }];
+        fleet.report(host, Report { sources, ..Report::default() });
+    };
+    fleet.run_until(|fleet| is_at(fleet, id, 97.0));
+    fleet.reroute(id, fleet.path_through(AROUND));
+    miss_marks(&mut fleet);
+    fleet.run(10);
+    assert_eq!(fleet.state(id), "no-marks");
+
+    fleet.nodes[host].lag_ms = 50;
+    let meters =
+        vec![MeterReport { flow: fleet.sources[&id].key, is_silent: true, ..Default::default() }];
+    fleet.report(fleet.node("r0"), Report { meters, ..Report::default() });
+    while fleet.source_report(id).mode == GrantMode::BestEffort
+        && fleet.now < Nanos::from_millis(1_000)
+    {
+        miss_marks(&mut fleet);
+        fleet.run(1);
+    }
     fleet.run_until(|fleet| is_at(fleet, id, 100.0));
 }
 

@@ -56,7 +56,9 @@ impl Controller {
             // It has yet to take in its latest grant, which may be for another path.
             let latest = self.rollout.ledger.entries(id).grant().filter(|_| connection.can_borrow);
             latest.is_some_and(|it| {
-                it.mode != GrantMode::BestEffort && it.rate_bps != source.granted.bps().0
+                let is_behind =
+                    source.mode == GrantMode::BestEffort || it.rate_bps != source.granted.bps().0;
+                it.mode != GrantMode::BestEffort && is_behind
             })
         };
         if source.fault.breaks_feedback() && !is_excused && connection.state != broken {
