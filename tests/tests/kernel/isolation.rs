@@ -98,8 +98,15 @@ fn a_sender_that_ignores_its_rate_or_burst_is_demoted_and_named() {
     for transfer in [&rogue, &honest] {
         lab.await_mbit(transfer, 4.0);
     }
-    cheat(5201, |grant| grant.rate_bps = 40_000_000);
-    lab.await_state(&rogue, "over-rate");
+    // Any new grant from the controller undoes a cheat.
+    let cheat_until = |state: &str, change: fn(&mut Grant)| {
+        let look = || {
+            cheat(5201, change);
+            lab.flow(&rogue)
+        };
+        eventually(look, |flow| flow["state"] == state);
+    };
+    cheat_until("over-rate", |grant| grant.rate_bps = 40_000_000);
     let (began, before) = (std::time::Instant::now(), class(&lab, Class::Guaranteed).0);
     pause(1.0);
     let (sent, dropped) = class(&lab, Class::Guaranteed);
@@ -109,8 +116,9 @@ fn a_sender_that_ignores_its_rate_or_burst_is_demoted_and_named() {
     );
     lab.await_mbit(&honest, 4.0);
 
-    cheat(5201, |grant| grant.terms.burst_bytes = 60_000);
-    lab.await_state(&rogue, "over-burst");
+    cheat_until("over-burst", |grant| {
+        (grant.rate_bps, grant.terms.burst_bytes) = (40_000_000, 60_000)
+    });
     rogue.finish();
 }
 
