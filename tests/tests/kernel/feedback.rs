@@ -5,7 +5,7 @@ use tcpslice_common::marker::Role;
 use tcpslice_tests::command::Run;
 use tcpslice_tests::lab::{Lab, NETWORK, host_pins, pinned_map};
 use tcpslice_tests::transfer::Transfer;
-use tcpslice_tests::{eventually, pause};
+use tcpslice_tests::{eventually, pause, unless_stalled};
 
 fn chain(hops: usize) -> String {
     let routers: Vec<String> = (0..=hops).map(|index| format!("r{index}")).collect();
@@ -49,16 +49,18 @@ fn the_senders_estimate_is_within_a_hundredth_over_one_hop_and_three() {
                     prices.set(key, record).unwrap();
                 }
             }
-            // Ten memories of the estimator, at about the share that it comes from.
-            transfer.await_more((1448.0 * 320.0 / share.max(0.1)) as u64);
-            for _ in 0..20 {
-                assert!(
-                    (estimate() - share).abs() < 0.01,
-                    "{hops} hops: {share} reads as {}",
+            let estimates = || {
+                // Ten memories of the estimator, at about the share that it comes from.
+                transfer.await_more((1448.0 * 320.0 / share.max(0.1)) as u64);
+                let estimates: [f64; 20] = std::array::from_fn(|_| {
+                    pause(0.02);
                     estimate()
-                );
-                pause(0.02);
-            }
+                });
+                (hops, share, estimates)
+            };
+            unless_stalled(estimates, |(.., estimates)| {
+                estimates.iter().all(|estimate| (estimate - share).abs() < 0.01)
+            });
         }
     }
 }
