@@ -78,6 +78,7 @@ struct Load {
     long_ticks_percent: f64,
     planning_ms: f64,
     cores: f64,
+    slow_agents: f64,
     peak_mb: f64,
 }
 
@@ -113,11 +114,6 @@ fn measure(tree: Tree, mode: &str) -> Load {
     let (ended, cores) =
         (now(), (process_seconds(controller.0.id()) - worked) / WINDOW.as_secs_f64());
     let after = page();
-    assert_eq!(
-        metric(&after, "tcpslice_node_up"),
-        2.0 * tree.routers as f64,
-        "{mode}: agents were left behind"
-    );
     let grown = |series: &str| {
         metric(&after, &format!("tcpslice_{series}"))
             - metric(&before, &format!("tcpslice_{series}"))
@@ -142,11 +138,12 @@ fn measure(tree: Tree, mode: &str) -> Load {
                     / grown("tick_work_seconds_count")),
         planning_ms: mean_ms("planning"),
         cores,
+        slow_agents: 2.0 * tree.routers as f64 - metric(&after, "tcpslice_node_up"),
         peak_mb: memory_bytes(controller.0.id(), "VmHWM:") as f64 / 1e6,
     }
 }
 
-fn of_the_loop(name: &str, loads: &[Load]) -> [Figure; 4] {
+fn of_the_loop(name: &str, loads: &[Load]) -> [Figure; 5] {
     let of = |value: fn(&Load) -> f64| Samples::of(loads, value);
     [
         Figure::ratio(
@@ -168,6 +165,12 @@ fn of_the_loop(name: &str, loads: &[Load]) -> [Figure; 4] {
             Target::None,
         ),
         Figure::plain("  the whole process", of(|load| load.cores), "cores", Target::None),
+        Figure::plain(
+            "  agents left behind at the end",
+            of(|load| load.slow_agents),
+            "",
+            Target::AtMost(0.0),
+        ),
     ]
 }
 
