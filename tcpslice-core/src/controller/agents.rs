@@ -1,10 +1,11 @@
 //! The controller's view of its agents: what is to be sent to each, and whether it keeps up.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
 use tcpslice_common::units::Nanos;
 
 use super::effort::Effort;
+use super::ids::ConnectionId;
 use super::messages::{Features, HEARTBEAT, Health, Update};
 use crate::network::{Network, NodeId};
 
@@ -48,6 +49,8 @@ pub(super) struct Agent {
     unconfirmed: VecDeque<(u64, Nanos)>,
     outbox: Option<Update>,
     is_posted: bool,
+    /// Its connections whose meters fell silent while it was slow.
+    silences: BTreeSet<ConnectionId>,
 }
 
 impl Agent {
@@ -114,6 +117,15 @@ impl Agents {
     pub fn disconnect(&mut self, node: NodeId) {
         let Agent { is_outdated, sent, confirmed, .. } = self.all[node];
         self.all[node] = Agent { is_outdated, earlier: sent, sent, confirmed, ..Agent::default() };
+    }
+
+    pub fn defer_silence(&mut self, host: NodeId, id: ConnectionId) {
+        let agent = &mut self.all[host];
+        agent.silences.extend((agent.contact == Contact::Slow).then_some(id));
+    }
+
+    pub fn take_silences(&mut self, host: NodeId) -> BTreeSet<ConnectionId> {
+        std::mem::take(&mut self.all[host].silences)
     }
 
     pub fn set_health(&mut self, node: NodeId, health: Health) {

@@ -56,8 +56,7 @@ impl Controller {
 
     /// A meter tells of its silence once, and that means nothing while the sender's host is slow.
     pub(super) fn recall_silences(&mut self, host: NodeId) {
-        let silent = self.connections.ids_where(|it| it.host == host && it.meter.is_silent);
-        silent.into_iter().for_each(|id| _ = self.recall_silence(id));
+        self.agents.take_silences(host).into_iter().for_each(|id| _ = self.recall_silence(id));
     }
 
     /// Its first meter may have fallen silent while it was idle, or while its host was slow.
@@ -74,7 +73,9 @@ impl Controller {
         let source = connection.source?;
         let is_sending =
             source.measured * SILENCE > self.file.network.control.max_packet * MISSED_FRAMES;
-        if is_sending && self.agents.is_responsive(connection.host) {
+        if !self.agents.is_responsive(connection.host) {
+            self.agents.defer_silence(connection.host, id);
+        } else if is_sending {
             self.connections.forget_silence(id);
             self.inquire(id, Some(clue));
         }
