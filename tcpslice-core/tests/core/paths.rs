@@ -19,6 +19,12 @@ fn network() -> &'static str {
     DETOUR.split("[[flows]]").next().unwrap()
 }
 
+fn report_silence(fleet: &mut Fleet, id: u64) {
+    let meters =
+        vec![MeterReport { flow: fleet.sources[&id].key, is_silent: true, ..Default::default() }];
+    fleet.report(fleet.node("r0"), Report { meters, ..Report::default() });
+}
+
 fn mbit(fleet: &Fleet, id: u64) -> Option<f64> {
     fleet.status_of(id).filter(|it| it.state == "guaranteed").map(|it| it.rate_bps.mbit())
 }
@@ -102,9 +108,7 @@ fn so_is_one_whose_meter_fell_silent_while_it_was_idle() {
     fleet.run_until(|fleet| is_at(fleet, id, 97.0));
     fleet.run(5);
     fleet.reroute(id, fleet.path_through(AROUND));
-    let meters =
-        vec![MeterReport { flow: fleet.sources[&id].key, is_silent: true, ..Default::default() }];
-    fleet.report(fleet.node("r0"), Report { meters, ..Report::default() });
+    report_silence(&mut fleet, id);
     fleet.run(100);
     let resumed =
         SourceReport { fault: Fault::NoMarks, measured: Rate(9e7), ..fleet.source_report(id) };
@@ -125,9 +129,7 @@ fn so_is_one_whose_host_was_slow_to_confirm_at_the_time() {
     fleet.nodes[host].lag_ms = 0;
 
     fleet.reroute(id, fleet.path_through(AROUND));
-    let meters =
-        vec![MeterReport { flow: fleet.sources[&id].key, is_silent: true, ..Default::default() }];
-    fleet.report(fleet.node("r0"), Report { meters, ..Report::default() });
+    report_silence(&mut fleet, id);
     fleet.run_until(|fleet| is_at(fleet, id, 100.0));
 }
 
@@ -147,9 +149,7 @@ fn marks_that_were_missed_on_the_old_path_do_not_count_on_the_new() {
     assert_eq!(fleet.state(id), "no-marks");
 
     fleet.nodes[host].lag_ms = 50;
-    let meters =
-        vec![MeterReport { flow: fleet.sources[&id].key, is_silent: true, ..Default::default() }];
-    fleet.report(fleet.node("r0"), Report { meters, ..Report::default() });
+    report_silence(&mut fleet, id);
     while fleet.source_report(id).mode == GrantMode::BestEffort
         && fleet.now < Nanos::from_millis(1_000)
     {
