@@ -1,6 +1,8 @@
 //! `cargo xtask vm-test`: boots Debian's kernels under QEMU, with no network device, and runs the
 //! kernel tests from an initramfs.
 
+use std::env::consts::ARCH;
+use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
 use std::os::unix::fs::PermissionsExt;
@@ -10,11 +12,13 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, ensure};
 
 use crate::shell::{
-    Executables, build_executables, ensure_programs, find_program, fresh_directory,
-    install_packages, output, run, target_directory, unpack_package, update_package_lists,
+    Executables, assignment, build_executables, ensure_programs, find_program, fresh_directory,
+    install_libraries_of, install_packages, output, run, target_directory, unpack_package,
+    unpacked_together, update_package_lists,
 };
 use crate::test::TOOLS;
 
+const QEMU: &str = "qemu-system-x86_64";
 const PASSED: &str = "vm-test: all passed";
 const TIME_LIMIT: &str = "90m";
 
@@ -31,13 +35,14 @@ pub struct Arguments {
 }
 
 pub fn test(arguments: &Arguments) -> Result<()> {
-    let own_tools =
-        [("qemu-system-x86_64", "qemu-system-x86"), ("cpio", "cpio"), ("depmod", "kmod")];
+    let own_tools = [("cpio", "cpio"), ("depmod", "kmod")];
     ensure_programs("the VM tests", &[&TOOLS[..], &own_tools].concat())?;
     if find_program("busybox").is_none() {
         install_packages("the VM tests", &["busybox-static"])?;
     }
+    let qemu = qemu()?;
     let built = build_executables(&["test", "--no-run"])?;
+    let mut failed = Vec::new();
     for series in &arguments.kernel {
         let kernel = unpacked_kernel(series)?;
         let image = fs::read_dir(kernel.join("boot"))?
@@ -47,9 +52,32 @@ pub fn test(arguments: &Arguments) -> Result<()> {
         let release =
             image.to_string_lossy().rsplit("vmlinuz-").next().unwrap_or_default().to_owned();
         let initramfs = initramfs(&kernel, &release, &built, &arguments.filters)?;
-        ensure!(boot(&image, &initramfs, arguments.kvm)?, "the tests failed on Linux {release}");
+        if !boot(&qemu, &image, &initramfs, arguments.kvm)? {
+            failed.push(release);
+        }
     }
+    ensure!(failed.is_empty(), "the tests failed on Linux {}", failed.join(" and "));
     Ok(())
+}
+
+/// The words that start it. It is unpacked, as apt would remove a newer `qemu-utils` to install it.
+fn qemu() -> Result<Vec<OsString>> {
+    if let Some(installed) = find_program(QEMU) {
+        return Ok(vec![installed.into()]);
+    }
+    install_libraries_of("the VM tests", "qemu-system-x86")?;
+    let packages = ["qemu-system-x86", "qemu-system-common", "qemu-system-data", "seabios"];
+    let root = unpacked_together("qemu", &packages)?.join("usr");
+    let modules = root.join(format!("lib/{ARCH}-linux-gnu/qemu"));
+    let mut words = vec![
+        "env".into(),
+        assignment("QEMU_MODULE_DIR", &modules),
+        root.join("bin").join(QEMU).into(),
+    ];
+    for firmware in ["share/qemu", "share/seabios"] {
+        words.extend(["-L".into(), root.join(firmware).into()]);
+    }
+    Ok(words)
 }
 
 fn unpacked_kernel(series: &str) -> Result<PathBuf> {
@@ -133,19 +161,10 @@ fn initramfs(
     Ok(archive)
 }
 
-fn boot(image: &Path, initramfs: &Path, kvm: bool) -> Result<bool> {
+fn boot(program: &[OsString], image: &Path, initramfs: &Path, kvm: bool) -> Result<bool> {
     let mut qemu = Command::new("timeout");
-    qemu.args([
-        "--foreground",
-        TIME_LIMIT,
-        "qemu-system-x86_64",
-        "-nodefaults",
-        "-display",
-        "none",
-        "-serial",
-        "stdio",
-        "-no-reboot",
-    ]);
+    qemu.args(["--foreground", TIME_LIMIT]).args(program);
+    qemu.args(["-nodefaults", "-display", "none", "-serial", "stdio", "-no-reboot"]);
     qemu.args([
         "-accel",
         if kvm { "kvm" } else { "tcg" },
