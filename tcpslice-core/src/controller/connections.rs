@@ -10,12 +10,13 @@ use tcpslice_common::source::Fault;
 use tcpslice_common::units::Nanos;
 
 use super::agents::{Agents, Contact};
+use super::evidence::Clue;
 use super::file::File;
 use super::ids::{ConnectionId, SourceId};
 use super::messages::{MeterReport, SourceReport, WatchReport};
 use super::trace::{Passage, Trace};
 use super::turns::Turns;
-use crate::network::{LinkId, Network, NodeId, Path, PathFinder, SliceId};
+use crate::network::{Network, NodeId, Path, PathFinder, SliceId};
 use crate::units::Rate;
 
 /// A connection whose host is out of reach keeps its room until it has been silent for this long.
@@ -80,6 +81,8 @@ pub(super) struct Connection {
     pub can_borrow: bool,
     /// From its first rated hop.
     pub meter: MeterReport,
+    /// One for each rated hop whose meter is silent, until it is weighed.
+    pub silences: Vec<Clue>,
     pub watch: Option<WatchReport>,
     /// The first node at which its packets came without ECN.
     pub bleached_before: Option<NodeId>,
@@ -276,6 +279,7 @@ impl Connections {
             state: State::Untraced,
             can_borrow: false,
             meter: MeterReport::default(),
+            silences: Vec::new(),
             watch: None,
             bleached_before: None,
             orphaned_at: None,
@@ -307,8 +311,8 @@ impl Connections {
         self.all.entry(id).and_modify(|connection| connection.trace.way_back = way_back);
     }
 
-    pub fn forget_silence(&mut self, id: ConnectionId) {
-        self.all.entry(id).and_modify(|connection| connection.meter.is_silent = false);
+    pub fn take_silences(&mut self, id: ConnectionId) -> Vec<Clue> {
+        self.all.get_mut(&id).map(|it| std::mem::take(&mut it.silences)).unwrap_or_default()
     }
 
     pub fn try_without_ecn(&mut self, id: ConnectionId) {
@@ -345,7 +349,7 @@ impl Connections {
         network: &Network,
         node: NodeId,
         meter: MeterReport,
-    ) -> Option<(&Connection, LinkId)> {
+    ) -> Option<ConnectionId> {
         let (id, hop) = self.at_hop(network, (node, meter.flow))?;
         let connection = self.all.get_mut(&id)?;
         if meter.not_ect > 0.0 {
@@ -356,7 +360,10 @@ impl Connections {
             connection.meter = meter;
             connection.orphaned_at.take_if(|_| meter.rate > Rate::ZERO);
         }
-        Some((connection, connection.path.rated[hop]))
+        let silence = Clue::HasLeft(connection.path.rated[hop], meter.flow);
+        connection.silences.retain(|other| *other != silence);
+        connection.silences.extend(meter.is_silent.then_some(silence));
+        Some(id)
     }
 
     pub fn remove(&mut self, id: ConnectionId) -> Option<Connection> {

@@ -216,8 +216,9 @@ impl World<'_> {
             let Law::Sliced(sliced) = &connection.law else { continue };
             for entry in &mut connection.data_entries {
                 let report = entry.policy.and_then(|policy| {
+                    let was_silent = entry.sampler.is_silent();
                     let report = entry.sampler.look(sliced.record.flow, &entry.meter, self.now)?;
-                    (policy.role.polices() || report.is_silent).then_some(report)
+                    (policy.role.polices() || was_silent || report.is_silent).then_some(report)
                 });
                 report
                     .inspect(|&report| reports.entry(entry.node).or_default().meters.push(report));

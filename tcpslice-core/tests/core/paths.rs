@@ -110,9 +110,7 @@ fn so_is_one_whose_meter_fell_silent_while_it_was_idle() {
     fleet.reroute(id, fleet.path_through(AROUND));
     report_silence(&mut fleet, id);
     fleet.run(100);
-    let resumed =
-        SourceReport { fault: Fault::NoMarks, measured: Rate(9e7), ..fleet.source_report(id) };
-    fleet.report(fleet.node("a"), Report { sources: vec![resumed], ..Report::default() });
+    resume_without_marks(&mut fleet, id);
     fleet.run_until(|fleet| is_at(fleet, id, 100.0));
 }
 
@@ -131,6 +129,45 @@ fn so_is_one_whose_host_was_slow_to_confirm_at_the_time() {
     fleet.reroute(id, fleet.path_through(AROUND));
     report_silence(&mut fleet, id);
     fleet.run_until(|fleet| is_at(fleet, id, 100.0));
+}
+
+/// The link that a flow can leave is its second rated one, after `edge->r0`.
+fn behind_an_edge() -> (Fleet, u64) {
+    let edge = "[\"a\", \"edge\"] }, { ends = [\"edge\", \"r0\"], rate = \"1gbit\" }";
+    let text = network().replace(", rate = \"50mbit\"", "").replace("[\"a\", \"r0\"] }", edge);
+    let mut fleet = Fleet::new(&text.replace("routers = [", "routers = [\"edge\", "));
+    let id = fleet.open("a", "s", 5201, Rate::INFINITE);
+    fleet.run_until(|fleet| is_at(fleet, id, 97.0));
+    fleet.run(5);
+    (fleet, id)
+}
+
+fn resume_without_marks(fleet: &mut Fleet, id: u64) {
+    let resumed =
+        SourceReport { fault: Fault::NoMarks, measured: Rate(9e7), ..fleet.source_report(id) };
+    fleet.report(fleet.node("a"), Report { sources: vec![resumed], ..Report::default() });
+}
+
+#[test]
+fn so_is_one_that_left_a_later_link_while_it_was_idle() {
+    let (mut fleet, id) = behind_an_edge();
+    fleet.reroute(id, fleet.path_through("a edge r0 r2 r1 s"));
+    report_silence(&mut fleet, id);
+    fleet.run(100);
+    resume_without_marks(&mut fleet, id);
+    fleet.run_until(|fleet| is_at(fleet, id, 100.0));
+    assert_eq!(fleet.status_of(id).unwrap().path, ["edge->r0"]);
+}
+
+#[test]
+fn a_silence_that_has_ended_moves_no_flow() {
+    let (mut fleet, id) = behind_an_edge();
+    report_silence(&mut fleet, id);
+    let meters = vec![MeterReport { flow: fleet.sources[&id].key, ..Default::default() }];
+    fleet.report(fleet.node("r0"), Report { meters, ..Report::default() });
+    resume_without_marks(&mut fleet, id);
+    fleet.run(100);
+    assert_eq!(fleet.status_of(id).unwrap().path, ["edge->r0", "r0->r1"]);
 }
 
 #[test]

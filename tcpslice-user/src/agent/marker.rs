@@ -275,8 +275,10 @@ impl Marker {
         }
         self.totals.marked += u64::from(meter.marked.wrapping_sub(before.marked));
         self.totals.demoted += u64::from(meter.demoted.wrapping_sub(before.demoted));
+        let was_silent = entry.sampler.is_silent();
         let report = entry.sampler.look(key.flow, &meter, now)?;
-        let is_wanted = (is_routine && role.polices()) || report.is_silent || report.not_ect > 0.0;
+        let is_unusual = was_silent || report.is_silent || report.not_ect > 0.0;
+        let is_wanted = (is_routine && role.polices()) || is_unusual;
         self.reports.extend(is_wanted.then_some(report));
         Some(())
     }

@@ -49,35 +49,27 @@ impl Controller {
     }
 
     pub(super) fn learn_meter(&mut self, node: NodeId, meter: MeterReport) -> Option<()> {
-        let (connection, link) = self.connections.learn_meter(&self.file.network, node, meter)?;
-        let id = meter.is_silent.then_some(connection.id)?;
-        self.weigh_silence(id, Clue::HasLeft(link, meter.flow))
+        let id = self.connections.learn_meter(&self.file.network, node, meter)?;
+        self.weigh_silences(meter.is_silent.then_some(id)?)
     }
 
-    /// A meter tells of its silence once, and that means nothing while the sender's host is slow.
     pub(super) fn recall_silences(&mut self, host: NodeId) {
-        self.agents.take_silences(host).into_iter().for_each(|id| _ = self.recall_silence(id));
+        self.agents.take_silences(host).into_iter().for_each(|id| _ = self.weigh_silences(id));
     }
 
-    /// Its first meter may have fallen silent while it was idle, or while its host was slow.
-    pub(super) fn recall_silence(&mut self, id: ConnectionId) -> Option<()> {
-        let connection = self.connections.get(id).filter(|it| it.meter.is_silent)?;
-        self.weigh_silence(
-            id,
-            Clue::HasLeft(*connection.path.rated.first()?, connection.meter.flow),
-        )
-    }
-
-    fn weigh_silence(&mut self, id: ConnectionId, clue: Clue) -> Option<()> {
-        let connection = self.connections.get(id)?;
+    /// A meter tells of its silence once, and that means nothing while the sender is idle or its
+    /// host is slow.
+    pub(super) fn weigh_silences(&mut self, id: ConnectionId) -> Option<()> {
+        let connection = self.connections.get(id).filter(|it| !it.silences.is_empty())?;
         let source = connection.source?;
         let is_sending =
             source.measured * SILENCE > self.file.network.control.max_packet * MISSED_FRAMES;
         if !self.agents.is_responsive(connection.host) {
             self.agents.defer_silence(connection.host, id);
         } else if is_sending {
-            self.connections.forget_silence(id);
-            self.inquire(id, Some(clue));
+            for clue in self.connections.take_silences(id) {
+                self.inquire(id, Some(clue));
+            }
         }
         Some(())
     }

@@ -66,7 +66,7 @@ impl Controller {
             self.settle(id, broken);
         }
         if source.fault == Fault::NoMarks {
-            self.recall_silence(id);
+            self.weigh_silences(id);
         }
         if before.is_none_or(|before| before.demand != source.demand) {
             self.seat(id);

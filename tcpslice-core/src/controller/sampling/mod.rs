@@ -315,6 +315,11 @@ impl MeterSampler {
         self.reported = None;
     }
 
+    /// By its latest report. The controller must hear of a silence's end, at every hop.
+    pub fn is_silent(&self) -> bool {
+        self.reported.is_some_and(|report| report.is_silent)
+    }
+
     pub fn look(&mut self, flow: FlowKey, meter: &Meter, now: Nanos) -> Option<MeterReport> {
         let elapsed =
             Some(Time::from(now.since(self.sampled_at))).filter(|time| *time > Time::ZERO)?;
