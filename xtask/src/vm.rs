@@ -21,6 +21,9 @@ use crate::test::TOOLS;
 const QEMU: &str = "qemu-system-x86_64";
 const PASSED: &str = "vm-test: all passed";
 const TIME_LIMIT: &str = "90m";
+/// Without the features that are fast only on a real CPU, or that guard nothing in this guest.
+const EMULATED_CPU: &str = "max,la57=off,erms=off,fsrm=off,smap=off,pku=off";
+const KERNEL_OPTIONS: &str = "console=ttyS0 quiet panic=-1 mitigations=off init_on_alloc=0";
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -169,17 +172,13 @@ fn boot(program: &[OsString], image: &Path, initramfs: &Path, kvm: bool) -> Resu
         "-accel",
         if kvm { "kvm" } else { "tcg" },
         "-cpu",
-        "max",
+        if kvm { "max" } else { EMULATED_CPU },
         "-smp",
         "2",
         "-m",
         "4096",
     ]);
-    qemu.arg("-kernel")
-        .arg(image)
-        .arg("-initrd")
-        .arg(initramfs)
-        .args(["-append", "console=ttyS0 quiet panic=-1"]);
+    qemu.arg("-kernel").arg(image).arg("-initrd").arg(initramfs).args(["-append", KERNEL_OPTIONS]);
     let mut qemu =
         qemu.stdin(Stdio::null()).stdout(Stdio::piped()).spawn().context("cannot start QEMU")?;
     let mut passed = false;
