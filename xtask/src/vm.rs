@@ -21,8 +21,9 @@ use crate::test::TOOLS;
 const QEMU: &str = "qemu-system-x86_64";
 const PASSED: &str = "vm-test: all passed";
 const TIME_LIMIT: &str = "90m";
-/// Without the features that are fast only on a real CPU, or that guard nothing in this guest.
-const EMULATED_CPU: &str = "max,la57=off,erms=off,fsrm=off,smap=off,pku=off";
+/// Without the features that are fast only on a real CPU, or that guard nothing in this guest. Under
+/// QEMU 7.2, `cmpxchg16b` can leave garbage in the flags, and the guest dies of a double fault.
+const EMULATED_CPU: &str = "max,la57=off,erms=off,fsrm=off,smap=off,pku=off,cx16=off";
 const KERNEL_OPTIONS: &str = "console=ttyS0 quiet panic=-1 mitigations=off init_on_alloc=0";
 
 #[derive(clap::Args)]
