@@ -38,9 +38,11 @@ impl Crossings {
             .filter(|(flow, policy)| self.get(flow).is_some_and(|it| it.port == policy.port));
         self.0.remove_all(&stale.map(|(flow, _)| *flow).collect::<Vec<_>>())?;
         let bound = added.iter().filter(|(_, policy)| policy.port != PortId::ANY);
-        self.0.set_all(
-            bound.map(|(flow, it)| (*flow, Crossing::policed(it.port, it.tunnel_bytes, now))),
-        )
+        self.0.set_all(bound.map(|(flow, policy)| {
+            // A policy for ACKs knows of no tunnel, and their sender may be yet to be asked about.
+            let seen = self.get(flow).map_or(0, |it| it.tunnel_bytes);
+            (*flow, Crossing::policed(policy.port, policy.tunnel_bytes.max(seen), now))
+        }))
     }
 }
 

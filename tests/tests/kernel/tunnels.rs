@@ -1,9 +1,12 @@
 //! Slices inside VXLAN, live, and inside Geneve and GTP-U, as built frames.
 
+use std::collections::BTreeSet;
+
 use tcpslice_common::abi::class_id;
 use tcpslice_common::marker::{Class, Policy, Role, TokenBucket};
 use tcpslice_common::units::Bps;
-use tcpslice_tests::command::{Run, number};
+use tcpslice_tests::command::{Run, list, number};
+use tcpslice_tests::eventually;
 use tcpslice_tests::frames::{Frame, TUNNELS};
 use tcpslice_tests::iperf::Iperf;
 use tcpslice_tests::lab::{Lab, NETWORK};
@@ -145,6 +148,14 @@ fn dig(lab: &Lab, [near, far]: [&str; 2], beyond: [&str; 2], over_ipv6: bool) {
     }
 }
 
+#[track_caller]
+fn assert_policed_for(lab: &Lab, node: &str, tunnel_bytes: u16) {
+    let policies = lab.prices(node).entries().unwrap().into_iter().map(|(_, it)| it.policy);
+    let found: BTreeSet<u16> =
+        policies.filter(|it| it.role.polices()).map(|it| it.tunnel_bytes).collect();
+    assert_eq!(found, [tunnel_bytes].into());
+}
+
 #[test]
 #[ignore = "needs root"]
 fn hosts_that_talk_through_vxlan_are_guaranteed_and_pace_for_its_headers() {
@@ -154,13 +165,27 @@ fn hosts_that_talk_through_vxlan_are_guaranteed_and_pace_for_its_headers() {
         for (flags, hop) in [("-4", ("r0", "to-r1")), ("-6 -R", ("r1", "to-r0"))] {
             let iperf = Iperf::serve(&lab, "s", 5201).call(&lab, "a", &format!("-c s {flags}"));
             lab.await_priority(18.4, &[hop]);
-            let entries = lab.prices(hop.0).entries().unwrap().into_iter();
-            let mut policers = entries.map(|(_, it)| it.policy).filter(|it| it.role.polices());
-            assert!(policers.all(|it| it.tunnel_bytes == if over_ipv6 { 70 } else { 50 }));
+            assert_policed_for(&lab, hop.0, if over_ipv6 { 70 } else { 50 });
             drop(iperf);
             lab.await_no_flows();
         }
     }
+}
+
+/// Its end opens half a round trip after the client's, whose ACKs have a policy by then.
+#[test]
+#[ignore = "needs root"]
+fn so_does_a_distant_server() {
+    let network = NETWORK.replace(r#"["r1", "s"] }"#, r#"["r1", "s"], latency = "100ms" }"#);
+    let lab = Lab::up(&network.replace("20ms", "200ms"));
+    dig(&lab, ["a", "s"], ["s", "a"], false);
+    let _iperf = Iperf::serve(&lab, "s", 5201).call(&lab, "a", "-4 -c s -R -b 1M");
+    let guaranteed = || {
+        let status = lab.status();
+        list(&status["flows"]).iter().filter(|flow| flow["state"] == "guaranteed").count()
+    };
+    eventually(guaranteed, |count| *count == 4);
+    assert_policed_for(&lab, "r1", 50);
 }
 
 /// Were its sender not told, a ninth of its segments would be demoted.
