@@ -289,6 +289,7 @@ kernel_fields! {
     bytes_sent: "tcp_sock.bytes_sent", 8;
     packets_out: "tcp_sock.packets_out", 4;
     sacked_out: "tcp_sock.sacked_out", 4;
+    lost: "tcp_sock.lost", 4;
     lost_out: "tcp_sock.lost_out", 4;
     retrans_out: "tcp_sock.retrans_out", 4;
     write_seq: "tcp_sock.write_seq", 4;
@@ -337,7 +338,7 @@ stored! {
     LevelKey = 8;
     LinkRecord = 336;
     Meter = 56;
-    Offsets = 172;
+    Offsets = 176;
     Overflows = 16;
     PolicyKey = 40;
     PolicyRecord = 48;

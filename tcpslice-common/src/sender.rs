@@ -175,7 +175,7 @@ pub struct Sender {
     /// When TCP last asked, and what it had sent by then.
     asked_at_ns: u64,
     sent_bytes: u32,
-    /// The window has been cut in this round trip, and must not grow.
+    /// Its window or its rate has been cut, and must not grow until TCP has repaired the loss.
     is_recovering: u8,
     /// The latest send was one segment, with none in flight and none behind it.
     is_alone: u8,
@@ -448,6 +448,9 @@ impl Sender {
     pub fn on_ack(&mut self, law: Option<&mut Source>, ack: &Ack, in_flight: u32) {
         self.handover.on_ack(ack.now);
         if let Some(law) = law {
+            if self.is_recovering == 0 {
+                law.climb(ack);
+            }
             // What was borrowed carries no marks, and says nothing of the price.
             let is_silent = law.is_priced() && self.may_borrow();
             let misses_marks =
@@ -520,7 +523,8 @@ impl Sender {
                 if is_loss {
                     law.on_loss(now);
                 }
-                false
+                self.is_recovering = is_loss.into();
+                return;
             }
             Some(law) if !law.is_best_effort() => is_loss,
             _ => state != Congestion::None,

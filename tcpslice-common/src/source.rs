@@ -272,7 +272,6 @@ impl Source {
     #[inline(always)]
     pub fn on_ack(&mut self, ack: &Ack) -> bool {
         self.note_rtt(ack.smoothed_rtt);
-        self.climb(ack);
         self.acked_at_ns = ack.now.0;
         let expects_marks =
             self.grant.mode == GrantMode::Told || self.grant.mode == GrantMode::Marks;
@@ -347,15 +346,30 @@ impl Source {
         self.climbed_at_ns = now.0;
     }
 
+    /// TCP has found more segments lost. One recovery can last for many round trips, and what is lost
+    /// two of them after a cut was sent at the lower rate.
+    #[inline(always)]
+    pub fn on_further_loss(&mut self, ack: &Ack) {
+        if self.is_priced() && self.has_held_for(2, ack) {
+            self.on_loss(ack.now);
+        }
+    }
+
+    #[inline(always)]
+    fn has_held_for(&self, round_trips: u64, ack: &Ack) -> bool {
+        let round_trip = ack.smoothed_rtt.max(LEAST_CLIMB_INTERVAL);
+        ack.now.since(Nanos(self.climbed_at_ns)).0 >= round_trips * round_trip.0
+    }
+
     /// The last loss was only reordering, or a late ACK.
     pub fn undo_loss(&mut self) {
         self.kept_ppm = (self.kept_ppm * 100).div_ceil(LOSS_KEEPS_PERCENT).min(WHOLE_PPM);
     }
 
+    /// For each ACK outside a recovery.
     #[inline(always)]
-    fn climb(&mut self, ack: &Ack) {
-        let interval = ack.smoothed_rtt.0.max(LEAST_CLIMB_INTERVAL.0);
-        if self.kept_ppm < WHOLE_PPM && ack.now.since(Nanos(self.climbed_at_ns)).0 >= interval {
+    pub fn climb(&mut self, ack: &Ack) {
+        if self.is_cut_by_loss() && self.has_held_for(1, ack) {
             self.kept_ppm = (self.kept_ppm + CLIMB_PPM).min(WHOLE_PPM);
             self.climbed_at_ns = ack.now.0;
         }

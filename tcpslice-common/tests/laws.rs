@@ -4,6 +4,7 @@ use proptest::prelude::*;
 use tcpslice_common::fixed::share_of;
 use tcpslice_common::marker::{Class, Meter, Policy, Role, Surroundings, TokenBucket};
 use tcpslice_common::packet::{Bytes, Ecn, Framing, WireSize, parse};
+use tcpslice_common::sender::{Congestion, Sender};
 use tcpslice_common::source::{Ack, Fault, GRANT_TIMEOUT, Grant, GrantMode, Source};
 use tcpslice_common::terms::Terms;
 use tcpslice_common::units::{Bps, Nanos};
@@ -127,8 +128,39 @@ fn a_loss_cuts_the_rate_until_it_climbs_back() {
     let whole = source.rate();
     source.on_loss(Nanos(0));
     assert_eq!(source.rate().0, whole.0 * 7 / 10);
-    (1..=20).for_each(|step| _ = source.on_ack(&ack(false, Nanos::from_millis(2 * step))));
+    (1..=20).for_each(|step| source.climb(&ack(false, Nanos::from_millis(2 * step))));
     assert_eq!(source.rate(), whole);
+}
+
+#[test]
+fn losses_that_go_on_cut_the_rate_in_every_second_round_trip() {
+    let mut source = granted(TERMS, GrantMode::Unmarked, 40_000_000);
+    let whole = source.rate();
+    source.on_loss(Nanos(0));
+    let percent_at = |millis: u64| {
+        let now = Nanos::from_millis(millis);
+        source.on_further_loss(&Ack { smoothed_rtt: Nanos::from_millis(10), ..ack(false, now) });
+        source.rate().0 * 100 / whole.0
+    };
+    assert_eq!([1, 19, 20, 39, 40].map(percent_at), [70, 70, 49, 49, 34]);
+}
+
+/// Behind a slow hop one recovery follows another, and each lasts for many round trips.
+#[test]
+fn the_rate_does_not_climb_while_losses_are_repaired() {
+    for state in [Congestion::Loss, Congestion::Timeout] {
+        let mut source = granted(TERMS, GrantMode::Unmarked, 40_000_000);
+        let (mut sender, whole) = (Sender::default(), source.rate());
+        let mut rate_after = |state: Congestion, from_ms: u64| {
+            sender.on_congestion(Some(&mut source), state, Nanos::from_millis(from_ms));
+            for now in (from_ms..from_ms + 100).map(Nanos::from_millis) {
+                sender.on_ack(Some(&mut source), &ack(false, now), 4);
+            }
+            source.rate()
+        };
+        assert_eq!(rate_after(state, 0).0, whole.0 * 7 / 10);
+        assert_eq!(rate_after(Congestion::None, 100), whole);
+    }
 }
 
 #[test]

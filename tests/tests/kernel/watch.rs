@@ -83,6 +83,19 @@ fn a_sender_that_loss_holds_under_its_grant_says_so() {
 
 #[test]
 #[ignore = "needs root"]
+fn a_sender_whose_grant_is_ten_times_a_shallow_hop_backs_off() {
+    let network = NETWORK.replace("20ms", "200ms").replace("20mbit", "100mbit");
+    let lab = Lab::up(&network.replace(r#"["a", "r0"] }"#, r#"["a", "r0"], latency = "5ms" }"#));
+    lab.exec("r1", "tc qdisc add dev to-s root tbf rate 10mbit burst 3100 limit 15000").ok();
+    let transfer = lab.transfer("a", "s", 5201);
+    let segments = 5_000;
+    transfer.await_more(segments * 1_448);
+    let resent = lab.tcp_counter("a", "TcpRetransSegs");
+    assert!(resent < segments / 2, "{resent}");
+}
+
+#[test]
+#[ignore = "needs root"]
 fn unemulated_a_queue_on_the_way_back_raises_no_alarm() {
     let lab = five_millisecond_lab();
     let transfer = lab.transfer("a", "s", 5201);

@@ -37,6 +37,8 @@ struct Connection {
     received_up_to: u32,
     /// Of the ACK that is being taken in, or 0.
     round_trip_us: u32,
+    /// The low bits of TCP's count at the latest ACK.
+    lost: u16,
     over_ipv6: u8,
     /// The selector starts the algorithm before the SYN, when ECN is not yet agreed.
     awaits_handshake: u8,
@@ -211,6 +213,10 @@ pub fn ts_cong_control(context: TcContext) -> i32 {
         return 0;
     };
     record.sent_bytes = socket.sent_bytes(connection.header_bytes(socket) + tunnel_bytes);
+    let lost = socket.lost() as u16;
+    if core::mem::replace(&mut connection.lost, lost) != lost {
+        record.law.on_further_loss(&ack);
+    }
     connection.sender.on_ack(Some(&mut record.law), &ack, socket.in_flight());
     check_promise(socket, connection, record, &ack);
     0

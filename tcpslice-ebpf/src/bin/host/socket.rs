@@ -187,6 +187,11 @@ impl Socket {
         (get!(self, delivered: u32), get!(self, delivered_ce: u32))
     }
 
+    /// A running count of segments, retransmitted ones included.
+    pub fn lost(self) -> u32 {
+        get!(self, lost: u32)
+    }
+
     pub fn segments_sent(self) -> u32 {
         get!(self, data_segs_out: u32)
     }
