@@ -6,7 +6,7 @@ use anyhow::Result;
 use aya::maps::{MapData, RingBuf};
 use tcpslice_common::crossing::{Crossing, PortId, Stray};
 use tcpslice_common::flow::FlowKey;
-use tcpslice_common::marker::Policy;
+use tcpslice_common::marker::{Policy, Role};
 use tcpslice_common::units::Nanos;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
@@ -40,8 +40,9 @@ impl Crossings {
         let bound = added.iter().filter(|(_, policy)| policy.port != PortId::ANY);
         self.0.set_all(bound.map(|(flow, policy)| {
             // A policy for ACKs knows of no tunnel, and their sender may be yet to be asked about.
-            let seen = self.get(flow).map_or(0, |it| it.tunnel_bytes);
-            (*flow, Crossing::policed(policy.port, policy.tunnel_bytes.max(seen), now))
+            let seen = if policy.role == Role::Acks { self.get(flow) } else { None };
+            let tunnel_bytes = seen.map_or(policy.tunnel_bytes, |it| it.tunnel_bytes);
+            (*flow, Crossing::policed(policy.port, tunnel_bytes, now))
         }))
     }
 }
