@@ -23,6 +23,7 @@ pub mod overhead;
 pub mod packet;
 mod phase;
 pub mod promise;
+mod recovery;
 pub mod reno;
 pub mod restraint;
 pub mod rules;

@@ -20,6 +20,7 @@ use crate::messages::Declared;
 use crate::overhead::Overhead;
 use crate::phase::Phase;
 use crate::promise::Promise;
+use crate::recovery::Recovery;
 use crate::reno::Reno;
 use crate::source::{Ack, GRANT_TIMEOUT, Grant, GrantMode, Source, UNPACED_SEGMENTS};
 use crate::terms::Terms;
@@ -175,8 +176,7 @@ pub struct Sender {
     /// When TCP last asked, and what it had sent by then.
     asked_at_ns: u64,
     sent_bytes: u32,
-    /// Its window or its rate has been cut, and must not grow until TCP has repaired the loss.
-    is_recovering: u8,
+    recovery: Recovery,
     /// The latest send was one segment, with none in flight and none behind it.
     is_alone: u8,
     /// TCP options that `header_bytes` leaves out, such as MPTCP's. They shorten the payload.
@@ -427,7 +427,7 @@ impl Sender {
         if tcp.in_flight == 0 && tcp.now.since(Nanos(self.asked_at_ns)) > WINDOW_LIFE {
             self.reno = Reno::default();
         }
-        if law.is_best_effort() || self.is_recovering != 0 {
+        if law.is_best_effort() || self.recovery.holds_window() {
             return self.reno.window();
         }
         let frame_bytes = tcp.frame_bytes();
@@ -448,7 +448,7 @@ impl Sender {
     pub fn on_ack(&mut self, law: Option<&mut Source>, ack: &Ack, in_flight: u32) {
         self.handover.on_ack(ack.now);
         if let Some(law) = law {
-            if self.is_recovering == 0 {
+            if !self.recovery.is_under_way() {
                 law.climb(ack);
             }
             // What was borrowed carries no marks, and says nothing of the price.
@@ -469,7 +469,7 @@ impl Sender {
                 return;
             }
         }
-        if self.is_recovering == 0 {
+        if !self.recovery.holds_window() {
             self.reno.on_ack(ack.segments, in_flight);
         }
     }
@@ -521,30 +521,54 @@ impl Sender {
         let must_cut = match law {
             Some(law) if law.is_priced() => {
                 if is_loss {
-                    law.on_loss(now);
+                    self.recovery.begin(true);
+                    self.cut_rate(law, now);
+                } else {
+                    self.recovery.end();
                 }
-                self.is_recovering = is_loss.into();
                 return;
             }
             Some(law) if !law.is_best_effort() => is_loss,
             _ => state != Congestion::None,
         };
-        if must_cut && self.is_recovering == 0 {
+        if !must_cut {
+            return self.recovery.end();
+        }
+        if !self.recovery.holds_window() {
             self.reno.on_congestion();
         }
-        if must_cut && state == Congestion::Timeout {
+        if state == Congestion::Timeout {
             self.reno.on_timeout();
         }
         // After a timeout it starts slowly, and so must grow.
-        self.is_recovering = (must_cut && state != Congestion::Timeout).into();
+        self.recovery.begin(state != Congestion::Timeout);
     }
 
-    /// The last loss was only reordering, or a late ACK.
+    /// TCP has found more segments lost. One recovery can last for many round trips, and what is lost
+    /// two of them after a cut was sent at the lower rate.
+    #[inline(always)]
+    pub fn on_further_loss(&mut self, law: &mut Source, smoothed_rtt: Nanos, now: Nanos) {
+        if self.recovery.is_under_way() && law.is_priced() && law.has_held_for(2, smoothed_rtt, now)
+        {
+            self.cut_rate(law, now);
+        }
+    }
+
+    #[inline(always)]
+    fn cut_rate(&mut self, law: &mut Source, now: Nanos) {
+        let kept_ppm = law.kept_ppm;
+        law.on_loss(now);
+        if law.kept_ppm < kept_ppm {
+            self.recovery.count_cut();
+        }
+    }
+
+    /// What the latest recovery took for loss was only reordering, or a late ACK.
     #[inline(always)]
     pub fn undo_loss(&mut self, law: Option<&mut Source>) {
         self.reno.undo();
         if let Some(law) = law {
-            law.undo_loss();
+            (0..self.recovery.take_cuts()).for_each(|_| law.undo_loss());
         }
     }
 

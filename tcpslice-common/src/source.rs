@@ -346,22 +346,14 @@ impl Source {
         self.climbed_at_ns = now.0;
     }
 
-    /// TCP has found more segments lost. One recovery can last for many round trips, and what is lost
-    /// two of them after a cut was sent at the lower rate.
+    /// Since the latest cut or climb.
     #[inline(always)]
-    pub fn on_further_loss(&mut self, ack: &Ack) {
-        if self.is_priced() && self.has_held_for(2, ack) {
-            self.on_loss(ack.now);
-        }
+    pub(crate) fn has_held_for(&self, round_trips: u64, smoothed_rtt: Nanos, now: Nanos) -> bool {
+        let round_trip = smoothed_rtt.max(LEAST_CLIMB_INTERVAL);
+        now.since(Nanos(self.climbed_at_ns)).0 >= round_trips * round_trip.0
     }
 
-    #[inline(always)]
-    fn has_held_for(&self, round_trips: u64, ack: &Ack) -> bool {
-        let round_trip = ack.smoothed_rtt.max(LEAST_CLIMB_INTERVAL);
-        ack.now.since(Nanos(self.climbed_at_ns)).0 >= round_trips * round_trip.0
-    }
-
-    /// The last loss was only reordering, or a late ACK.
+    /// Takes back one cut.
     pub fn undo_loss(&mut self) {
         self.kept_ppm = (self.kept_ppm * 100).div_ceil(LOSS_KEEPS_PERCENT).min(WHOLE_PPM);
     }
@@ -369,7 +361,7 @@ impl Source {
     /// For each ACK outside a recovery.
     #[inline(always)]
     pub fn climb(&mut self, ack: &Ack) {
-        if self.is_cut_by_loss() && self.has_held_for(1, ack) {
+        if self.is_cut_by_loss() && self.has_held_for(1, ack.smoothed_rtt, ack.now) {
             self.kept_ppm = (self.kept_ppm + CLIMB_PPM).min(WHOLE_PPM);
             self.climbed_at_ns = ack.now.0;
         }

@@ -135,14 +135,27 @@ fn a_loss_cuts_the_rate_until_it_climbs_back() {
 #[test]
 fn losses_that_go_on_cut_the_rate_in_every_second_round_trip() {
     let mut source = granted(TERMS, GrantMode::Unmarked, 40_000_000);
-    let whole = source.rate();
-    source.on_loss(Nanos(0));
+    let (mut sender, whole) = (Sender::default(), source.rate());
+    sender.on_congestion(Some(&mut source), Congestion::Loss, Nanos(0));
     let percent_at = |millis: u64| {
-        let now = Nanos::from_millis(millis);
-        source.on_further_loss(&Ack { smoothed_rtt: Nanos::from_millis(10), ..ack(false, now) });
+        sender.on_further_loss(&mut source, Nanos::from_millis(10), Nanos::from_millis(millis));
         source.rate().0 * 100 / whole.0
     };
     assert_eq!([1, 19, 20, 39, 40].map(percent_at), [70, 70, 49, 49, 34]);
+    sender.undo_loss(Some(&mut source));
+    assert_eq!(source.rate(), whole);
+}
+
+/// The ACK that undoes a timeout is also the first to show the segments that it marked as lost.
+#[test]
+fn a_timeout_that_is_undone_leaves_no_cut() {
+    let mut source = granted(TERMS, GrantMode::Unmarked, 40_000_000);
+    let (mut sender, whole, late) = (Sender::default(), source.rate(), Nanos::from_millis(50));
+    sender.on_congestion(Some(&mut source), Congestion::Timeout, Nanos(0));
+    sender.undo_loss(Some(&mut source));
+    sender.on_congestion(Some(&mut source), Congestion::None, late);
+    sender.on_further_loss(&mut source, Nanos::from_millis(10), late);
+    assert_eq!(source.rate(), whole);
 }
 
 /// Behind a slow hop one recovery follows another, and each lasts for many round trips.
@@ -161,6 +174,36 @@ fn the_rate_does_not_climb_while_losses_are_repaired() {
         assert_eq!(rate_after(state, 0).0, whole.0 * 7 / 10);
         assert_eq!(rate_after(Congestion::None, 100), whole);
     }
+}
+
+#[test]
+fn an_undo_takes_back_every_cut_of_its_recovery_and_no_other() {
+    let mut source = granted(TERMS, GrantMode::Unmarked, 40_000_000);
+    let mut sender = Sender::default();
+    let mut pass_through = |source: &mut Source, states: &[Congestion], is_undone: bool| {
+        states.iter().for_each(|state| sender.on_congestion(Some(source), *state, Nanos(0)));
+        if is_undone {
+            sender.undo_loss(Some(source));
+        }
+        source.kept_ppm
+    };
+    let (loss, timeout, over) = (Congestion::Loss, Congestion::Timeout, Congestion::None);
+    assert_eq!(pass_through(&mut source, &[loss, over], false), 700_000);
+    assert_eq!(pass_through(&mut source, &[loss, timeout, timeout, over], true), 700_000);
+    assert_eq!(pass_through(&mut source, &[], true), 700_000);
+}
+
+#[test]
+fn a_timeout_from_before_the_grant_keeps_the_rate_from_climbing() {
+    let mut source = granted(TERMS, GrantMode::Borrowing, 40_000_000);
+    let mut sender = Sender::default();
+    source.on_loss(Nanos(0));
+    sender.on_congestion(Some(&mut source), Congestion::Timeout, Nanos(0));
+    source.grant.mode = GrantMode::Unmarked;
+    for now in (0..100).map(Nanos::from_millis) {
+        sender.on_ack(Some(&mut source), &ack(false, now), 4);
+    }
+    assert_eq!(source.kept_ppm, 700_000);
 }
 
 #[test]

@@ -215,7 +215,7 @@ pub fn ts_cong_control(context: TcContext) -> i32 {
     record.sent_bytes = socket.sent_bytes(connection.header_bytes(socket) + tunnel_bytes);
     let lost = socket.lost() as u16;
     if core::mem::replace(&mut connection.lost, lost) != lost {
-        record.law.on_further_loss(&ack);
+        connection.sender.on_further_loss(&mut record.law, ack.smoothed_rtt, ack.now);
     }
     connection.sender.on_ack(Some(&mut record.law), &ack, socket.in_flight());
     check_promise(socket, connection, record, &ack);
