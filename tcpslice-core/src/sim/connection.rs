@@ -17,7 +17,7 @@ use tcpslice_common::watch::Watch;
 
 use super::application::Application;
 use super::cubic::Cubic;
-use super::packet::Framing;
+use super::packet::{Framing, Span};
 use super::stream::Stream;
 use crate::controller::sampling::{MeterSampler, SourceSampler, WatchSampler};
 use crate::network::{NodeId, Path, Reroute, Route};
@@ -75,6 +75,12 @@ pub(super) struct Entry {
     pub borrower: Borrower,
 }
 
+/// As in Linux, it lasts until all that was sent before it has arrived.
+pub(super) struct Recovery {
+    sent_bytes: u64,
+    ends_at: Nanos,
+}
+
 pub(super) struct Connection {
     /// Into the file's flows, and after them its background traffic.
     pub flow: usize,
@@ -105,8 +111,7 @@ pub(super) struct Connection {
     pub acked_at_loss: u64,
     pub smoothed_rtt: Nanos,
     pub next_send: Nanos,
-    /// Losses before this belong to the last cut of the window.
-    pub recovering_until: Option<Nanos>,
+    pub recovery: Option<Recovery>,
     pub wakes_at: Option<Nanos>,
     /// To its agent. Its last packets may still be under way.
     pub is_closed: bool,
@@ -138,7 +143,7 @@ impl Connection {
             lost: 0,
             acked_at_loss: 0,
             next_send: Nanos(0),
-            recovering_until: None,
+            recovery: None,
             wakes_at: None,
             is_closed: false,
             is_finished: false,
@@ -253,7 +258,7 @@ impl Connection {
 
     /// Returns whether its agent should hear of it at once.
     pub fn on_ack(&mut self, ack: &Ack, timing: Timing) -> bool {
-        let has_recovered = self.recovering_until.take_if(|until| ack.now >= *until).is_some();
+        let has_recovered = self.recovery.take_if(|it| ack.now >= it.ends_at).is_some();
         let in_flight = self.in_flight();
         match &mut self.law {
             Law::Cubic(cubic) => cubic.on_ack(ack.segments, ack.now),
@@ -271,12 +276,19 @@ impl Connection {
         false
     }
 
-    pub fn on_loss(&mut self, now: Nanos) {
+    pub fn on_loss(&mut self, segment: Span, now: Nanos) {
         self.lost += 1;
-        if self.recovering_until.is_some_and(|until| now < until) {
+        let ends_at = now + self.smoothed_rtt;
+        if let Some(recovery) = self.recovery.as_mut().filter(|it| now < it.ends_at) {
+            if segment.offset < recovery.sent_bytes {
+                recovery.ends_at = ends_at;
+            }
+            if let Law::Sliced(sliced) = &mut self.law {
+                sliced.sender.on_further_loss(&mut sliced.record.law, self.smoothed_rtt, now);
+            }
             return;
         }
-        self.recovering_until = Some(now + self.smoothed_rtt);
+        self.recovery = Some(Recovery { sent_bytes: self.stream.sent_bytes(), ends_at });
         match &mut self.law {
             Law::Cubic(cubic) => cubic.on_loss(now),
             Law::Sliced(sliced) => {
@@ -284,5 +296,29 @@ impl Connection {
             }
             Law::Udp(_) => {}
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_recovery_lasts_while_its_own_segments_are_lost_again() {
+        let window_after = |lost_offsets: [u64; 3]| {
+            let (node, path) = (NodeId::default(), Arc::<Path>::default());
+            let route = Route { from: node, to: node, path, start: Time(0.0), stop: Time(1.0) };
+            let mut connection =
+                Connection::new(0, Law::Cubic(Cubic::NEW), &route, Arc::default(), Nanos(0));
+            connection.stream.set_unsent(1_000);
+            connection.stream.send(1_000);
+            for (offset, now_us) in lost_offsets.into_iter().zip([0, 40, 80]) {
+                connection.on_loss(Span { offset, bytes: 100 }, Nanos::from_micros(now_us));
+            }
+            let Law::Cubic(cubic) = connection.law else { unreachable!() };
+            cubic.window as u32
+        };
+        assert_eq!(window_after([0, 0, 0]), 7);
+        assert_eq!(window_after([0, 1_000, 1_100]), 4);
     }
 }

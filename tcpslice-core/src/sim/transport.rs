@@ -281,7 +281,7 @@ impl World<'_> {
         let connection = &mut self.connections[index];
         connection.stream.lose(segment);
         connection.acked_at_loss = connection.acked;
-        connection.on_loss(self.now);
+        connection.on_loss(segment, self.now);
         self.send(index);
     }
 
