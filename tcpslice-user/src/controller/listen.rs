@@ -1,12 +1,13 @@
 //! The controller's sockets.
 
 use std::fs;
+use std::net::SocketAddr;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use tokio::net::UnixListener;
+use tokio::net::{TcpSocket, UnixListener};
 use tokio::sync::{mpsc, watch};
 use tokio_stream::wrappers::UnixListenerStream;
 use tonic::transport::Server;
@@ -20,6 +21,8 @@ use crate::api::tls::Role;
 use crate::api::{Address, KEEPALIVE, MAX_MESSAGE_BYTES};
 
 const STREAMS_PER_CONNECTION: u32 = 16;
+/// All agents come at once after a restart or a failover. `net.core.somaxconn` caps this.
+const ACCEPT_BACKLOG: u32 = 65_535;
 
 /// Removes the socket when the controller ends.
 pub struct SocketFile(PathBuf);
@@ -69,8 +72,7 @@ pub async fn start(
                 tokio::spawn(router.serve_with_incoming(UnixListenerStream::new(listener)));
             }
             Address::Tcp(host, port) => {
-                let incoming =
-                    TcpIncoming::bind(Address::resolve(host, *port)?).with_context(failed)?;
+                let incoming = bind_tcp(Address::resolve(host, *port)?).with_context(failed)?;
                 tokio::spawn(router.serve_with_incoming(incoming.with_nodelay(Some(true))));
             }
         }
@@ -80,6 +82,13 @@ pub async fn start(
         );
     }
     Ok(files)
+}
+
+fn bind_tcp(address: SocketAddr) -> Result<TcpIncoming> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    Ok(socket.listen(ACCEPT_BACKLOG)?.into())
 }
 
 /// Whoever can open the socket controls the network, so only its owner and group can.
@@ -94,4 +103,20 @@ fn bind_unix(path: &Path) -> Result<UnixListener> {
     let listener = UnixListener::bind(path)?;
     fs::set_permissions(path, fs::Permissions::from_mode(0o660))?;
     Ok(listener)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::TcpStream;
+    use std::time::Duration;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_thousand_agents_can_connect_before_the_first_is_accepted() {
+        let incoming = bind_tcp("127.0.0.1:0".parse().unwrap()).unwrap();
+        let address = incoming.local_addr().unwrap();
+        let connects = |_: &_| TcpStream::connect_timeout(&address, Duration::from_secs(5)).is_ok();
+        assert_eq!((0..1_000).take_while(connects).count(), 1_000);
+    }
 }
