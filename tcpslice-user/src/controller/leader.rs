@@ -290,7 +290,8 @@ impl Leader {
 
     /// Returns when it is time for a step, though nothing has happened.
     pub fn rest(&self) -> impl Future<Output = ()> + use<> {
-        let has_chores = self.controller.has_chores() || !self.readers[1].is_empty();
+        let has_chores =
+            self.controller.has_chores() || self.readers.iter().any(|it| !it.is_empty());
         let (goes_on, mut until) =
             (has_chores && self.has_time_for_chores(), self.controller.deadline());
         if has_chores {
@@ -304,8 +305,11 @@ impl Leader {
             self.timings.tick.observe(self.worked().0);
             self.period_began = (now(), clock(ClockId::CLOCK_THREAD_CPUTIME_ID));
         }
-        self.controller.ration(if self.has_time_for_chores() { RATION } else { 0 });
+        // A ration each, or readers who keep asking would leave none for plans.
+        let ration = if self.has_time_for_chores() { RATION } else { 0 };
+        self.controller.ration(ration);
         self.serve_readers();
+        self.controller.ration(ration);
         self.controller.advance(now());
         if self.worker.is_idle() {
             self.start_task();
@@ -319,6 +323,88 @@ impl Leader {
             {
                 self.drop_agent(node, "has stopped reading");
             }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tcpslice_common::flow::FlowKey;
+    use tcpslice_common::source::{Fault, GrantMode};
+    use tcpslice_common::units::Share;
+    use tcpslice_core::controller::messages::{Report, SourceReport};
+    use tcpslice_core::units::Rate;
+    use tokio::sync::mpsc;
+
+    use super::*;
+    use crate::metrics::Listen;
+
+    const NETWORK: &str = r#"
+        hosts = ["a", "b"]
+        routers = ["r"]
+        links = [{ ends = ["a", "r"] }, { ends = ["r", "b"], rate = "10gbit" }]
+        slices.app = { match = { ports = "80" }, delay = "1s", min_rate = "1mbit", max_rate = "2mbit" }
+    "#;
+
+    type Agent = (Ticket, mpsc::Receiver<tonic::Result<proto::Update>>);
+
+    fn leader_with_newcomers(count: u16) -> (Leader, [Agent; 3]) {
+        let mut network = Network::parse(NETWORK).unwrap();
+        network.assign_addresses();
+        let end = |name, port| {
+            (network.addresses_of(network.node_named(name).unwrap()).next().unwrap(), port).into()
+        };
+        let source = |port: u16| SourceReport {
+            id: port.into(),
+            flow: FlowKey::new(end("a", port), end("b", 80)),
+            dscp: 0,
+            is_server: false,
+            fault: Fault::None,
+            mode: GrantMode::Pooled,
+            granted: Rate::ZERO,
+            measured: Rate::ZERO,
+            demand: Rate(f64::INFINITY),
+            share: Share(0),
+        };
+        let report = Report { sources: (1..=count).map(source).collect(), ..Report::default() };
+        let options = Options {
+            file: Default::default(),
+            overrides: Default::default(),
+            listen: Vec::new(),
+            identity: None,
+            revoked: Default::default(),
+            metrics: Listen::Off,
+            for_lab: true,
+            election: None,
+        };
+        let mut leader = Leader::new(Arc::new(options), network, None, Timings::new().unwrap());
+        let agents = ["a", "b", "r"].map(|name| {
+            let (updates, unread) = mpsc::channel(1_024);
+            (leader.attach(name, Hello::default(), Features::ALL, updates).unwrap(), unread)
+        });
+        leader.obey(Command::Report(agents[0].0, report));
+        (leader, agents)
+    }
+
+    #[tokio::test]
+    async fn readers_who_never_stop_do_not_hold_up_the_plan_of_a_large_domain() {
+        let (mut leader, mut agents) = leader_with_newcomers(2_000);
+        let mut answers = Vec::new();
+        while leader.worker.is_idle() {
+            if leader.readers[1].is_empty() {
+                let (reply, answer) = oneshot::channel();
+                leader.obey(Command::Status(reply));
+                answers.push(answer);
+            }
+            leader.rest().await;
+            leader.step();
+            for (ticket, updates) in &mut agents {
+                while let Ok(Ok(proto::Update { sequence: applied, .. })) = updates.try_recv() {
+                    leader.obey(Command::Report(*ticket, Report { applied, ..Report::default() }));
+                }
+            }
+            let statuses = answers.iter().filter(|answer| !answer.is_empty()).count();
+            assert!(statuses <= 5, "{statuses} statuses were written, and no plan has begun");
         }
     }
 }
