@@ -3,6 +3,7 @@
 //! All on the likeliest path are asked at once, with the addresses that it is thought to have there.
 //! If their answers point to other nodes or other addresses, there is another round.
 
+use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, HashMap};
 
 use tcpslice_common::flow::FlowKey;
@@ -30,8 +31,8 @@ struct Inquiry {
 
 pub(super) struct Inquiries {
     open: BTreeMap<ConnectionId, Inquiry>,
-    /// Peers choose these keys, so the hash is the keyed one.
-    asked: HashMap<(NodeId, FlowKey), ConnectionId>,
+    /// Who awaits each answer. Peers choose these keys, so the hash is the keyed one.
+    asked: HashMap<(NodeId, FlowKey), Vec<ConnectionId>>,
     pub paths: PathFinder,
 }
 
@@ -82,7 +83,7 @@ impl Inquiries {
         };
         for (id, mut inquiry) in self.open.extract_if(.., concerns).collect::<Vec<_>>() {
             for (lost, _) in inquiry.questions.extract_if(.., |(it, _)| it.node == node) {
-                self.asked.remove(&(node, lost.arrives));
+                self.withdraw(id, lost);
             }
             inquiry.evidence.answers.retain(|answer| answer.node != node);
             self.go_on(file, agents, id, inquiry);
@@ -102,8 +103,17 @@ impl Inquiries {
 
     fn take(&mut self, id: ConnectionId) -> Option<Inquiry> {
         let inquiry = self.open.remove(&id)?;
-        inquiry.questions.iter().for_each(|(it, _)| _ = self.asked.remove(&(it.node, it.arrives)));
+        inquiry.questions.iter().for_each(|(it, _)| self.withdraw(id, *it));
         Some(inquiry)
+    }
+
+    fn withdraw(&mut self, id: ConnectionId, question: Answer) {
+        if let Entry::Occupied(mut askers) = self.asked.entry((question.node, question.arrives)) {
+            askers.get_mut().retain(|&asker| asker != id);
+            if askers.get().is_empty() {
+                askers.remove();
+            }
+        }
     }
 
     fn ask(
@@ -126,7 +136,7 @@ impl Inquiries {
                 || inquiry.questions.iter().any(|(it, _)| (it.node, it.arrives) == (node, arrives));
             if agents.all()[node].is_current() && !is_known {
                 agents.outbox(node).questions.push(arrives);
-                self.asked.insert((node, arrives), id);
+                self.asked.entry((node, arrives)).or_default().push(id);
                 inquiry
                     .questions
                     .push((Answer { node, arrives, sighting: None }, agents.receipt(node)));
@@ -137,11 +147,12 @@ impl Inquiries {
 
     pub fn hear(&mut self, node: NodeId, sightings: &[Sighting]) {
         for sighting in sightings {
-            let id = self.asked.get(&(node, sighting.arrives));
-            let questions = id.and_then(|id| self.open.get_mut(id)).map(|it| &mut it.questions);
-            for (question, _) in questions.into_iter().flatten() {
-                if (question.node, question.arrives) == (node, sighting.arrives) {
-                    question.sighting = Some(*sighting);
+            for id in self.asked.get(&(node, sighting.arrives)).into_iter().flatten() {
+                let questions = self.open.get_mut(id).into_iter().flat_map(|it| &mut it.questions);
+                for (question, _) in questions {
+                    if (question.node, question.arrives) == (node, sighting.arrives) {
+                        question.sighting = Some(*sighting);
+                    }
                 }
             }
         }
@@ -170,5 +181,47 @@ impl Inquiries {
             }
         }
         found
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tcpslice_common::units::Nanos;
+
+    use super::*;
+    use crate::controller::messages::Features;
+    use crate::network::Network;
+
+    const NETWORK: &str = r#"
+        hosts = ["a", "b"]
+        routers = ["r"]
+        links = [{ ends = ["a", "r"] }, { ends = ["r", "b"], rate = "100mbit" }]
+        slices.app = { delay = "1s", min_rate = "1mbit", max_rate = "2mbit" }
+    "#;
+
+    /// A probe, or the other end's way back, can ask what a connection asks.
+    #[test]
+    fn all_who_ask_a_node_about_one_flow_get_its_answer_though_another_gives_up() {
+        let mut network = Network::parse(NETWORK).unwrap();
+        network.assign_addresses();
+        let [a, b, r] = ["a", "b", "r"].map(|name| network.node_named(name).unwrap());
+        let end = |node| (network.addresses_of(node).next().unwrap(), 80).into();
+        let flow = FlowKey::new(end(a), end(b));
+        let (file, mut agents) = (File::new(network), Agents::new(3));
+        agents.connect(r, Features::ALL, Nanos(0));
+        let (mut inquiries, mut last) = (Inquiries::new(&file), ConnectionId::default());
+        let ids = [(); 3].map(|()| last.advance());
+        for id in ids {
+            inquiries.begin(&file, &mut agents, id, Evidence::new((a, flow), None), None);
+        }
+        inquiries.cancel(ids[2]);
+        let (_, update) = agents.take_updates(Nanos(0)).remove(0);
+        agents.heard(r, update.sequence, Nanos(0));
+        let sighting = Sighting { arrives: flow, leaves: flow, tunnel_bytes: 50, crossed: None };
+        inquiries.hear(r, &[sighting]);
+        let found = inquiries.advance(&file, &mut agents);
+        let tunnels: Vec<_> = found.iter().map(|(id, trace)| (*id, trace.tunnel_bytes)).collect();
+        assert_eq!(tunnels, [(ids[0], 50), (ids[1], 50)]);
+        assert!(inquiries.asked.is_empty());
     }
 }
