@@ -5,9 +5,9 @@ use tcpslice_common::abi::SourceRecord;
 use tcpslice_common::marker::{Class, Role, TokenBucket};
 use tcpslice_common::source::{Grant, GrantMode};
 use tcpslice_tests::command::{Run, list, loaded, number, signal};
-use tcpslice_tests::lab::{Lab, NETWORK, host_pins, pinned_map};
+use tcpslice_tests::lab::{Lab, NETWORK, host_pins, is_guaranteed_at, pinned_map};
 use tcpslice_tests::transfer::Transfer;
-use tcpslice_tests::{eventually, pause};
+use tcpslice_tests::{eventually, pause, unless_stalled};
 
 #[test]
 #[ignore = "needs root"]
@@ -124,10 +124,10 @@ fn a_hung_agent_keeps_its_flows_rate_and_stalls_no_other() {
 }
 
 /// Returns a transfer that was open before, of which no agent knows now.
-fn lab_with_maps_replaced() -> (Lab, Transfer) {
-    let mut lab = Lab::up(NETWORK);
+fn lab_with_maps_replaced(network: &str, usable_mbit: f64) -> (Lab, Transfer) {
+    let mut lab = Lab::up(network);
     let old = lab.transfer("a", "s", 5201);
-    lab.await_mbit(&old, 19.4);
+    lab.await_mbit(&old, usable_mbit);
     let daemons = ["agent-r0", "agent-a", "agent-b", "agent-s"];
     let arguments = daemons.map(|daemon| lab.kill(daemon));
     for pins in [lab.marker_pins("r0"), host_pins()] {
@@ -152,21 +152,29 @@ fn lab_with_maps_replaced() -> (Lab, Transfer) {
 #[test]
 #[ignore = "needs root"]
 fn pinned_maps_of_another_version_are_replaced_with_a_message() {
-    let (lab, old) = lab_with_maps_replaced();
+    let (lab, old) = lab_with_maps_replaced(NETWORK, 19.4);
     let new = lab.transfer("b", "s", 5202);
     lab.await_state(&new, "guaranteed");
     old.finish();
     lab.await_mbit(&new, 19.4);
 }
 
-/// On an emulated CPU it pauses often, and so keeps a flow's share of the link through the pool.
+/// It must borrow for a second without a pause, and a stalled shaper looks like one to the marker.
+/// A slow link has few frames to lose in a stall.
 #[test]
 #[ignore = "needs root"]
 fn unemulated_a_transfer_that_no_agent_knows_becomes_best_effort() {
-    let (lab, old) = lab_with_maps_replaced();
-    let new = lab.transfer("b", "s", 5202);
-    lab.await_mbit(&new, 19.4);
-    drop(new);
+    let slow = (NETWORK.replace("20ms", "400ms").replace("1mbit", "100kbit"))
+        .replace(r#"max_rate = "20mbit""#, r#"max_rate = "800kbit""#)
+        .replace("20mbit", "1mbit");
+    let (lab, old) = lab_with_maps_replaced(&slow, 0.8);
+    let newcomer = || {
+        lab.await_no_flows();
+        let new = lab.transfer("b", "s", 5202);
+        new.await_more(400_000);
+        lab.flow(&new)
+    };
+    unless_stalled(newcomer, |flow| is_guaranteed_at(flow, 0.8));
     old.finish();
 }
 
