@@ -59,15 +59,28 @@ pub fn eventually<T: Debug>(mut look: impl FnMut() -> T, accepts: impl Fn(&T) ->
 
 /// Measures once, and again only if the machine was seen to stall meanwhile.
 #[track_caller]
-pub fn unless_stalled<T: Debug>(mut measure: impl FnMut() -> T, accepts: impl Fn(&T) -> bool) {
+pub fn unless_stalled<T: Debug>(measure: impl FnMut() -> T, accepts: impl Fn(&T) -> bool) {
+    if let Err(seen) = repeat_after_stalls(measure, accepts) {
+        panic!("no stall explains {seen:?}");
+    }
+}
+
+/// The error is the first measurement that is not accepted, though the machine did not stall.
+#[track_caller]
+pub fn repeat_after_stalls<T: Debug>(
+    mut measure: impl FnMut() -> T,
+    accepts: impl Fn(&T) -> bool,
+) -> Result<(), T> {
     let began = Instant::now();
     let mut witness = Witness::ticking(Duration::from_millis(2)).expect("root may have priority");
     loop {
         let (from, seen) = (now(), measure());
         if accepts(&seen) {
-            return;
+            return Ok(());
         }
-        assert!(witness.stalls().within(from..now()) > Nanos(0), "no stall explains {seen:?}");
+        if witness.stalls().within(from..now()) == Nanos(0) {
+            return Err(seen);
+        }
         assert!(began.elapsed() < PATIENCE, "the machine keeps stalling; last saw {seen:?}");
     }
 }

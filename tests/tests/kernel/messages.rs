@@ -5,7 +5,7 @@ use tcpslice_common::marker::Class;
 use tcpslice_tests::command::{Run, list, metric, number, tcpslice};
 use tcpslice_tests::exchange::{Client, Service};
 use tcpslice_tests::lab::{CONTROLLER_METRICS, Lab, NETWORK};
-use tcpslice_tests::{eventually, file_of, pause, unless_stalled};
+use tcpslice_tests::{eventually, file_of, pause, repeat_after_stalls, unless_stalled};
 
 fn with_messages() -> String {
     format!("{NETWORK}messages = {{ size = '16kB', at_once = 1, per_second = 50 }}\n")
@@ -113,17 +113,21 @@ fn unemulated_borrowing_keeps_packets_in_order_and_leaves_best_effort_its_turn()
     let (borrowed, before) = (sent(&lab, Class::Borrowed), other.received_bytes());
     let counters =
         || ["TcpExtTCPFastRetrans", "TcpExtTCPSACKReorder"].map(|name| lab.tcp_counter("a", name));
-    let exchange = || {
+    let mut round = || {
         let before = counters();
-        for round in 0..60 {
-            client.ask([300, 9_000, 30_000, 120_000][round % 4]);
+        for bytes in [300, 9_000, 30_000, 120_000] {
+            client.ask(bytes);
             service.ask_once(&lab.place("s"), 20_000);
             pause(0.01);
         }
         (before, counters())
     };
-    // A stalled shaper holds borrowed packets for longer than the marker calculates.
-    unless_stalled(exchange, |(before, after)| before == after);
+    // A stalled shaper holds borrowed packets for longer than the marker calculates. A machine
+    // that stalls often never has all rounds in a row without.
+    let rounds = || {
+        (0..15).try_for_each(|_| repeat_after_stalls(&mut round, |(before, after)| before == after))
+    };
+    unless_stalled(rounds, Result::is_ok);
     assert!(
         sent(&lab, Class::Borrowed) > borrowed + 500.0 && other.received_bytes() > before + 100_000
     );
