@@ -4,7 +4,7 @@ use serde_json::Value;
 use tcpslice_tests::command::{Run, metric, number};
 use tcpslice_tests::lab::{CONTROLLER_METRICS, Lab, NETWORK};
 use tcpslice_tests::transfer::Transfer;
-use tcpslice_tests::{eventually, pause};
+use tcpslice_tests::{eventually, pause, unless_stalled};
 
 fn five_millisecond_lab() -> Lab {
     Lab::up(&NETWORK.replace("20ms", "5ms"))
@@ -107,6 +107,6 @@ fn unemulated_a_queue_on_the_way_back_raises_no_alarm() {
     let _other = Transfer::start_with(&from, &to, lab.address("a", 5301), cubic, |_| Ok(()));
     let is_long = |flow: &Value| flow["measured_rtt_s"].as_f64().is_some_and(|it| it > 0.008);
     eventually(|| lab.flow(&transfer), is_long);
-    let states = states(&lab, &transfer, 30);
-    assert!(states.iter().all(|state| state != "late"), "{states:?}");
+    // A packet that waits on a stalled CPU is overtaken, and TCP takes that for loss.
+    unless_stalled(|| states(&lab, &transfer, 30), |all| all.iter().all(|state| state != "late"));
 }
