@@ -79,7 +79,8 @@ fn unemulated_a_full_queue_makes_open_vswitch_drop_nothing_of_the_slice_and_the_
         &switched(NETWORK).replace("rate = \"20mbit\" }", "rate = '30mbit', buffer = '400kB' }"),
         &OVS,
     );
-    let _cubic = Iperf::serve(&lab, "s", 5301).call(&lab, "b", "-4 -c s -p 5301 -C cubic");
+    // A lone one is cut back by the reordering of each stall, and may never fill the queue.
+    let _cubic = Iperf::serve(&lab, "s", 5301).call(&lab, "b", "-4 -c s -p 5301 -C cubic -P 16");
     let _iperf = Iperf::serve(&lab, "s", 5201).call(&lab, "a", "-4 -c s");
     let backlog = || {
         number(&lab.exec("r0", "tc -s -j qdisc show dev to-r1 root").ended().json()[0]["backlog"])
