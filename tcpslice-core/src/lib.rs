@@ -62,6 +62,8 @@ pub mod calculus;
 #[doc(hidden)]
 pub mod controller;
 pub mod network;
+#[doc(hidden)]
+pub mod parity;
 pub mod plan;
 pub mod results;
 pub mod sim;

@@ -17,7 +17,8 @@ use tcpslice_common::watch::Watch;
 
 use super::application::Application;
 use super::cubic::Cubic;
-use super::packet::{Framing, Span};
+use super::events::Loss;
+use super::packet::Framing;
 use super::stream::Stream;
 use crate::controller::sampling::{MeterSampler, SourceSampler, WatchSampler};
 use crate::network::{NodeId, Path, Reroute, Route};
@@ -107,6 +108,8 @@ pub(super) struct Connection {
     pub sent: u64,
     pub acked: u64,
     pub lost: u64,
+    /// The segments that it has sent again, less those that the receiver has reported as duplicates.
+    pub repairs: u32,
     /// `acked` when it last noticed a loss.
     pub acked_at_loss: u64,
     pub smoothed_rtt: Nanos,
@@ -141,6 +144,7 @@ impl Connection {
             sent: 0,
             acked: 0,
             lost: 0,
+            repairs: 0,
             acked_at_loss: 0,
             next_send: Nanos(0),
             recovery: None,
@@ -236,9 +240,8 @@ impl Connection {
         match &mut self.law {
             Law::Udp(rate) => (paced(u32::MAX, *rate), false),
             Law::Cubic(cubic) => {
-                let twice = Data::from_bytes(framing.frame_bytes()) * (2.0 * cubic.window.floor());
-                let rate = twice / Time::from(tcp.smoothed_rtt.max(Nanos(1_000)));
-                (paced(cubic.window as u32, rate.bps()), false)
+                let window = cubic.before_send(tcp.in_flight, tcp.smoothed_rtt, now);
+                (Limits { window, payload_bytes_per_second: Limits::UNPACED }, false)
             }
             Law::Sliced(sliced) if sliced.ignores_marks => {
                 let SourceRecord { law, backlog, .. } = &mut sliced.record;
@@ -261,7 +264,9 @@ impl Connection {
         let has_recovered = self.recovery.take_if(|it| ack.now >= it.ends_at).is_some();
         let in_flight = self.in_flight();
         match &mut self.law {
-            Law::Cubic(cubic) => cubic.on_ack(ack.segments, ack.now),
+            Law::Cubic(cubic) if self.recovery.is_none() => {
+                cubic.on_ack(ack, timing.round_trip, self.repairs);
+            }
             Law::Sliced(sliced) => {
                 let Sliced { record, sender, ignores_marks, watch, promise, .. } = &mut **sliced;
                 record.sent_bytes = self.sent_bytes;
@@ -271,28 +276,42 @@ impl Connection {
                 sender.on_ack((!*ignores_marks).then_some(&mut record.law), ack, in_flight);
                 return sender.check_promise(record, watch, promise, ack, timing);
             }
-            Law::Udp(_) => {}
+            Law::Cubic(_) | Law::Udp(_) => {}
         }
         false
     }
 
-    pub fn on_loss(&mut self, segment: Span, now: Nanos) {
-        self.lost += 1;
+    pub fn on_loss(&mut self, loss: Loss, now: Nanos) {
+        let repairs = self.repairs;
+        self.repairs += 1;
+        let (offset, is_timeout) = match loss {
+            Loss::Gap(segment) | Loss::Timeout(segment) => {
+                self.stream.lose(segment);
+                (self.lost, self.acked_at_loss) = (self.lost + 1, self.acked);
+                (segment.offset, matches!(loss, Loss::Timeout(_)) && self.in_flight() == 0)
+            }
+            Loss::Spurious => (u64::MAX, false),
+        };
         let ends_at = now + self.smoothed_rtt;
-        if let Some(recovery) = self.recovery.as_mut().filter(|it| now < it.ends_at) {
-            if segment.offset < recovery.sent_bytes {
-                recovery.ends_at = ends_at;
+        match self.recovery.as_mut().filter(|it| now < it.ends_at) {
+            Some(recovery) if offset < recovery.sent_bytes => recovery.ends_at = ends_at,
+            Some(_) => {}
+            None => {
+                self.recovery = Some(Recovery { sent_bytes: self.stream.sent_bytes(), ends_at });
+                self.enter(Congestion::Loss, repairs, now);
             }
-            if let Law::Sliced(sliced) = &mut self.law {
-                sliced.sender.on_further_loss(&mut sliced.record.law, self.smoothed_rtt, now);
-            }
-            return;
         }
-        self.recovery = Some(Recovery { sent_bytes: self.stream.sent_bytes(), ends_at });
+        if is_timeout {
+            self.enter(Congestion::Timeout, repairs, now);
+        }
+    }
+
+    fn enter(&mut self, state: Congestion, repairs: u32, now: Nanos) {
         match &mut self.law {
-            Law::Cubic(cubic) => cubic.on_loss(now),
+            Law::Cubic(cubic) if state == Congestion::Timeout => cubic.on_timeout(),
+            Law::Cubic(cubic) => cubic.on_loss(repairs, now),
             Law::Sliced(sliced) => {
-                sliced.sender.on_congestion(Some(&mut sliced.record.law), Congestion::Loss, now);
+                sliced.sender.on_congestion(Some(&mut sliced.record.law), state, now);
             }
             Law::Udp(_) => {}
         }
@@ -302,6 +321,7 @@ impl Connection {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::sim::packet::Span;
 
     #[test]
     fn a_recovery_lasts_while_its_own_segments_are_lost_again() {
@@ -312,8 +332,10 @@ mod tests {
                 Connection::new(0, Law::Cubic(Cubic::NEW), &route, Arc::default(), Nanos(0));
             connection.stream.set_unsent(1_000);
             connection.stream.send(1_000);
+            connection.sent = 10;
             for (offset, now_us) in lost_offsets.into_iter().zip([0, 40, 80]) {
-                connection.on_loss(Span { offset, bytes: 100 }, Nanos::from_micros(now_us));
+                connection
+                    .on_loss(Loss::Gap(Span { offset, bytes: 100 }), Nanos::from_micros(now_us));
             }
             let Law::Cubic(cubic) = connection.law else { unreachable!() };
             cubic.window as u32

@@ -14,6 +14,7 @@ use super::world::World;
 use crate::controller::messages::{Features, HEARTBEAT, Hello, Report, Setup, Sighting, Update};
 use crate::controller::sampling::{MeterSampler, PoolSampler, SOURCE_PERIOD};
 use crate::network::NodeId;
+use crate::parity::Trouble;
 
 impl World<'_> {
     /// The daemons are up before the run begins.
@@ -31,6 +32,10 @@ impl World<'_> {
                 self.control.controller.report(node, report, self.now);
             }
         }
+        if let Trouble::Away { daemon, at } = self.trouble {
+            let node = daemon.node().and_then(|name| self.network.node_named(name));
+            self.events.push(at.nanos(), Event::Control(ControlEvent::Death(node)));
+        }
         for event in
             [ControlEvent::SampleSources, ControlEvent::SampleMeters, ControlEvent::Heartbeat]
         {
@@ -40,6 +45,16 @@ impl World<'_> {
 
     pub(super) fn handle_control(&mut self, event: ControlEvent) {
         let again_in = match event {
+            ControlEvent::Report(node, _) | ControlEvent::Update(node, _)
+                if self.control.is_cut_off[node] =>
+            {
+                return;
+            }
+            ControlEvent::Death(None) => return self.control.is_cut_off.fill(true),
+            ControlEvent::Death(Some(node)) => {
+                self.control.is_cut_off[node] = true;
+                return self.control.controller.disconnect(node);
+            }
             ControlEvent::Report(node, report) => {
                 self.control.controller.report(node, *report, self.now);
                 return self.run_controller();

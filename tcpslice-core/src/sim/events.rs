@@ -18,6 +18,18 @@ pub(super) enum ControlEvent {
     Watch(usize),
     SampleMeters,
     Heartbeat,
+    /// The agent of a node, or else the controller.
+    Death(Option<NodeId>),
+}
+
+/// What a sender takes for a loss.
+#[derive(Clone, Copy)]
+pub(super) enum Loss {
+    /// Later ACKs show the gap.
+    Gap(Span),
+    Timeout(Span),
+    /// The segment was only overtaken.
+    Spurious,
 }
 
 pub(super) enum Event {
@@ -28,7 +40,9 @@ pub(super) enum Event {
     Reset(usize),
     Send(usize),
     AckTimer(usize),
-    LossNoticed(usize, Span),
+    LossNoticed(usize, Loss),
+    /// The receiver says that it got a segment twice.
+    DuplicateReported(usize),
     Arrive(Packet),
     Transmitted(LinkId),
     FitBuffers,

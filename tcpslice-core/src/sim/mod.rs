@@ -5,6 +5,7 @@
 //! a machine's noise: timers are exact, and a handshake takes no time.
 
 mod application;
+mod clients;
 mod connection;
 mod control_plane;
 mod cubic;
@@ -23,6 +24,7 @@ use tcpslice_common::units::Nanos;
 
 #[doc(hidden)]
 pub use self::application::Application;
+use self::clients::Clients;
 use self::events::{Event, Events};
 use self::packet::Framing;
 use self::port::Port;
@@ -30,11 +32,15 @@ use self::world::{ControlPlane, Workload, World};
 use crate::controller::Controller;
 use crate::controller::sampling::BUFFER_PERIOD;
 use crate::network::Network;
+use crate::parity::{Contender, Draw, Trouble};
 use crate::results::{BackgroundResult, Recorder, Results, Timeline};
 use crate::units::{Data, Time};
 
 /// Packets in flight at the end get this long to arrive.
 const DRAIN: Nanos = Nanos::from_millis(30_000);
+
+/// A draw whose replies have not all come by then has failed.
+const LONGEST_DRAW: Time = Time(600.0);
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Options {
@@ -46,48 +52,81 @@ pub struct Options {
 pub fn run(
     network: &Network,
     options: Options,
-    mut progress: impl FnMut(f64),
+    progress: impl FnMut(f64),
 ) -> Result<Results, String> {
+    let network = prepared(network)?;
+    let timeline = Timeline::new(&network, options.duration)?;
+    let mut world = World::new(&network, &timeline, options.seed)?;
+    world.play(progress);
+    Ok(world.results())
+}
+
+/// The mean time from the `write` of a reply to the arrival of its last byte.
+#[doc(hidden)]
+pub fn time_replies(draw: &Draw, contender: Contender, seed: u64) -> Result<Time, String> {
+    let file = format!(
+        "{}[[flows]]\nname = 'reply'\nslice = 'app'\nfrom = 'server'\nto = 'client'\n\
+         count = {}\nmessage = '{}B'\nreconnect = {}\n",
+        draw.network_file(),
+        draw.clients,
+        draw.size.bytes(),
+        draw.reconnects
+    );
+    let network = prepared(&Network::parse(&file).map_err(|error| error.to_string())?)?;
+    let timeline = Timeline::new(&network, Some(LONGEST_DRAW))?;
+    let mut world = World::new(&network, &timeline, seed)?;
+    (world.workload.clients, world.trouble) = (Some(Clients::new(draw, contender)), draw.trouble);
+    world.play(|_| {});
+    Ok(world.workload.clients.map_or(Time::INFINITE, |clients| clients.mean_time()))
+}
+
+fn prepared(network: &Network) -> Result<Network, String> {
     network.check_pools()?;
     let mut network = network.clone();
     network.assign_addresses();
     // A flow names its slice, so real matches have no part to play.
     network.slices.iter_mut().for_each(|slice| slice.rules.clear());
     network.assign_ports();
-    let timeline = Timeline::new(&network, options.duration)?;
-    let end = timeline.duration.nanos();
-    let (workload, connections) = Workload::new(&network, timeline.duration)?;
-    let mut world = World {
-        network: &network,
-        timeline: &timeline,
-        now: Nanos(0),
-        events: Events::default(),
-        dice: ChaCha8Rng::seed_from_u64(options.seed),
-        ports: (0..network.links.len()).map(|link| Port::new(&network, link)).collect(),
-        framing: Framing::new(network.control.max_packet),
-        workload,
-        control: ControlPlane::new(Controller::new(network.clone(), Nanos(0))),
-        connections,
-        recorder: Recorder::new(&network, &timeline),
-        dropped: 0,
-        lost: 0,
-    };
-    world.start_control_plane();
-    world.start_workload();
-    world.fit_buffers();
-    for handled in 0_u64.. {
-        let is_due = |(at, _): &(Nanos, Event)| world.workload.unfinished > 0 && *at < end + DRAIN;
-        let Some((at, event)) = world.events.pop().filter(is_due) else { break };
-        world.now = at;
-        world.handle(event);
-        if handled % 65_536 == 0 {
-            progress((Time::from(at) / timeline.duration).min(1.0));
-        }
-    }
-    Ok(world.results())
+    Ok(network)
 }
 
-impl World<'_> {
+impl<'a> World<'a> {
+    fn new(network: &'a Network, timeline: &'a Timeline, seed: u64) -> Result<Self, String> {
+        let (workload, connections) = Workload::new(network, timeline.duration)?;
+        Ok(Self {
+            network,
+            timeline,
+            now: Nanos(0),
+            events: Events::default(),
+            dice: ChaCha8Rng::seed_from_u64(seed),
+            ports: (0..network.links.len()).map(|link| Port::new(network, link)).collect(),
+            framing: Framing::new(network.control.max_packet),
+            workload,
+            control: ControlPlane::new(Controller::new(network.clone(), Nanos(0))),
+            connections,
+            recorder: Recorder::new(network, timeline),
+            trouble: Trouble::None,
+            dropped: 0,
+            lost: 0,
+        })
+    }
+
+    fn play(&mut self, mut progress: impl FnMut(f64)) {
+        self.start_control_plane();
+        self.start_workload();
+        self.fit_buffers();
+        let end = self.workload.end + DRAIN;
+        for handled in 0_u64.. {
+            let is_due = |(at, _): &(Nanos, Event)| !self.workload.is_over() && *at < end;
+            let Some((at, event)) = self.events.pop().filter(is_due) else { break };
+            self.now = at;
+            self.handle(event);
+            if handled % 65_536 == 0 {
+                progress((Time::from(at) / self.timeline.duration).min(1.0));
+            }
+        }
+    }
+
     fn handle(&mut self, event: Event) {
         match event {
             Event::Start(flow) => self.start_flow(flow),
@@ -99,7 +138,8 @@ impl World<'_> {
             }
             Event::Send(connection) => self.wake(connection),
             Event::AckTimer(connection) => self.on_ack_timer(connection),
-            Event::LossNoticed(connection, segment) => self.on_loss(connection, segment),
+            Event::LossNoticed(connection, loss) => self.on_loss(connection, loss),
+            Event::DuplicateReported(connection) => self.connections[connection].repairs -= 1,
             Event::Arrive(packet) => self.arrive(packet),
             Event::Transmitted(link) => {
                 self.transmitted(link).into_iter().for_each(|it| self.arrive(it))

@@ -1,15 +1,18 @@
 //! TCP, as far as the laws depend on it. An ACK counts the segments that have arrived; a sender
 //! learns of each drop one round trip later, and sends that segment again.
 
+use rand::Rng;
 use tcpslice_common::packet::Ecn;
 use tcpslice_common::sender::{Limits, Timing};
 use tcpslice_common::source::{Ack, GrantMode, UNPACED_SEGMENTS};
 use tcpslice_common::units::{BILLION, Nanos};
 
-use super::events::Event;
+use super::connection::Law;
+use super::events::{Event, Loss};
 use super::links::Fate;
 use super::packet::{Carries, Owed, Packet, Span};
 use super::world::World;
+use crate::parity::Trouble;
 use crate::results::Delivery;
 
 /// Linux's shortest delayed ACK and retransmission timers.
@@ -97,6 +100,10 @@ impl World<'_> {
         );
         connection.sent += u64::from(size.segments);
         connection.sent_bytes += u64::from(size.bytes);
+        let in_flight = connection.in_flight();
+        if let Law::Cubic(cubic) = &mut connection.law {
+            cubic.note_flight(in_flight);
+        }
         let is_paced = limits.payload_bytes_per_second != Limits::UNPACED
             && (connection.sent >= u64::from(UNPACED_SEGMENTS) || !connection.runs_sender());
         let gap = (u64::from(payload.bytes) * BILLION).div_ceil(limits.payload_bytes_per_second);
@@ -138,11 +145,40 @@ impl World<'_> {
 
     pub(super) fn arrive(&mut self, packet: Packet) {
         match (self.forward(packet), packet.carries) {
+            (Fate::Delivered, _) if self.meets_trouble(packet) => {}
             (Fate::Delivered, Carries::Data(_)) => self.on_data(packet),
             (Fate::Delivered, Carries::Ack { received, ece, clock_ms }) => {
                 self.on_ack(packet, received, ece, clock_ms)
             }
             (Fate::UnderWay { dropped }, _) => dropped.into_iter().for_each(|it| self.on_drop(it)),
+        }
+    }
+
+    /// Returns true if the packet is lost or held back, just short of its destination.
+    fn meets_trouble(&mut self, packet: Packet) -> bool {
+        let is_data = matches!(packet.carries, Carries::Data(_));
+        let mut is_hit =
+            |share: f64| is_data && f64::from(self.dice.next_u32()) < share * f64::from(u32::MAX);
+        match self.trouble {
+            Trouble::Loss(share) if is_hit(share) => self.on_drop(packet),
+            Trouble::Outage { at, lasts } if (at..at + lasts).contains(&self.now.into()) => {
+                self.on_drop(packet);
+            }
+            Trouble::Reordering(share) if is_hit(share) => self.hold_back(packet),
+            _ => return false,
+        }
+        true
+    }
+
+    /// Linux waits for an overtaken segment for at most a round trip, and then sends it again.
+    fn hold_back(&mut self, packet: Packet) {
+        let (index, late) = (packet.connection, Trouble::OVERTAKEN_BY.nanos());
+        self.events.push(self.now + late, Event::Arrive(packet));
+        let connection = &self.connections[index];
+        let (round_trip, is_overtaken) = (connection.smoothed_rtt, connection.stream.has_more());
+        if is_overtaken && round_trip < late {
+            self.events.push(self.now + round_trip, Event::LossNoticed(index, Loss::Spurious));
+            self.events.push(self.now + late + round_trip, Event::DuplicateReported(index));
         }
     }
 
@@ -176,9 +212,15 @@ impl World<'_> {
             sliced.conduct.note_arrival(packet.sent, self.now);
         }
         connection.stream.receive(packet.payload);
+        let mut askers = 0..0;
         while let Some(written) = connection.stream.read_message() {
             self.recorder.record_message(connection.flow, written, Some(arrived));
+            if let Some(clients) = &mut self.workload.clients {
+                askers = clients.receive(connection.flow, arrived.since(written));
+            }
         }
+        askers.for_each(|client| self.ask(client));
+        let connection = &mut self.connections[index];
         let is_last = self.now >= connection.stop && connection.stream.is_read();
         let receiver = &mut connection.receiver;
         if let Some(ece) = receiver.echo.on_segment(marked, receiver.unacked > 0) {
@@ -264,24 +306,18 @@ impl World<'_> {
                     return;
                 }
                 // With no ACK since the last loss, only the timer will show this one.
-                let noticed = if connection.acked == connection.acked_at_loss {
-                    RETRANSMISSION
+                let (noticed, loss) = if connection.acked == connection.acked_at_loss {
+                    (RETRANSMISSION + connection.smoothed_rtt, Loss::Timeout(packet.payload))
                 } else {
-                    connection.smoothed_rtt
+                    (connection.smoothed_rtt, Loss::Gap(packet.payload))
                 };
-                self.events.push(
-                    self.now + noticed,
-                    Event::LossNoticed(packet.connection, packet.payload),
-                );
+                self.events.push(self.now + noticed, Event::LossNoticed(packet.connection, loss));
             }
         }
     }
 
-    pub(super) fn on_loss(&mut self, index: usize, segment: Span) {
-        let connection = &mut self.connections[index];
-        connection.stream.lose(segment);
-        connection.acked_at_loss = connection.acked;
-        connection.on_loss(segment, self.now);
+    pub(super) fn on_loss(&mut self, index: usize, loss: Loss) {
+        self.connections[index].on_loss(loss, self.now);
         self.send(index);
     }
 

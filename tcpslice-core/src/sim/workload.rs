@@ -17,6 +17,7 @@ use super::events::Event;
 use super::world::{Workload, World, Writer};
 use crate::controller::sampling::{SourceSampler, WatchSampler};
 use crate::network::{BackgroundKind, ListedFlow, Network, NodeId, PathFinder, Protocol};
+use crate::parity::Contender;
 use crate::results::Conduct;
 use crate::units::Time;
 
@@ -82,7 +83,7 @@ impl Workload {
         }
         let unfinished = writers.len() + background.len();
         let free_ports = (1..=u16::MAX).collect();
-        Ok((Self { writers, free_ports, end: end.nanos(), unfinished }, background))
+        Ok((Self { writers, free_ports, end: end.nanos(), unfinished, clients: None }, background))
     }
 }
 
@@ -108,10 +109,14 @@ impl World<'_> {
         if !reconnects(&self.network.flows[flow]) {
             self.workload.writers[flow].connection = self.open(flow);
         }
+        self.ask(flow);
         self.await_next_message(flow);
     }
 
     fn await_next_message(&mut self, flow: usize) {
+        if self.workload.clients.is_some() {
+            return;
+        }
         let writer = &mut self.workload.writers[flow];
         if let Some(time) = writer.write_times.next() {
             return self.events.push(time.nanos() + writer.late, Event::Write(flow));
@@ -126,7 +131,8 @@ impl World<'_> {
         let (kept, now) = (self.workload.writers[flow].connection, self.now);
         match kept.or_else(|| self.open(flow)).zip(self.network.flows[flow].writes) {
             Some((index, writes)) => {
-                self.connections[index].stream.write_message(writes.size.bytes(), now);
+                let size = self.workload.clients.as_ref().map_or(writes.size, |it| it.size(flow));
+                self.connections[index].stream.write_message(size.bytes(), now);
                 self.send(index);
                 if kept.is_none() {
                     self.end_at(index, now);
@@ -141,15 +147,17 @@ impl World<'_> {
     fn open(&mut self, flow_index: usize) -> Option<usize> {
         let (flow, writer) = (&self.network.flows[flow_index], &self.workload.writers[flow_index]);
         let (way_back, late) = (Arc::clone(&writer.way_back), writer.late);
+        let clients = self.workload.clients.as_ref();
+        let is_in_slice = clients.is_none_or(|clients| clients.contender == Contender::Slice);
         let law = match flow.protocol {
-            _ if self.network.is_paced(flow) => self.new_source(flow_index)?,
+            _ if is_in_slice && self.network.is_paced(flow) => self.new_source(flow_index)?,
             Protocol::Tcp => Law::Cubic(Cubic::NEW),
             Protocol::Udp => Law::Udp(Bps::MAX),
         };
         let mut connection =
             Connection::new(flow_index, law, &flow.route, way_back, self.workload.end);
         let index = self.connections.len();
-        connection.slice_id = Some(self.network.slices[flow.slice].terms().slice_id);
+        connection.slice_id = is_in_slice.then(|| self.network.slices[flow.slice].terms().slice_id);
         connection.reroute.clone_from(&flow.reroute);
         connection.receiver.is_stock = self.network.nodes[flow.route.to].is_unmanaged;
         connection.application = flow.writes.is_none().then(|| Application::of(flow));
@@ -203,6 +211,10 @@ impl World<'_> {
         connection.stop = stop;
         let flow = &self.network.flows[connection.flow];
         self.events.push(stop.max(self.now), Event::Send(index));
+        // A client waits for its reply however long that takes.
+        if self.workload.clients.is_some() {
+            return;
+        }
         let promise = self.network.slices[flow.slice].delay.nanos();
         let linger = if flow.writes.is_some() { LINGER } else { Nanos(0) };
         self.events.push(stop.max(self.now) + promise + linger, Event::Reset(index));

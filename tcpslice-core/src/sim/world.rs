@@ -10,6 +10,7 @@ use rustc_hash::FxHashMap;
 use tcpslice_common::flow::FlowKey;
 use tcpslice_common::units::Nanos;
 
+use super::clients::Clients;
 use super::connection::Connection;
 use super::events::{ControlEvent, Event, Events};
 use super::packet::Framing;
@@ -18,6 +19,7 @@ use crate::controller::Controller;
 use crate::controller::messages::{Report, SliceSetup};
 use crate::controller::sampling::SOURCE_PERIOD;
 use crate::network::{Network, NodeId, Path};
+use crate::parity::Trouble;
 use crate::results::{Recorder, Timeline};
 use crate::units::Time;
 
@@ -35,6 +37,7 @@ pub(super) struct World<'a> {
     pub workload: Workload,
     pub control: ControlPlane,
     pub recorder: Recorder<'a>,
+    pub trouble: Trouble,
     pub dropped: u64,
     pub lost: u64,
 }
@@ -57,6 +60,14 @@ pub(super) struct Workload {
     pub end: Nanos,
     /// Connections that are open or yet to open, and flows that have more to write.
     pub unfinished: usize,
+    /// With these, the replies decide when each flow writes, and the file does not.
+    pub clients: Option<Clients>,
+}
+
+impl Workload {
+    pub fn is_over(&self) -> bool {
+        self.unfinished == 0 || self.clients.as_ref().is_some_and(Clients::are_done)
+    }
 }
 
 pub(super) struct ControlPlane {
@@ -71,6 +82,8 @@ pub(super) struct ControlPlane {
     pub meter_period: Nanos,
     /// The earliest `Deadline` that is set.
     pub wakes_at: Option<Nanos>,
+    /// By node: its agent is dead, or the controller is.
+    pub is_cut_off: Vec<bool>,
 }
 
 impl ControlPlane {
@@ -78,6 +91,7 @@ impl ControlPlane {
         let applied = vec![0; controller.network().nodes.len()];
         Self {
             controller,
+            is_cut_off: vec![false; applied.len()],
             by_key: FxHashMap::default(),
             open: Vec::new(),
             slices: FxHashMap::default(),
@@ -96,6 +110,14 @@ impl ControlPlane {
 impl World<'_> {
     pub(super) fn send_message(&mut self, message: ControlEvent) {
         self.events.push(self.now + self.network.control.latency.nanos(), Event::Control(message));
+    }
+
+    /// Plans the client's next request, if it has one.
+    pub(super) fn ask(&mut self, client: usize) {
+        if let Some(pause) = self.workload.clients.as_mut().and_then(|it| it.ask(client)) {
+            self.events
+                .push(self.now + pause + self.workload.writers[client].late, Event::Write(client));
+        }
     }
 
     pub(super) fn post(&mut self, node: NodeId, report: Report) {
