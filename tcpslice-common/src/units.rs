@@ -1,5 +1,7 @@
 //! Integer quantities.
 
+use zerocopy::{Immutable, IntoBytes, TryFromBytes};
+
 /// The fixed-point one. Decimal, so that a map dump can be read without a calculator.
 pub const BILLION: u64 = 1_000_000_000;
 pub const BITS_PER_BYTE: u64 = 8;
@@ -57,6 +59,41 @@ impl core::ops::Add for Nanos {
 
     fn add(self, other: Self) -> Self {
         Self(self.0.saturating_add(other.0))
+    }
+}
+
+/// An instant in four bytes, for where a map or a socket has no more. It counts ticks of 16 µs, and
+/// wraps after 19 hours.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
+pub struct Stamp(u32);
+
+impl Stamp {
+    const TICK_BITS: u32 = 14;
+
+    pub fn of(instant: Nanos) -> Self {
+        Self((instant.0 >> Self::TICK_BITS) as u32)
+    }
+
+    #[must_use]
+    pub fn later_by(self, span: Nanos) -> Self {
+        Self(self.0.wrapping_add(Self::of(span).0))
+    }
+
+    /// For one that is past. CPUs' clocks and an agent's can differ a little, so one that is up to a
+    /// second ahead has no age, and not one of 19 hours.
+    #[inline(always)]
+    pub fn age(self, now: Nanos) -> Nanos {
+        const AHEAD: u32 = 1 << 16;
+        let ticks = Self::of(now).0.wrapping_sub(self.0).wrapping_add(AHEAD).saturating_sub(AHEAD);
+        Nanos(u64::from(ticks) << Self::TICK_BITS)
+    }
+
+    /// For one that may lie either way: its instant within nine hours of `now`.
+    #[inline(always)]
+    pub fn nearest(self, now: Nanos) -> Nanos {
+        let ticks = self.0.wrapping_sub(Self::of(now).0).cast_signed();
+        Nanos(now.0.wrapping_add_signed(i64::from(ticks) << Self::TICK_BITS))
     }
 }
 
