@@ -56,6 +56,32 @@ struct Entry {
     counted: Meter,
 }
 
+impl Entry {
+    /// Later hops see what the first one saw, unless the ECN bits were cleared in between, or the
+    /// flow has left them.
+    fn sample(
+        &mut self,
+        flow: FlowKey,
+        meters: &SharedArray<Meter>,
+        totals: &mut Totals,
+        is_routine: bool,
+        now: Nanos,
+    ) -> Option<MeterReport> {
+        let role = Some(self.record.policy.role).filter(|role| *role != Role::Acks)?;
+        let meter = meters.get(self.record.meter as usize)?;
+        let before = std::mem::replace(&mut self.counted, meter);
+        if role.is_for_admitted_data() {
+            totals.seen += meter.segments.saturating_sub(before.segments);
+        }
+        totals.marked += u64::from(meter.marked.wrapping_sub(before.marked));
+        totals.demoted += u64::from(meter.demoted.wrapping_sub(before.demoted));
+        let was_silent = self.sampler.is_silent();
+        let report = self.sampler.look(flow, &meter, now)?;
+        let is_unusual = was_silent || report.is_silent || report.not_ect > 0.0;
+        ((is_routine && role.polices()) || is_unusual).then_some(report)
+    }
+}
+
 pub struct Marker {
     pub object: Object,
     pub log: bpf::Log,
@@ -204,8 +230,16 @@ impl Marker {
         let (mut removed, mut written, mut added) = (Vec::new(), Vec::new(), Vec::new());
         for (key, policy) in &latest {
             // The last look at a flow that loses its promise can tell why it did.
-            if policy.is_none_or(|policy| policy.role == Role::BestEffort) {
-                self.sample(key, now, false);
+            if policy.is_none_or(|policy| policy.role == Role::BestEffort)
+                && let Some(entry) = self.entries.get_mut(key)
+            {
+                self.reports.extend(entry.sample(
+                    key.flow,
+                    &self.meters,
+                    &mut self.totals,
+                    false,
+                    now,
+                ));
             }
             if policy.is_none()
                 && let Some(entry) = self.entries.remove(key)
@@ -256,31 +290,19 @@ impl Marker {
     pub fn collect(&mut self, now: Nanos) -> Vec<MeterReport> {
         if now >= self.sample_at {
             self.sample_at = now + self.period;
-            let keys: Vec<PolicyKey> =
-                self.entries.keys().filter(|key| key.carries == Carries::Data).copied().collect();
-            keys.iter().for_each(|key| _ = self.sample(key, now, true));
+            for (key, entry) in
+                self.entries.iter_mut().filter(|(key, _)| key.carries == Carries::Data)
+            {
+                self.reports.extend(entry.sample(
+                    key.flow,
+                    &self.meters,
+                    &mut self.totals,
+                    true,
+                    now,
+                ));
+            }
         }
         std::mem::take(&mut self.reports)
-    }
-
-    /// Later hops see what the first one saw, unless the ECN bits were cleared in between, or the
-    /// flow has left them.
-    fn sample(&mut self, key: &PolicyKey, now: Nanos, is_routine: bool) -> Option<()> {
-        let entry = self.entries.get_mut(key).filter(|it| it.record.policy.role != Role::Acks)?;
-        let role = entry.record.policy.role;
-        let meter = self.meters.get(entry.record.meter as usize)?;
-        let before = std::mem::replace(&mut entry.counted, meter);
-        if role.is_for_admitted_data() {
-            self.totals.seen += meter.segments.saturating_sub(before.segments);
-        }
-        self.totals.marked += u64::from(meter.marked.wrapping_sub(before.marked));
-        self.totals.demoted += u64::from(meter.demoted.wrapping_sub(before.demoted));
-        let was_silent = entry.sampler.is_silent();
-        let report = entry.sampler.look(key.flow, &meter, now)?;
-        let is_unusual = was_silent || report.is_silent || report.not_ect > 0.0;
-        let is_wanted = (is_routine && role.polices()) || is_unusual;
-        self.reports.extend(is_wanted.then_some(report));
-        Some(())
     }
 
     pub fn skipped(&self) -> Skipped {
