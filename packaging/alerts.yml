@@ -7,10 +7,10 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: No controller answers. Admitted connections keep their rates; new ones run as best effort.
+          summary: No controller answers. Paced transfers keep their rates; later ones get no grant.
 
       - alert: TcpslicePromiseAtRisk
-        expr: tcpslice_slice_connections{state!~"guaranteed|likely|estimated|pooled|starting|refused|late"} > 0
+        expr: tcpslice_slice_connections{state!~"guaranteed|likely|estimated|pooled|borrowing|starting|refused|late"} > 0
         for: 30s
         labels: {severity: critical}
         annotations:

@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use tcpslice_common::abi::{Borrowing, PolicyKey, SourceRecord};
+use tcpslice_common::backlog::Activity;
 use tcpslice_common::flow::FlowKey;
 use tcpslice_common::marker::Meter;
 use tcpslice_common::messages::Declared;
@@ -94,7 +95,7 @@ impl MockAgent {
             let flow = FlowKey { source_port: 10_000 + id as u16, ..flow };
             let mut record = SourceRecord { flow, ..SourceRecord::default() };
             sender::Sender::open(&mut record, &terms, true, Some(&Declared::NONE));
-            record.backlog.waiting_bytes = 1 << 20;
+            (record.backlog.waiting_bytes, record.progress.activity) = (1 << 20, Activity::Busy);
             let mut sampler = SourceSampler::new(&record, now());
             self.report.sources.extend(sampler.look(id, &record, now()));
             self.sources.insert(id, (record, sampler, Sender { at: now(), ..Sender::default() }));

@@ -10,7 +10,7 @@ use tcpslice_common::units::Nanos;
 use tcpslice_common::watch::Watch;
 use tcpslice_core::controller::Controller;
 use tcpslice_core::controller::messages::{Features, Hello, Report, SliceSetup};
-use tcpslice_core::controller::sampling::{MeterSampler, PoolSampler, SourceSampler, WatchSampler};
+use tcpslice_core::controller::sampling::{MeterSampler, PoolSampler, SourceSampler, Tracker};
 use tcpslice_core::network::Network;
 use tcpslice_user::api::convert;
 use tcpslice_user::api::proto::{AgentMessage, agent_message::Body};
@@ -64,8 +64,7 @@ pub fn take_over(mut bytes: &[u8]) {
         total: None,
         is_open: false,
     };
-    let (mut source, mut watch) =
-        (SourceSampler::new(&record, now), WatchSampler::new(&record, now));
+    let (mut source, mut tracker) = (SourceSampler::new(&record, now), Tracker::new(&record, now));
     let mut meter = MeterSampler::new(&next::<Meter>(bytes), now);
     let mut pool = PoolSampler::new(LINK, &slice, &next::<PoolRecord>(bytes).used, now);
 
@@ -84,14 +83,7 @@ pub fn take_over(mut bytes: &[u8]) {
     for _ in 0..8 {
         now = now + Nanos::from_millis(300);
         let mut reports = applied.map(|applied| Report { applied, ..Report::default() });
-        reports[HOST].sources.extend(source.look(1, &record, now));
-        reports[HOST].watches.extend(watch.look(
-            1,
-            &record,
-            || Some(next::<Watch>(bytes)),
-            true,
-            now,
-        ));
+        tracker.look((1, &record), || Some(next::<Watch>(bytes)), true, &mut reports[HOST], now);
         reports[ROUTER].meters.extend(meter.look(flow, &next(bytes), now));
         reports[ROUTER].pools.extend(pool.look(&next::<PoolRecord>(bytes).used, now));
         for (node, report) in reports.into_iter().enumerate().filter(|(node, _)| *node != absent) {

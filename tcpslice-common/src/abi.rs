@@ -3,8 +3,9 @@
 //! Pinned maps outlive the program that made them. Any change to a type listed at the end of this
 //! file needs a new [`VERSION`], and a migration from each released one.
 //!
-//! Format 2 adds maps and variants to format 1, and fields where that has zeros. It must move none:
-//! open connections keep the congestion control that they began with, and it goes on using these maps.
+//! Each format adds maps, variants and fields to the one before, and moves nothing that an agent
+//! reads: open connections keep the congestion control that they began with, and it goes on using
+//! these maps. Format 3 packs what only the congestion control reads, to make room for [`Progress`].
 
 use zerocopy::{Immutable, IntoBytes, TryFromBytes};
 
@@ -16,6 +17,7 @@ use crate::level::PriorityLevel;
 use crate::marker::{Allowance, AllowanceUse, Class, Drawn, Meter, Policy};
 use crate::messages::Declared;
 use crate::overhead::Overhead;
+use crate::progress::Progress;
 use crate::promise::Promise;
 use crate::rules::Rule;
 use crate::source::{Grant, Source};
@@ -23,9 +25,9 @@ use crate::units::Nanos;
 use crate::upkeep::Upkeep;
 use crate::watch::Watch;
 
-pub const VERSION: u32 = 2;
+pub const VERSION: u32 = 3;
 /// The released formats whose maps this one can take over.
-pub const MIGRATED_VERSIONS: [u32; 1] = [1];
+pub const MIGRATED_VERSIONS: [u32; 2] = [1, 2];
 
 pub const ALGORITHM: &str = "tcpslice";
 
@@ -80,10 +82,14 @@ pub struct SourceRecord {
     pub announced: u8,
     pub borrowing: Borrowing,
     pub netns: u64,
+    /// Frames, without those that were sent again.
     pub sent_bytes: u64,
     pub backlog: Backlog,
     pub law: Source,
+    pub progress: Progress,
 }
+
+const _: () = assert!(core::mem::offset_of!(SourceRecord, progress.state) == 215);
 
 #[repr(u32)]
 #[derive(
@@ -269,6 +275,8 @@ kernel_fields! {
     pacing_rate: "sock.sk_pacing_rate", 8;
     pacing_status: "sock.sk_pacing_status", 4;
     max_pacing_rate: "sock.sk_max_pacing_rate", 8;
+    send_buffer: "sock.sk_sndbuf", 4;
+    queued: "sock.sk_wmem_queued", 4;
     tos: "inet_sock.tos", 1;
     peer_tos: "inet_sock.rcv_tos", 1;
     ipv6_part: "inet_sock.pinet6", 8;
@@ -289,7 +297,9 @@ kernel_fields! {
     bytes_sent: "tcp_sock.bytes_sent", 8;
     packets_out: "tcp_sock.packets_out", 4;
     sacked_out: "tcp_sock.sacked_out", 4;
-    lost: "tcp_sock.lost", 4;
+    bytes_retrans: "tcp_sock.bytes_retrans", 8;
+    total_retrans: "tcp_sock.total_retrans", 4;
+    dsack_dups: "tcp_sock.dsack_dups", 4;
     lost_out: "tcp_sock.lost_out", 4;
     retrans_out: "tcp_sock.retrans_out", 4;
     write_seq: "tcp_sock.write_seq", 4;
@@ -338,7 +348,7 @@ stored! {
     LevelKey = 8;
     LinkRecord = 336;
     Meter = 56;
-    Offsets = 176;
+    Offsets = 192;
     Overflows = 16;
     PolicyKey = 40;
     PolicyRecord = 48;

@@ -72,15 +72,14 @@ pub fn decide(
         verdict.class = Class::Borrowed;
     } else if let Some((policy, meter)) = entry {
         // It will be borrowed in any case, and must not use up its grant.
-        let follows = policy.role.lends() && ecn != Ecn::NOT_ECT && is_behind_borrowed(hop);
+        let follows =
+            policy.role.is_for_admitted_data() && ecn != Ecn::NOT_ECT && is_behind_borrowed(hop);
         // The first hop polices for later ones, where it may be in a tunnel.
         let widest = u32::from(policy.tunnel_bytes);
         let policed = if widest > packet.tunnel_bytes { packet.charged(widest) } else { size };
         verdict = policy.treat(meter, policed, if follows { Ecn::ECT_1 } else { ecn }, hop);
-        // Best effort could hold it for long enough to be sent again.
-        let is_stray = verdict.class == Class::BestEffort
-            && policy.role.is_for_admitted_data()
-            && ecn != Ecn::NOT_ECT;
+        // Were it borrowed, all of a paced sender's later packets would follow it.
+        let is_stray = verdict.class == Class::Borrowed && !policy.role.lends() && !follows;
         if is_stray && meter.seldom_strays() && hop.may_signal(size.bytes) {
             verdict.class = Class::Signalling;
         }
@@ -111,7 +110,7 @@ pub fn decide(
         verdict.class = match placed {
             Some(class) => class,
             // A controller of format 1 sets up no pools.
-            None if hop.may_signal(size.bytes) => Class::Signalling,
+            None if !has_grant && hop.may_signal(size.bytes) => Class::Signalling,
             None => Class::BestEffort,
         };
     }

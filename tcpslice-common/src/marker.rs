@@ -6,8 +6,8 @@
 //!
 //! *Policing.* The first rated hop holds a flow to a token bucket. It turns the excess into ECT(1),
 //! which no tcpslice source sends, and later hops give priority only to ECT(0) and CE. That carries
-//! the verdict down the path and leaves the DSCP alone. It drops nothing. The excess of a
-//! busy connection goes as best effort, and that of a calm one to [`crate::lending`].
+//! the verdict down the path and leaves the DSCP alone. It drops nothing: the excess goes
+//! to [`crate::lending`].
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, TryFromBytes};
 
@@ -109,13 +109,13 @@ pub enum Role {
     /// The data of a connection that has no promise.
     #[default]
     BestEffort,
-    /// Admitted data at its first rated hop.
+    /// A paced sender's data at its first rated hop. Its excess is counted as demoted.
     Police,
-    /// Admitted data at a later hop.
+    /// The same at a later hop.
     Follow,
     /// The ACKs that come back for admitted data, and the agents' own connections.
     Acks,
-    /// As `Police` and `Follow`, for a connection that may borrow.
+    /// As `Police` and `Follow`, for a sender that is not paced, and is expected to borrow.
     PoliceAndLend,
     FollowAndLend,
 }
@@ -255,7 +255,8 @@ impl Policy {
         if u64::from(size.bytes) > self.bucket.depth_bytes {
             meter.oversize = meter.oversize.wrapping_add(size.segments);
         }
-        Verdict { class: Class::BestEffort, ecn: Ecn::ECT_1 }
+        // It may have stopped pacing, with no controller there to say so.
+        Verdict { class: Class::Borrowed, ecn: Ecn::ECT_1 }
     }
 
     /// A mark on a super-packet marks all of its segments, and is weighed so.

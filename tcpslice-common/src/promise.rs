@@ -11,5 +11,6 @@ pub struct Promise {
     pub delay_ns: u64,
     /// What the policers charge for each frame.
     pub overhead: Overhead,
-    pub unused: u32,
+    /// The slice has a `total_max_rate`, beyond which routers drop what no grant covers.
+    pub has_total: u32,
 }

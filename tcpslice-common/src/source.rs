@@ -4,21 +4,18 @@
 //! share = moving average of marked segments     price = −ln(1 − share)     rate = U′⁻¹(price)
 //! ```
 //!
-//! This is the law of a connection that stays busy. Its [`Grant`] has a [`GrantMode`], by which
-//! [`crate::sender`] chooses between this law and borrowing. Four things are added to the paper:
+//! This is the law of a sender in the state Paced ([`crate::sender`]). It adds two things to the paper:
 //!
 //! - The rate changes only on an ACK that carries a mark, so silence never reads as a low price.
-//!   A long silence is a [`Fault`], and the source falls back to [`crate::reno`].
-//! - A granted rate is a ceiling. Marks can steer the source below it, never above.
-//! - A loss cuts the rate, which then climbs back.
-//! - The window holds a source to one send at a time, so that no burst exceeds the slice's.
+//!   A long silence is a [`Fault`], and the connection becomes best effort.
+//! - A granted rate is a ceiling for the price. Marks can steer a source below it, never above.
 
 use zerocopy::{Immutable, IntoBytes, TryFromBytes};
 
 use crate::estimator::Estimator;
 use crate::fixed::{price_of, scale};
 use crate::terms::Terms;
-use crate::units::{BILLION, Bps, Nanos, Share};
+use crate::units::{BILLION, Bps, Nanos, Share, Stamp};
 
 /// Linux does not pace this many segments at the start of a connection.
 pub const UNPACED_SEGMENTS: u32 = 10;
@@ -48,23 +45,13 @@ const EXCESS_MARKS_PERCENT: u32 = 80;
 /// A price learned from marks is stale after this long without an ACK.
 const STALE_AFTER: Nanos = Nanos::from_millis(250);
 
-/// CUBIC's cut, and a climb that undoes it in 20 round trips.
-const LOSS_KEEPS_PERCENT: u32 = 70;
-const WHOLE_PPM: u32 = 1_000_000;
-const CLIMB_PPM: u32 = WHOLE_PPM / 64;
-/// On a LAN a round trip is too short for a queue to drain in.
-const LEAST_CLIMB_INTERVAL: Nanos = Nanos::from_millis(2);
-
 /// The part of its rate at which a source paces, to stay just under its policer and not just over.
-const PACED_PERMILLE: u64 = 998;
-
-/// The window covers two round trips and this much more, for ACKs that wait behind other traffic.
-const ACK_PATIENCE: Nanos = Nanos::from_millis(20);
+const PACED_PERMILLE: u32 = 998;
 
 #[repr(u32)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
 pub enum GrantMode {
-    /// No answer yet, and no leave to borrow: `min_rate`.
+    /// No answer yet. A connection that has no leave to borrow keeps to `min_rate`.
     #[default]
     Starting,
     /// The price is known, and marks confirm it (`twin`).
@@ -73,7 +60,7 @@ pub enum GrantMode {
     Marks,
     /// The path has no rated link, or the receiver no agent to echo marks: the granted rate.
     Unmarked,
-    /// No promise: the loss-based law.
+    /// No promise.
     BestEffort,
     /// No grant: it sends what it has, through its slice's pool or borrowed.
     Pooled,
@@ -164,23 +151,19 @@ pub struct Ack {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
 pub struct Source {
     pub grant: Grant,
-    /// What the price asks for, before any cut for loss.
+    /// What the price asks for.
     pub rate_bps: u64,
     /// The estimate at the latest mark.
     pub share_ppb: u32,
     pub price_ppb: u32,
     pub fault: Fault,
-    /// The part of the rate that losses have left.
-    pub kept_ppm: u32,
+    unmarked_segments: u32,
     estimator: Estimator,
-    unmarked_segments: u64,
     /// The run of unmarked segments that the latest mark gave cause to expect.
-    mark_gap_segments: u64,
-    marked_at_ns: u64,
-    acked_at_ns: u64,
-    climbed_at_ns: u64,
-    announced_at_ns: u64,
-    least_rtt_ns: u64,
+    mark_gap_segments: u32,
+    marked_at: Stamp,
+    acked_at: Stamp,
+    pub announced_at: Stamp,
 }
 
 impl Source {
@@ -190,15 +173,14 @@ impl Source {
         self.grant.rate_bps = terms.min_rate_bps;
         self.rate_bps = terms.min_rate_bps;
         self.fault = if has_ecn { Fault::None } else { Fault::NoEcn };
-        self.kept_ppm = WHOLE_PPM;
     }
 
     /// The agent has been told of this source.
     pub fn await_grant(&mut self, now: Nanos) {
-        self.announced_at_ns = now.0;
+        self.announced_at = Stamp::of(now);
     }
 
-    /// Whether a price sets the rate, and not the loss-based law.
+    /// Whether its grant has a price, by which a transfer can be paced.
     pub fn is_priced(&self) -> bool {
         !self.is_best_effort() && !self.grant.mode.borrows()
     }
@@ -209,32 +191,26 @@ impl Source {
             || (self.fault.breaks_feedback() && self.grant.mode != GrantMode::Pooled)
     }
 
-    /// The least smoothed round trip so far.
-    pub fn least_rtt(&self) -> Nanos {
-        Nanos(self.least_rtt_ns)
+    /// Of a grant that has a price, and else 0.
+    #[inline(always)]
+    pub fn priced_rate(&self) -> Bps {
+        Bps(if self.is_priced() { self.grant.rate_bps } else { 0 })
     }
 
+    /// Called before every send, so a lower grant holds from the moment it is written. Returns true
+    /// for a new grant.
     #[inline(always)]
-    pub fn note_rtt(&mut self, smoothed: Nanos) {
-        if self.least_rtt_ns == 0 || (1..self.least_rtt_ns).contains(&smoothed.0) {
-            self.least_rtt_ns = smoothed.0;
+    pub fn before_send(&mut self, grant: Option<&Grant>, awaits_answer: bool, now: Nanos) -> bool {
+        let new = grant.filter(|grant| **grant != self.grant);
+        if let Some(grant) = new {
+            self.obey(grant, now);
+        } else if grant.is_none() && awaits_answer && self.announced_at.age(now) > GRANT_TIMEOUT {
+            self.grant.mode = GrantMode::BestEffort;
         }
-    }
-
-    /// Called before every send, so a lower grant holds from the moment it is written.
-    #[inline(always)]
-    pub fn before_send(&mut self, grant: Option<&Grant>, now: Nanos) {
-        match grant {
-            Some(grant) if *grant != self.grant => self.obey(grant, now),
-            None if now.since(Nanos(self.announced_at_ns)) > GRANT_TIMEOUT => {
-                self.grant.mode = GrantMode::BestEffort;
-            }
-            _ => {}
-        }
-        let stale = now.since(Nanos(self.acked_at_ns)) > STALE_AFTER;
-        if self.grant.mode == GrantMode::Marks && stale {
+        if self.grant.mode == GrantMode::Marks && self.acked_at.age(now) > STALE_AFTER {
             self.restart_at(Bps(self.grant.terms.min_rate_bps), SHARE_AT_MIN_RATE, now);
         }
+        new.is_some()
     }
 
     #[inline(always)]
@@ -262,17 +238,21 @@ impl Source {
         self.rate_bps = rate.0;
         self.share_ppb = share.0;
         self.estimator = Estimator::starting_at(share);
-        self.unmarked_segments = 0;
-        self.mark_gap_segments = BILLION / u64::from(share.0).max(1) + 1;
-        self.marked_at_ns = now.0;
-        self.acked_at_ns = now.0;
+        self.acked_at = Stamp::of(now);
+        self.expect_marks(now);
+    }
+
+    /// Silence counts from now on.
+    #[inline(always)]
+    pub fn expect_marks(&mut self, now: Nanos) {
+        (self.unmarked_segments, self.marked_at) = (0, Stamp::of(now));
+        self.mark_gap_segments = BILLION as u32 / self.share_ppb.max(1) + 1;
     }
 
     /// Returns whether `ack` completed another suspect run of missing marks.
     #[inline(always)]
     pub fn on_ack(&mut self, ack: &Ack) -> bool {
-        self.note_rtt(ack.smoothed_rtt);
-        self.acked_at_ns = ack.now.0;
+        self.acked_at = Stamp::of(ack.now);
         let expects_marks =
             self.grant.mode == GrantMode::Told || self.grant.mode == GrantMode::Marks;
         if expects_marks && ack.segments > 0 && self.is_priced() {
@@ -292,11 +272,11 @@ impl Source {
     #[inline(always)]
     pub fn watch_marks(&mut self, ack: &Ack, was_alone: bool) {
         if ack.marked > 0 {
-            (self.unmarked_segments, self.marked_at_ns) = (0, ack.now.0);
+            self.expect_marks(ack.now);
         } else if was_alone && self.grant.share_ppb > 0 {
-            self.unmarked_segments += 1;
-            let is_long = ack.now.since(Nanos(self.marked_at_ns)) > SLOW_SILENCE;
-            let expected = self.mark_gap_segments * u64::from(SLOW_SILENT_MARKS);
+            self.unmarked_segments = self.unmarked_segments.saturating_add(1);
+            let is_long = self.marked_at.age(ack.now) > SLOW_SILENCE;
+            let expected = self.mark_gap_segments.saturating_mul(SLOW_SILENT_MARKS);
             if is_long && self.unmarked_segments > expected {
                 self.fault = Fault::NoMarks;
             }
@@ -308,9 +288,7 @@ impl Source {
         let share = self.estimator.share();
         let price = price_of(share);
         (self.share_ppb, self.price_ppb) = (share.0, price.0);
-        self.unmarked_segments = 0;
-        self.mark_gap_segments = BILLION / u64::from(share.0).max(1) + 1;
-        self.marked_at_ns = now.0;
+        self.expect_marks(now);
 
         let (wanted, ceiling) = (self.grant.terms.rate_at(price).0, self.grant.rate_bps);
         self.rate_bps = wanted.min(ceiling);
@@ -325,64 +303,26 @@ impl Source {
 
     #[inline(always)]
     fn check_silence(&mut self, ack: &Ack, per_send: u32) -> bool {
-        self.unmarked_segments += u64::from(ack.segments);
-        let long = ack.now.since(Nanos(self.marked_at_ns)) > SLOW_SILENCE;
-        let missing = if long { SLOW_SILENT_MARKS } else { SILENT_MARKS };
+        self.unmarked_segments = self.unmarked_segments.saturating_add(ack.segments);
+        let (unmarked, gap) =
+            (u64::from(self.unmarked_segments), u64::from(self.mark_gap_segments));
+        let is_long = self.marked_at.age(ack.now) > SLOW_SILENCE;
+        let missing = if is_long { SLOW_SILENT_MARKS } else { SILENT_MARKS };
         // A sudden low price is not silence.
         let longest_gap = BILLION / u64::from(self.grant.share_ppb).max(1);
-        let sends = (self.mark_gap_segments * u64::from(missing)).max(2 * longest_gap);
-        if self.unmarked_segments > sends * u64::from(per_send) {
+        let sends = (gap * u64::from(missing)).max(2 * longest_gap);
+        if unmarked > sends * u64::from(per_send) {
             self.fault = Fault::NoMarks;
         }
-        let run = (self.mark_gap_segments * SUSPECT_MARKS * u64::from(per_send)).max(1);
+        let run = (gap * SUSPECT_MARKS * u64::from(per_send)).max(1);
         self.grant.mode == GrantMode::Told
-            && self.unmarked_segments >= run
-            && self.unmarked_segments % run < u64::from(ack.segments)
-    }
-
-    /// At most once in a round trip.
-    pub fn on_loss(&mut self, now: Nanos) {
-        self.kept_ppm = (self.kept_ppm * LOSS_KEEPS_PERCENT / 100).max(CLIMB_PPM);
-        self.climbed_at_ns = now.0;
-    }
-
-    /// Since the latest cut or climb.
-    #[inline(always)]
-    pub(crate) fn has_held_for(&self, round_trips: u64, smoothed_rtt: Nanos, now: Nanos) -> bool {
-        let round_trip = smoothed_rtt.max(LEAST_CLIMB_INTERVAL);
-        now.since(Nanos(self.climbed_at_ns)).0 >= round_trips * round_trip.0
-    }
-
-    /// Takes back one cut.
-    pub fn undo_loss(&mut self) {
-        self.kept_ppm = (self.kept_ppm * 100).div_ceil(LOSS_KEEPS_PERCENT).min(WHOLE_PPM);
-    }
-
-    /// For each ACK outside a recovery.
-    #[inline(always)]
-    pub fn climb(&mut self, ack: &Ack) {
-        if self.is_cut_by_loss() && self.has_held_for(1, ack.smoothed_rtt, ack.now) {
-            self.kept_ppm = (self.kept_ppm + CLIMB_PPM).min(WHOLE_PPM);
-            self.climbed_at_ns = ack.now.0;
-        }
-    }
-
-    pub fn is_cut_by_loss(&self) -> bool {
-        self.kept_ppm < WHOLE_PPM
+            && unmarked >= run
+            && unmarked % run < u64::from(ack.segments)
     }
 
     /// The rate to pace at.
     pub fn rate(&self) -> Bps {
-        let kept_ppm = u64::from(self.kept_ppm) * PACED_PERMILLE / 1_000;
-        Bps((self.rate_bps * kept_ppm / u64::from(WHOLE_PPM)).max(1))
-    }
-
-    /// The most segments in flight. It only guards against a path that has stopped answering.
-    pub fn window(&self, frame_bytes: u32) -> u32 {
-        let per_send = u64::from(self.grant.terms.segments_per_send(frame_bytes));
-        let send_interval = self.rate().time_for(per_send as u32 * frame_bytes).0.max(1);
-        let sends = (2 * self.least_rtt_ns + ACK_PATIENCE.0) / send_interval + 4;
-        (sends.min(u64::from(MAX_SENDS_IN_FLIGHT)) * per_send) as u32
+        Bps(scale(self.rate_bps, PACED_PERMILLE, 1_000).max(1))
     }
 }
 

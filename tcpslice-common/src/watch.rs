@@ -4,14 +4,17 @@
 //! delay = round trip − what the ACK is known to have queued − half of the least round trip
 //! ```
 //!
-//! That is an estimate, and any one sample can be spoilt by a delayed ACK or a stalled machine.
+//! When the least round trip grows, the route has become longer or a queue never empties. Timestamps
+//! have shown which way has grown, and that is kept.
+//!
+//! The delay is an estimate, and any one sample can be spoilt by a delayed ACK or a stalled machine.
 //! Both only ever add. So one low sample acquits, and a connection is [`Verdict::Late`] only when
 //! every sample of several windows was high. [`crate::restraint`] then slows it down.
 
 use zerocopy::{Immutable, IntoBytes, TryFromBytes};
 
 use crate::restraint::{Queue, Restraint};
-use crate::units::{Bps, Nanos};
+use crate::units::{Bps, Nanos, Stamp};
 
 /// Longer than [`crate::echo::PROMPT_PERIOD`], so that each holds an ACK that was not delayed.
 const WINDOW: Nanos = Nanos::from_millis(100);
@@ -33,6 +36,8 @@ const VERDICT_LIFE: Nanos = Nanos::from_millis(10_000);
 pub struct Sample {
     pub now: Nanos,
     pub round_trip: Nanos,
+    /// Of late, this one included.
+    pub least_round_trip: Nanos,
     /// The peer's TCP timestamp, or 0.
     pub peer_clock_ms: u32,
     /// How long the receiver may have held the ACK back. `None` if that is unknown, or if what it
@@ -88,12 +93,14 @@ pub struct Watch {
     window_began_ns: u64,
     /// The highest that has lately lasted for two windows.
     highest: Reading,
-    highest_at_ns: u64,
+    highest_at: Stamp,
+    high_window_began: Stamp,
     /// Since the latest low sample.
     high_windows: u32,
     high_samples: u32,
     least_high_ns: u64,
-    high_window_began_ns: u64,
+    /// The part of the least round trip that its data takes.
+    latency_ns: u64,
 }
 
 impl Watch {
@@ -102,10 +109,7 @@ impl Watch {
     pub fn observe(&mut self, promised: Nanos, sample: &Sample) -> bool {
         let (before, round_trip) = (self.verdict, sample.round_trip.max(Nanos(1)));
         let is_first = self.least_round_trip_ns == 0;
-        if is_first || round_trip.0 < self.least_round_trip_ns {
-            self.least_round_trip_ns = round_trip.0;
-        }
-        let latency = Nanos(self.least_round_trip_ns / 2);
+        let latency = self.follow_latency(sample.least_round_trip, is_first);
         let both_ways = round_trip.since(Nanos(self.least_round_trip_ns));
         let queued = both_ways.since(self.queued_on_way_back(sample, both_ways, is_first));
         let reading = Reading { round_trip_ns: round_trip.0, delay_ns: (latency + queued).0 };
@@ -134,6 +138,21 @@ impl Watch {
         self.verdict != before
     }
 
+    #[inline(always)]
+    fn follow_latency(&mut self, least: Nanos, is_first: bool) -> Nanos {
+        let (before, latency) = (Nanos(self.least_round_trip_ns), Nanos(self.latency_ns));
+        let latency = if is_first {
+            Nanos(least.0 / 2)
+        } else if least > before {
+            let lasting = Nanos(self.earlier_window.least(self.window).delay_ns);
+            (latency + least.since(before)).min(lasting).max(latency)
+        } else {
+            latency.since(before.since(least)).max(latency.min(Nanos(least.0 / 2)))
+        };
+        (self.least_round_trip_ns, self.latency_ns) = (least.0.max(1), latency.0);
+        latency
+    }
+
     /// By how much later than usual the peer's timestamp has come.
     #[inline(always)]
     fn queued_on_way_back(&mut self, sample: &Sample, both_ways: Nanos, is_first: bool) -> Nanos {
@@ -154,9 +173,9 @@ impl Watch {
     fn read(&mut self, reading: Reading, now: Nanos) {
         if now.since(Nanos(self.window_began_ns)) > WINDOW {
             let lasting = self.earlier_window.least(self.window);
-            let is_stale = now.since(Nanos(self.highest_at_ns)) > READING_LIFE;
+            let is_stale = self.highest_at.age(now) > READING_LIFE;
             if is_stale || lasting.delay_ns >= self.highest.delay_ns {
-                (self.highest, self.highest_at_ns) = (lasting, now.0);
+                (self.highest, self.highest_at) = (lasting, Stamp::of(now));
             }
             (self.earlier_window, self.window, self.window_began_ns) =
                 (self.window, reading, now.0);
@@ -170,9 +189,9 @@ impl Watch {
         let is_first = self.high_samples == 0;
         self.least_high_ns = if is_first { excess.0 } else { self.least_high_ns.min(excess.0) };
         self.high_samples = self.high_samples.saturating_add(1);
-        if is_first || now.since(Nanos(self.high_window_began_ns)) > WINDOW {
-            (self.high_windows, self.high_window_began_ns) =
-                (self.high_windows.saturating_add(1), now.0);
+        if is_first || self.high_window_began.age(now) > WINDOW {
+            (self.high_windows, self.high_window_began) =
+                (self.high_windows.saturating_add(1), Stamp::of(now));
         }
         self.high_windows >= WINDOWS_TO_ACCUSE
             && (self.high_samples >= MANY_SAMPLES || self.least_high_ns > 2 * TICK.0)

@@ -4,7 +4,6 @@ use proptest::prelude::*;
 use tcpslice_common::fixed::share_of;
 use tcpslice_common::marker::{Class, Meter, Policy, Role, Surroundings, TokenBucket};
 use tcpslice_common::packet::{Bytes, Ecn, Framing, WireSize, parse};
-use tcpslice_common::sender::{Congestion, Sender};
 use tcpslice_common::source::{Ack, Fault, GRANT_TIMEOUT, Grant, GrantMode, Source};
 use tcpslice_common::terms::Terms;
 use tcpslice_common::units::{Bps, Nanos};
@@ -42,6 +41,7 @@ fn granted(terms: Terms, mode: GrantMode, rate: u64) -> Source {
             mode,
             ..Grant::default()
         }),
+        true,
         Nanos(0),
     );
     source
@@ -123,96 +123,12 @@ fn silence_is_a_fault_and_never_a_low_price() {
 }
 
 #[test]
-fn a_loss_cuts_the_rate_until_it_climbs_back() {
-    let mut source = granted(TERMS, GrantMode::Unmarked, 40_000_000);
-    let whole = source.rate();
-    source.on_loss(Nanos(0));
-    assert_eq!(source.rate().0, whole.0 * 7 / 10);
-    (1..=20).for_each(|step| source.climb(&ack(false, Nanos::from_millis(2 * step))));
-    assert_eq!(source.rate(), whole);
-}
-
-#[test]
-fn losses_that_go_on_cut_the_rate_in_every_second_round_trip() {
-    let mut source = granted(TERMS, GrantMode::Unmarked, 40_000_000);
-    let (mut sender, whole) = (Sender::default(), source.rate());
-    sender.on_congestion(Some(&mut source), Congestion::Loss, Nanos(0));
-    let percent_at = |millis: u64| {
-        sender.on_further_loss(&mut source, Nanos::from_millis(10), Nanos::from_millis(millis));
-        source.rate().0 * 100 / whole.0
-    };
-    assert_eq!([1, 19, 20, 39, 40].map(percent_at), [70, 70, 49, 49, 34]);
-    sender.undo_loss(Some(&mut source));
-    assert_eq!(source.rate(), whole);
-}
-
-/// The ACK that undoes a timeout is also the first to show the segments that it marked as lost.
-#[test]
-fn a_timeout_that_is_undone_leaves_no_cut() {
-    let mut source = granted(TERMS, GrantMode::Unmarked, 40_000_000);
-    let (mut sender, whole, late) = (Sender::default(), source.rate(), Nanos::from_millis(50));
-    sender.on_congestion(Some(&mut source), Congestion::Timeout, Nanos(0));
-    sender.undo_loss(Some(&mut source));
-    sender.on_congestion(Some(&mut source), Congestion::None, late);
-    sender.on_further_loss(&mut source, Nanos::from_millis(10), late);
-    assert_eq!(source.rate(), whole);
-}
-
-/// Behind a slow hop one recovery follows another, and each lasts for many round trips.
-#[test]
-fn the_rate_does_not_climb_while_losses_are_repaired() {
-    for state in [Congestion::Loss, Congestion::Timeout] {
-        let mut source = granted(TERMS, GrantMode::Unmarked, 40_000_000);
-        let (mut sender, whole) = (Sender::default(), source.rate());
-        let mut rate_after = |state: Congestion, from_ms: u64| {
-            sender.on_congestion(Some(&mut source), state, Nanos::from_millis(from_ms));
-            for now in (from_ms..from_ms + 100).map(Nanos::from_millis) {
-                sender.on_ack(Some(&mut source), &ack(false, now), 4);
-            }
-            source.rate()
-        };
-        assert_eq!(rate_after(state, 0).0, whole.0 * 7 / 10);
-        assert_eq!(rate_after(Congestion::None, 100), whole);
-    }
-}
-
-#[test]
-fn an_undo_takes_back_every_cut_of_its_recovery_and_no_other() {
-    let mut source = granted(TERMS, GrantMode::Unmarked, 40_000_000);
-    let mut sender = Sender::default();
-    let mut pass_through = |source: &mut Source, states: &[Congestion], is_undone: bool| {
-        states.iter().for_each(|state| sender.on_congestion(Some(source), *state, Nanos(0)));
-        if is_undone {
-            sender.undo_loss(Some(source));
-        }
-        source.kept_ppm
-    };
-    let (loss, timeout, over) = (Congestion::Loss, Congestion::Timeout, Congestion::None);
-    assert_eq!(pass_through(&mut source, &[loss, over], false), 700_000);
-    assert_eq!(pass_through(&mut source, &[loss, timeout, timeout, over], true), 700_000);
-    assert_eq!(pass_through(&mut source, &[], true), 700_000);
-}
-
-#[test]
-fn a_timeout_from_before_the_grant_keeps_the_rate_from_climbing() {
-    let mut source = granted(TERMS, GrantMode::Borrowing, 40_000_000);
-    let mut sender = Sender::default();
-    source.on_loss(Nanos(0));
-    sender.on_congestion(Some(&mut source), Congestion::Timeout, Nanos(0));
-    source.grant.mode = GrantMode::Unmarked;
-    for now in (0..100).map(Nanos::from_millis) {
-        sender.on_ack(Some(&mut source), &ack(false, now), 4);
-    }
-    assert_eq!(source.kept_ppm, 700_000);
-}
-
-#[test]
 fn a_source_without_an_answer_falls_back() {
     let mut source = Source::default();
     source.open(&TERMS, true);
-    source.before_send(None, GRANT_TIMEOUT);
+    source.before_send(None, true, GRANT_TIMEOUT);
     assert!(source.is_priced());
-    source.before_send(None, GRANT_TIMEOUT + Nanos(1));
+    source.before_send(None, true, GRANT_TIMEOUT + Nanos::from_micros(20));
     assert!(!source.is_priced());
 }
 
@@ -226,8 +142,6 @@ fn nothing_overflows_at_400_gbit() {
     );
     source.on_ack(&Ack { segments: 1 << 20, marked: 8, ..ack(false, Nanos(1)) });
     assert_eq!(source.rate(), Bps(399_200_000_000));
-    // 33,333 frames to a send, a send each millisecond: 20 ms of them, and 4 more.
-    assert_eq!(source.window(1500), 24 * 33_333);
     let (bucket, mut meter) = (TokenBucket::new(Bps(rate), 100_000_000), Meter::default());
     assert!(bucket.take(&mut meter.drawn, 65_536, Nanos(u64::MAX)));
 }

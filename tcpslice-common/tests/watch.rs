@@ -1,5 +1,6 @@
 //! The watch and its restraint, on a path that is one queue.
 
+use tcpslice_common::round_trip::LeastRoundTrip;
 use tcpslice_common::units::{Bps, Nanos};
 use tcpslice_common::watch::{Sample, Verdict, Watch};
 
@@ -8,6 +9,7 @@ const FRAME: u32 = 1514;
 
 struct Path {
     watch: Watch,
+    least: LeastRoundTrip,
     granted: Bps,
     carries: Bps,
     /// What is added to each packet's way there, and to its ACK's way back.
@@ -32,6 +34,7 @@ impl Path {
         let granted = Bps(granted_mbit * 1_000_000);
         let mut path = Self {
             watch: Watch::default(),
+            least: LeastRoundTrip::default(),
             granted,
             carries: Bps(granted.0 * 2),
             there: Nanos::from_micros(50),
@@ -51,7 +54,9 @@ impl Path {
             while let Some((sample, waited)) =
                 self.under_way.pop_front_if(|it| it.0.now <= self.now)
             {
-                self.watch.observe(PROMISED, &sample);
+                self.least.note(sample.round_trip, sample.now);
+                self.watch
+                    .observe(PROMISED, &Sample { least_round_trip: self.least.get(), ..sample });
                 seen.mbit += f64::from(FRAME) * 8e-3 / millis as f64;
                 seen.longest_wait = seen.longest_wait.max(waited);
                 seen.verdicts.push(self.watch.verdict);
@@ -73,6 +78,7 @@ impl Path {
         let sample = Sample {
             now: arrived + self.back,
             round_trip: waited + self.there + self.back,
+            least_round_trip: Nanos(0),
             peer_clock_ms: ((arrived.0 / 1_000 * self.peer_clock_ppm / 1_000_000_000) as u32)
                 .wrapping_sub(1_500),
             ack_wait: Some(Nanos(0)),
@@ -114,7 +120,7 @@ fn a_busy_way_back_raises_no_alarm_and_drifting_clocks_hide_no_queue() {
         let mut path = Path { peer_clock_ppm, ..Path::new(20) };
         assert_eq!(path.run(120_000).verdicts, [Verdict::Kept]);
         path.back = Nanos::from_millis(15);
-        assert_eq!(path.run(5_000).verdicts, [Verdict::Kept], "{peer_clock_ppm}");
+        assert_eq!(path.run(25_000).verdicts, [Verdict::Kept], "{peer_clock_ppm}");
         path.back = Nanos::from_micros(50);
         path.run(1_000);
         path.there = Nanos::from_millis(6);
@@ -123,19 +129,25 @@ fn a_busy_way_back_raises_no_alarm_and_drifting_clocks_hide_no_queue() {
 }
 
 #[test]
-fn a_delay_that_slowing_does_not_mend_stays_late_at_the_full_rate() {
+fn a_delay_that_slowing_does_not_mend_is_late_at_the_full_rate_and_is_then_learned_as_a_longer_route()
+ {
     let mut path = Path::new(97);
     path.there = Nanos::from_millis(10);
     path.run(3_000);
     let rest = path.run(25_000);
-    assert_eq!(rest.verdicts, [Verdict::Late]);
+    assert_eq!(rest.verdicts, [Verdict::Late, Verdict::Far]);
     assert!(rest.mbit > 96.0, "{rest:?}");
+    // It no longer tries to mend that by slowing down.
+    assert_eq!(path.run(40_000).verdicts, [Verdict::Far]);
+    path.there = Nanos::from_micros(50);
+    assert_eq!(path.run(1_000).verdicts.last(), Some(&Verdict::Kept));
 }
 
 #[test]
 fn a_path_that_was_never_short_enough_is_far_and_keeps_its_rate() {
     let far = Nanos::from_millis(5);
-    let mut path = Path { there: far, back: far, watch: Watch::default(), ..Path::new(97) };
+    let (watch, least) = Default::default();
+    let mut path = Path { there: far, back: far, watch, least, ..Path::new(97) };
     path.under_way.clear();
     let seen = path.run(5_000);
     assert_eq!(seen.verdicts, [Verdict::Kept, Verdict::Far]);

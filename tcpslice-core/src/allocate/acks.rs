@@ -74,7 +74,9 @@ fn senders(analysis: &Analysis<'_>, rates: &[Rate]) -> BTreeMap<LinkId, Senders>
             senders.acked += rate;
             // A pool's messages are short, and each may draw an ACK of its own.
             senders.marked += if is_connection(booking.key) {
-                (Rate::from_mbit(1.0) + network.slices[booking.slice].min_rate) * DEAREST_PRICE
+                let most =
+                    (Rate::from_mbit(1.0) + network.slices[booking.slice].min_rate) * DEAREST_PRICE;
+                most.min(booking.max_rate)
             } else {
                 booking.max_rate
             };

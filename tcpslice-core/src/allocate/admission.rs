@@ -51,12 +51,26 @@ pub fn admit(
     candidates: &[Booking],
     patience: Patience,
 ) -> Vec<Option<Refusal>> {
+    let faults: Vec<_> = candidates.iter().map(|it| Refusal::for_burst(network, it)).collect();
+    let sound = candidates.iter().zip(&faults).filter(|(_, fault)| fault.is_none());
+    let sound: Vec<Booking> = sound.map(|(booking, _)| booking.clone()).collect();
+    let mut verdicts = admit_in_runs(network, settled, &sound, patience).into_iter();
+    faults.into_iter().map(|fault| fault.or_else(|| verdicts.next().flatten())).collect()
+}
+
+fn admit_in_runs(
+    network: &Network,
+    settled: Vec<Booking>,
+    candidates: &[Booking],
+    patience: Patience,
+) -> Vec<Option<Refusal>> {
     let mut admission = Admission::holding(network, settled);
     let mut verdicts = Vec::with_capacity(candidates.len());
-    let mut refused: FxHashMap<(SliceId, &[LinkId]), Refusal> = FxHashMap::default();
+    let mut refused: FxHashMap<(SliceId, u32, &[LinkId]), Refusal> = FxHashMap::default();
     let mut run = candidates.len();
     while let Some(next) = candidates.get(verdicts.len()) {
-        let (rest, kind) = (&candidates[verdicts.len()..], (next.slice, &next.path.links[..]));
+        let (rest, kind) =
+            (&candidates[verdicts.len()..], (next.slice, next.burst.bytes(), &next.path.links[..]));
         if let Some(refusal) = refused.get(&kind) {
             verdicts.push(Some(refusal.clone()));
         } else if admission.work > patience.0 {

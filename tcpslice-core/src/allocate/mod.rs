@@ -9,6 +9,8 @@ mod admission;
 mod allowance;
 mod analysis;
 mod budgets;
+mod calm;
+mod constraint;
 mod fairness;
 pub(crate) mod keys;
 mod link;
@@ -30,13 +32,15 @@ pub use self::admission::{Patience, admit};
 pub use self::allowance::spare_buckets;
 pub(crate) use self::allowance::{Slack, Spare, least_spare_rate, spare_by_level};
 pub use self::analysis::Analysis;
+pub(crate) use self::calm::{lend_idle_rates, widen_bursts};
+pub(crate) use self::constraint::Constraint;
 use self::prices::Prices;
 use self::problem::Problem;
 pub use self::refusal::Refusal;
 use self::solver::Solver;
 pub(crate) use self::totals::raise_minimums;
 use crate::calculus::Envelope;
-use crate::network::{LinkId, Network, Path, PriorityLevel, Slice, SliceId};
+use crate::network::{LinkId, Network, Path, PriorityLevel, SHORTEST_FRAME, Slice, SliceId};
 use crate::units::{Data, Rate, Time};
 
 /// The room that a connection or a pool asks for: its terms, on its path.
@@ -63,6 +67,23 @@ impl Booking {
     #[must_use]
     pub fn wanting(self, demand: Rate) -> Self {
         Self { max_rate: self.max_rate.min(demand).max(self.min_rate), ..self }
+    }
+
+    /// For a connection that is not paced. Its promise is for packets of the size that it sends.
+    #[must_use]
+    pub(crate) fn sending_at_most(self, network: &Network, frame: Data) -> Self {
+        let control = &network.control;
+        let charged = control.charged().charge_frame(frame.max(SHORTEST_FRAME).bytes());
+        Self { burst: Data::from_bytes(charged).min(control.max_packet), ..self }
+    }
+
+    /// For a connection that is to be paced, whose burst and rate must suit its round trip.
+    #[must_use]
+    pub(crate) fn for_transfer(self, network: &Network) -> Self {
+        let slice = &network.slices[self.slice];
+        let carried = slice.carried_rate(&self.path, network.control.max_packet);
+        let burst = slice.needed_burst(self.min_rate, &self.path);
+        Self { burst, ..self.wanting(carried) }
     }
 
     pub(crate) fn level(&self, network: &Network) -> PriorityLevel {

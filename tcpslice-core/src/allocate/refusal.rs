@@ -7,7 +7,7 @@ use super::admission::Admission;
 use super::keys::{Owner, is_connection};
 use super::risk::risk_of;
 use super::{Analysis, Booking};
-use crate::network::{LinkId, Network, NodeId, PriorityLevel, SliceId};
+use crate::network::{LinkId, Network, NodeId, PriorityLevel, SliceId, burst_to_carry};
 use crate::units::{Data, Rate, Time};
 
 const MOST_NAMED: usize = 5;
@@ -65,6 +65,13 @@ enum Cause {
         bound: Time,
         promise: Time,
         risk: Option<f64>,
+    },
+    /// The file's `burst` cannot carry `min_rate` over the round trip.
+    Burst {
+        slice: SliceId,
+        round_trip: Time,
+        carried: Rate,
+        needed: Data,
     },
     Cycle(Vec<LinkId>),
     Host(NodeId),
@@ -269,6 +276,19 @@ impl Refusal {
         }
     }
 
+    /// `None` if the booking's burst can carry its `min_rate`.
+    pub(super) fn for_burst(network: &Network, booking: &Booking) -> Option<Self> {
+        let (slice, path) = (booking.slice, &booking.path);
+        let own = network.slices.get(slice).filter(|_| is_connection(booking.key))?;
+        let carried = own.carried_rate(path, network.control.max_packet);
+        (carried < booking.min_rate).then(|| {
+            let (round_trip, needed) = (path.latency * 2.0, burst_to_carry(booking.min_rate, path));
+            let carried = Rate(four_digits(carried.0, f64::floor));
+            let cause = Cause::Burst { slice, round_trip, carried, needed };
+            Self { largest_min_rate: Some(carried), ..Self::new(cause, None, Vec::new()) }
+        })
+    }
+
     pub(super) fn of_host(host: NodeId) -> Self {
         Self::new(Cause::Host(host), None, Vec::new())
     }
@@ -310,6 +330,14 @@ impl Refusal {
                 });
                 let risk = risk.map_or(String::new(), |risk| format!(" at a risk of {risk:e}"));
                 format!("{whose} would be {bound}{risk}, above the promised {promise}, on {place}")
+            }
+            Cause::Burst { slice, round_trip, carried, needed } => {
+                let slice = &network.slices[*slice];
+                return format!(
+                    "its burst of {} carries only {carried} over a round trip of {round_trip}, less \
+                     than the min_rate of {}; remove `burst` from slice {}, or raise it to {needed}",
+                    slice.burst, slice.min_rate, slice.name
+                );
             }
             Cause::Host(host) => format!(
                 "host {} has {} connections admitted, which is control.max_grants_per_host",

@@ -2,7 +2,8 @@
 //!
 //! It adds up over the flows of a link, so each link has a cap, made of what the promises leave
 //! spare, and the analysis counts what each flow gets. A late timer bunches a time's worth of a
-//! flow, so the cap is shared out by rate.
+//! flow, so the cap is shared out by rate. Where the file gives no `burst`, what a rate needs of one
+//! comes from here too.
 
 use super::keys::is_connection;
 use super::{Analysis, Booking};
@@ -22,7 +23,24 @@ pub(super) fn least(network: &Network, booking: &Booking, rate: Rate) -> Data {
     let (control, half) = (&network.control, booking.burst * 0.5);
     let in_burst = if half >= control.max_packet { half } else { Data::ZERO };
     let wanted = ((rate - booking.min_rate) * LEAST - in_burst).max(Data::ZERO);
-    if is_connection(booking.key) { wanted.min(control.tolerance) } else { Data::ZERO }
+    if !can_be_paced(network, booking) {
+        return Data::ZERO;
+    }
+    let needed = network.slices[booking.slice].needed_burst(rate, &booking.path);
+    wanted.min(control.tolerance).max(needed - booking.burst)
+}
+
+/// All that it has a use for.
+fn most(network: &Network, booking: &Booking, rate: Rate) -> Data {
+    if !can_be_paced(network, booking) {
+        return Data::ZERO;
+    }
+    let wanted = network.slices[booking.slice].wanted_burst(rate, &booking.path);
+    network.control.tolerance + (wanted - booking.burst).max(Data::ZERO)
+}
+
+fn can_be_paced(network: &Network, booking: &Booking) -> bool {
+    is_connection(booking.key) && booking.burst >= network.control.max_packet
 }
 
 #[derive(Clone)]
@@ -39,10 +57,10 @@ impl Caps {
         let (network, loads) = (analysis.network, analysis.loads(rates));
         let down_to = analysis.loads_down_to(rates);
         let mut rooms = vec![(Data::INFINITE, Data::ZERO); network.links.len()];
-        for ((booking, bound), level) in analysis.claims.iter().zip(bounds).zip(&analysis.levels) {
+        let outcomes = bounds.iter().zip(rates).zip(&analysis.levels);
+        for (booking, ((bound, &rate), level)) in analysis.claims.iter().zip(outcomes) {
             let wait = (booking.delay - bound.time) * (0.5 / booking.path.rated.len() as f64);
-            let wanted =
-                if is_connection(booking.key) { network.control.tolerance } else { Data::ZERO };
+            let wanted = most(network, booking, rate);
             for &link in &booking.path.rated {
                 let above = level.index().checked_sub(1).map_or(Rate::ZERO, |it| down_to[link][it]);
                 let room = ((network.links[link].rate - above) * wait).max(Data::ZERO);
@@ -50,11 +68,11 @@ impl Caps {
             }
         }
         let are_counted = network.control.guarantees();
-        let most = if are_counted { LONGEST } else { Time::INFINITE };
+        let longest = if are_counted { LONGEST } else { Time::INFINITE };
         let cap = |(link, &(room, wanted)): (LinkId, &(Data, Data))| {
             // Powers of two change seldom, and so seldom need sending.
             let shared = Time((room / loads[link]).0.log2().floor().exp2());
-            if wanted <= room || !are_counted { most } else { shared.min(most) }
+            if wanted <= room || !are_counted { longest } else { shared.min(longest) }
         };
         Self { late: rooms.iter().enumerate().map(cap).collect(), are_counted }
     }
@@ -68,17 +86,16 @@ impl Caps {
 
     /// By booking.
     pub fn tolerances(&self, analysis: &Analysis<'_>, rates: &[Rate]) -> Vec<Data> {
-        let most = analysis.network.control.tolerance;
         let bookings = analysis.claims.iter().zip(rates).enumerate();
         let tolerances = bookings.map(|(index, (booking, &rate))| {
             let caps = booking.path.rated.iter().map(|&link| self.late[link]);
-            let forgiven = (rate * caps.fold(Time::INFINITE, Time::min)).min(most);
+            let forgiven = (rate * caps.fold(Time::INFINITE, Time::min)).min(most(
+                analysis.network,
+                booking,
+                rate,
+            ));
             let forgiven = forgiven.max(analysis.least_tolerance(index, rate));
-            if is_connection(booking.key) {
-                Data((forgiven.0 / 8.0).floor() * 8.0)
-            } else {
-                Data::ZERO
-            }
+            Data((forgiven.0 / 8.0).floor() * 8.0)
         });
         tolerances.collect()
     }

@@ -172,6 +172,13 @@ impl Gatherer {
             return true;
         };
         let need = domains.all[domain].need;
+        let is_twin = survey.file.network.control.mode == ControlMode::Twin;
+        if is_twin
+            && connection.is_idle()
+            && connection.is_reachable(&survey.file.network, survey.agents)
+        {
+            job.idle.push(turn.id.key());
+        }
         match survey.want(connection, slice, path, need) {
             Want::Nothing => {}
             Want::Pool if survey.holds_nothing(connection) => {}
@@ -194,6 +201,7 @@ impl Gatherer {
     fn finish(&mut self) -> Round {
         let empty = Round::new(&self.job.file);
         let mut job = std::mem::replace(&mut self.job, empty);
+        job.idle.sort_unstable();
         job.candidates.sort_unstable_by_key(|booking| booking.key);
         self.newcomers.sort_unstable_by_key(|booking| booking.key);
         job.candidates.append(&mut self.newcomers);

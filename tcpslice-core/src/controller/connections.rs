@@ -17,7 +17,7 @@ use super::messages::{MeterReport, SourceReport, WatchReport};
 use super::trace::{Passage, Trace};
 use super::turns::Turns;
 use crate::network::{Network, NodeId, Path, PathFinder, SliceId};
-use crate::units::Rate;
+use crate::units::{Data, Rate};
 
 /// A connection whose host is out of reach keeps its room until it has been silent for this long.
 const ORPHAN_LIFE: Nanos = Nanos::from_millis(60_000);
@@ -84,6 +84,8 @@ pub(super) struct Connection {
     /// One for each rated hop whose meter is silent, until it is weighed.
     pub silences: Vec<Clue>,
     pub watch: Option<WatchReport>,
+    /// From its latest watch. Unlike the rest of that, it outlasts its agent's absence.
+    pub largest_frame: Option<Data>,
     /// The first node at which its packets came without ECN.
     pub bleached_before: Option<NodeId>,
     /// Since when its host has been away, and it has been known not to send.
@@ -93,6 +95,15 @@ pub(super) struct Connection {
 impl Connection {
     pub fn demand(&self) -> Rate {
         self.source.map_or(Rate::INFINITE, |source| source.demand)
+    }
+
+    /// It carries a transfer, and is not paced.
+    pub fn is_borrowing(&self) -> bool {
+        self.source.is_some_and(|source| !source.demand.is_finite() && source.mode.borrows())
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.watch.is_some_and(|watch| watch.is_idle) && self.demand() == Rate::ZERO
     }
 
     pub fn routers<'a>(&'a self, network: &'a Network) -> impl Iterator<Item = NodeId> + 'a {
@@ -281,6 +292,7 @@ impl Connections {
             meter: MeterReport::default(),
             silences: Vec::new(),
             watch: None,
+            largest_frame: None,
             bleached_before: None,
             orphaned_at: None,
         };
@@ -337,10 +349,17 @@ impl Connections {
         before
     }
 
-    pub fn learn_watch(&mut self, host: NodeId, watch: WatchReport) -> Option<ConnectionId> {
+    /// Also returns whether the room that the connection needs may have changed.
+    pub fn learn_watch(
+        &mut self,
+        host: NodeId,
+        watch: WatchReport,
+    ) -> Option<(ConnectionId, bool)> {
         let id = *self.by_source.get(&SourceId { host, id: watch.id })?;
-        self.all.get_mut(&id)?.watch = Some(watch);
-        Some(id)
+        let connection = self.all.get_mut(&id)?;
+        let before = (connection.largest_frame, connection.is_idle());
+        (connection.watch, connection.largest_frame) = (Some(watch), watch.largest_frame);
+        Some((id, before != (watch.largest_frame, watch.is_idle)))
     }
 
     /// Returns the connection, and the link that the meter is on.

@@ -6,6 +6,7 @@ use tcpslice_common::flow::FlowKey;
 use tcpslice_common::marker::{Allowance, Policy, TokenBucket};
 use tcpslice_common::messages::Declared;
 use tcpslice_common::overhead::Overhead;
+use tcpslice_common::progress::Limit;
 use tcpslice_common::promise::Promise;
 use tcpslice_common::rules::Rule;
 use tcpslice_common::source::{Fault, Grant, GrantMode};
@@ -67,7 +68,7 @@ pub struct Sighting {
     pub crossed: Option<(PortId, Nanos)>,
 }
 
-/// What one sender has measured. It comes each second while it sends, and with a new verdict.
+/// What one sender has measured. It comes each second while it sends, and with any other news.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct WatchReport {
     /// Its source's.
@@ -80,6 +81,13 @@ pub struct WatchReport {
     /// It is paced, and so can allow for delayed ACKs by itself.
     pub is_paced: bool,
     pub is_held_by_loss: bool,
+    /// It carries a transfer, and has lately delivered less than its `min_rate`.
+    pub is_under_min_rate: bool,
+    /// It has been silent for a second.
+    pub is_idle: bool,
+    /// The longest that it has sent. `None` from a host of an older format.
+    pub largest_frame: Option<Data>,
+    pub limit: Limit,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -9,8 +9,8 @@ use super::file::File;
 use crate::allocate::keys::{Owner, is_connection};
 use crate::allocate::vacancy::{Seats, Vacancy, add_vacancies};
 use crate::allocate::{
-    Allocation, Analysis, Booking, Patience, Refusal, Slack, Spare, admit, allocate,
-    raise_minimums, spare_by_level,
+    Allocation, Analysis, Booking, Constraint, Patience, Refusal, Slack, Spare, admit, allocate,
+    lend_idle_rates, raise_minimums, spare_by_level, widen_bursts,
 };
 use crate::network::{LinkId, Network, PriorityLevel};
 use crate::units::{Data, Rate, Time};
@@ -34,6 +34,8 @@ pub(super) struct Round {
     pub(super) settled: Vec<Booking>,
     /// In the order in which they are to be admitted.
     pub(super) candidates: Vec<Booking>,
+    /// The keys of the connections that are idle, sorted.
+    pub(super) idle: Vec<u64>,
     /// They promise nothing, and so take no part in admission.
     pub(super) spares: Vec<Booking>,
     /// The latest plans of its places. They make it faster, and are freed off the event loop.
@@ -66,6 +68,7 @@ pub(super) struct Plan {
     pub bookings: Vec<Booking>,
     pub allocation: Allocation,
     pub bounds: Vec<Time>,
+    pub constraints: Vec<Constraint>,
     /// What each one's policer may forgive beyond its burst.
     pub tolerances: Vec<Data>,
     /// By resource.
@@ -92,6 +95,7 @@ impl Round {
             scope: Scope::default(),
             settled: Vec::new(),
             candidates: Vec::new(),
+            idle: Vec::new(),
             spares: Vec::new(),
             earlier: Vec::new(),
             arrivals: None,
@@ -105,6 +109,7 @@ impl Round {
             scope,
             settled: mut bookings,
             candidates,
+            idle,
             spares,
             earlier,
             arrivals,
@@ -139,9 +144,14 @@ impl Round {
         bookings.extend(spares);
         bookings.sort_by_key(|booking| booking.key);
         raise_minimums(network, &mut bookings);
-        let analysis = Analysis::forgiving(network, &bookings);
+        lend_idle_rates(network, &mut bookings, |key| idle.binary_search(&key).is_ok());
+        let lean = Analysis::forgiving(network, &bookings);
         let earlier = earlier.iter().max_by_key(|plan| plan.bookings.len());
-        let mut allocation = allocate(&analysis, earlier.map(|plan| &plan.allocation));
+        let mut allocation = allocate(&lean, earlier.map(|plan| &plan.allocation));
+        let constraints = allocation.constraints(&lean);
+        let is_frozen = |key: u64| scope.frozen.binary_search(&key).is_ok();
+        let widened = widen_bursts(&lean, &allocation.rates, is_frozen);
+        let analysis = widened.as_ref().map_or(lean, |it| Analysis::forgiving(network, it));
         let (slack, count) =
             (round_down(&analysis, &mut allocation.rates), scope.domains.all.len());
         let vacancies =
@@ -160,7 +170,7 @@ impl Round {
             };
             spare[booking.path.rated[0]][level.index()].data.rate += rate;
         }
-        let bridge = bank.map(|bank| bank.bridge(&file, &bookings, &allocation.rates));
+        let bridge = bank.map(|bank| bank.bridge(&file, analysis.claims, &allocation.rates));
         let capacity_prices = allocation.prices.capacity_prices(&allocation.problem);
         let keeps_promises = analysis.broken(&bounds).is_empty();
         let bounds = bounds.into_iter().map(|bound| bound.time).collect();
@@ -173,7 +183,8 @@ impl Round {
                 .inspect(|&domain| parts[domain].bookings.push(index));
         }
         let plan = Arc::new(Plan {
-            bookings,
+            bookings: widened.unwrap_or(bookings),
+            constraints,
             allocation,
             bounds,
             tolerances,

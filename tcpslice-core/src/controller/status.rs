@@ -11,13 +11,15 @@ pub const ESTIMATED: &str = "estimated";
 pub const POOLED: &str = "pooled";
 /// Admitted under its slice's `risk`.
 pub const LIKELY: &str = "likely";
+/// A transfer that is not paced, as it is faster without its grant or has yet to take it.
+pub const BORROWING: &str = "borrowing";
 pub const STARTING: &str = "starting";
 /// Admitted, but measurement contradicts its promise.
 pub const LATE: &str = "late";
 pub const AGENT_UP: &str = "up";
 
 /// Every state of a flow.
-pub const STATES: [&str; 15] = [
+pub const STATES: [&str; 16] = [
     GUARANTEED,
     ESTIMATED,
     STARTING,
@@ -33,10 +35,11 @@ pub const STATES: [&str; 15] = [
     POOLED,
     LATE,
     LIKELY,
+    BORROWING,
 ];
 
 pub fn is_at_risk(state: &str) -> bool {
-    ![GUARANTEED, ESTIMATED, POOLED, LIKELY, STARTING].contains(&state)
+    ![GUARANTEED, ESTIMATED, POOLED, LIKELY, STARTING, BORROWING].contains(&state)
 }
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -144,6 +147,8 @@ pub struct FlowStatus {
     pub file_path: Vec<String>,
     /// The probability with which a packet may pass its bound. `None` for a worst case.
     pub risk: Option<f64>,
+    /// What holds its rate down. `None` while that is not known.
+    pub limited_by: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, Serialize)]

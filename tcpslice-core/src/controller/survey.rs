@@ -72,6 +72,45 @@ impl Survey<'_> {
         connection.slice.is_some_and(|slice| self.wants_pool(connection, slice, &connection.path))
     }
 
+    fn booking(&self, connection: &Connection, slice: SliceId, path: &Arc<Path>) -> Booking {
+        let network = &self.file.network;
+        let is_twin = network.control.mode == ControlMode::Twin;
+        let demand = if is_twin { connection.demand() } else { Rate::INFINITE };
+        let booking =
+            Booking::new(connection.id.key(), &network.slices, slice, path).wanting(demand);
+        let is_calm = demand.is_finite()
+            && connection.can_borrow
+            && connection.can_be_lent_to(network, self.agents);
+        match connection.largest_frame.filter(|_| is_calm) {
+            Some(frame) => {
+                let tunnel = Data::from_bytes(connection.trace.tunnel_bytes);
+                booking.sending_at_most(network, frame + tunnel)
+            }
+            None if demand.is_finite() => booking,
+            None => booking.for_transfer(network),
+        }
+    }
+
+    /// It needs a larger burst than it has been admitted with, which may no longer fit.
+    fn has_outgrown(&self, connection: &Connection, booking: &Booking) -> bool {
+        let policer = self.ledger.entries(connection.id).policer();
+        policer.is_some_and(|policer| booking.burst > policer.allotment.bucket.burst)
+    }
+
+    /// For one whose packets have grown, or that has fallen idle or woken.
+    pub fn needs_other_room(&self, connection: &Connection) -> Option<bool> {
+        let booking = self.booking(connection, connection.slice?, &connection.path);
+        let Some(room) = self.ledger.room(connection.id) else {
+            // A plan that is under way may be about to admit it as it was.
+            return Some(connection.state == State::Waiting);
+        };
+        let is_full = |&link: &LinkId| self.ledger.link(link).price > 0.0;
+        Some(match connection.is_idle() {
+            true => connection.path.rated.iter().any(is_full),
+            false => room.rate < booking.min_rate || self.has_outgrown(connection, &booking),
+        })
+    }
+
     /// `slice` and `path` are its own under this survey's file.
     pub fn want(
         &self,
@@ -81,12 +120,7 @@ impl Survey<'_> {
         need: Need,
     ) -> Want {
         let network = &self.file.network;
-        let demand =
-            Some(connection.demand()).filter(|_| network.control.mode == ControlMode::Twin);
-        let booking = || {
-            Booking::new(connection.id.key(), &network.slices, slice, path)
-                .wanting(demand.unwrap_or(Rate::INFINITE))
-        };
+        let booking = || self.booking(connection, slice, path);
         match &connection.state {
             State::BestEffort(Cause::Broken(_)) => Want::Nothing,
             _ if self.wants_pool(connection, slice, path) => Want::Pool,
@@ -94,6 +128,9 @@ impl Survey<'_> {
             state if !connection.is_reachable(network, self.agents) => {
                 let room = self.ledger.room(connection.id).filter(|_| state.has_grant());
                 room.map_or(Want::Agent, |room| Want::Frozen(booking().fixed_at(room)))
+            }
+            State::Admitted if self.has_outgrown(connection, &booking()) => {
+                Want::Readmission(booking())
             }
             State::Admitted => Want::Rate(booking()),
             State::Inherited => Want::Readmission(booking()),
@@ -216,8 +253,7 @@ impl Survey<'_> {
             .filter(|it| file.slice_with_id(it.latest.slice_id).is_some_and(shares));
         let more =
             sharing.map(|used| used.latest.wanted).sum::<Rate>() - least_spare_rate(network, link);
-        let has_spare = self.ledger.link(link).pool(Holder::Spare(level)).burst > Data::ZERO;
-        (more > Rate::ZERO && has_spare && network.control.guarantees()).then_some(more)
+        (more > Rate::ZERO && network.control.guarantees()).then_some(more)
     }
 
     /// Paced flows make way for these, as no grant can get them their `total_min_rate`.

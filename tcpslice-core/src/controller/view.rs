@@ -14,8 +14,8 @@ use super::ids::ConnectionId;
 use super::pool_use::PoolUse;
 use super::rollout::Holder;
 use super::status::{
-    AGENT_UP, AgentStatus, ESTIMATED, FlowStatus, GUARANTEED, LATE, LIKELY, LinkStatus, POOLED,
-    PoolStatus, STARTING, SliceStatus, Status, TotalStatus, is_at_risk,
+    AGENT_UP, AgentStatus, BORROWING, ESTIMATED, FlowStatus, GUARANTEED, LATE, LIKELY, LinkStatus,
+    POOLED, PoolStatus, STARTING, SliceStatus, Status, TotalStatus, is_at_risk,
 };
 use super::survey::Survey;
 use crate::calculus::Envelope;
@@ -327,6 +327,7 @@ impl Survey<'_> {
             path: network.link_names(&flow.path.rated),
             way_back: flow.hops_back(network).map(|it| network.link_name(it.link)).collect(),
             risk: admitted.and(flow.slice).and_then(|slice| network.risk_of(slice)),
+            limited_by: self.limited_by(flow),
             leaves_file: flow.file_path.is_some(),
             file_path: flow
                 .file_path
@@ -347,6 +348,7 @@ impl Survey<'_> {
             hops.chain([(flow.host, None)]).find_map(|(node, link)| self.problem_at(node, link));
         let promise = flow.slice.map(|slice| network.slices[slice].delay * (1.0 + 1e-9));
         let is_kept = bound.zip(promise).is_some_and(|(bound, promise)| bound <= promise);
+        let is_paced = flow.source.is_none_or(|source| !source.mode.borrows());
         let unproven =
             || (STARTING, "the file is not yet in force on all links that bear on it".to_owned());
         let (state, reason) = match &flow.state {
@@ -355,6 +357,7 @@ impl Survey<'_> {
                 (Some(silent), _) => ("agent-down", format!("{silent}; it stays in its slice's pool")),
                 (None, Some(fault)) => ("node-fault", fault),
                 _ if let Some(reason) = self.lateness(flow) => (LATE, reason),
+                _ if flow.is_borrowing() => return (BORROWING, None),
                 _ if is_kept => return (POOLED, None),
                 _ => unproven(),
             },
@@ -366,10 +369,10 @@ impl Survey<'_> {
             State::Admitted | State::Inherited => match (silent, fault) {
                 (Some(silent), _) => ("agent-down", format!("{silent}; it keeps its last safe rate")),
                 (None, Some(fault)) => ("node-fault", fault),
-                _ if flow.meter.oversize > 0.0 => {
+                _ if is_paced && flow.meter.oversize > 0.0 => {
                     ("over-burst", "super-packets (GSO or GRO) larger than its burst arrive, and are demoted".to_owned())
                 }
-                _ if flow.meter.demoted > DEMOTED_NOTICED => {
+                _ if is_paced && flow.meter.demoted > DEMOTED_NOTICED => {
                     ("over-rate", format!("it exceeds its rate or burst; {:.0}% is demoted", flow.meter.demoted * 100.0))
                 }
                 _ if flow.source.is_some_and(|source| source.fault == Fault::ExcessMarks) => (
@@ -378,6 +381,7 @@ impl Survey<'_> {
                 ),
                 _ if let Some(reason) = self.lateness(flow) => (LATE, reason),
                 _ if !is_kept => unproven(),
+                _ if flow.is_borrowing() => return (BORROWING, None),
                 _ if !network.control.guarantees() => return (ESTIMATED, None),
                 _ if flow.slice.and_then(|slice| network.risk_of(slice)).is_some() => return (LIKELY, None),
                 _ => return (GUARANTEED, None),

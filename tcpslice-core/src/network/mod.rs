@@ -1,5 +1,6 @@
 //! The network file and the model that it describes.
 
+mod burst;
 mod control;
 mod keys;
 mod lab;
@@ -28,6 +29,7 @@ pub use tcpslice_common::level::PriorityLevel;
 use tcpslice_common::promise::Promise;
 use tcpslice_common::rules::{MAX_RULES, Rule};
 
+pub(crate) use self::burst::{SHORTEST_FRAME, burst_to_carry};
 pub use self::control::{Bound, Control, ControlMode, Keyword, Marking, Overrides};
 pub(crate) use self::messages::on_the_wire;
 pub use self::messages::{Messages, Writes};
@@ -124,7 +126,11 @@ pub struct Network {
 
 impl Network {
     pub(crate) fn promise(&self, slice: &Slice) -> Promise {
-        Promise { delay_ns: slice.delay.nanos().0, overhead: self.control.charged(), unused: 0 }
+        Promise {
+            delay_ns: slice.delay.nanos().0,
+            overhead: self.control.charged(),
+            has_total: slice.total_max_rate.is_finite().into(),
+        }
     }
 
     /// The slice's `risk`, if it has one and the bound makes use of it.

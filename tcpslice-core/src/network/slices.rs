@@ -41,7 +41,9 @@ pub struct Slice {
     pub delay: Time,
     pub min_rate: Rate,
     pub max_rate: Rate,
+    /// The file's, or else one frame, from which it grows with a transfer's need.
     pub burst: Data,
+    pub has_burst: bool,
     pub weight: f64,
     /// With this, `delay` is promised to whole messages, from `write` to arrival.
     pub messages: Option<Messages>,
@@ -192,6 +194,7 @@ fn slice(entry: Value<'_>, max_packet: Data) -> Result<Slice> {
         min_rate: own_min.or(preset_min).ok_or_else(|| missing("min_rate"))?,
         max_rate: own_max.or(preset_max).ok_or_else(|| missing("max_rate"))?,
         burst: burst.unwrap_or(max_packet),
+        has_burst: burst.is_some(),
         weight: table.optional("weight", |v| v.number(1e-6..=1e9))?.unwrap_or(1.0),
         messages: table.optional("messages", Messages::parse)?,
         total_min_rate: table.optional("total_min_rate", Value::rate)?.unwrap_or_default(),

@@ -64,6 +64,8 @@ pub struct Request {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Draw {
     pub seed: u64,
+    /// Each run of a draw has its own pauses, sizes and time of trouble.
+    pub run: u32,
     pub clients: usize,
     /// Each request has a connection of its own.
     pub reconnects: bool,
@@ -116,6 +118,7 @@ impl Draw {
         ];
         Self {
             seed,
+            run: 0,
             clients: clients as usize,
             reconnects: dice.chance(0.4),
             size,
@@ -130,9 +133,24 @@ impl Draw {
         }
     }
 
+    /// Another run of the same workload, so that no one coincidence decides on it.
+    #[must_use]
+    pub fn again(mut self, run: u32) -> Self {
+        self.run = run;
+        let factor = if run == 0 { 1.0 } else { 0.5 + self.dice(self.clients).fraction() };
+        if let Trouble::Outage { at, .. } | Trouble::Away { at, .. } = &mut self.trouble {
+            *at = *at * factor;
+        }
+        self
+    }
+
+    fn dice(&self, client: usize) -> Dice {
+        Dice::new(self.seed, (u64::from(self.run) << 32) + 1 + client as u64)
+    }
+
     /// The same under each contender.
     pub fn requests(&self, client: usize) -> impl Iterator<Item = Request> + use<> {
-        let (draw, mut dice) = (*self, Dice::new(self.seed, 1 + client as u64));
+        let (draw, mut dice) = (*self, self.dice(client));
         (0..self.rounds).map(move |_| {
             let part = if draw.is_mixed { dice.between(LEAST_MIXED_PART, 1.0) } else { 1.0 };
             let spread = if draw.is_in_step { 1.0 } else { 2.0 * dice.fraction() };

@@ -39,7 +39,35 @@ impl Comparison {
         self.slice / (self.cubic * MOST_TIMES + SLACK)
     }
 
+    pub fn is_lost(self) -> bool {
+        self.share_of_limit() > 1.0
+    }
+}
+
+/// One timeout can decide a run, so a draw that seems lost is run again.
+#[derive(Clone, Copy, Debug)]
+pub struct Outcome {
+    pub first: Comparison,
+    /// Of all its runs, the first one included.
+    pub mean: Comparison,
+}
+
+impl Outcome {
+    pub fn of(draw: &Draw, most_runs: u32, compare: impl Fn(&Draw) -> Comparison) -> Self {
+        let first = compare(draw);
+        let again = (1..most_runs).filter(|_| first.is_lost()).map(|run| compare(&draw.again(run)));
+        let runs: Vec<Comparison> = again.chain([first]).collect();
+        let mean_of = |time: fn(&Comparison) -> Time| {
+            runs.iter().map(time).sum::<Time>() * (runs.len() as f64).recip()
+        };
+        Self {
+            first,
+            mean: Comparison { slice: mean_of(|it| it.slice), cubic: mean_of(|it| it.cubic) },
+        }
+    }
+
+    /// Of first runs alone, as repeating only the lost ones would flatter the slice.
     pub fn geometric_mean(all: &[Self]) -> f64 {
-        (all.iter().map(|it| it.ratio().ln()).sum::<f64>() / all.len() as f64).exp()
+        (all.iter().map(|it| it.first.ratio().ln()).sum::<f64>() / all.len() as f64).exp()
     }
 }

@@ -4,6 +4,7 @@ mod slices;
 mod totals;
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 use serde::Serialize;
@@ -14,10 +15,15 @@ pub use self::slices::PlannedSlice;
 pub use self::totals::Total;
 use crate::allocate::keys::{Owner, is_connection};
 use crate::allocate::pools::{Pools, message_bound_along};
-use crate::allocate::{Analysis, Booking, Limit, Patience, acks, admit, allocate, raise_minimums};
+use crate::allocate::{
+    Analysis, Booking, Patience, acks, admit, allocate, raise_minimums, widen_bursts,
+};
 use crate::calculus::Method;
-use crate::network::{Keyword, Network};
-use crate::units::{Rate, Time};
+use crate::network::{ControlMode, Keyword, Network, Path};
+use crate::units::{Data, Rate, Time};
+
+/// Ethernet, IPv6, and TCP with timestamps.
+const USUAL_HEADERS: Data = Data(86.0 * 8.0);
 
 const UNPACED: &str = "no agent paces its sender, so only what keeps within its slice's `messages` \
     has a promise; it would be borrowed or best effort";
@@ -88,8 +94,20 @@ pub fn jain_index(rates: impl Iterator<Item = Rate>) -> Option<f64> {
 /// The booking of `network.flows[index]`, whose key is that index.
 #[doc(hidden)]
 pub fn booking_of(network: &Network, index: usize) -> Booking {
+    booking_along(network, index, &network.flows[index].route.path)
+}
+
+fn booking_along(network: &Network, index: usize, path: &Arc<Path>) -> Booking {
     let flow = &network.flows[index];
-    Booking::new(index as u64, &network.slices, flow.slice, &flow.route.path).wanting(flow.demand)
+    let booking =
+        Booking::new(index as u64, &network.slices, flow.slice, path).wanting(flow.demand);
+    match flow.writes {
+        _ if !flow.demand.is_finite() || network.control.mode != ControlMode::Twin => {
+            booking.for_transfer(network)
+        }
+        Some(writes) => booking.sending_at_most(network, writes.size + USUAL_HEADERS),
+        None => booking.sending_at_most(network, network.control.max_packet),
+    }
 }
 
 impl Plan {
@@ -108,7 +126,7 @@ impl Plan {
         let booking = |&index: &usize| {
             let path =
                 at.map_or(&network.flows[index].route.path, |at| network.flows[index].path_at(at));
-            Booking { path: path.clone(), ..booking_of(network, index) }
+            booking_along(network, index, path)
         };
         let mut bookings: Vec<Booking> = order.iter().map(booking).collect();
         let name_of = |key: u64| {
@@ -163,31 +181,15 @@ impl Plan {
         raise_minimums(network, &mut bookings);
         let analysis = Analysis::forgiving(network, &bookings);
         let allocation = allocate(&analysis, None);
-        let bounds = analysis.bounds(&allocation.rates);
-        let outcomes = allocation.rates.iter().zip(&bounds).zip(allocation.limits());
-        for (index, (booking, ((&rate, bound), limit))) in
-            bookings[..connections].iter().zip(outcomes).enumerate()
+        let bounds = match widen_bursts(&analysis, &allocation.rates, |_| false) {
+            Some(widened) => Analysis::forgiving(network, &widened).bounds(&allocation.rates),
+            None => analysis.bounds(&allocation.rates),
+        };
+        let outcomes = allocation.rates.iter().zip(&bounds).zip(allocation.constraints(&analysis));
+        for (booking, ((&rate, bound), constraint)) in bookings[..connections].iter().zip(outcomes)
         {
             let slice = &network.slices[booking.slice];
             let share = share_of(slice.terms().price_at(rate.bps()));
-            let limited_by = match limit {
-                Limit::MaxRate if booking.max_rate < slice.max_rate => "its demand".to_owned(),
-                Limit::MaxRate => "max_rate".to_owned(),
-                Limit::Capacity(link) if allocation.is_held_by_total(index, link) => {
-                    format!("total_max_rate on {}", network.link_name(link))
-                }
-                Limit::Capacity(link) if let Some(slow) = allocation.acks_hold(network, link) => {
-                    format!("its ACKs on {}", network.link_name(slow))
-                }
-                Limit::Capacity(link) => format!("capacity of {}", network.link_name(link)),
-                Limit::Fairness(link) => format!("fairness on {}", network.link_name(link)),
-                Limit::Delay { of, link: None } => {
-                    format!("delay of {}", name_of(bookings[of].key))
-                }
-                Limit::Delay { of, link: Some(link) } => {
-                    format!("delay of {} on {}", name_of(bookings[of].key), network.link_name(link))
-                }
-            };
             flows.push(PlannedFlow {
                 admitted: true,
                 rate_bps: rate,
@@ -197,7 +199,7 @@ impl Plan {
                 price: Some(booking.weight / (1.0 + rate.mbit())),
                 mark_share: (!booking.path.rated.is_empty())
                     .then(|| f64::from(share.0) / BILLION as f64),
-                limited_by: Some(limited_by),
+                limited_by: Some(constraint.describe(network, name_of)),
                 ..blank(booking)
             });
         }

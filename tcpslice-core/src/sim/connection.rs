@@ -9,18 +9,19 @@ use tcpslice_common::lending::Borrower;
 use tcpslice_common::marker::{Meter, Policy};
 use tcpslice_common::messages::Declared;
 use tcpslice_common::packet::Ecn;
+use tcpslice_common::progress::State;
 use tcpslice_common::promise::Promise;
-use tcpslice_common::sender::{Congestion, Limits, Sender, Tcp, Timing};
+use tcpslice_common::sender::{Congestion, Limits, News, Sender, Tcp, Timing};
 use tcpslice_common::source::{Ack, Grant};
 use tcpslice_common::units::{Bps, Nanos};
 use tcpslice_common::watch::Watch;
 
 use super::application::Application;
 use super::cubic::Cubic;
-use super::events::Loss;
-use super::packet::Framing;
+use super::loss::Losses;
+use super::packet::{Framing, Span};
 use super::stream::Stream;
-use crate::controller::sampling::{MeterSampler, SourceSampler, WatchSampler};
+use crate::controller::sampling::{MeterSampler, Tracker};
 use crate::network::{NodeId, Path, Reroute, Route};
 use crate::results::Conduct;
 use crate::units::{Data, Time};
@@ -34,13 +35,14 @@ pub(super) struct Sliced {
     pub record: SourceRecord,
     pub grant: Option<Grant>,
     pub declared: Declared,
-    pub sampler: SourceSampler,
-    /// The look that its sampler has asked for.
-    pub watched_at: Option<Nanos>,
+    /// `None` until its agent has reported it.
+    pub tracker: Option<Tracker>,
+    /// When its agent will next look at it, and whether it will then have read an event of it.
+    pub look_at: Option<Nanos>,
+    pub has_event: bool,
     pub sender: Sender,
     pub promise: Promise,
     pub watch: Watch,
-    pub watch_sampler: WatchSampler,
     /// As its sender said of the latest send.
     pub may_borrow: bool,
     pub conduct: Conduct,
@@ -76,12 +78,6 @@ pub(super) struct Entry {
     pub borrower: Borrower,
 }
 
-/// As in Linux, it lasts until all that was sent before it has arrived.
-pub(super) struct Recovery {
-    sent_bytes: u64,
-    ends_at: Nanos,
-}
-
 pub(super) struct Connection {
     /// Into the file's flows, and after them its background traffic.
     pub flow: usize,
@@ -104,17 +100,16 @@ pub(super) struct Connection {
     pub receiver: Receiver,
     pub received_bytes: u64,
     pub sent_bytes: u64,
+    pub lost_bytes: u64,
     /// In segments.
     pub sent: u64,
     pub acked: u64,
     pub lost: u64,
     /// The segments that it has sent again, less those that the receiver has reported as duplicates.
     pub repairs: u32,
-    /// `acked` when it last noticed a loss.
-    pub acked_at_loss: u64,
     pub smoothed_rtt: Nanos,
     pub next_send: Nanos,
-    pub recovery: Option<Recovery>,
+    pub losses: Losses,
     pub wakes_at: Option<Nanos>,
     /// To its agent. Its last packets may still be under way.
     pub is_closed: bool,
@@ -141,13 +136,13 @@ impl Connection {
             receiver: Receiver::default(),
             received_bytes: 0,
             sent_bytes: 0,
+            lost_bytes: 0,
             sent: 0,
             acked: 0,
             lost: 0,
             repairs: 0,
-            acked_at_loss: 0,
             next_send: Nanos(0),
-            recovery: None,
+            losses: Losses::default(),
             wakes_at: None,
             is_closed: false,
             is_finished: false,
@@ -218,129 +213,118 @@ impl Connection {
             .then(|| now + application.time_to_write(age, frame - waiting).nanos() + Nanos(1))
     }
 
-    /// Also returns whether its agent should hear of it at once.
-    pub fn limits(&mut self, framing: Framing, now: Nanos) -> (Limits, bool) {
-        let tcp = Tcp {
+    fn tcp(&self, framing: Framing, now: Nanos) -> Tcp {
+        let unsent_bytes = self.stream.unsent_bytes().min(SEND_BUFFER_BYTES) as u32;
+        Tcp {
             now,
             next_send: self.next_send,
             smoothed_rtt: self.smoothed_rtt,
             mss: framing.mss,
             header_bytes: framing.header_bytes,
             in_flight: self.in_flight(),
-            sendable_bytes: self.stream.unsent_bytes().min(SEND_BUFFER_BYTES) as u32,
+            unsent_bytes,
+            sendable_bytes: unsent_bytes,
+            is_buffer_full: false,
             segments_sent: self.sent.min(u32::MAX.into()) as u32,
             sent_bytes: self.sent_bytes,
             has_lost_segments: self.stream.has_lost(),
-        };
+            repairs: self.repairs,
+        }
+    }
+
+    pub fn limits(&mut self, framing: Framing, now: Nanos) -> (Limits, News) {
+        let tcp = self.tcp(framing, now);
         let paced = |window: u32, rate: Bps| {
             let payload =
                 rate.bytes_per_second() * u64::from(framing.mss) / u64::from(framing.frame_bytes());
             Limits { window, payload_bytes_per_second: payload.max(1) }
         };
         match &mut self.law {
-            Law::Udp(rate) => (paced(u32::MAX, *rate), false),
+            Law::Udp(rate) => (paced(u32::MAX, *rate), News::None),
             Law::Cubic(cubic) => {
                 let window = cubic.before_send(tcp.in_flight, tcp.smoothed_rtt, now);
-                (Limits { window, payload_bytes_per_second: Limits::UNPACED }, false)
-            }
-            Law::Sliced(sliced) if sliced.ignores_marks => {
-                let SourceRecord { law, backlog, .. } = &mut sliced.record;
-                law.before_send(sliced.grant.as_ref(), now);
-                let is_news = backlog.note(tcp.sendable_bytes.saturating_sub(tcp.mss), now);
-                (paced(u32::MAX, Bps(law.grant.terms.max_rate_bps)), is_news)
+                (Limits { window, payload_bytes_per_second: Limits::UNPACED }, News::None)
             }
             Law::Sliced(sliced) => {
                 let Sliced { record, grant, declared, sender, may_borrow, .. } = &mut **sliced;
-                let had_borrowed = sender.may_borrow();
-                let answer = sender.before_send(record, grant.as_ref(), declared, &tcp);
-                *may_borrow = had_borrowed || sender.may_borrow();
-                answer
+                let was_paced = record.progress.state == State::Paced;
+                let (limits, news) = sender.before_send(record, grant.as_ref(), declared, &tcp);
+                *may_borrow = !was_paced;
+                let cheating = paced(u32::MAX, Bps(record.law.grant.terms.max_rate_bps));
+                (if sliced.ignores_marks { cheating } else { limits }, news)
             }
         }
     }
 
-    /// Returns whether its agent should hear of it at once.
-    pub fn on_ack(&mut self, ack: &Ack, timing: Timing) -> bool {
-        let has_recovered = self.recovery.take_if(|it| ack.now >= it.ends_at).is_some();
-        let in_flight = self.in_flight();
+    /// An application that pauses or stops takes back what it had not sent. No real one can, so
+    /// the sender is shown that as by an empty ACK.
+    pub fn note_emptied(&mut self, framing: Framing, now: Nanos) -> News {
+        let (tcp, frame_bytes) = (self.tcp(framing, now), framing.frame_bytes());
+        let ack = Ack { segments: 0, marked: 0, frame_bytes, smoothed_rtt: tcp.smoothed_rtt, now };
+        let waited = self.sliced().filter(|sliced| sliced.record.backlog.waiting_bytes > 0);
+        waited.map_or(News::None, |it| {
+            it.sender.on_ack(&mut it.record, &ack, Timing::default(), &tcp)
+        })
+    }
+
+    /// `sent` is when the latest segment left that the ACK covers.
+    pub fn on_ack(&mut self, framing: Framing, ack: &Ack, timing: Timing, sent: Nanos) -> News {
+        let readable = self.stream.readable_bytes();
+        if self.losses.recovers_at_offset.take_if(|offset| readable >= *offset).is_some() {
+            self.enter(Congestion::None, &self.tcp(framing, ack.now));
+        }
+        let lost = self.losses.on_ack(sent, ack.now);
+        self.on_loss(framing, &lost, false, ack.now);
+        let tcp = self.tcp(framing, ack.now);
         match &mut self.law {
-            Law::Cubic(cubic) if self.recovery.is_none() => {
-                cubic.on_ack(ack, timing.round_trip, self.repairs);
-            }
+            Law::Cubic(cubic) => cubic.on_ack(ack, timing.round_trip, &tcp),
             Law::Sliced(sliced) => {
                 let Sliced { record, sender, ignores_marks, watch, promise, .. } = &mut **sliced;
-                record.sent_bytes = self.sent_bytes;
-                if has_recovered {
-                    sender.on_congestion(Some(&mut record.law), Congestion::None, ack.now);
+                record.sent_bytes = self.sent_bytes - self.lost_bytes;
+                if !*ignores_marks {
+                    let news = sender.on_ack(record, ack, timing, &tcp);
+                    return news.max(sender.check_promise(record, watch, promise, ack, timing));
                 }
-                sender.on_ack((!*ignores_marks).then_some(&mut record.law), ack, in_flight);
-                return sender.check_promise(record, watch, promise, ack, timing);
-            }
-            Law::Cubic(_) | Law::Udp(_) => {}
-        }
-        false
-    }
-
-    pub fn on_loss(&mut self, loss: Loss, now: Nanos) {
-        let repairs = self.repairs;
-        self.repairs += 1;
-        let (offset, is_timeout) = match loss {
-            Loss::Gap(segment) | Loss::Timeout(segment) => {
-                self.stream.lose(segment);
-                (self.lost, self.acked_at_loss) = (self.lost + 1, self.acked);
-                (segment.offset, matches!(loss, Loss::Timeout(_)) && self.in_flight() == 0)
-            }
-            Loss::Spurious => (u64::MAX, false),
-        };
-        let ends_at = now + self.smoothed_rtt;
-        match self.recovery.as_mut().filter(|it| now < it.ends_at) {
-            Some(recovery) if offset < recovery.sent_bytes => recovery.ends_at = ends_at,
-            Some(_) => {}
-            None => {
-                self.recovery = Some(Recovery { sent_bytes: self.stream.sent_bytes(), ends_at });
-                self.enter(Congestion::Loss, repairs, now);
-            }
-        }
-        if is_timeout {
-            self.enter(Congestion::Timeout, repairs, now);
-        }
-    }
-
-    fn enter(&mut self, state: Congestion, repairs: u32, now: Nanos) {
-        match &mut self.law {
-            Law::Cubic(cubic) if state == Congestion::Timeout => cubic.on_timeout(),
-            Law::Cubic(cubic) => cubic.on_loss(repairs, now),
-            Law::Sliced(sliced) => {
-                sliced.sender.on_congestion(Some(&mut sliced.record.law), state, now);
             }
             Law::Udp(_) => {}
         }
+        News::None
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::sim::packet::Span;
+    pub fn on_loss(&mut self, framing: Framing, segments: &[Span], is_timeout: bool, now: Nanos) {
+        for &segment in segments {
+            self.stream.lose(segment);
+            self.lost += 1;
+            self.lost_bytes += u64::from(framing.size(segment).bytes);
+        }
+        if !segments.is_empty() {
+            self.recover(framing, is_timeout, now);
+            self.repairs += segments.len() as u32;
+        }
+    }
 
-    #[test]
-    fn a_recovery_lasts_while_its_own_segments_are_lost_again() {
-        let window_after = |lost_offsets: [u64; 3]| {
-            let (node, path) = (NodeId::default(), Arc::<Path>::default());
-            let route = Route { from: node, to: node, path, start: Time(0.0), stop: Time(1.0) };
-            let mut connection =
-                Connection::new(0, Law::Cubic(Cubic::NEW), &route, Arc::default(), Nanos(0));
-            connection.stream.set_unsent(1_000);
-            connection.stream.send(1_000);
-            connection.sent = 10;
-            for (offset, now_us) in lost_offsets.into_iter().zip([0, 40, 80]) {
-                connection
-                    .on_loss(Loss::Gap(Span { offset, bytes: 100 }), Nanos::from_micros(now_us));
-            }
-            let Law::Cubic(cubic) = connection.law else { unreachable!() };
-            cubic.window as u32
-        };
-        assert_eq!(window_after([0, 0, 0]), 7);
-        assert_eq!(window_after([0, 1_000, 1_100]), 4);
+    /// The copy itself is left out.
+    pub fn resend_needlessly(&mut self, framing: Framing, now: Nanos) {
+        self.recover(framing, false, now);
+        self.repairs += 1;
+    }
+
+    fn recover(&mut self, framing: Framing, is_timeout: bool, now: Nanos) {
+        let tcp = &self.tcp(framing, now);
+        if self.losses.recovers_at_offset.is_none() {
+            self.losses.recovers_at_offset = Some(self.stream.sent_bytes());
+            self.enter(Congestion::Loss, tcp);
+        }
+        if is_timeout {
+            self.enter(Congestion::Timeout, tcp);
+        }
+    }
+
+    fn enter(&mut self, state: Congestion, tcp: &Tcp) {
+        match &mut self.law {
+            Law::Cubic(cubic) => cubic.enter(state, tcp),
+            Law::Sliced(sliced) => sliced.sender.on_congestion(Some(&sliced.record), state, tcp),
+            Law::Udp(_) => {}
+        }
     }
 }

@@ -6,13 +6,14 @@ use tcpslice_common::abi::{Carries, PolicyKey, PoolRecord};
 use tcpslice_common::crossing::Crossing;
 use tcpslice_common::flow::FlowKey;
 use tcpslice_common::marker::{Meter, Policy};
+use tcpslice_common::sender::News;
 use tcpslice_common::units::Nanos;
 
 use super::connection::Law;
 use super::events::{ControlEvent, Event};
 use super::world::World;
 use crate::controller::messages::{Features, HEARTBEAT, Hello, Report, Setup, Sighting, Update};
-use crate::controller::sampling::{MeterSampler, PoolSampler, SOURCE_PERIOD};
+use crate::controller::sampling::{MeterSampler, PoolSampler, SOURCE_PERIOD, Tracker};
 use crate::network::NodeId;
 use crate::parity::Trouble;
 
@@ -37,7 +38,7 @@ impl World<'_> {
             self.events.push(at.nanos(), Event::Control(ControlEvent::Death(node)));
         }
         for event in
-            [ControlEvent::SampleSources, ControlEvent::SampleMeters, ControlEvent::Heartbeat]
+            [ControlEvent::SamplePools, ControlEvent::SampleMeters, ControlEvent::Heartbeat]
         {
             self.events.push(self.now, Event::Control(event));
         }
@@ -69,9 +70,8 @@ impl World<'_> {
                 self.apply(node, *update);
                 return self.post(node, Report { sightings, ..Report::default() });
             }
-            ControlEvent::Watch(index) => return self.report_source(index),
-            ControlEvent::SampleSources => {
-                self.control.open.clone().into_iter().for_each(|index| self.report_source(index));
+            ControlEvent::Look(index) => return self.look_if_due(index),
+            ControlEvent::SamplePools => {
                 self.report_pools();
                 SOURCE_PERIOD
             }
@@ -178,27 +178,47 @@ impl World<'_> {
         Some(())
     }
 
-    pub(super) fn report_source(&mut self, index: usize) {
+    /// An agent reads the events that can wait once in each period.
+    pub(super) fn tell_agent(&mut self, index: usize, news: News) {
+        let Some(sliced) = self.connections[index].sliced().filter(|_| news != News::None) else {
+            return;
+        };
+        sliced.has_event = true;
+        let at = if news == News::Urgent { self.now } else { Tracker::next_period(self.now) };
+        self.plan_look(index, at);
+    }
+
+    fn plan_look(&mut self, index: usize, at: Nanos) {
+        if let Some(sliced) = self.connections[index].sliced()
+            && sliced.look_at.is_none_or(|planned| at < planned)
+        {
+            sliced.look_at = Some(at);
+            self.events.push(at, Event::Control(ControlEvent::Look(index)));
+        }
+    }
+
+    fn look_if_due(&mut self, index: usize) {
         let (connection, now) = (&mut self.connections[index], self.now);
         let (host, is_open) = (connection.host, !connection.is_closed);
-        let Some(sliced) = connection.sliced().filter(|_| is_open) else { return };
-        let source = sliced.sampler.look(index as u64, &sliced.record, now);
-        let watch = sliced.watch_sampler.look(
-            index as u64,
-            &sliced.record,
-            || Some(sliced.watch),
-            true,
-            now,
-        );
-        if let Some(at) = sliced.sampler.watch_at()
-            && sliced.watched_at.is_none_or(|set| set <= now)
-        {
-            sliced.watched_at = Some(at);
-            self.events.push(at, Event::Control(ControlEvent::Watch(index)));
+        let Some(sliced) = connection.sliced().filter(|it| is_open && it.look_at == Some(now))
+        else {
+            return;
+        };
+        sliced.look_at = None;
+        let (is_event, due_at) =
+            (std::mem::take(&mut sliced.has_event), Tracker::due_at(&sliced.record, now));
+        if sliced.tracker.is_none() && due_at > now {
+            return self.plan_look(index, due_at);
         }
-        if source.is_some() || watch.is_some() {
-            let (sources, watches) = (Vec::from_iter(source), Vec::from_iter(watch));
-            self.post(host, Report { sources, watches, ..Report::default() });
+        let (mut record, watch, mut report) = (sliced.record, sliced.watch, Report::default());
+        // A source takes its grant in only when it next sends.
+        record.law.grant = sliced.grant.unwrap_or(record.law.grant);
+        let tracker = sliced.tracker.get_or_insert_with(|| Tracker::new(&record, now));
+        let next =
+            tracker.look((index as u64, &record), || Some(watch), is_event, &mut report, now);
+        next.into_iter().for_each(|at| self.plan_look(index, at));
+        if report != Report::default() {
+            self.post(host, report);
         }
     }
 

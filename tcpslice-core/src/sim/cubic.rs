@@ -3,6 +3,7 @@
 //! It shares no code with the sender's window on purpose. A fault there would else slow both sides
 //! of every comparison alike.
 
+use tcpslice_common::sender::{Congestion, Tcp};
 use tcpslice_common::source::Ack;
 use tcpslice_common::units::Nanos;
 
@@ -34,6 +35,8 @@ pub(super) struct Cubic {
     short_at: Nanos,
     sent_at: Nanos,
     most_in_flight: f64,
+    /// In a recovery the flight regrows only by slow start (RFC 6937).
+    recovery_window: Option<u32>,
 }
 
 impl Cubic {
@@ -46,6 +49,7 @@ impl Cubic {
         short_at: Nanos(0),
         sent_at: Nanos(0),
         most_in_flight: 0.0,
+        recovery_window: None,
     };
 
     pub fn before_send(&mut self, in_flight: u32, smoothed_rtt: Nanos, now: Nanos) -> u32 {
@@ -57,7 +61,7 @@ impl Cubic {
             self.most_in_flight = 0.0;
         }
         self.sent_at = now;
-        self.window as u32
+        (self.window as u32).min(self.recovery_window.unwrap_or(u32::MAX))
     }
 
     /// Call it after each send.
@@ -65,8 +69,13 @@ impl Cubic {
         self.most_in_flight = self.most_in_flight.max(in_flight.into());
     }
 
-    /// For an ACK outside a recovery.
-    pub fn on_ack(&mut self, ack: &Ack, round_trip: Nanos, repairs: u32) {
+    /// `tcp` is as it stands after the ACK.
+    pub fn on_ack(&mut self, ack: &Ack, round_trip: Nanos, tcp: &Tcp) {
+        if let Some(window) = &mut self.recovery_window {
+            *window = (*window).max(tcp.in_flight + ack.segments + 1);
+            return;
+        }
+        let repairs = tcp.repairs;
         if let Some((_, threshold)) = self.undo.take_if(|(spurious_at, _)| repairs <= *spurious_at)
         {
             let before = self.epoch.map_or(0.0, |(_, before)| before);
@@ -95,14 +104,15 @@ impl Cubic {
         self.window = (self.window + per_segment * f64::from(ack.segments)).min(LARGEST);
     }
 
-    /// `repairs` leaves this loss out.
-    pub fn on_loss(&mut self, repairs: u32, now: Nanos) {
-        (self.epoch, self.undo) = (Some((now, self.window)), Some((repairs, self.threshold)));
-        self.window = (self.window * BETA).max(2.0);
-        self.threshold = self.window;
-    }
-
-    pub fn on_timeout(&mut self) {
-        self.window = 1.0;
+    pub fn enter(&mut self, state: Congestion, tcp: &Tcp) {
+        self.recovery_window = (state == Congestion::Loss).then_some(tcp.in_flight + 1);
+        if state == Congestion::Loss {
+            self.epoch = Some((tcp.now, self.window));
+            self.undo = Some((tcp.repairs, self.threshold));
+            self.window = (self.window * BETA).max(2.0);
+            self.threshold = self.window;
+        } else if state == Congestion::Timeout {
+            self.window = 1.0;
+        }
     }
 }

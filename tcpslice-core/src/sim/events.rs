@@ -5,7 +5,7 @@ use std::collections::BinaryHeap;
 
 use tcpslice_common::units::Nanos;
 
-use super::packet::{Packet, Span};
+use super::packet::Packet;
 use crate::controller::messages::{Report, Update};
 use crate::network::{LinkId, NodeId};
 
@@ -13,23 +13,13 @@ pub(super) enum ControlEvent {
     Report(NodeId, Box<Report>),
     Update(NodeId, Box<Update>),
     Deadline,
-    SampleSources,
     /// By connection.
-    Watch(usize),
+    Look(usize),
+    SamplePools,
     SampleMeters,
     Heartbeat,
     /// The agent of a node, or else the controller.
     Death(Option<NodeId>),
-}
-
-/// What a sender takes for a loss.
-#[derive(Clone, Copy)]
-pub(super) enum Loss {
-    /// Later ACKs show the gap.
-    Gap(Span),
-    Timeout(Span),
-    /// The segment was only overtaken.
-    Spurious,
 }
 
 pub(super) enum Event {
@@ -40,7 +30,9 @@ pub(super) enum Event {
     Reset(usize),
     Send(usize),
     AckTimer(usize),
-    LossNoticed(usize, Loss),
+    LossTimer(usize),
+    /// The sender takes a segment that is only late for lost.
+    Overtaken(usize),
     /// The receiver says that it got a segment twice.
     DuplicateReported(usize),
     Arrive(Packet),

@@ -11,6 +11,7 @@ mod control_plane;
 mod cubic;
 mod events;
 mod links;
+mod loss;
 mod packet;
 mod port;
 mod stream;
@@ -63,7 +64,7 @@ pub fn run(
 
 /// The mean time from the `write` of a reply to the arrival of its last byte.
 #[doc(hidden)]
-pub fn time_replies(draw: &Draw, contender: Contender, seed: u64) -> Result<Time, String> {
+pub fn time_replies(draw: &Draw, contender: Contender) -> Result<Time, String> {
     let file = format!(
         "{}[[flows]]\nname = 'reply'\nslice = 'app'\nfrom = 'server'\nto = 'client'\n\
          count = {}\nmessage = '{}B'\nreconnect = {}\n",
@@ -74,7 +75,7 @@ pub fn time_replies(draw: &Draw, contender: Contender, seed: u64) -> Result<Time
     );
     let network = prepared(&Network::parse(&file).map_err(|error| error.to_string())?)?;
     let timeline = Timeline::new(&network, Some(LONGEST_DRAW))?;
-    let mut world = World::new(&network, &timeline, seed)?;
+    let mut world = World::new(&network, &timeline, draw.run.into())?;
     (world.workload.clients, world.trouble) = (Some(Clients::new(draw, contender)), draw.trouble);
     world.play(|_| {});
     Ok(world.workload.clients.map_or(Time::INFINITE, |clients| clients.mean_time()))
@@ -138,7 +139,10 @@ impl<'a> World<'a> {
             }
             Event::Send(connection) => self.wake(connection),
             Event::AckTimer(connection) => self.on_ack_timer(connection),
-            Event::LossNoticed(connection, loss) => self.on_loss(connection, loss),
+            Event::LossTimer(connection) => self.on_loss_timer(connection),
+            Event::Overtaken(connection) => {
+                self.connections[connection].resend_needlessly(self.framing, self.now)
+            }
             Event::DuplicateReported(connection) => self.connections[connection].repairs -= 1,
             Event::Arrive(packet) => self.arrive(packet),
             Event::Transmitted(link) => {

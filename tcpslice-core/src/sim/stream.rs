@@ -45,6 +45,10 @@ impl Stream {
         self.has_lost() || self.unsent_bytes() > 0
     }
 
+    pub fn readable_bytes(&self) -> u64 {
+        self.readable
+    }
+
     pub fn is_read(&self) -> bool {
         self.readable == self.written
     }

@@ -1,5 +1,5 @@
-//! TCP, as far as the laws depend on it. An ACK counts the segments that have arrived; a sender
-//! learns of each drop one round trip later, and sends that segment again.
+//! TCP, as far as the laws depend on it. An ACK counts the segments that have arrived, and a
+//! sender sends each one again that it finds lost.
 
 use rand::Rng;
 use tcpslice_common::packet::Ecn;
@@ -8,16 +8,16 @@ use tcpslice_common::source::{Ack, GrantMode, UNPACED_SEGMENTS};
 use tcpslice_common::units::{BILLION, Nanos};
 
 use super::connection::Law;
-use super::events::{Event, Loss};
+use super::events::Event;
 use super::links::Fate;
+use super::loss::RETRANSMISSION;
 use super::packet::{Carries, Owed, Packet, Span};
 use super::world::World;
 use crate::parity::Trouble;
 use crate::results::Delivery;
 
-/// Linux's shortest delayed ACK and retransmission timers.
+/// Linux's shortest delayed ACK.
 const DELAYED_ACK: Nanos = Nanos::from_millis(40);
-const RETRANSMISSION: Nanos = Nanos::from_millis(200);
 const SUPER_PACKET_BYTES: u32 = 65_536;
 
 impl World<'_> {
@@ -48,11 +48,9 @@ impl World<'_> {
         }
         let connection = &mut self.connections[index];
         if connection.stream.has_more() && now >= connection.next_send {
-            let (limits, is_news) = connection.limits(self.framing, now);
+            let (limits, news) = connection.limits(self.framing, now);
             while self.send_one(index, limits) {}
-            if is_news {
-                self.report_source(index);
-            }
+            self.tell_agent(index, news);
         }
         self.await_next_send(index);
     }
@@ -67,10 +65,9 @@ impl World<'_> {
             }
             return;
         }
-        // An application that pauses or stops takes back what it had not sent.
-        if let Some(sliced) = connection.sliced() {
-            sliced.record.backlog.note(0, now);
-        }
+        let news = connection.note_emptied(self.framing, now);
+        self.tell_agent(index, news);
+        let connection = &self.connections[index];
         if let Some(at) = written_at {
             self.wake_at(index, at);
         } else if now >= connection.stop && connection.is_settled() {
@@ -177,7 +174,7 @@ impl World<'_> {
         let connection = &self.connections[index];
         let (round_trip, is_overtaken) = (connection.smoothed_rtt, connection.stream.has_more());
         if is_overtaken && round_trip < late {
-            self.events.push(self.now + round_trip, Event::LossNoticed(index, Loss::Spurious));
+            self.events.push(self.now + round_trip, Event::Overtaken(index));
             self.events.push(self.now + late + round_trip, Event::DuplicateReported(index));
         }
     }
@@ -287,9 +284,10 @@ impl World<'_> {
         connection.acked += u64::from(segments);
         let (marked, frame_bytes) = (if ece { segments } else { 0 }, self.framing.frame_bytes());
         let timing = Timing { round_trip: Nanos(round_trip), peer_clock_ms };
-        if connection.on_ack(&Ack { segments, marked, frame_bytes, smoothed_rtt, now }, timing) {
-            self.report_source(packet.connection);
-        }
+        let ack = Ack { segments, marked, frame_bytes, smoothed_rtt, now };
+        let news = connection.on_ack(self.framing, &ack, timing, packet.sent);
+        self.set_loss_timer(packet.connection);
+        self.tell_agent(packet.connection, news);
         self.send(packet.connection);
     }
 
@@ -305,20 +303,38 @@ impl World<'_> {
                 if connection.is_udp() {
                     return;
                 }
-                // With no ACK since the last loss, only the timer will show this one.
-                let (noticed, loss) = if connection.acked == connection.acked_at_loss {
-                    (RETRANSMISSION + connection.smoothed_rtt, Loss::Timeout(packet.payload))
-                } else {
-                    (connection.smoothed_rtt, Loss::Gap(packet.payload))
-                };
-                self.events.push(self.now + noticed, Event::LossNoticed(packet.connection, loss));
+                connection.losses.note_drop(packet.sent, packet.payload);
+                self.set_loss_timer(packet.connection);
             }
         }
     }
 
-    pub(super) fn on_loss(&mut self, index: usize, loss: Loss) {
-        self.connections[index].on_loss(loss, self.now);
-        self.send(index);
+    fn set_loss_timer(&mut self, index: usize) {
+        let connection = &mut self.connections[index];
+        if let Some(at) =
+            connection.losses.deadline(connection.smoothed_rtt, connection.in_flight())
+            && connection.losses.timer_at.is_none_or(|set| at < set)
+        {
+            connection.losses.timer_at = Some(at);
+            self.events.push(at.max(self.now), Event::LossTimer(index));
+        }
+    }
+
+    pub(super) fn on_loss_timer(&mut self, index: usize) {
+        let (connection, now) = (&mut self.connections[index], self.now);
+        let in_flight = connection.in_flight();
+        connection.losses.timer_at.take_if(|at| *at <= now);
+        if connection
+            .losses
+            .deadline(connection.smoothed_rtt, in_flight)
+            .is_some_and(|at| at <= now)
+        {
+            let is_timeout = !connection.losses.has_probe(in_flight);
+            let lost = connection.losses.on_deadline(is_timeout);
+            connection.on_loss(self.framing, &lost, is_timeout, now);
+            self.send(index);
+        }
+        self.set_loss_timer(index);
     }
 
     pub(super) fn abandon(&mut self, index: usize) {

@@ -7,7 +7,7 @@ use rand::Rng;
 use tcpslice_common::abi::SourceRecord;
 use tcpslice_common::flow::FlowKey;
 use tcpslice_common::messages::Declared;
-use tcpslice_common::sender::Sender;
+use tcpslice_common::sender::{News, Sender};
 use tcpslice_common::units::{Bps, Nanos};
 
 use super::application::Application;
@@ -15,7 +15,6 @@ use super::connection::{Connection, Law, Sliced};
 use super::cubic::Cubic;
 use super::events::Event;
 use super::world::{Workload, World, Writer};
-use crate::controller::sampling::{SourceSampler, WatchSampler};
 use crate::network::{BackgroundKind, ListedFlow, Network, NodeId, PathFinder, Protocol};
 use crate::parity::Contender;
 use crate::results::Conduct;
@@ -170,7 +169,7 @@ impl World<'_> {
         self.workload.unfinished += 1;
         self.pass_handshake(index);
         self.send(index);
-        self.report_source(index);
+        self.tell_agent(index, News::CanWait);
         Some(index)
     }
 
@@ -192,12 +191,12 @@ impl World<'_> {
         Some(Law::Sliced(Box::new(Sliced {
             promise: self.network.promise(&self.network.slices[flow.slice]),
             watch: Default::default(),
-            watch_sampler: WatchSampler::new(&record, self.now),
             record,
             grant: None,
             declared: declared.unwrap_or(Declared::NONE),
-            sampler: SourceSampler::new(&record, self.now),
-            watched_at: None,
+            tracker: None,
+            look_at: None,
+            has_event: false,
             may_borrow: false,
             sender: Sender::default(),
             conduct: Conduct::of(self.network, flow),

@@ -443,7 +443,9 @@ impl Fleet {
             let flow = status.flows.iter().find(|flow| flow.source == name)?;
             let slice = network.slices.iter().find(|slice| slice.name == flow.slice)?;
             let is_pooled = flow.state == "pooled";
-            (is_pooled || flow.state == "guaranteed").then_some(())?;
+            // What its grant covers is promised, even while it borrows the rest.
+            let is_guest = flow.state == "borrowing" && flow.price.is_some();
+            (is_pooled || is_guest || flow.state == "guaranteed").then_some(())?;
             // Nothing is promised of a path that the controller is yet to hear of.
             flow.path
                 .iter()

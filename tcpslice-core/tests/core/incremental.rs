@@ -72,13 +72,14 @@ slices.x = {{ match = {{ ports = 1 }}, delay = '5ms', min_rate = '1mbit', max_ra
 }
 
 #[test]
-fn a_newcomer_is_guaranteed_before_the_plan_and_borrows_until_that_gives_it_its_share() {
+fn a_newcomer_is_admitted_before_the_plan_and_borrows_until_that_gives_it_its_share() {
     let mut fleet = crowded("", 24);
     let id = fleet.open("a", "b", 1, Rate::INFINITE);
-    assert!(fleet.run_until(|fleet| fleet.state(id) == "guaranteed") <= 5);
+    assert!(fleet.run_until(|fleet| fleet.state(id) == "borrowing") <= 5);
     let grant = |fleet: &Fleet| fleet.sources[&id].grant.map(|it| (it.mode, it.rate_bps)).unwrap();
     assert_eq!(grant(&fleet), (GrantMode::Borrowing, 1_000_000));
     fleet.run_until(|fleet| grant(fleet).0 == GrantMode::Told);
+    assert_eq!(fleet.state(id), "guaranteed");
     assert!(grant(&fleet).1 > 3_500_000 && fleet.violation.is_none());
 }
 

@@ -9,13 +9,14 @@ use aya_obj::generated::{bpf_attach_type, bpf_map_type};
 use rustc_hash::{FxHashMap, FxHashSet};
 use tcpslice_common::abi::{ANY_NETNS, Borrowing, Overflows, SourceRecord};
 use tcpslice_common::source::{Grant, GrantMode, MAX_SENDS_IN_FLIGHT};
-use tcpslice_common::units::Nanos;
+use tcpslice_common::units::{Bps, Nanos};
 use tcpslice_core::controller::messages::{Report, Setup, SourceReport};
-use tcpslice_core::controller::sampling::{SOURCE_PERIOD, SourceSampler, WatchSampler};
+use tcpslice_core::controller::sampling::Tracker;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 use super::host_programs::{HostPrograms, SharedLog, set_rules};
+use super::schedule::Schedule;
 use crate::bpf::map::{from_bytes, ring_buffer};
 use crate::bpf::pins::{Directory, Pins};
 use crate::bpf::sys;
@@ -30,13 +31,11 @@ pub const CONTAINERS: &str = "containers";
 pub const WINDOW_DIVISOR: &str = "ipv4/tcp_tso_win_divisor";
 pub const OLD_WINDOW_DIVISOR: &str = "tcp_tso_win_divisor";
 
-/// A new connection gets this long to show its demand, so that one change of rates serves and not
-/// two. One that has closed by then is never reported.
-const FIRST_WRITE: Nanos = Nanos::from_millis(2);
-
 const RING_BYTES: u32 = 1 << 20;
-/// Reading the whole shared table costs about as much as this many single look-ups.
-const MOST_LOOKUPS: usize = 512;
+/// Reading the whole shared table costs about as much as this many single look-ups, and one more
+/// for every so many of its entries.
+const LOOKUPS_FOR_TABLE: usize = 512;
+const ENTRIES_FOR_LOOKUP: usize = 3;
 
 pub struct Options {
     pub netns: u64,
@@ -46,8 +45,7 @@ pub struct Options {
 }
 
 struct Tracked {
-    sampler: SourceSampler,
-    watch_sampler: WatchSampler,
+    tracker: Tracker,
     /// A source takes its grant in only when it next sends.
     grant: Grant,
     may_borrow: bool,
@@ -62,9 +60,9 @@ pub struct Host {
     /// Those without an answer.
     waiting: FxHashSet<u64>,
     slices_with_messages: FxHashSet<u32>,
-    /// Looks that cannot wait for the next sample: at a silent newcomer, or at a backlog.
-    look_at: FxHashMap<u64, Nanos>,
-    sample_at: Nanos,
+    looks: Schedule,
+    /// When to read the events that do not wake the agent.
+    poll_at: Nanos,
     lost_events: u64,
     must_scan: bool,
 }
@@ -103,8 +101,8 @@ impl Host {
             sources: FxHashMap::default(),
             waiting: FxHashSet::default(),
             slices_with_messages: FxHashSet::default(),
-            look_at: FxHashMap::default(),
-            sample_at: Nanos(0),
+            looks: Schedule::default(),
+            poll_at: Nanos(0),
             lost_events: 0,
             must_scan: true,
         })
@@ -166,12 +164,8 @@ impl Host {
         counts.iter().map(|count| count.sources).sum()
     }
 
-    pub fn deadline(&self) -> Option<Nanos> {
-        self.look_at
-            .values()
-            .copied()
-            .chain((!self.sources.is_empty()).then_some(self.sample_at))
-            .min()
+    pub fn deadline(&self) -> Nanos {
+        self.looks.next().map_or(self.poll_at, |at| at.min(self.poll_at))
     }
 
     pub async fn news(&mut self) {
@@ -185,47 +179,47 @@ impl Host {
     pub fn all_sources(&mut self, now: Nanos) -> Vec<SourceReport> {
         self.must_scan = true;
         self.collect(&mut Report::default(), now);
-        self.sources.values_mut().for_each(|source| source.watch_sampler.forget_report());
-        let current = |source: &Tracked| {
-            let granted = tcpslice_common::units::Bps(source.grant.rate_bps).into();
-            Some(SourceReport { mode: source.grant.mode, granted, ..source.sampler.latest()? })
-        };
-        self.sources.values().filter_map(current).collect()
+        let mut reports = Vec::new();
+        for (&id, source) in &mut self.sources {
+            let (mode, granted) = (source.grant.mode, Bps(source.grant.rate_bps).into());
+            reports.extend(source.tracker.take_latest().map(|it| SourceReport {
+                mode,
+                granted,
+                ..it
+            }));
+            self.looks.set(id, Some(now));
+        }
+        reports
     }
 
     pub fn collect(&mut self, report: &mut Report, now: Nanos) {
-        let mut ids: Vec<u64> = Vec::new();
+        let mut events: FxHashSet<u64> = FxHashSet::default();
         while let Some(event) = self.ring.get_mut().next() {
-            ids.extend(from_bytes::<u64>(&event));
+            events.extend(from_bytes::<u64>(&event));
         }
-        let events: FxHashSet<u64> = ids.iter().copied().collect();
-        ids.extend(self.look_at.iter().filter(|(_, until)| **until <= now).map(|(id, _)| *id));
-        let is_due = now >= self.sample_at;
-        if is_due {
-            self.sample_at = now + SOURCE_PERIOD;
-        }
-        if std::mem::take(&mut self.must_scan) || (is_due && self.sources.len() > MOST_LOOKUPS) {
-            let mut unseen: FxHashSet<u64> = self.sources.keys().copied().collect();
+        self.poll_at = Tracker::next_period(now);
+        let mut ids = events.clone();
+        ids.extend(self.looks.take_due(now));
+        let must_scan = std::mem::take(&mut self.must_scan);
+        if must_scan || ids.len() > LOOKUPS_FOR_TABLE + self.sources.len() / ENTRIES_FOR_LOOKUP {
+            ids.extend(self.sources.keys().take(if must_scan { usize::MAX } else { 0 }));
             for (id, record) in self.programs.sources.entries().unwrap_or_default() {
-                unseen.remove(&id);
-                self.look(id, &record, false, report, now);
+                if ids.remove(&id) || must_scan {
+                    self.look(id, record, must_scan || events.contains(&id), report, now);
+                }
             }
-            ids.extend(unseen);
-        } else if is_due {
-            ids.extend(self.sources.keys());
         }
         for id in ids {
             match self.programs.sources.get(&id) {
-                Some(record) => self.look(id, &record, events.contains(&id), report, now),
+                Some(record) => self.look(id, record, events.contains(&id), report, now),
                 None => {
-                    self.look_at.remove(&id);
+                    self.looks.set(id, None);
+                    self.waiting.remove(&id);
                     report.closed.extend(self.sources.remove(&id).map(|_| id));
                 }
             }
         }
         if !report.closed.is_empty() {
-            report.sources.retain(|source| self.sources.contains_key(&source.id));
-            self.waiting.retain(|id| self.sources.contains_key(id));
             // A grant can be written just after the kernel has cleared up.
             let _ = self.programs.grants.remove_all(&report.closed);
         }
@@ -234,7 +228,7 @@ impl Host {
     fn look(
         &mut self,
         id: u64,
-        record: &SourceRecord,
+        mut record: SourceRecord,
         is_event: bool,
         report: &mut Report,
         now: Nanos,
@@ -242,31 +236,22 @@ impl Host {
         if record.announced == 0 || !self.owners.contains(&record.netns) {
             return;
         }
-        let mut record = *record;
         if !self.sources.contains_key(&id) {
-            let is_silent =
-                matches!(record.law.grant.mode, GrantMode::Starting | GrantMode::Pooled)
-                    && record.backlog.waiting_bytes == 0;
-            if is_silent && now < *self.look_at.entry(id).or_insert(now + FIRST_WRITE) {
-                return;
+            let due_at = Tracker::due_at(&record, now);
+            if due_at > now {
+                return self.looks.set(id, Some(due_at));
             }
             record.law.grant = self.programs.grants.get(&id).unwrap_or(record.law.grant);
             self.waiting.extend(self.awaits_answer(&record.law.grant).then_some(id));
         }
         let source = self.sources.entry(id).or_insert_with(|| Tracked {
-            sampler: SourceSampler::new(&record, now),
-            watch_sampler: WatchSampler::new(&record, now),
+            tracker: Tracker::new(&record, now),
             grant: record.law.grant,
             may_borrow: record.borrowing != Borrowing::NEVER,
         });
         record.law.grant = source.grant;
-        report.sources.extend(source.sampler.look(id, &record, now));
-        let read = || self.programs.watch(id);
-        report.watches.extend(source.watch_sampler.look(id, &record, read, is_event, now));
-        _ = match source.sampler.watch_at() {
-            Some(at) => self.look_at.insert(id, at),
-            None => self.look_at.remove(&id),
-        };
+        let read_watch = || self.programs.watch(id);
+        self.looks.set(id, source.tracker.look((id, &record), read_watch, is_event, report, now));
     }
 }
 

@@ -10,6 +10,7 @@ pub mod marker;
 mod node;
 mod pools;
 mod ports;
+mod schedule;
 mod sightings;
 
 use std::path::PathBuf;

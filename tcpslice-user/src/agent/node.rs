@@ -161,7 +161,7 @@ impl Node {
     /// When `collect` next has work, unless there is news before.
     pub fn deadline(&self) -> Nanos {
         let samples = [
-            self.host.as_ref().and_then(Host::deadline),
+            self.host.as_ref().map(Host::deadline),
             self.marker.as_ref().and_then(Marker::deadline),
             self.marker.as_ref().and_then(|marker| marker.pools.deadline()),
             self.ports.deadline(),

@@ -2,12 +2,14 @@
 //! here, so that no later arithmetic can overflow.
 
 use anyhow::{Context, Error, Result, ensure};
+use rustc_hash::FxHashSet;
 use tcpslice_common::abi::{Carries, PolicyKey};
 use tcpslice_common::crossing::{PortId, Stray};
 use tcpslice_common::flow::{Address, FlowKey};
 use tcpslice_common::marker::{Allowance, Marking, Policy, Role, TokenBucket};
 use tcpslice_common::messages::Declared;
 use tcpslice_common::overhead::Overhead;
+use tcpslice_common::progress::Limit;
 use tcpslice_common::promise::Promise;
 use tcpslice_common::rules::{MAX_RULES, Prefix, Rule};
 use tcpslice_common::source::{Fault, Grant, GrantMode, Tolerance};
@@ -33,6 +35,8 @@ const MODES: [GrantMode; 5] = [
 ];
 const FAULTS: [Fault; 4] = [Fault::None, Fault::NoEcn, Fault::NoMarks, Fault::ExcessMarks];
 const VERDICTS: [Verdict; 4] = [Verdict::Kept, Verdict::Far, Verdict::Late, Verdict::HeldBack];
+const LIMITS: [Limit; 6] =
+    [Limit::Application, Limit::Receiver, Limit::Window, Limit::Loss, Limit::Queue, Limit::Rate];
 const ROLES: [Role; 4] = [Role::BestEffort, Role::Police, Role::Follow, Role::Acks];
 
 /// A peer of format 1 refuses a number that it does not know. So each variant that borrows goes as
@@ -205,6 +209,10 @@ fn watch_out(watch: WatchReport) -> proto::Watch {
         evidence: Some(reading(watch.evidence)),
         is_paced: watch.is_paced,
         is_held_by_loss: watch.is_held_by_loss,
+        is_under_min_rate: watch.is_under_min_rate,
+        is_idle: watch.is_idle,
+        largest_frame_bytes: watch.largest_frame.map(Data::bytes),
+        limit: watch.limit as i32,
     }
 }
 
@@ -220,6 +228,11 @@ fn watch_in(watch: proto::Watch) -> Result<WatchReport> {
         evidence: reading(watch.evidence.unwrap_or_default()),
         is_paced: watch.is_paced,
         is_held_by_loss: watch.is_held_by_loss,
+        is_under_min_rate: watch.is_under_min_rate,
+        is_idle: watch.is_idle,
+        largest_frame: watch.largest_frame_bytes.map(|bytes| Data::from_bytes(narrow(bytes))),
+        // It only explains, so one that a later agent adds is no reason to drop that agent.
+        limit: variant(&LIMITS, watch.limit).unwrap_or_default(),
     })
 }
 
@@ -465,13 +478,18 @@ fn setup_in(setup: proto::Setup) -> Result<Setup> {
             total: total.is_some().then(|| bucket_in(total)),
         }
     };
+    let slices: Vec<SliceSetup> = setup.slices.into_iter().map(slice).collect();
+    let capped = slices.iter().filter(|it| it.total.is_some_and(|total| total.depth_bytes > 0));
+    let capped: FxHashSet<u32> = capped.map(|it| it.slice_id).collect();
     let promise = |proto::Promise { slice_id, delay_ns }| {
-        (slice_id, Promise { delay_ns: delay_ns.min(LONGEST_TIME.0), overhead: charged, unused: 0 })
+        let (delay_ns, has_total) =
+            (delay_ns.min(LONGEST_TIME.0), capped.contains(&slice_id).into());
+        (slice_id, Promise { delay_ns, overhead: charged, has_total })
     };
     Ok(Setup {
         charged,
         promises: setup.promises.into_iter().map(promise).collect(),
-        slices: setup.slices.into_iter().map(slice).collect(),
+        slices,
         is_host: setup.is_host,
         rules: all(setup.rules, rule)?,
         udp_rules: all(setup.udp_rules, rule)?,

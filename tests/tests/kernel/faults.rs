@@ -140,7 +140,7 @@ fn lab_with_maps_replaced(network: &str, usable_mbit: f64) -> (Lab, Transfer) {
     }
     for daemon in ["agent-r0", "agent-a"] {
         assert!(
-            lab.log(daemon).contains("are of format 0, not 2; replacing them"),
+            lab.log(daemon).contains("are of format 0, not 3; replacing them"),
             "{}",
             lab.log(daemon)
         );

@@ -55,7 +55,10 @@ fn idle_connections_hold_no_room_in_a_slice_with_messages_and_are_named_in_one_w
             assert!(reason.contains("`messages`"), "{reason}");
             continue;
         }
-        assert!(number(&lab.await_state(&transfer, "guaranteed")["rate_bps"]) > 1e6);
+        // The pool keeps a third of the link from its grant, so it is faster without that.
+        let has_grant =
+            |flow: &Value| flow["state"] == "borrowing" && number(&flow["rate_bps"]) > 1e6;
+        eventually(|| lab.flow(&transfer), has_grant);
         let pooled = |status: &Value| {
             list(&status["flows"]).iter().filter(|flow| flow["state"] == "pooled").count()
         };

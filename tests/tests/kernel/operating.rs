@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use aya::util::KernelVersion;
 use nix::sys::signal::Signal;
 use tcpslice_common::abi::PolicyKey;
+use tcpslice_core::controller::status::{STATES, is_at_risk};
 use tcpslice_tests::command::{Run, list, metric, shell, signal};
 use tcpslice_tests::lab::{AGENT_METRICS, CONTROLLER_METRICS, Lab, NETWORK};
 use tcpslice_tests::{PATIENCE, eventually, pause};
@@ -108,6 +109,9 @@ fn unemulated_metrics_and_alerts_pass_promtool_and_are_documented() {
     let served: Vec<&str> =
         pages.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()).collect();
     assert_eq!(names(alerts).find(|name| !served.contains(name)), None);
+    let excepted = alerts.split('"').find(|text| text.starts_with("guaranteed|")).unwrap();
+    let is_alerted = |state: &&str| !excepted.split('|').any(|it| it == *state);
+    assert_eq!(STATES.into_iter().filter(is_alerted).find(|state| !is_at_risk(state)), None);
     let documented: Vec<&str> = names(include_str!("../../../docs/metrics.md")).collect();
     assert_eq!(served.iter().find(|name| !documented.contains(name)), None);
 }

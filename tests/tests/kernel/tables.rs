@@ -48,7 +48,8 @@ fn unemulated_ten_thousand_short_connections_leave_maps_and_memory_as_they_were(
     let churn = |batches: usize| {
         for _ in 0..batches {
             let _open = open(&lab, &listener, 200);
-            tcpslice_tests::pause(0.03);
+            // An agent reports a quiet connection once it is 300 ms old.
+            tcpslice_tests::pause(0.35);
         }
         eventually(entries, |entries| *entries == [0; 5]);
     };

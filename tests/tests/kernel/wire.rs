@@ -69,7 +69,8 @@ fn each_direction_is_shaped_to_its_rate_and_acks_get_their_part_of_the_slow_one(
         assert!(lab.exec(node, &format!("tc qdisc show dev {interface} root")).ok().contains(rate));
     }
     let _iperf = Iperf::serve(&lab, "s", 5201).call(&lab, "a", "-c s --bidir");
-    // iperf3's idle ends keep 1 Mbit/s each: one on the fast link, and two on the slow one.
+    // iperf3's idle end keeps 1 Mbit/s of the fast link, and two share a sixteenth of the slow one.
+    // Every second segment draws an ACK, and so does each mark, of which there are at most 7 Mbit/s.
     lab.await_priority(18.4, &[("r1", "to-r0")]);
-    lab.await_priority(7.76 - 2.0 - 19.4 * 90.0 / 1518.0, &[]);
+    lab.await_priority(7.76 * 15.0 / 16.0 - (19.4 / 2.0 + 7.0) * 90.0 / 1518.0, &[]);
 }

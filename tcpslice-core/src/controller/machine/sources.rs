@@ -35,8 +35,17 @@ impl Controller {
         if before.is_none() {
             self.greet(id, source);
         }
+        let has_ended = source.demand.is_finite()
+            && before.is_some_and(|before| !before.demand.is_finite())
+            && self.network().control.mode == network::ControlMode::Twin;
+        self.roll(|rollout, scene, _| {
+            let connection = scene.connections.get(id)?;
+            if has_ended {
+                rollout.ledger.end_transfer(scene, connection);
+            }
+            rollout.ledger.follow_sender(scene, connection)
+        });
         let connection = self.connections.get(id)?;
-        self.rollout.ledger.note_pacing(connection, self.now);
         let belongs_in_pool = self.survey().belongs_in_pool(connection);
         // That would be with its old demand.
         let may_be_admitted = self.is_being_planned(&connection.path);
@@ -83,8 +92,11 @@ impl Controller {
     }
 
     pub(super) fn learn_watch(&mut self, host: NodeId, watch: WatchReport) -> Option<()> {
-        let id = self.connections.learn_watch(host, watch)?;
+        let (id, is_news) = self.connections.learn_watch(host, watch)?;
         let connection = self.connections.get(id)?;
+        if is_news && self.survey().needs_other_room(connection) == Some(true) {
+            self.needs.mark(Place::along(&connection.path), Need::Rates);
+        }
         let delay = self.survey().measured_delay(connection)?;
         self.delays.observe(&self.file.network.slices[connection.slice?].name, delay);
         Some(())

@@ -275,6 +275,8 @@ fn set_bound(scene: &Scene<'_>, ledger: &mut Ledger, (draft, doubt): (&Draft, &D
     if let Some(policer) = ledger.entries.get_mut(&id).and_then(Entries::policer_mut) {
         let holds = scene.connections.get(id).is_some_and(|it| doubt.spares(&it.path.rated));
         policer.bound = (holds && !policer.is_outrun).then_some(bound);
+        policer.constraint =
+            draft.plan.as_ref().and_then(|it| Some(it.constraints[it.index_of(id.key())?]));
     }
 }
 

@@ -221,8 +221,9 @@ fn move_of(
         planned if is_twin || booking.path.rated.is_empty() => planned,
         planned => entries.rate().min(planned).max(booking.min_rate),
     };
+    // A transfer that has begun since the plan was made cannot be paced in less than a frame.
     let borrows = is_twin
-        && connection.demand().is_finite()
+        && (connection.demand().is_finite() || booking.burst < network.control.max_packet)
         && connection.can_be_lent_to(network, scene.agents);
     // A sender that is not paced has no late timer to forgive, and would use it all.
     let tolerance = if borrows { Data::ZERO } else { plan.tolerances[index] };

@@ -6,6 +6,7 @@ use tcpslice_common::marker::{self, Policy, Role};
 use tcpslice_common::source::{self, Grant, Tolerance};
 use tcpslice_common::units::{Bps, Price, Share};
 
+use crate::allocate::Constraint;
 use crate::calculus::Envelope;
 use crate::controller::agents::Agents;
 use crate::controller::connections::Connection;
@@ -65,8 +66,10 @@ pub struct Policer {
     pub room: Envelope,
     /// Its delay under all that is installed. `None` where no analysis has shown one.
     pub bound: Option<Time>,
-    /// It is to be paced, and routers lend until its last free packets have passed.
-    pub is_handing_over: bool,
+    /// Its sender has not taken the grant for its transfer, or its last free packets are under way.
+    pub sender_borrows: bool,
+    /// What has kept the latest plan from giving it more.
+    pub constraint: Option<Constraint>,
     /// Its host is faster, as after a restart that has cut it to the file.
     pub is_outrun: bool,
     /// Under `reactive`: the highest rate that its price has lately asked for.
@@ -78,6 +81,10 @@ pub struct Policer {
 }
 
 impl Policer {
+    pub fn lends(&self) -> bool {
+        self.sender_borrows || self.allotment.borrows
+    }
+
     /// Sets the policy, and the shares with which the path marks the price of `allotment`. Each
     /// hop gets its `weights` part of the price, or an equal part if there are none.
     pub fn set(
@@ -170,10 +177,7 @@ impl Entries {
                 Some(Policy { slice_id: *slice_id, ..Policy::default() })
             }
             Routers::Policing(policer) => Some(Policy {
-                role: Role::for_data(
-                    hop == 0,
-                    policer.is_handing_over || policer.allotment.borrows,
-                ),
+                role: Role::for_data(hop == 0, policer.lends()),
                 share_ppb: policer.shares.get(hop).map_or(0, |share| share.0),
                 ..policer.policy
             }),
@@ -231,7 +235,8 @@ pub fn grant_of(
 ) -> Grant {
     let control = &network.control;
     let (mut terms, Envelope { burst, rate }) = (slice.terms(), allotment.bucket);
-    terms.burst_bytes = terms.burst_bytes.min(burst.bytes());
+    let fastest = if control.mode == ControlMode::Twin { rate } else { slice.max_rate };
+    terms.burst_bytes = slice.wanted_burst(fastest, &connection.path).min(burst).bytes();
     let (mode, rate) = match control.mode {
         _ if allotment.borrows => (source::GrantMode::Borrowing, rate),
         _ if !connection.is_marked(network) => (source::GrantMode::Unmarked, rate),

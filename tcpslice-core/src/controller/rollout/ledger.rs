@@ -17,7 +17,7 @@ use crate::controller::connections::{Connection, Connections};
 use crate::controller::effort::Effort;
 use crate::controller::file::File;
 use crate::controller::ids::ConnectionId;
-use crate::network::{LinkId, NodeId, Path, Slice};
+use crate::network::{LinkId, NodeId, Path, SHORTEST_FRAME, Slice};
 use crate::units::{Data, Rate, Time};
 
 /// After a host has begun to pace, its last free packets get this long to reach the routers.
@@ -160,11 +160,12 @@ impl Ledger {
         let lends = found.iter().any(|(_, policy)| policy.role.lends());
         let borrows = connection.source.map_or(lends, |_| entries.host_borrows(connection));
         let control = &network.control;
-        let allowed = Envelope { burst: slice.burst + control.tolerance, rate: slice.max_rate };
+        let burst = slice.wanted_burst(slice.max_rate, &connection.path) + control.tolerance;
+        let allowed = Envelope { burst, rate: slice.max_rate };
         let told =
             Envelope { burst: slice.burst, rate: entries.granted().unwrap_or(slice.min_rate) };
         let held = found.iter().map(|(_, policy)| Envelope {
-            burst: Data::from_bytes(policy.bucket.depth_bytes).max(control.max_packet),
+            burst: Data::from_bytes(policy.bucket.depth_bytes).max(SHORTEST_FRAME),
             rate: Bps(policy.bucket.rate_bps).into(),
         });
         let held = held.reduce(Envelope::greatest).unwrap_or(told.least(allowed));
@@ -196,7 +197,7 @@ impl Ledger {
         }
         let mut policer = Policer {
             room,
-            is_handing_over: lends && !borrows,
+            sender_borrows: lends && !borrows,
             is_outrun: told.rate > room.rate,
             ..Policer::default()
         };
@@ -204,7 +205,7 @@ impl Ledger {
         found.iter().for_each(|&(hop, policy)| policer.shares[hop] = Share(policy.share_ppb));
         book(&mut self.links, &connection.path, [Envelope::default(), room], Time::ZERO, scene.now);
         self.entries.entry(connection.id).or_default().routers = Routers::Policing(policer);
-        self.note_pacing(connection, scene.now);
+        self.follow_sender(scene, connection);
         true
     }
 
@@ -355,13 +356,30 @@ impl Ledger {
         Some(())
     }
 
-    /// Call it on each report of its host.
-    pub fn note_pacing(&mut self, connection: &Connection, now: Nanos) {
-        if self.entries(connection.id).policer().is_some_and(|policer| policer.is_handing_over)
-            && connection.source.is_some_and(|source| !source.mode.borrows())
+    /// Routers lend to a sender for as long as it is not paced. Call it on each report of its host.
+    pub fn follow_sender(&mut self, scene: &mut Scene<'_>, connection: &Connection) -> Option<()> {
+        let (network, entries) = (&scene.file.network, self.entries.get_mut(&connection.id)?);
+        let (source, policer) = (connection.source?, entries.policer_mut()?);
+        if !source.mode.borrows() {
+            let at = scene.now + HANDOVER + (connection.path.latency * 2.0).nanos();
+            self.handovers.extend(policer.sender_borrows.then_some((at, connection.id)));
+        } else if !policer.lends() && connection.can_be_lent_to(network, scene.agents) {
+            policer.sender_borrows = true;
+            publish(scene.agents, entries.for_data(network, connection));
+        }
+        Some(())
+    }
+
+    /// Its transfer has ended. The next one must get a grant that is new to it, even at the same
+    /// rate, or it could not tell that from one which nobody has planned for it.
+    pub fn end_transfer(&mut self, scene: &mut Scene<'_>, connection: &Connection) {
+        use source::GrantMode::{Borrowing, Told, Unmarked};
+        if let Some(entries) = self.entries.get_mut(&connection.id)
+            && let Host::Told(grant @ Grant { mode: Told | Unmarked, .. }) = entries.host
+            && connection.source.is_some_and(|source| source.mode.borrows())
+            && connection.can_be_lent_to(&scene.file.network, scene.agents)
         {
-            let at = now + HANDOVER + (connection.path.latency * 2.0).nanos();
-            self.handovers.push((at, connection.id));
+            entries.tell_host(scene.agents, connection, Grant { mode: Borrowing, ..grant });
         }
     }
 
@@ -380,7 +398,8 @@ impl Ledger {
             if let Some((connection, entries)) =
                 scene.connections.get(id).zip(self.entries.get_mut(&id))
                 && !entries.host_borrows(connection)
-                && entries.policer_mut().is_some_and(|it| std::mem::take(&mut it.is_handing_over))
+                && connection.source.is_some_and(|source| !source.mode.borrows())
+                && entries.policer_mut().is_some_and(|it| std::mem::take(&mut it.sender_borrows))
             {
                 publish(agents, entries.for_data(&scene.file.network, connection));
             }

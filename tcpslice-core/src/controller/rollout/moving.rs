@@ -85,7 +85,7 @@ impl<'a> Moving<'a> {
             let is_forgiven = least.burst - burst >= burst * (1.0 - least.rate / paced.rate);
             let longest = if is_forgiven { LONGEST_INTERVAL } else { LONGEST_UNFORGIVEN_INTERVAL };
             let interval = (paced.burst / paced.rate).min(longest);
-            if !borrows {
+            if !borrows && entries.policer().is_some_and(|policer| !policer.sender_borrows) {
                 tally.pause = tally.pause.max(interval + connection.path.latency);
             }
         }
@@ -124,12 +124,16 @@ impl<'a> Moving<'a> {
         let Self { connection, slice, entries, links, step } = self;
         let (network, target) = (&scene.file.network, step.target);
         let is_new = connection.state != State::Admitted;
-        let hands_over = entries.host_borrows(connection) && !target.borrows;
+        let is_free = connection.source.is_some_and(|source| source.mode.borrows());
+        let hands_over = !target.borrows
+            && (entries.host_borrows(connection)
+                || is_free && connection.can_be_lent_to(network, scene.agents));
         if entries.policer().is_none() {
             entries.routers = Routers::Policing(Policer::default());
         }
         let Some(policer) = entries.policer_mut() else { return };
         (policer.is_outrun, policer.bound) = (false, is_bound.then_some(step.bound));
+        policer.constraint = draft.plan.as_ref().map(|plan| plan.constraints[step.booking]);
         // Its host must not be raised before they confirm, whichever change told them.
         tally.told.extend(connection.routers(network));
         if policer.allotment == target && !is_new && !hands_over {
@@ -137,7 +141,7 @@ impl<'a> Moving<'a> {
         }
         let old = std::mem::replace(&mut policer.room, target.bucket);
         book(links, &connection.path, [old, target.bucket], Time::ZERO, scene.now);
-        policer.is_handing_over |= hands_over;
+        policer.sender_borrows |= hands_over;
         policer.set(network, (slice, connection), target, &draft.weights(&step));
         let acks = entries.for_acks(network, connection).filter(|_| is_new);
         publish(scene.agents, entries.for_data(network, connection).chain(acks));

@@ -1,11 +1,12 @@
 //! When an agent tells the controller what a sender has measured.
 
 use tcpslice_common::abi::SourceRecord;
+use tcpslice_common::progress::{Limit, State};
 use tcpslice_common::units::Nanos;
-use tcpslice_common::watch::Watch;
+use tcpslice_common::watch::{Verdict, Watch};
 
 use super::SOURCE_PERIOD;
-use crate::controller::messages::WatchReport;
+use crate::controller::messages::{SourceReport, WatchReport};
 use crate::units::{Data, Rate, Time};
 
 const PERIOD: Nanos = Nanos::from_millis(1_000);
@@ -18,12 +19,24 @@ const HELD_BELOW: f64 = 2.0 / 3.0;
 /// One loss is made up for in fewer.
 const HELD_SAMPLES: u32 = 12;
 
+/// A transfer is under its `min_rate` at this part of it, over at least this time and these frames.
+/// That forgives a short stall, and the whole frames that a slow one sends.
+const UNDER_MIN_RATE: f64 = 0.9;
+const LEAST_SPAN: Nanos = Nanos::from_millis(500);
+const LEAST_FRAMES: f64 = 16.0;
+
+/// A connection that has been silent for this long is idle.
+const IDLE_AFTER: Nanos = Nanos::from_millis(1_000);
+
 #[derive(Clone, Debug, Default)]
 pub struct WatchSampler {
     due_at: Nanos,
     sampled: (Nanos, u64),
     held_samples: u32,
     is_held_by_loss: bool,
+    /// The time and count from which a transfer's rate is being taken.
+    transfer_from: Option<(Nanos, u64)>,
+    is_under_min_rate: bool,
     reported: WatchReport,
 }
 
@@ -37,6 +50,25 @@ impl WatchSampler {
         (self.reported, self.due_at) = (WatchReport::default(), Nanos(0));
     }
 
+    /// It will have nothing to report until its connection sends again.
+    pub(super) fn is_settled(&self) -> bool {
+        let WatchReport { reading, verdict, is_idle, is_held_by_loss, .. } = self.reported;
+        is_idle && reading.is_none() && verdict == Verdict::Kept && !is_held_by_loss
+    }
+
+    /// [`Self::look`], for a source whose demand is known.
+    pub(super) fn look_at(
+        &mut self,
+        source: &SourceReport,
+        record: &SourceRecord,
+        read: impl FnOnce() -> Option<Watch>,
+        is_event: bool,
+        now: Nanos,
+    ) -> Option<WatchReport> {
+        self.weigh_rate(record, !source.demand.is_finite(), now);
+        self.look(source.id, record, read, is_event, now)
+    }
+
     /// Call it every [`SOURCE_PERIOD`], and on each of the source's events. It reads the watch only
     /// for an event, or once a second.
     pub fn look(
@@ -48,46 +80,70 @@ impl WatchSampler {
         now: Nanos,
     ) -> Option<WatchReport> {
         self.weigh_loss(record, now);
-        let is_due = now >= self.due_at;
-        let loss_is_news = self.is_held_by_loss != self.reported.is_held_by_loss;
-        if !(is_due || is_event || loss_is_news) {
+        let (is_due, progress) = (now >= self.due_at, &record.progress);
+        let is_shown = progress.state != State::Older;
+        let mut report = WatchReport {
+            is_held_by_loss: self.is_held_by_loss,
+            is_under_min_rate: self.is_under_min_rate,
+            is_idle: is_shown
+                && !progress.activity.has_backlog()
+                && progress.active_at.age(now) >= IDLE_AFTER,
+            largest_frame: is_shown.then(|| Data::from_bytes(progress.largest_frame_bytes)),
+            ..self.reported
+        };
+        let has_changed = report != self.reported;
+        if !(is_due || is_event || has_changed) {
             return None;
         }
         if is_due {
             self.due_at = now + PERIOD;
         }
         let watch = read().unwrap_or_default();
-        let report = WatchReport {
-            id,
-            reading: watch.reading(now),
-            verdict: watch.verdict_at(now),
-            evidence: watch.evidence,
-            is_paced: record.law.is_priced(),
-            is_held_by_loss: self.is_held_by_loss,
-        };
+        (report.id, report.is_paced, report.limit) = (id, record.is_paced(), progress.limit);
+        (report.reading, report.verdict, report.evidence) =
+            (watch.reading(now), watch.verdict_at(now), watch.evidence);
         let has_reading = is_due && report.reading.or(self.reported.reading).is_some();
-        (has_reading || loss_is_news || report.verdict != self.reported.verdict).then(|| {
+        (has_reading || has_changed || report.verdict != self.reported.verdict).then(|| {
             self.reported = report;
             report
         })
     }
 
     fn weigh_loss(&mut self, record: &SourceRecord, now: Nanos) {
-        let (elapsed, law) = (now.since(self.sampled.0), &record.law);
+        let elapsed = now.since(self.sampled.0);
         if elapsed.0 < SOURCE_PERIOD.0 / 2 {
             return;
         }
         let sent = Data::from_bytes(record.sent_bytes.saturating_sub(self.sampled.1));
         self.sampled = (now, record.sent_bytes);
-        let is_held = law.is_priced()
-            && law.is_cut_by_loss()
+        let is_held = record.law.is_priced()
+            && record.progress.limit == Limit::Loss
             && record.backlog.waiting_bytes > 0
-            && sent / Time::from(elapsed) < Rate(law.rate_bps as f64) * HELD_BELOW;
+            && sent / Time::from(elapsed) < Rate(record.law.rate_bps as f64) * HELD_BELOW;
         self.held_samples = match is_held {
             true => (self.held_samples + 1).min(2 * HELD_SAMPLES),
-            false => self.held_samples.saturating_sub(1),
+            false if record.law.is_priced() => self.held_samples.saturating_sub(1),
+            false => 0,
         };
         self.is_held_by_loss =
             self.held_samples >= if self.is_held_by_loss { 1 } else { HELD_SAMPLES };
+    }
+
+    fn weigh_rate(&mut self, record: &SourceRecord, is_busy: bool, now: Nanos) {
+        if !is_busy {
+            (self.transfer_from, self.is_under_min_rate) = (None, false);
+            return;
+        }
+        let (since, sent_before) = *self.transfer_from.get_or_insert((now, record.sent_bytes));
+        let owed = Rate(record.law.grant.terms.min_rate_bps as f64) * Time::from(now.since(since));
+        let frame = Data::from_bytes(match record.progress.state {
+            State::Older => record.law.grant.terms.burst_bytes,
+            _ => record.progress.largest_frame_bytes.into(),
+        });
+        if now.since(since) >= LEAST_SPAN && owed >= frame * LEAST_FRAMES {
+            let sent = Data::from_bytes(record.sent_bytes.saturating_sub(sent_before));
+            self.is_under_min_rate = sent < owed * UNDER_MIN_RATE;
+            self.transfer_from = Some((now, record.sent_bytes));
+        }
     }
 }

@@ -6,11 +6,12 @@
 
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
-use tcpslice_common::abi::SourceRecord;
+use tcpslice_common::abi::{Borrowing, SourceRecord};
 use tcpslice_common::echo::Echo;
 use tcpslice_common::messages::Declared;
-use tcpslice_common::sender::{Congestion, Limits, ReadTcp, Sender, Tcp, Timing};
-use tcpslice_common::source::{Ack, Source};
+use tcpslice_common::progress::State;
+use tcpslice_common::sender::{Congestion, Limits, News, ReadTcp, Sender, Tcp, Timing};
+use tcpslice_common::source::Ack;
 use tcpslice_common::units::Nanos;
 use tcpslice_ebpf::rules;
 
@@ -37,8 +38,6 @@ struct Connection {
     received_up_to: u32,
     /// Of the ACK that is being taken in, or 0.
     round_trip_us: u32,
-    /// The low bits of TCP's count at the latest ACK.
-    lost: u16,
     over_ipv6: u8,
     /// The selector starts the algorithm before the SYN, when ECN is not yet agreed.
     awaits_handshake: u8,
@@ -52,8 +51,8 @@ impl Connection {
     }
 
     #[inline(always)]
-    fn law(&self) -> Option<&'static mut Source> {
-        registry::record(self.source_id).map(|record| &mut record.law)
+    fn tcp(&self, socket: Socket) -> Sending {
+        Sending { socket, header_bytes: self.header_bytes(socket) }
     }
 }
 
@@ -73,10 +72,13 @@ impl ReadTcp for Sending {
             mss: socket.mss(),
             header_bytes,
             in_flight: socket.in_flight(),
+            unsent_bytes: socket.unsent_bytes(),
             sendable_bytes: socket.sendable_bytes(),
+            is_buffer_full: socket.is_buffer_full(),
             segments_sent: socket.segments_sent(),
             sent_bytes: socket.sent_bytes(header_bytes),
             has_lost_segments: socket.has_lost_segments(),
+            repairs: socket.repairs(),
         }
     }
 }
@@ -129,7 +131,9 @@ fn open_source(socket: Socket, connection: &mut Connection) -> Option<()> {
 fn announce(record: &mut SourceRecord, id: u64, now: Nanos) {
     record.announced = 1;
     record.law.await_grant(now);
-    registry::notify(record.netns, id);
+    // One that may borrow can do without an answer, and most have closed before they need one.
+    let news = if record.borrowing == Borrowing::NEVER { News::Urgent } else { News::CanWait };
+    registry::notify(record.netns, id, news);
 }
 
 #[classifier]
@@ -157,26 +161,27 @@ pub fn ts_min_tso_segs(context: TcContext) -> i32 {
 fn limits(socket: Socket, connection: &mut Connection) -> Limits {
     let id = connection.source_id;
     let Some(record) = registry::record(id) else { return connection.sender.plain_limits() };
-    let tcp = Sending { socket, header_bytes: connection.header_bytes(socket) };
-    let is_first = record.announced == 0;
-    if is_first {
-        record.law.await_grant(socket.now());
-    }
-    let (grant, declared) = (registry::grant(id), declared(record));
-    let (limits, is_news) = connection.sender.before_send(record, grant, &declared, &tcp);
-    if is_first && socket.sendable_bytes() > 0 {
+    if record.announced == 0 {
+        // TCP asks before a lone FIN too.
+        if socket.unsent_bytes() <= 1 && socket.is_closing() {
+            return connection.sender.plain_limits();
+        }
         announce(record, id, socket.now());
-    } else if is_news {
-        registry::notify(record.netns, id);
+    }
+    let (grant, declared, tcp) = (registry::grant(id), declared(record), connection.tcp(socket));
+    let (limits, news) = connection.sender.before_send(record, grant, &declared, &tcp);
+    registry::notify(record.netns, id, news);
+    // Linux answers each CWR with an ACK of its own, and nearly all of a calm connection's packets
+    // are marked. Only a receiver with the classic echo needs CWR, and only for a paced sender.
+    if record.progress.state == State::Free {
+        socket.withhold_cwr();
     }
     limits
 }
 
-/// A paced sender has no use for it, and is spared the look-up.
 #[inline(always)]
 fn declared(record: &SourceRecord) -> Declared {
-    let (owner, slice_id) = (record.netns, record.law.grant.terms.slice_id);
-    let found = if record.law.is_priced() { None } else { registry::declared(owner, slice_id) };
+    let found = registry::declared(record.netns, record.law.grant.terms.slice_id);
     found.copied().unwrap_or(Declared::NONE)
 }
 
@@ -209,45 +214,46 @@ pub fn ts_cong_control(context: TcContext) -> i32 {
     (connection.delivered, connection.delivered_marked) = (delivered, delivered_marked);
 
     let Some(record) = record else {
-        connection.sender.on_ack(None, &ack, socket.in_flight());
+        connection.sender.on_plain_ack(ack.segments, &connection.tcp(socket).read());
         return 0;
     };
-    record.sent_bytes = socket.sent_bytes(connection.header_bytes(socket) + tunnel_bytes);
-    let lost = socket.lost() as u16;
-    if core::mem::replace(&mut connection.lost, lost) != lost {
-        connection.sender.on_further_loss(&mut record.law, ack.smoothed_rtt, ack.now);
+    let header_bytes = connection.header_bytes(socket) + tunnel_bytes;
+    record.sent_bytes =
+        socket.sent_bytes(header_bytes).saturating_sub(socket.resent_bytes(header_bytes));
+    let timing = Timing {
+        round_trip: Nanos::from_micros(connection.round_trip_us.into()),
+        peer_clock_ms: socket.peer_clock_ms(),
+    };
+    let (id, tcp) = (connection.source_id, connection.tcp(socket));
+    connection.round_trip_us = 0;
+    let news = connection.sender.on_ack(record, &ack, timing, &tcp);
+    if record.announced != 0 {
+        registry::notify(record.netns, id, news);
     }
-    connection.sender.on_ack(Some(&mut record.law), &ack, socket.in_flight());
-    check_promise(socket, connection, record, &ack);
+    check_promise(connection, record, &ack, timing);
     0
 }
 
 #[inline(always)]
 fn check_promise(
-    socket: Socket,
     connection: &mut Connection,
-    record: &SourceRecord,
+    record: &mut SourceRecord,
     ack: &Ack,
+    timing: Timing,
 ) -> Option<()> {
-    let round_trip_us =
-        Some(core::mem::take(&mut connection.round_trip_us)).filter(|it| *it > 0)?;
-    let (id, promise) = (connection.source_id, registry::promise(record)?);
-    let timing = Timing {
-        round_trip: Nanos::from_micros(round_trip_us.into()),
-        peer_clock_ms: socket.peer_clock_ms(),
-    };
-    if connection.sender.check_promise(record, registry::watch(id)?, promise, ack, timing) {
-        registry::notify(record.netns, id);
-    }
+    let promise = registry::promise(record).filter(|_| timing.round_trip > Nanos(0))?;
+    let id = connection.source_id;
+    let news = connection.sender.check_promise(record, registry::watch(id)?, promise, ack, timing);
+    registry::notify(record.netns, id, news);
     Some(())
 }
 
 #[classifier]
 pub fn ts_sndbuf_expand(context: TcContext) -> i32 {
     let socket = Socket::new(&context);
-    let record = registry::record(socket.private::<Connection>().source_id);
-    record.map_or(PLAIN_BUFFERED_WINDOWS, |record| {
-        Sender::buffered_windows(&record.law, &declared(record), socket.in_flight(), socket.mss())
+    let connection: &mut Connection = socket.private();
+    registry::record(connection.source_id).map_or(PLAIN_BUFFERED_WINDOWS, |record| {
+        Sender::buffered_windows(record, &declared(record), &connection.tcp(socket).read())
     }) as i32
 }
 
@@ -267,16 +273,15 @@ pub fn ts_set_state(context: TcContext) -> i32 {
         STATE_LOSS => Congestion::Timeout,
         _ => Congestion::None,
     };
-    let law = connection.law();
-    connection.sender.on_congestion(law, state, socket.now());
+    let (record, tcp) = (registry::record(connection.source_id), connection.tcp(socket));
+    connection.sender.on_congestion(record.as_deref(), state, &tcp.read());
     0
 }
 
 #[classifier]
 pub fn ts_undo_cwnd(context: TcContext) -> i32 {
     let connection: &mut Connection = Socket::new(&context).private();
-    let law = connection.law();
-    connection.sender.undo_loss(law);
+    connection.sender.undo_loss();
     connection.sender.plain_limits().window as i32
 }
 

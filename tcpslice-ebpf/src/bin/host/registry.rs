@@ -1,12 +1,13 @@
 //! The maps through which connections and their agent talk.
 
-use aya_ebpf::bindings::BPF_NOEXIST;
+use aya_ebpf::bindings::{BPF_NOEXIST, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
 use aya_ebpf::btf_maps::{Array, HashMap, HashOfMaps, RingBuf};
 use aya_ebpf::helpers::{bpf_get_smp_processor_id, bpf_ktime_get_ns, bpf_map_update_elem};
 use aya_ebpf::macros::btf_map;
 use tcpslice_common::abi::{ANY_NETNS, MAX_SOURCES, Overflows, SliceKey, SourceRecord};
 use tcpslice_common::messages::Declared;
 use tcpslice_common::promise::Promise;
+use tcpslice_common::sender::News;
 use tcpslice_common::source::Grant;
 use tcpslice_common::watch::Watch;
 use tcpslice_ebpf::rules::Rules;
@@ -39,7 +40,7 @@ static GRANTS: HashMap<u64, Grant, MAX_SOURCES, NO_PREALLOC> = HashMap::new();
 #[btf_map(name = "ts_overflows")]
 static OVERFLOWS: HashMap<u64, Overflows, MAX_OWNERS, NO_PREALLOC> = HashMap::new();
 
-/// Each owner's ring of the ids of sources that have opened or closed.
+/// Each owner's ring of the ids of sources that have news.
 #[btf_map(name = "ts_events")]
 static EVENTS: HashOfMaps<u64, RingBuf<u64, 4096>, MAX_OWNERS> = HashOfMaps::new();
 
@@ -119,9 +120,14 @@ pub fn declared(owner: u64, slice_id: u32) -> Option<&'static Declared> {
 }
 
 #[inline(always)]
-pub fn notify(owner: u64, id: u64) {
+pub fn notify(owner: u64, id: u64, news: News) {
+    let flags = match news {
+        News::None => return,
+        News::CanWait => BPF_RB_NO_WAKEUP,
+        News::Urgent => BPF_RB_FORCE_WAKEUP,
+    };
     // SAFETY: RCU keeps the ring alive until the program ends.
-    if unsafe { EVENTS.get(&owner) }.is_some_and(|ring| ring.output(id, 0).is_err()) {
+    if unsafe { EVENTS.get(&owner) }.is_some_and(|ring| ring.output(id, flags.into()).is_err()) {
         count_overflow(owner, |overflows| overflows.events += 1);
         fault!(EventLost, "an agent does not read its events; it will find new connections late");
     }
@@ -134,8 +140,9 @@ pub fn remove(id: u64) {
     let _ = SOURCES.remove(id);
     let _ = WATCHES.remove(id);
     // Fails for a source that was never answered.
-    let _ = GRANTS.remove(id);
+    let had_answer = GRANTS.remove(id).is_ok();
     if announced {
-        notify(owner, id);
+        // Others may be waiting for its room.
+        notify(owner, id, if had_answer { News::Urgent } else { News::CanWait });
     }
 }

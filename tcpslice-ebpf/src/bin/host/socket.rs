@@ -16,10 +16,13 @@ use tcpslice_common::units::Nanos;
 static OFFSETS: Offsets = Offsets::UNKNOWN;
 
 pub const AF_INET6: u16 = 10;
+const TCP_ESTABLISHED: u8 = 1;
 const TCP_SYN_SENT: u8 = 2;
 const TCP_SYN_RECV: u8 = 3;
+const TCP_CLOSE_WAIT: u8 = 8;
 const PACING_NEEDED: u32 = 1;
 const ECN_CLASSIC: u8 = 1;
+const ECN_SEND_CWR: u8 = 1 << 1;
 const ECN_SEND_ECE: u8 = 1 << 2;
 const ECN_ACCURATE: u8 = 1 << 4;
 const ACK_TIMER: u8 = 1 << 1;
@@ -151,6 +154,11 @@ impl Socket {
         get!(self, state: u8) == TCP_SYN_RECV
     }
 
+    /// The application has shut down its side, so TCP counts a FIN among the unsent bytes.
+    pub fn is_closing(self) -> bool {
+        !matches!(get!(self, state: u8), TCP_ESTABLISHED | TCP_SYN_RECV | TCP_CLOSE_WAIT)
+    }
+
     pub fn is_connecting(self) -> bool {
         get!(self, state: u8) == TCP_SYN_SENT
     }
@@ -187,9 +195,9 @@ impl Socket {
         (get!(self, delivered: u32), get!(self, delivered_ce: u32))
     }
 
-    /// A running count of segments, retransmitted ones included.
-    pub fn lost(self) -> u32 {
-        get!(self, lost: u32)
+    /// A running count of the segments that were sent again, less those reported as duplicates.
+    pub fn repairs(self) -> u32 {
+        get!(self, total_retrans: u32).wrapping_sub(get!(self, dsack_dups: u32))
     }
 
     pub fn segments_sent(self) -> u32 {
@@ -201,6 +209,12 @@ impl Socket {
         get!(self, bytes_sent: u64) + u64::from(self.segments_sent()) * u64::from(header_bytes)
     }
 
+    /// The part of [`Self::sent_bytes`] that was sent again.
+    pub fn resent_bytes(self, header_bytes: u32) -> u64 {
+        let headers = u64::from(get!(self, total_retrans: u32)) * u64::from(header_bytes);
+        get!(self, bytes_retrans: u64) + headers
+    }
+
     pub fn in_flight(self) -> u32 {
         let left = get!(self, sacked_out: u32).wrapping_add(get!(self, lost_out: u32));
         get!(self, packets_out: u32).wrapping_sub(left).wrapping_add(get!(self, retrans_out: u32))
@@ -210,12 +224,21 @@ impl Socket {
         get!(self, lost_out: u32) > get!(self, retrans_out: u32)
     }
 
+    /// Linux wakes a writer once a third of the buffer is free, and the writer may be slow to run.
+    pub fn is_buffer_full(self) -> bool {
+        get!(self, queued: u32) > get!(self, send_buffer: u32) / 2
+    }
+
+    pub fn unsent_bytes(self) -> u32 {
+        get!(self, write_seq: u32).wrapping_sub(get!(self, snd_nxt: u32))
+    }
+
     /// Bytes that the application has written and the receiver has room for.
     pub fn sendable_bytes(self) -> u32 {
         let next = get!(self, snd_nxt: u32);
         let room =
             get!(self, snd_wnd: u32).saturating_sub(next.wrapping_sub(get!(self, snd_una: u32)));
-        get!(self, write_seq: u32).wrapping_sub(next).min(room)
+        self.unsent_bytes().min(room)
     }
 
     pub fn set_window(self, segments: u32) {
@@ -249,6 +272,10 @@ impl Socket {
     pub fn set_ece(self, ece: bool) {
         let others = get!(self, ecn_flags: u8) & !ECN_SEND_ECE;
         set!(self, ecn_flags: u8 = if ece { others | ECN_SEND_ECE } else { others });
+    }
+
+    pub fn withhold_cwr(self) {
+        set!(self, ecn_flags: u8 = get!(self, ecn_flags: u8) & !ECN_SEND_CWR);
     }
 
     pub fn received_up_to(self) -> u32 {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use tcpslice_core::controller::Preview;
-use tcpslice_core::controller::status::{ESTIMATED, LIKELY, Status, is_at_risk};
+use tcpslice_core::controller::status::{BORROWING, ESTIMATED, LIKELY, Status, is_at_risk};
 use tcpslice_core::units::Data;
 
 use super::*;
@@ -71,6 +71,7 @@ pub fn live_tables(status: &Status) -> [(&'static str, Table); 6] {
             decimals(flow.price, 4),
             decimals(flow.mark_share, 3),
             links(&flow.path) + if flow.leaves_file { " *" } else { "" },
+            flow.limited_by.as_deref().unwrap_or("-"),
         ]
     });
     let rated = status.links.iter().map(|link| {
@@ -136,6 +137,7 @@ pub fn live_tables(status: &Status) -> [(&'static str, Table); 6] {
                     ">price",
                     ">marks",
                     "path",
+                    "limited by",
                 ],
                 flows,
             ),
@@ -192,6 +194,9 @@ pub fn headline(status: &Status) -> String {
         }
         true if status.flows.iter().any(|flow| flow.state == LIKELY) => {
             "OK, but some delays are likely, not guaranteed"
+        }
+        true if status.flows.iter().any(|flow| flow.state == BORROWING) => {
+            "OK, but some transfers borrow, and their delays are not guaranteed"
         }
         true => "OK",
         false if status.recovering => "STARTING: waiting for the agents",

@@ -1,4 +1,4 @@
-//! From sending freely to being paced.
+//! The state Draining: how a sender gets out of the borrowed queue.
 //!
 //! Routers keep a connection's packets behind one that it has borrowed, until that has left. They
 //! can only calculate when, and err late. A sender that went straight on would therefore never
@@ -10,7 +10,8 @@
 use crate::units::Nanos;
 
 const LEAST_GAP: Nanos = Nanos::from_micros(500);
-const LONGEST_WAIT: Nanos = Nanos::from_millis(500);
+/// Twice a usual buffer. A longer round trip more likely shows an outage than a queue.
+const LONGEST_WAIT: Nanos = Nanos::from_millis(100);
 /// On a longer round trip, to await a probe's ACK costs more than it can save.
 const NEAR: Nanos = Nanos::from_millis(5);
 
@@ -33,8 +34,8 @@ pub struct Flight {
 
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Handover {
-    /// Of the latest send that may have been borrowed; 0 once that is over.
+pub struct Drain {
+    /// Of the latest send that may have been borrowed; 0 after the last probe.
     sent_at_ns: u64,
     /// From then to the latest ACK.
     acked_after_us: u32,
@@ -42,8 +43,9 @@ pub struct Handover {
     wait_ns: u32,
 }
 
-impl Handover {
-    pub fn send_freely(&mut self, now: Nanos) {
+impl Drain {
+    /// A packet that may be borrowed is leaving.
+    pub fn begin(&mut self, now: Nanos) {
         *self = Self { sent_at_ns: now.0.max(1), acked_after_us: 0, wait_ns: 0 };
     }
 
@@ -52,32 +54,26 @@ impl Handover {
             (now.since(Nanos(self.sent_at_ns)).0 / 1_000).min(u32::MAX.into()) as u32;
     }
 
-    pub fn is_over(&self) -> bool {
-        self.sent_at_ns == 0
-    }
-
     /// Ask before each send.
     #[inline(always)]
     pub fn next(&mut self, flight: &Flight) -> Next {
         let Flight { now, segments, least_rtt, .. } = *flight;
-        if self.is_over() {
+        if self.sent_at_ns == 0 {
             return Next::Pace;
         }
-        if segments > 1 {
+        let wait_in = |round_trip: Nanos| round_trip.since(least_rtt).min(LONGEST_WAIT).0;
+        let (is_far, usual_wait) = (least_rtt > NEAR, wait_in(flight.smoothed_rtt));
+        if segments > 1 && !(is_far && usual_wait < least_rtt.0) {
             return Next::Wait;
         }
-        let wait_in = |round_trip: Nanos| round_trip.since(least_rtt).min(LONGEST_WAIT).0;
         let round_trip = Nanos::from_micros(self.acked_after_us.into());
         let (waited, acked_at) = (wait_in(round_trip), Nanos(self.sent_at_ns) + round_trip);
         if segments == 0 && now.since(acked_at).0 > (LEAST_GAP.0 + waited) / 4 {
-            self.sent_at_ns = 0;
             return Next::Pace;
         }
-        if least_rtt > NEAR {
+        if is_far {
             self.sent_at_ns = 0;
-            return Next::Probe(
-                LEAST_GAP + Nanos(waited.max(wait_in(flight.smoothed_rtt)) * 3 / 2),
-            );
+            return Next::Probe(LEAST_GAP + Nanos(waited.max(usual_wait) * 3 / 2));
         }
         let is_measured = self.wait_ns != 0 && self.acked_after_us != 0;
         let wait_ns = if is_measured { waited as u32 } else { self.wait_ns };

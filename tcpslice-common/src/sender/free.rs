@@ -1,0 +1,90 @@
+//! The limits of a sender that is not paced: its window, and its slice's `max_rate`.
+
+use super::{Limits, Pace, ReadTcp, Sender, Tcp};
+use crate::abi::SourceRecord;
+use crate::messages::Declared;
+use crate::progress::{Limit, State};
+use crate::source::GrantMode;
+use crate::terms::Terms;
+use crate::units::{Bps, Nanos};
+use crate::window::MAX_WINDOW;
+
+/// Linux's shortest delayed ACK. Messages that have arrived stay in flight for so long.
+const DELAYED_ACK: Nanos = Nanos::from_millis(40);
+
+impl Sender {
+    #[inline(always)]
+    pub(super) fn send_freely(
+        &mut self,
+        record: &mut SourceRecord,
+        declared: &Declared,
+        tcp: &impl ReadTcp,
+    ) -> Limits {
+        let window = self.free_window(record, declared, &tcp.read());
+        let pace = self.within_max_rate(window, &record.law.grant.terms, declared, &tcp.read());
+        let limits = self.limits(pace, record, &tcp.read());
+        let tcp = &tcp.read();
+        self.drain.begin(tcp.now);
+        let by_window = if self.window.is_cut() { Limit::Loss } else { Limit::Window };
+        let limit = if pace.window < window { Limit::Rate } else { by_window };
+        record.note_send(pace.window.saturating_sub(tcp.in_flight), limit, tcp);
+        limits
+    }
+
+    /// The congestion window, raised to cover the grant or the declared messages.
+    #[inline(always)]
+    fn free_window(&self, record: &SourceRecord, declared: &Declared, tcp: &Tcp) -> u32 {
+        if record.progress.state == State::Plain || self.window.is_recovering() {
+            return self.window.segments();
+        }
+        let mut reserved = 0;
+        if record.law.grant.mode == GrantMode::Borrowing && !self.window.is_cut() {
+            reserved = 2 * record.pipe_segments(tcp.frame_bytes());
+        }
+        if u64::from(wanted_bytes(tcp)) <= declared.at_once_bytes() {
+            let span = tcp.smoothed_rtt + DELAYED_ACK;
+            reserved = reserved.max(declared.segments_within(span, tcp.frame_bytes()));
+        }
+        self.window.segments().max(reserved.min(MAX_WINDOW))
+    }
+
+    /// A token bucket holds a sender that is not paced to `max_rate`.
+    #[inline(always)]
+    fn within_max_rate(
+        &mut self,
+        window: u32,
+        terms: &Terms,
+        declared: &Declared,
+        tcp: &Tcp,
+    ) -> Pace {
+        let (max_rate, frame_bytes) = (Bps(terms.max_rate_bps), tcp.frame_bytes());
+        let cost = max_rate.time_for((tcp.sent_bytes as u32).wrapping_sub(self.sent_bytes));
+        self.full_at_ns = (Nanos(self.full_at_ns.max(self.asked_at_ns)) + cost).0;
+
+        let depth = declared.credit_bytes(terms, frame_bytes);
+        let drawn = max_rate.bytes_within(Nanos(self.full_at_ns).since(tcp.now));
+        let credit = u64::from(depth).saturating_sub(drawn) as u32;
+        let window_bytes = window.saturating_sub(tcp.in_flight).saturating_mul(frame_bytes);
+        let leaving =
+            if tcp.has_lost_segments { window_bytes } else { wanted_bytes(tcp).min(window_bytes) };
+        if leaving <= credit {
+            return Pace { window, rate: None };
+        }
+        let least = if tcp.has_timer() { terms.segments_per_send(frame_bytes) } else { 0 };
+        let room = (credit / frame_bytes.max(1)).max(least);
+        // A full bucket earns nothing, so a late timer would lose rate. While the bucket is over
+        // half full, twice the pacing rate draws it down; the window still holds it to its credit.
+        let haste = if room > least && credit > depth / 2 { 2 } else { 1 };
+        Pace {
+            window: window.min(tcp.in_flight + room).max(1),
+            rate: Some(Bps(max_rate.0 * haste)),
+        }
+    }
+}
+
+/// The frames of all that could be sent now.
+#[inline(always)]
+fn wanted_bytes(tcp: &Tcp) -> u32 {
+    let headers = tcp.sendable_bytes.div_ceil(tcp.mss.max(1)).saturating_mul(tcp.header_bytes);
+    tcp.sendable_bytes.saturating_add(headers)
+}
