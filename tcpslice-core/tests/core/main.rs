@@ -1,6 +1,7 @@
 //! The core, through its public interface.
 
 mod bounds;
+mod bursts;
 mod controller;
 mod fleet;
 mod incremental;
@@ -8,6 +9,7 @@ mod invariant;
 mod levels;
 mod messages;
 mod network_file;
+mod parity;
 mod paths;
 mod plan;
 mod reference_solver;
