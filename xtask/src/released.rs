@@ -1,20 +1,31 @@
-//! The released binary, which the upgrade tests start from.
+//! The released binaries, which the upgrade tests start from.
 
+use std::ffi::OsString;
 use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::Result;
 
-use crate::shell::{cargo, fresh_directory, run, succeeds, target_directory, workspace};
+use crate::shell::{
+    assignment, cargo, fresh_directory, run, succeeds, target_directory, workspace,
+};
 
-/// The last commit with maps of format 1.
-const COMMIT: &str = "5f0736f";
+/// Each with the format of its maps.
+const COMMITS: [(u32, &str); 2] = [(1, "5f0736f"), (2, "e8f45f9")];
 
-/// `None` if this checkout lacks the commit.
-pub fn binary() -> Result<Option<PathBuf>> {
+/// The variables that name them. `None` if this checkout lacks a commit.
+pub fn binaries() -> Result<Option<Vec<OsString>>> {
+    let named = |(format, commit): (u32, &str)| {
+        let binary = binary(format, commit)?;
+        Ok(binary.map(|binary| assignment(&format!("TCPSLICE_FORMAT_{format}"), &binary)))
+    };
+    COMMITS.into_iter().map(named).collect()
+}
+
+fn binary(format: u32, commit: &str) -> Result<Option<PathBuf>> {
     let tools = target_directory().join("tools");
-    let (binary, source) = (tools.join(format!("tcpslice-{COMMIT}")), tools.join("released"));
+    let (binary, source) = (tools.join(format!("tcpslice-{commit}")), tools.join("released"));
     let git = |arguments: &[&str]| {
         let mut command = Command::new("git");
         command.current_dir(workspace()).args(arguments);
@@ -23,19 +34,19 @@ pub fn binary() -> Result<Option<PathBuf>> {
     if binary.exists() {
         return Ok(Some(binary));
     }
-    if !succeeds(&mut git(&["cat-file", "-e", COMMIT])) {
+    if !succeeds(&mut git(&["cat-file", "-e", commit])) {
         return Ok(None);
     }
-    eprintln!("xtask: building commit {COMMIT}, for the upgrade tests");
+    eprintln!("xtask: building commit {commit}, for the upgrade tests");
     fresh_directory(&source)?;
     let archive = source.join("source.tar");
-    run(git(&["archive", COMMIT, "--output"]).arg(&archive))?;
+    run(git(&["archive", commit, "--output"]).arg(&archive))?;
     run(Command::new("tar").arg("-xf").arg(&archive).current_dir(&source))?;
     // Cargo would take its crates for this checkout's, were their versions the same.
     let manifest = fs::read_to_string(source.join("Cargo.toml"))?;
     fs::write(
         source.join("Cargo.toml"),
-        manifest.replacen("version = \"0.1.0", "version = \"0.0.1", 1),
+        manifest.replacen("version = \"0.1.0", &format!("version = \"0.0.{format}"), 1),
     )?;
     // Sharing the directory saves building the dependencies again.
     run(cargo()

@@ -64,7 +64,7 @@ pub fn run_all(filter: Option<&str>) -> Result<()> {
     }
     ensure_programs("the kernel tests", &[&TOOLS[..], &MININET_TOOLS].concat())?;
     let (promtool, released) =
-        (unpacked_program("prometheus", "usr/bin/promtool")?, released::binary()?);
+        (unpacked_program("prometheus", "usr/bin/promtool")?, released::binaries()?);
     if find_program("bird").is_none() {
         install_libraries_of("the kernel tests", "bird2")?;
     }
@@ -72,7 +72,7 @@ pub fn run_all(filter: Option<&str>) -> Result<()> {
     command.arg(assignment("BIRD", &unpacked_program("bird2", "usr/sbin/bird")?));
     command.args(open_vswitch()?).args(etcd()?);
     command.arg(assignment("PROMTOOL", &promtool));
-    command.args(released.iter().map(|binary| assignment("TCPSLICE_RELEASED", binary)));
+    command.args(released.iter().flatten());
     let built = build_executables(&["test", "--no-run"])?;
     // They share the kernel's one algorithm named tcpslice, and check that it is gone afterwards.
     command.arg(built.get("kernel")?).args(["--ignored", "--test-threads=1"]).args(filter);

@@ -1,4 +1,4 @@
-//! From the released daemons to these, one at a time. xtask builds the released binary.
+//! From the released daemons to these, one at a time. xtask builds the released binaries.
 
 use std::path::PathBuf;
 
@@ -18,11 +18,16 @@ fn upgrade(lab: &mut Lab, daemon: &str) {
 }
 
 fn upgrade_in_order(daemons: &[&str]) {
-    let released = std::env::var_os("TCPSLICE_RELEASED").expect("`cargo xtask test` sets it");
+    ["1", "2"].into_iter().for_each(|format| upgrade_from(format, daemons));
+}
+
+fn upgrade_from(old_format: &str, daemons: &[&str]) {
+    let released = std::env::var_os(format!("TCPSLICE_FORMAT_{old_format}"))
+        .expect("`cargo xtask test` sets it");
     let mut lab = Lab::up_from(&PathBuf::from(released), NETWORK, &["--no-spin"]);
     let format =
         |pins: PathBuf| std::fs::read_link(pins.join("version")).unwrap().display().to_string();
-    assert_eq!(format(host_pins()), "1");
+    assert_eq!(format(host_pins()), old_format);
     let old = [lab.transfer("a", "s", 5201), lab.transfer("b", "s", 5202)];
     old.iter().for_each(|transfer| lab.await_mbit(transfer, 9.7));
     for daemon in daemons {
@@ -30,16 +35,18 @@ fn upgrade_in_order(daemons: &[&str]) {
         old.iter().for_each(|transfer| lab.await_mbit(transfer, 9.7));
         old[0].await_more(500_000);
         assert!(old[1].mbit_over(0.5) < 11.0, "it is no longer paced");
-        let newcomer = lab.transfer("a", "s", 5203);
-        lab.await_mbit(&newcomer, 19.4 / 3.0);
-        newcomer.await_more(200_000);
-        drop(newcomer);
+        // The hosts share one kernel, so the old agent of `b` meets the new congestion control.
+        for (host, port) in [("a", 5203), ("b", 5205)] {
+            let newcomer = lab.transfer(host, "s", port);
+            lab.await_mbit(&newcomer, 19.4 / 3.0);
+            newcomer.await_more(200_000);
+        }
         old.iter().for_each(|transfer| lab.await_mbit(transfer, 9.7));
     }
-    assert_eq!([format(host_pins()), format(lab.marker_pins("r0"))], ["2"; 2]);
+    assert_eq!([format(host_pins()), format(lab.marker_pins("r0"))], ["3"; 2]);
     assert!(list(&lab.status()["agents"]).iter().all(|agent| agent["outdated"] == false));
 
-    // An old connection that rests is still paced when it wakes, and a new one borrows.
+    // An old connection that rests gives its share up and can wake, and a new one borrows.
     old[0].send_only(0);
     lab.await_mbit(&old[0], 1.0);
     old[0].send_only(2_000_000);
