@@ -12,8 +12,9 @@ use crate::place::Place;
 
 const REQUEST_BYTES: usize = 200;
 
-fn socket(place: &Place, address: SocketAddr, algorithm: Option<&str>) -> io::Result<Socket> {
-    let socket = place.enter(|| Socket::new(Domain::for_address(address), Type::STREAM, None))?;
+/// In the calling thread's namespace, and its process's cgroup.
+fn socket(address: SocketAddr, algorithm: Option<&str>) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     socket.set_tcp_nodelay(true)?;
     algorithm.map_or(Ok(()), |name| socket.set_tcp_congestion(name.as_bytes()))?;
     Ok(socket)
@@ -30,7 +31,7 @@ impl Service {
     /// With an `algorithm`, it and its clients ask for that congestion control.
     pub fn start(place: &Place, address: SocketAddr, algorithm: Option<&'static str>) -> Self {
         let listen = || -> io::Result<(Socket, Socket)> {
-            let listener = socket(place, address, algorithm)?;
+            let listener = place.enter(|| socket(address, algorithm))?;
             listener.set_reuse_address(true)?;
             listener.bind(&address.into())?;
             listener.listen(1_024)?;
@@ -46,20 +47,36 @@ impl Service {
     }
 
     pub fn connect(&self, from: &Place) -> Client {
-        self.connect_timed(from).0
+        self.open(from.enter(|| self.socket())).0
     }
 
-    fn connect_timed(&self, from: &Place) -> (Client, Instant) {
-        let socket = socket(from, self.address, self.algorithm).expect("a free descriptor");
+    /// From `connect` to the last byte, on a connection of its own.
+    pub fn ask_once(&self, from: &Place, bytes: u32) -> Duration {
+        self.ask_on(from.enter(|| self.socket()), bytes)
+    }
+
+    /// For a thread that is in its [`Place`] already, as are the many clients of one workload.
+    pub fn connect_here(&self) -> Client {
+        self.open(self.socket()).0
+    }
+
+    pub fn ask_once_here(&self, bytes: u32) -> Duration {
+        self.ask_on(self.socket(), bytes)
+    }
+
+    fn socket(&self) -> Socket {
+        socket(self.address, self.algorithm).expect("a free descriptor")
+    }
+
+    fn open(&self, socket: Socket) -> (Client, Instant) {
         socket.set_read_timeout(Some(PATIENCE)).expect("it is a socket");
         let began = Instant::now();
         socket.connect(&self.address.into()).expect("the connection opens");
         (Client(socket.into()), began)
     }
 
-    /// From `connect` to the last byte, on a connection of its own.
-    pub fn ask_once(&self, from: &Place, bytes: u32) -> Duration {
-        let (mut client, began) = self.connect_timed(from);
+    fn ask_on(&self, socket: Socket, bytes: u32) -> Duration {
+        let (mut client, began) = self.open(socket);
         client.ask(bytes);
         began.elapsed()
     }

@@ -13,6 +13,7 @@ pub mod lab;
 pub mod marker;
 pub mod place;
 pub mod transfer;
+mod trouble;
 
 use std::fmt::Debug;
 use std::net::{SocketAddr, TcpListener};

@@ -66,6 +66,19 @@ impl Transfer {
         on_client: impl FnOnce(&Socket) -> io::Result<()>,
         on_server: impl FnOnce(&Socket) -> io::Result<()>,
     ) -> Self {
+        let (client, server) = Self::streams(protocol, from, to, address, on_client, on_server);
+        Self::over(client, server)
+    }
+
+    /// The client's and the server's end, on which nothing is sent yet.
+    pub fn streams(
+        protocol: Protocol,
+        from: &Place,
+        to: &Place,
+        address: SocketAddr,
+        on_client: impl FnOnce(&Socket) -> io::Result<()>,
+        on_server: impl FnOnce(&Socket) -> io::Result<()>,
+    ) -> (TcpStream, TcpStream) {
         let open = || -> io::Result<(TcpStream, TcpStream)> {
             let socket = || Socket::new(Domain::for_address(address), Type::STREAM, Some(protocol));
             let (client, listener) = (from.enter(socket)?, to.enter(socket)?);
@@ -77,8 +90,7 @@ impl Transfer {
             client.connect_timeout(&address.into(), PATIENCE)?;
             Ok((client.into(), listener.accept()?.0.into()))
         };
-        let (client, server) = open().expect("the connection opens");
-        Self::over(client, server)
+        open().expect("the connection opens")
     }
 
     /// `client` sends, whichever end has opened the connection.
@@ -134,6 +146,11 @@ impl Transfer {
         self.progress.allowed.store(goal, Relaxed);
         let counts = || (self.received_bytes(), self.progress.written.load(Relaxed));
         eventually(counts, |(received, written)| received == written && *written >= goal);
+    }
+
+    /// Goes on after [`Self::send_only`].
+    pub fn send_endlessly(&self) {
+        self.progress.allowed.store(u64::MAX, Relaxed);
     }
 
     /// Panics if a byte was lost or changed, or the connection was reset.

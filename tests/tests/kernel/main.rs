@@ -13,6 +13,7 @@ mod operating;
 mod paths;
 mod ports;
 mod selection;
+mod shapes;
 mod sharing;
 mod standbys;
 mod switches;
