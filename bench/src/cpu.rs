@@ -1,13 +1,17 @@
 //! CPU time: of the whole machine for each byte sent, and of agents that have nothing to do.
 
+use std::io::{self, Read, Write};
+use std::net::{TcpListener, TcpStream};
 use std::time::{Duration, Instant};
 
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::time::clock_getcpuclockid;
 use nix::unistd::Pid;
 use socket2::Socket;
+use tcpslice_tests::command::list;
 use tcpslice_tests::lab::Lab;
-use tcpslice_tests::pause;
 use tcpslice_tests::transfer::Transfer;
+use tcpslice_tests::{eventually, pause};
 use tcpslice_user::lab::{Rank, stay_on};
 use tcpslice_user::system::clock;
 
@@ -15,6 +19,8 @@ use crate::figure::{Figure, Samples, Target};
 use crate::networks::one_link;
 
 const WINDOW_SECONDS: f64 = 4.0;
+const DAEMONS: [&str; 3] = ["agent-a", "agent-r0", "controller"];
+const IDLE_CONNECTIONS: usize = 10_000;
 const FRAME_BYTES: u32 = 1_514;
 
 fn stat() -> String {
@@ -96,9 +102,9 @@ pub fn per_byte(rounds: usize) -> Vec<Figure> {
     figures
 }
 
-pub fn idle_agents(rounds: usize) -> Vec<Figure> {
-    let lab = Lab::up(&one_link("1gbit", "preset = 'embb'"));
-    let daemons = ["agent-a", "agent-r0", "controller"].map(|daemon| lab.process(daemon));
+/// The percent of a core that each of `DAEMONS` takes, and then all together, by round.
+fn daemons_at_rest(lab: &Lab, rounds: usize) -> [Samples; 4] {
+    let daemons = DAEMONS.map(|daemon| lab.process(daemon));
     let round = |_| {
         let before = daemons.map(process_seconds);
         pause(WINDOW_SECONDS);
@@ -107,12 +113,55 @@ pub fn idle_agents(rounds: usize) -> Vec<Figure> {
         })
     };
     let measured: Vec<[f64; 3]> = (0..rounds).map(round).collect();
-    let figure = |name: &str, index: usize, target: Target| {
-        Figure::plain(name, Samples::of(&measured, |round| round[index]), "% of a core", target)
+    std::array::from_fn(|it| {
+        Samples::of(&measured, |round| round.get(it).copied().unwrap_or(round.iter().sum()))
+    })
+}
+
+pub fn idle_agents(rounds: usize) -> Vec<Figure> {
+    let figure = |name: &str, percent: Samples, target: Target| {
+        Figure::plain(name, percent, "% of a core", target)
     };
-    vec![
-        figure("a host's agent", 0, Target::AtMost(1.0)),
-        figure("a router's agent", 1, Target::AtMost(1.0)),
-        figure("the controller", 2, Target::None),
-    ]
+    let [host, router, controller, _] =
+        daemons_at_rest(&Lab::up(&one_link("1gbit", "preset = 'embb'")), rounds);
+    let mut figures = vec![
+        figure("a host's agent", host, Target::AtMost(1.0)),
+        figure("a router's agent", router, Target::AtMost(1.0)),
+        figure("the controller", controller, Target::None),
+    ];
+    let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE).expect("it has a limit");
+    setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files).expect("it may use its own limit");
+    for (kind, keys) in
+        [("with messages", ", messages = { size = '1kB', per_second = 100 }"), ("with grants", "")]
+    {
+        let terms = format!("delay = '500ms', min_rate = '10kbit', max_rate = '1gbit'{keys}");
+        let lab = Lab::up(&one_link("1gbit", &terms));
+        let _connections = idle_connections(&lab);
+        let [host, .., all] = daemons_at_rest(&lab, rounds);
+        let name = format!("{IDLE_CONNECTIONS} idle connections {kind}: their host's agent");
+        figures.push(figure(&name, host, Target::AtMost(3.0)));
+        figures.push(figure(
+            "  with a router's agent and the controller",
+            all,
+            Target::AtMost(3.0),
+        ));
+    }
+    figures
+}
+
+/// Each has sent a little. Returns once the controller knows of all, and they have settled.
+fn idle_connections(lab: &Lab) -> (TcpListener, Vec<TcpStream>) {
+    let address = lab.address("s", 5_201);
+    let listener = lab.place("s").enter(|| TcpListener::bind(address)).expect("the port is free");
+    let open = |_| -> io::Result<TcpStream> {
+        let mut client = TcpStream::connect(address)?;
+        client.write_all(&[0; 100])?;
+        // The server closes its end, so that the machine needs half as many descriptors.
+        listener.accept()?.0.read_exact(&mut [0; 100]).map(|()| client)
+    };
+    let clients =
+        lab.place("a").enter(|| (0..IDLE_CONNECTIONS).map(open).collect::<io::Result<_>>());
+    eventually(|| list(&lab.status()["flows"]).len(), |flows| *flows >= IDLE_CONNECTIONS);
+    pause(3.0);
+    (listener, clients.expect("they open"))
 }

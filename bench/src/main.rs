@@ -9,11 +9,13 @@ mod joining;
 mod marker;
 mod mock_agent;
 mod networks;
+mod parity;
 mod paths;
 mod planning;
 #[path = "../../tcpslice-core/tests/core/reference_solver.rs"]
 mod reference_solver;
 mod replies;
+mod shapes;
 mod sharing;
 mod solver;
 mod stock;
@@ -31,12 +33,16 @@ use self::figure::Figure;
 
 type Benchmark = fn(rounds: usize) -> Vec<Figure>;
 
-const BENCHMARKS: [(&str, Benchmark); 20] = [
+const BENCHMARKS: [(&str, Benchmark); 24] = [
     ("headline", replies::headline),
     ("replies", replies::near),
     ("far", replies::far),
     ("messages", replies::promised),
     ("stock", stock::programs),
+    ("iperf", shapes::paper_with_iperf),
+    ("fetches", shapes::fetches),
+    ("paths", shapes::paths),
+    ("company", shapes::company),
     ("levels", sharing::levels),
     ("tenants", sharing::tenants),
     ("paper", traffic::paper),
@@ -54,27 +60,34 @@ const BENCHMARKS: [(&str, Benchmark); 20] = [
     ("controller", controller::under_load),
 ];
 
+/// It alone has flags of its own.
+const PARITY: &str = "parity";
+
 /// Measure tcpslice beside its controls; exits with 1 if a target is missed
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask bench")]
 struct Arguments {
     /// Only these [default: all]
-    #[arg(value_parser = PossibleValuesParser::new(BENCHMARKS.map(|(name, _)| name)))]
+    #[arg(value_parser = PossibleValuesParser::new(BENCHMARKS.map(|(name, _)| name).into_iter().chain([PARITY])))]
     names: Vec<String>,
     /// How often each figure and its control are measured
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
     rounds: u8,
+    #[command(flatten)]
+    search: parity::Search,
 }
 
 fn main() -> ExitCode {
-    let Arguments { names, rounds } = Arguments::parse();
+    let Arguments { names, rounds, search } = Arguments::parse();
     if let Err(error) = privileges::check(Task::Lab) {
         eprintln!("error: {error}");
         return ExitCode::from(2);
     }
     println!("{}. Each value is the median of {rounds} rounds (least to most).", machine());
     let mut missed = 0;
-    for (name, benchmark) in BENCHMARKS {
+    let parity = |rounds: usize| search.run(rounds);
+    let plain = BENCHMARKS.iter().map(|(name, it)| (*name, it as &dyn Fn(usize) -> Vec<Figure>));
+    for (name, benchmark) in plain.chain([(PARITY, &parity as _)]) {
         if !names.is_empty() && !names.iter().any(|chosen| chosen == name) {
             continue;
         }

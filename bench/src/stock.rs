@@ -16,7 +16,7 @@ const PORTS: [u16; 2] = [5_201, 5_301];
 const LEAST_SLICE_PACKETS: f64 = 1_000.0;
 
 /// Name, server, and a script that prints how many requests a second it made.
-const CLIENTS: [(&str, u16, &str); 4] = [
+const CLIENTS: [(&str, u16, &str); 5] = [
     (
         "redis-benchmark -c 1",
         0,
@@ -32,6 +32,11 @@ const CLIENTS: [(&str, u16, &str); 4] = [
         "wrk -c 100",
         2,
         "wrk -t 1 -c 100 -d 3 http://$SERVER:$PORT/ | awk '/Requests.sec/ { print $2 }'",
+    ),
+    (
+        "wrk -c 50, Connection: close",
+        2,
+        "wrk -t 1 -c 50 -d 3 -H 'Connection: close' http://$SERVER:$PORT/ | awk '/Requests.sec/ { print $2 }'",
     ),
 ];
 
