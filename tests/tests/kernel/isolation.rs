@@ -110,7 +110,9 @@ fn a_sender_that_ignores_its_rate_or_burst_is_demoted_and_named() {
     cheat_until("over-burst", |grant| {
         (grant.rate_bps, grant.terms.burst_bytes) = (10_000_000, 60_000)
     });
-    cheat_until("over-rate", |grant| (grant.rate_bps, grant.terms.burst_bytes) = (40_000_000, 1_518));
+    cheat_until("over-rate", |grant| {
+        (grant.rate_bps, grant.terms.burst_bytes) = (40_000_000, 1_518)
+    });
     let (began, before) = (std::time::Instant::now(), class(&lab, Class::Guaranteed).0);
     pause(1.0);
     let (sent, dropped) = class(&lab, Class::Guaranteed);
