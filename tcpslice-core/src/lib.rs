@@ -57,6 +57,8 @@
 
 // What is hidden serves the daemons and the lab. Its released functions keep working.
 #[doc(hidden)]
+pub mod agent;
+#[doc(hidden)]
 pub mod allocate;
 pub mod calculus;
 #[doc(hidden)]
@@ -65,6 +67,8 @@ pub mod network;
 #[doc(hidden)]
 pub mod parity;
 pub mod plan;
+#[doc(hidden)]
+pub mod protocol;
 pub mod results;
 pub mod sim;
 pub mod units;

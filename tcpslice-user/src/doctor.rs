@@ -7,9 +7,9 @@ use rtnetlink::packet_core::NLM_F_CREATE;
 use rtnetlink::packet_route::RouteNetlinkMessage;
 use serde::Serialize;
 use tcpslice_common::packet::Framing;
-use tcpslice_core::controller::messages::Port;
 use tcpslice_core::network::PriorityLevel;
 use tcpslice_core::network::text::printable;
+use tcpslice_core::protocol::Port;
 use tcpslice_core::units::{Data, Rate};
 
 use crate::agent::marker::Marker;

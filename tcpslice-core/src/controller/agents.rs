@@ -6,8 +6,8 @@ use tcpslice_common::units::Nanos;
 
 use super::effort::Effort;
 use super::ids::ConnectionId;
-use super::messages::{Features, HEARTBEAT, Health, Update};
 use crate::network::{Network, NodeId};
+use crate::protocol::{Features, HEARTBEAT, Health, Update};
 
 const SILENCE: Nanos = Nanos(3 * HEARTBEAT.0);
 

@@ -3,8 +3,8 @@
 use tcpslice_common::source::Fault;
 
 use super::connections::{Connection, name_of};
-use super::messages::SourceReport;
 use super::survey::Survey;
+use crate::protocol::SourceReport;
 
 impl Survey<'_> {
     pub(super) fn why_no_path(&self, flow: &Connection) -> String {

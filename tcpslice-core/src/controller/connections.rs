@@ -13,10 +13,10 @@ use super::agents::{Agents, Contact};
 use super::evidence::Clue;
 use super::file::File;
 use super::ids::{ConnectionId, SourceId};
-use super::messages::{MeterReport, SourceReport, WatchReport};
 use super::trace::{Passage, Trace};
 use super::turns::Turns;
 use crate::network::{Network, NodeId, Path, PathFinder, SliceId};
+use crate::protocol::{MeterReport, SourceReport, WatchReport};
 use crate::units::{Data, Rate};
 
 /// A connection whose host is out of reach keeps its room until it has been silent for this long.

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use tcpslice_common::flow::FlowKey;
 
 use super::file::File;
-use super::messages::Sighting;
 use super::route::Seen;
 use super::trace::Trace;
 use crate::network::{LinkId, Network, NodeId, Path, PathFinder};
+use crate::protocol::Sighting;
 
 /// Of each. No real path has more, and an agent that keeps changing its answers gains nothing.
 const MOST_TRANSLATIONS: usize = 4;

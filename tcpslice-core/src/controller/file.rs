@@ -10,10 +10,10 @@ use tcpslice_common::crossing::PortId;
 use tcpslice_common::marker::TokenBucket;
 use tcpslice_common::rules::Rule;
 
-use super::messages::{Port, Setup, SliceSetup, SourceReport};
 use super::ways::Way;
 use crate::allocate::pools::Pools;
 use crate::network::{LinkId, Network, NodeId, Path, PriorityLevel, Protocol, SliceId};
+use crate::protocol::{Port, Setup, SliceSetup, SourceReport};
 use crate::units::{Data, Rate, Time};
 
 /// A router's ceiling forgives this much bunching on the way to it, or the slice's delay.

@@ -12,9 +12,9 @@ use super::agents::{Agents, Contact, Receipt};
 use super::evidence::{Answer, Clue, Evidence};
 use super::file::File;
 use super::ids::ConnectionId;
-use super::messages::Sighting;
 use super::trace::Trace;
 use crate::network::{NodeId, PathFinder};
+use crate::protocol::Sighting;
 
 /// Each NAT takes one, and each turn away from the file's path.
 const MOST_ROUNDS: u32 = 12;
@@ -189,8 +189,8 @@ mod tests {
     use tcpslice_common::units::Nanos;
 
     use super::*;
-    use crate::controller::messages::Features;
     use crate::network::Network;
+    use crate::protocol::Features;
 
     const NETWORK: &str = r#"
         hosts = ["a", "b"]

@@ -8,9 +8,9 @@ use tcpslice_common::watch::{Reading, Verdict};
 
 use super::connections::{Connection, State, name_of};
 use super::ids::ConnectionId;
-use super::messages::WatchReport;
 use super::survey::Survey;
 use crate::network::Network;
+use crate::protocol::WatchReport;
 use crate::units::{Rate, Time};
 
 /// One estimate of the one-way delay for each second in which a connection sends.

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use tcpslice_common::units::Nanos;
 
 use super::file::File;
-use super::messages::PoolReport;
 use crate::network::{LinkId, NodeId, Path};
+use crate::protocol::PoolReport;
 use crate::units::Rate;
 
 /// For this long after a pool has run dry, its busier connections ask for grants of their own.

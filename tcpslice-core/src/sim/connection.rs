@@ -21,7 +21,7 @@ use super::cubic::Cubic;
 use super::loss::Losses;
 use super::packet::{Framing, Span};
 use super::stream::Stream;
-use crate::controller::sampling::{MeterSampler, Tracker};
+use crate::agent::sampling::{MeterSampler, Tracker};
 use crate::network::{NodeId, Path, Reroute, Route};
 use crate::results::Conduct;
 use crate::units::{Data, Time};

@@ -12,10 +12,10 @@ use tcpslice_common::units::Nanos;
 use super::connection::Law;
 use super::events::{ControlEvent, Event};
 use super::world::World;
-use crate::controller::messages::{Features, HEARTBEAT, Hello, Report, Setup, Sighting, Update};
-use crate::controller::sampling::{MeterSampler, PoolSampler, SOURCE_PERIOD, Tracker};
+use crate::agent::sampling::{MeterSampler, PoolSampler, SOURCE_PERIOD, Tracker};
 use crate::network::NodeId;
 use crate::parity::Trouble;
+use crate::protocol::{Features, HEARTBEAT, Hello, Report, Setup, Sighting, Update};
 
 impl World<'_> {
     /// The daemons are up before the run begins.

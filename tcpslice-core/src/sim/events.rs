@@ -6,8 +6,8 @@ use std::collections::BinaryHeap;
 use tcpslice_common::units::Nanos;
 
 use super::packet::Packet;
-use crate::controller::messages::{Report, Update};
 use crate::network::{LinkId, NodeId};
+use crate::protocol::{Report, Update};
 
 pub(super) enum ControlEvent {
     Report(NodeId, Box<Report>),

@@ -11,8 +11,8 @@ use super::events::Event;
 use super::packet::{Carries, Packet};
 use super::port::Marker;
 use super::world::World;
-use crate::controller::messages::Report;
 use crate::network::{Link, LinkId};
+use crate::protocol::Report;
 
 pub(super) enum Fate {
     Delivered,

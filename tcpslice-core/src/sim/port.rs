@@ -15,7 +15,7 @@ use tcpslice_common::units::{Bps, Nanos};
 use tcpslice_common::upkeep::Purpose;
 
 use super::packet::Packet;
-use crate::controller::sampling::{BufferSampler, PoolSampler};
+use crate::agent::sampling::{BufferSampler, PoolSampler};
 use crate::network::{LinkId, Network, PriorityLevel, shaper};
 use crate::units::Data;
 

@@ -15,11 +15,11 @@ use super::connection::Connection;
 use super::events::{ControlEvent, Event, Events};
 use super::packet::Framing;
 use super::port::Port;
+use crate::agent::sampling::SOURCE_PERIOD;
 use crate::controller::Controller;
-use crate::controller::messages::{Report, SliceSetup};
-use crate::controller::sampling::SOURCE_PERIOD;
 use crate::network::{Network, NodeId, Path};
 use crate::parity::Trouble;
+use crate::protocol::{Report, SliceSetup};
 use crate::results::{Recorder, Timeline};
 use crate::units::Time;
 

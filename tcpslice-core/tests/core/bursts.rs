@@ -1,6 +1,6 @@
 //! `burst` follows need, and calm and idle connections cost the others little.
 
-use tcpslice_core::controller::messages::{Report, WatchReport};
+use tcpslice_core::protocol::{Report, WatchReport};
 use tcpslice_core::units::{Data, Rate};
 
 use crate::fleet::Fleet;

@@ -9,8 +9,8 @@ use tcpslice_common::marker::{Policy, Role};
 use tcpslice_common::source::{Fault, Grant, GrantMode};
 use tcpslice_common::units::{Nanos, Share};
 use tcpslice_core::controller::Controller;
-use tcpslice_core::controller::messages::{Hello, Report, SourceReport};
 use tcpslice_core::network::{Bound, Network};
+use tcpslice_core::protocol::{Hello, Report, SourceReport};
 use tcpslice_core::units::Rate;
 
 use crate::*;

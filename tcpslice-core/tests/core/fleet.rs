@@ -12,12 +12,12 @@ use tcpslice_common::source::{Fault, Grant, GrantMode};
 use tcpslice_common::units::{Nanos, Share};
 use tcpslice_core::allocate::{Analysis, Booking};
 use tcpslice_core::calculus::Envelope;
-use tcpslice_core::controller::messages::{
-    Features, Hello, Levels, MeterReport, Report, Reserved, Sighting, SourceReport, Update,
-};
 use tcpslice_core::controller::status::FlowStatus;
 use tcpslice_core::controller::{Controller, Job};
 use tcpslice_core::network::{Link, Network, Path, PathFinder, PriorityLevel, Slice};
+use tcpslice_core::protocol::{
+    Features, Hello, Levels, MeterReport, Report, Reserved, Sighting, SourceReport, Update,
+};
 use tcpslice_core::units::{Data, Rate, Time};
 
 use crate::*;

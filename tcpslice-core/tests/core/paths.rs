@@ -7,7 +7,7 @@ use tcpslice_common::flow::FlowKey;
 use tcpslice_common::marker::Drawn;
 use tcpslice_common::source::{Fault, GrantMode};
 use tcpslice_common::units::Nanos;
-use tcpslice_core::controller::messages::{MeterReport, Report, SourceReport};
+use tcpslice_core::protocol::{MeterReport, Report, SourceReport};
 use tcpslice_core::units::Rate;
 
 use crate::fleet::{Fleet, deployed};

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
-use tcpslice_core::controller::messages::Update;
+use tcpslice_core::protocol::Update;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 

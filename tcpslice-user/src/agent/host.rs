@@ -10,8 +10,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use tcpslice_common::abi::{ANY_NETNS, Borrowing, Overflows, SourceRecord};
 use tcpslice_common::source::{Grant, GrantMode, MAX_SENDS_IN_FLIGHT};
 use tcpslice_common::units::{Bps, Nanos};
-use tcpslice_core::controller::messages::{Report, Setup, SourceReport};
-use tcpslice_core::controller::sampling::Tracker;
+use tcpslice_core::agent::sampling::Tracker;
+use tcpslice_core::protocol::{Report, Setup, SourceReport};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 

@@ -10,7 +10,7 @@ use tcpslice_common::promise::Promise;
 use tcpslice_common::rules::{MAX_RULES, Rule};
 use tcpslice_common::source::Grant;
 use tcpslice_common::watch::Watch;
-use tcpslice_core::controller::messages::SliceSetup;
+use tcpslice_core::protocol::SliceSetup;
 
 use crate::bpf::btf::KernelTypes;
 use crate::bpf::map::Map;

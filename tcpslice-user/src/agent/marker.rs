@@ -14,9 +14,9 @@ use tcpslice_common::marker::{Allowance, Meter, Policy, Role};
 use tcpslice_common::packet::Framing;
 use tcpslice_common::rules::Rule;
 use tcpslice_common::units::Nanos;
-use tcpslice_core::controller::messages::MeterReport;
-use tcpslice_core::controller::sampling::MeterSampler;
+use tcpslice_core::agent::sampling::MeterSampler;
 use tcpslice_core::network::Control;
+use tcpslice_core::protocol::MeterReport;
 
 use super::crossings::{Crossings, Strays};
 use super::host_programs::set_rules;

@@ -17,7 +17,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use tcpslice_common::units::Nanos;
-use tcpslice_core::controller::messages::{HEARTBEAT, Report};
+use tcpslice_core::protocol::{HEARTBEAT, Report};
 use tokio::sync::{mpsc, oneshot};
 
 use self::connection::Event;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use tcpslice_common::units::Nanos;
-use tcpslice_core::controller::messages::{Health, Hello, Problem, Report, Setup, Update};
+use tcpslice_core::protocol::{Health, Hello, Problem, Report, Setup, Update};
 
 use super::Options;
 use super::crossings::Strays;

@@ -6,9 +6,9 @@ use tcpslice_common::abi::{AllowanceRecord, LevelKey, LinkRecord, PoolKey, PoolR
 use tcpslice_common::lending::Pool;
 use tcpslice_common::overhead::Overhead;
 use tcpslice_common::units::Nanos;
-use tcpslice_core::controller::messages::{Levels, PoolReport, Port, Reserved, SliceSetup};
-use tcpslice_core::controller::sampling::{PoolSampler, SOURCE_PERIOD};
+use tcpslice_core::agent::sampling::{PoolSampler, SOURCE_PERIOD};
 use tcpslice_core::network::{LinkId, PriorityLevel, shaper};
+use tcpslice_core::protocol::{Levels, PoolReport, Port, Reserved, SliceSetup};
 use tcpslice_core::units::Data;
 
 use crate::bpf::Object;

@@ -5,9 +5,9 @@ use rustc_hash::FxHashMap;
 use tcpslice_common::marker::Allowance;
 use tcpslice_common::overhead::Overhead;
 use tcpslice_common::units::Nanos;
-use tcpslice_core::controller::messages::{Port, Problem, Setup};
-use tcpslice_core::controller::sampling::{BUFFER_PERIOD, BufferSampler};
+use tcpslice_core::agent::sampling::{BUFFER_PERIOD, BufferSampler};
 use tcpslice_core::network::LinkId;
+use tcpslice_core::protocol::{Port, Problem, Setup};
 use tcpslice_core::units::Data;
 
 use super::marker::Marker;

@@ -4,7 +4,7 @@ use std::io;
 
 use tcpslice_common::flow::FlowKey;
 use tcpslice_common::units::Nanos;
-use tcpslice_core::controller::messages::Sighting;
+use tcpslice_core::protocol::Sighting;
 
 use super::marker::Marker;
 use crate::netlink::conntrack::Conntrack;

@@ -16,11 +16,11 @@ use tcpslice_common::source::{Fault, Grant, GrantMode, Tolerance};
 use tcpslice_common::terms::Terms;
 use tcpslice_common::units::{BILLION, Bps, Nanos, Share};
 use tcpslice_common::watch::{Reading, Verdict};
-use tcpslice_core::controller::messages::{
+use tcpslice_core::network::PriorityLevel;
+use tcpslice_core::protocol::{
     Health, Hello, Levels, MeterReport, PoolReport, Port, Problem, Report, Reserved, Setup,
     Sighting, SliceSetup, SourceReport, Update, WatchReport,
 };
-use tcpslice_core::network::PriorityLevel;
 use tcpslice_core::units::{Data, Rate};
 
 use super::proto::{self, agent_message::Body};

@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use nix::time::ClockId;
 use tcpslice_common::units::Nanos;
-use tcpslice_core::controller::messages::{Features, Hello};
 use tcpslice_core::controller::status::Status;
 use tcpslice_core::controller::{Controller, File, Preview, StatusDraft};
 use tcpslice_core::network::text::printable;
 use tcpslice_core::network::{Network, NodeId};
+use tcpslice_core::protocol::{Features, Hello};
 use tcpslice_core::units::Time;
 use tokio::sync::oneshot;
 
@@ -332,7 +332,7 @@ mod tests {
     use tcpslice_common::flow::FlowKey;
     use tcpslice_common::source::{Fault, GrantMode};
     use tcpslice_common::units::Share;
-    use tcpslice_core::controller::messages::{Report, SourceReport};
+    use tcpslice_core::protocol::{Report, SourceReport};
     use tcpslice_core::units::Rate;
     use tokio::sync::mpsc;
 

@@ -14,10 +14,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::{Result, anyhow};
 use tcpslice_common::flow::FlowKey;
-use tcpslice_core::controller::messages::{Features, Hello, Report};
 use tcpslice_core::controller::status::Status;
 use tcpslice_core::controller::{File, Preview};
 use tcpslice_core::network::{Network, NodeId, Overrides};
+use tcpslice_core::protocol::{Features, Hello, Report};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::{mpsc, oneshot, watch};
 

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tcpslice_common::flow::FlowKey;
-use tcpslice_core::controller::messages::Features;
 use tcpslice_core::network::text::{normalize_name, printable};
+use tcpslice_core::protocol::Features;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio_stream::wrappers::{ReceiverStream, WatchStream};
 use tokio_stream::{Stream, StreamExt};

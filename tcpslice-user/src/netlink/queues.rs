@@ -26,9 +26,9 @@ use tcpslice_common::level::PriorityLevel;
 use tcpslice_common::marker::Class;
 use tcpslice_common::overhead::Overhead;
 use tcpslice_common::units::{Bps, Nanos};
-use tcpslice_core::controller::messages::Port;
-use tcpslice_core::controller::sampling::BufferSampler;
+use tcpslice_core::agent::sampling::BufferSampler;
 use tcpslice_core::network::shaper::{self, TIMER_SLACK, VLAN_TAGS};
+use tcpslice_core::protocol::Port;
 use tcpslice_core::units::{Data, Rate, Time};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 

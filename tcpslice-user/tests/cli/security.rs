@@ -3,7 +3,7 @@
 use std::os::unix::fs::PermissionsExt;
 use std::process::{Child, Stdio};
 
-use tcpslice_core::controller::messages::Hello;
+use tcpslice_core::protocol::Hello;
 use tcpslice_tests::command::Run;
 use tcpslice_tests::{eventually, free_address};
 use tcpslice_user::api::tls::Identity;

@@ -22,7 +22,6 @@ use super::file::File;
 use super::ids::SourceId;
 use super::inquiry::Inquiries;
 use super::measured::{DelayHistogram, Delays};
-use super::messages::{Features, Hello, Report, Update};
 use super::planner::Plan;
 use super::pool_use::PoolUses;
 use super::recovery::Recovery;
@@ -33,6 +32,7 @@ use super::survey::Survey;
 use super::view::StatusDraft;
 use super::ways::Ways;
 use crate::network::{Network, NodeId};
+use crate::protocol::{Features, Hello, Report, Update};
 use crate::units::Rate;
 
 /// The twin needs meters only for `status`.

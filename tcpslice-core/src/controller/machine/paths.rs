@@ -11,12 +11,12 @@ use super::{Controller, Planning};
 use crate::controller::connections::{Connection, State};
 use crate::controller::evidence::{Clue, Evidence};
 use crate::controller::ids::ConnectionId;
-use crate::controller::messages::{MeterReport, SourceReport};
 use crate::controller::rollout::Ledger;
-use crate::controller::sampling::SILENCE;
 use crate::controller::trace::Trace;
 use crate::controller::ways::{Trial, Tried};
 use crate::network::{LinkId, NodeId, Path, SliceId};
+use crate::protocol::METER_SILENCE;
+use crate::protocol::{MeterReport, SourceReport};
 
 /// A sender that gets so many full frames acknowledged while a meter is silent has gone round it.
 const MISSED_FRAMES: f64 = 8.0;
@@ -63,7 +63,7 @@ impl Controller {
         let connection = self.connections.get(id).filter(|it| !it.silences.is_empty())?;
         let source = connection.source?;
         let is_sending =
-            source.measured * SILENCE > self.file.network.control.max_packet * MISSED_FRAMES;
+            source.measured * METER_SILENCE > self.file.network.control.max_packet * MISSED_FRAMES;
         if !self.agents.is_responsive(connection.host) {
             self.agents.defer_silence(connection.host, id);
         } else if is_sending {

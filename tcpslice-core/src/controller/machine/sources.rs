@@ -7,9 +7,9 @@ use crate::allocate::Refusal;
 use crate::controller::connections::{Cause, Connection, State, name_of};
 use crate::controller::domains::{Need, Place};
 use crate::controller::ids::{ConnectionId, SourceId};
-use crate::controller::messages::{SourceReport, WatchReport};
 use crate::controller::rollout::{Ledger, Scene, plain_grant};
 use crate::network::{self, NodeId};
+use crate::protocol::{SourceReport, WatchReport};
 
 impl Controller {
     pub(super) fn learn_source(&mut self, host: NodeId, source: SourceReport) -> Option<()> {

@@ -10,8 +10,8 @@ use super::backlog::Backlog;
 use crate::calculus::Envelope;
 use crate::controller::agents::{Agents, Receipt};
 use crate::controller::file::{File, LevelTable};
-use crate::controller::messages::Levels;
 use crate::network::{LinkId, Network, PriorityLevel};
+use crate::protocol::Levels;
 use crate::units::{Data, Rate, Time};
 
 /// Handshakes and first packets that may pass a flood, on each link.

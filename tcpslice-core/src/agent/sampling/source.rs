@@ -8,7 +8,7 @@ use tcpslice_common::source::GrantMode;
 use tcpslice_common::units::{Nanos, Share};
 
 use super::{FALL_SAMPLES, MARGIN, NEWS, Peak, SOURCE_PERIOD, is_worth_lending};
-use crate::controller::messages::SourceReport;
+use crate::protocol::SourceReport;
 use crate::units::{Data, Rate, Time};
 
 /// Whole packets make a slow source's samples jump, so small changes are taken from a longer mean.

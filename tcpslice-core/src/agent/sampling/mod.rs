@@ -1,5 +1,12 @@
-//! What an agent makes of its counters, in the daemon and in the simulator alike. The samplers
-//! stay silent while nothing changes.
+//! What an agent makes of its counters. The samplers stay silent while nothing changes.
+//!
+//! | File | Follows |
+//! |---|---|
+//! | this one | A slice's use of its pool, and a flow's meter at a router |
+//! | `source` | A sender's demand |
+//! | `watch` | What a sender has measured of its promise |
+//! | `tracker` | When those two need to look at a sender |
+//! | `buffer` | The size that a best-effort queue should have |
 
 mod buffer;
 mod source;
@@ -15,8 +22,8 @@ pub use self::buffer::{BUFFER_PERIOD, BufferSampler, Resize};
 pub use self::source::SourceSampler;
 pub use self::tracker::Tracker;
 pub use self::watch::WatchSampler;
-use super::messages::{MeterReport, PoolReport, SliceSetup};
 use crate::network::LinkId;
+use crate::protocol::{METER_SILENCE, MeterReport, PoolReport, SliceSetup};
 use crate::units::{Data, Rate, Time};
 
 pub const SOURCE_PERIOD: Nanos = Nanos::from_millis(50);
@@ -25,9 +32,6 @@ pub const SOURCE_PERIOD: Nanos = Nanos::from_millis(50);
 const NEWS: f64 = 0.02;
 /// Meters that are read this seldom steer nothing finely.
 const SELDOM: Time = Time::from_millis(200.0);
-
-/// A meter that has not moved for this long is silent.
-pub(super) const SILENCE: Time = Time::from_millis(200.0);
 
 /// What follows a use falls only after this many samples, so that a pause unsettles nobody.
 const FALL_SAMPLES: u32 = 10;
@@ -151,7 +155,7 @@ impl MeterSampler {
             demoted: share(meter.demoted, before.demoted),
             not_ect: share(meter.not_ect, before.not_ect),
             oversize: share(meter.oversize, before.oversize),
-            is_silent: Time::from(now.since(self.moved_at)) >= SILENCE,
+            is_silent: Time::from(now.since(self.moved_at)) >= METER_SILENCE,
         };
         // Whole packets make the rate jump by turns; leaving a jump out would bias a mean of them.
         let noise = if elapsed >= SELDOM { NEWS } else { 1e-3 };

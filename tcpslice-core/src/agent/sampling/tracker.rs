@@ -8,7 +8,7 @@ use tcpslice_common::units::Nanos;
 use tcpslice_common::watch::Watch;
 
 use super::{SOURCE_PERIOD, SourceSampler, WatchSampler};
-use crate::controller::messages::{Report, SourceReport};
+use crate::protocol::{Report, SourceReport};
 use crate::units::Rate;
 
 /// A connection is reported at this age, unless it needs a grant sooner. Most that serve a single

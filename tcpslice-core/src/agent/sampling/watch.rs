@@ -6,7 +6,7 @@ use tcpslice_common::units::Nanos;
 use tcpslice_common::watch::{Verdict, Watch};
 
 use super::SOURCE_PERIOD;
-use crate::controller::messages::{SourceReport, WatchReport};
+use crate::protocol::{SourceReport, WatchReport};
 use crate::units::{Data, Rate, Time};
 
 const PERIOD: Nanos = Nanos::from_millis(1_000);

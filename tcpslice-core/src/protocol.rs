@@ -14,10 +14,13 @@ use tcpslice_common::units::{Nanos, Share};
 use tcpslice_common::watch::{Reading, Verdict};
 
 use crate::network::{LinkId, PriorityLevel};
-use crate::units::{Data, Rate};
+use crate::units::{Data, Rate, Time};
 
 /// An agent reports at least this often, so that its silence means something.
 pub const HEARTBEAT: Nanos = Nanos::from_millis(500);
+
+/// A meter that has not moved for this long is reported as silent.
+pub(crate) const METER_SILENCE: Time = Time::from_millis(200.0);
 
 /// An agent's first words: all that its maps hold.
 #[derive(Clone, Debug, Default, PartialEq)]
