@@ -1,6 +1,7 @@
 //! tcpslice on the real kernel. These need root, so plain `cargo test` reports them as ignored;
 //! `cargo xtask test` runs them, one at a time. Those named `unemulated` are left out of the VMs.
 
+mod agent;
 mod deployment;
 mod faults;
 mod feedback;
