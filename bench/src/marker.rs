@@ -39,7 +39,7 @@ pub fn per_packet(rounds: usize) -> Vec<Figure> {
     for flows in [10, 100_000] {
         let keys = || (0..flows).map(|flow| frame(flow).flow());
         let marker = LooseMarker::with(policy, keys());
-        let sizes = &[("ts_lab_lookup", marker.maps.capacity())];
+        let sizes = &[("ts_lab_lookup", marker.maps.policies.capacity)];
         let mut object = Object::open(bpf::PROBE, &bpf::Options { sizes, ..Default::default() })
             .expect("it loads");
         let table = object.map::<PolicyKey, PolicyRecord>("ts_lab_lookup").expect("it has the map");

@@ -18,7 +18,8 @@ use tcpslice_core::units::Rate;
 use tokio::net::TcpListener;
 use tokio::sync::{mpsc, oneshot};
 
-use crate::agent::marker::Totals;
+use crate::agent::marker::Marker;
+use tcpslice_core::agent::Figures;
 
 pub const CONTROLLER_PORT: u16 = 9473;
 pub const AGENT_PORT: u16 = 9474;
@@ -391,21 +392,14 @@ fn controller_page(
     page.text()
 }
 
-pub struct AgentFigures {
-    pub problems: usize,
-    pub overflows: u64,
-    pub sources: usize,
-    pub policies: usize,
-    pub packets: Totals,
-    pub skipped: Skipped,
-}
-
-pub fn agent(is_connected: bool, figures: &AgentFigures) -> String {
-    let (mut page, Skipped { not_tcp, fragments, unreadable }) = (Page::default(), figures.skipped);
+pub fn agent(figures: Figures, marker: Option<&Marker>) -> String {
+    let mut page = Page::default();
+    let Skipped { not_tcp, fragments, unreadable } =
+        marker.map(Marker::skipped).unwrap_or_default();
     page.one(
         "agent_connected",
         "1 while the controller is in reach.",
-        u8::from(is_connected).into(),
+        u8::from(figures.is_connected).into(),
     );
     page.one(
         "agent_problems",

@@ -3,12 +3,11 @@
 use std::os::fd::OwnedFd;
 
 use aya::programs::{SchedClassifier, TestRun as _, TestRunOptions};
-use tcpslice_common::abi::{Carries, PolicyKey};
+use tcpslice_common::abi::{Carries, PolicyKey, PolicyRecord};
 use tcpslice_common::flow::FlowKey;
 use tcpslice_common::marker::{Meter, Policy};
 use tcpslice_common::packet::Framing;
 use tcpslice_user::agent::marker::Marker;
-use tcpslice_user::system::now;
 use zerocopy::IntoBytes;
 
 /// What a tc program made of a packet.
@@ -57,9 +56,11 @@ pub fn data_key(flow: FlowKey) -> PolicyKey {
 impl LooseMarker {
     pub fn with(policy: Policy, flows: impl IntoIterator<Item = FlowKey>) -> Self {
         let mut maps = Marker::start(None).expect("the maps are made");
-        let entries: Vec<_> =
-            flows.into_iter().map(|flow| (data_key(flow), Some(policy))).collect();
-        maps.set_policies(&entries, true, now()).expect("the table has room");
+        let records = flows
+            .into_iter()
+            .zip(0..)
+            .map(|(flow, meter)| (data_key(flow), PolicyRecord { policy, meter }));
+        maps.policies.set_all(records).expect("the table has room");
         Self { program: maps.program(Framing::Ethernet).expect("the marker loads"), maps }
     }
 
@@ -74,6 +75,7 @@ impl LooseMarker {
     }
 
     pub fn meter(&self, flow: FlowKey) -> Meter {
-        self.maps.meter(&data_key(flow)).expect("the flow is in the table")
+        let record = self.maps.policies.get(&data_key(flow)).expect("the flow is in the table");
+        self.maps.meters.get(record.meter as usize).expect("it has a meter")
     }
 }

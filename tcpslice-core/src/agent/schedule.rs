@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 use tcpslice_common::units::Nanos;
 
 #[derive(Default)]
-pub struct Schedule {
+pub(super) struct Schedule {
     in_order: BTreeSet<(Nanos, u64)>,
     by_id: FxHashMap<u64, Nanos>,
 }

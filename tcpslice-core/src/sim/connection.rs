@@ -3,10 +3,8 @@
 use std::sync::Arc;
 
 use tcpslice_common::abi::{Carries, SourceRecord};
-use tcpslice_common::crossing::Crossing;
 use tcpslice_common::echo::Echo;
 use tcpslice_common::lending::Borrower;
-use tcpslice_common::marker::{Meter, Policy};
 use tcpslice_common::messages::Declared;
 use tcpslice_common::packet::Ecn;
 use tcpslice_common::progress::State;
@@ -21,7 +19,6 @@ use super::cubic::Cubic;
 use super::loss::Losses;
 use super::packet::{Framing, Span};
 use super::stream::Stream;
-use crate::agent::sampling::{MeterSampler, Tracker};
 use crate::network::{NodeId, Path, Reroute, Route};
 use crate::results::Conduct;
 use crate::units::{Data, Time};
@@ -35,11 +32,6 @@ pub(super) struct Sliced {
     pub record: SourceRecord,
     pub grant: Option<Grant>,
     pub declared: Declared,
-    /// `None` until its agent has reported it.
-    pub tracker: Option<Tracker>,
-    /// When its agent will next look at it, and whether it will then have read an event of it.
-    pub look_at: Option<Nanos>,
-    pub has_event: bool,
     pub sender: Sender,
     pub promise: Promise,
     pub watch: Watch,
@@ -67,17 +59,6 @@ pub(super) struct Receiver {
     pub is_stock: bool,
 }
 
-/// One connection's entry in the marker of one node.
-#[derive(Clone, Default)]
-pub(super) struct Entry {
-    pub node: NodeId,
-    pub crossing: Option<Crossing>,
-    pub policy: Option<Policy>,
-    pub meter: Meter,
-    pub sampler: MeterSampler,
-    pub borrower: Borrower,
-}
-
 pub(super) struct Connection {
     /// Into the file's flows, and after them its background traffic.
     pub flow: usize,
@@ -88,9 +69,8 @@ pub(super) struct Connection {
     pub path: Arc<Path>,
     pub way_back: Arc<Path>,
     pub reroute: Option<Reroute>,
-    /// For the nodes whose markers it has met.
-    pub data_entries: Vec<Entry>,
-    pub ack_entries: Vec<Entry>,
+    /// What each marker that it has met remembers of its data, or of its ACKs.
+    pub borrowers: Vec<((NodeId, Carries), Borrower)>,
     /// When its application starts and stops writing.
     pub start: Nanos,
     pub stop: Nanos,
@@ -124,8 +104,7 @@ impl Connection {
             slice_id: None,
             host: route.from,
             reroute: None,
-            data_entries: Vec::new(),
-            ack_entries: Vec::new(),
+            borrowers: Vec::new(),
             smoothed_rtt: (route.path.latency + way_back.latency).nanos() + HOST_ROUND_TRIP,
             path: Arc::clone(&route.path),
             way_back,
@@ -157,14 +136,12 @@ impl Connection {
         self.reroute.as_ref().filter(|_| is_rerouted).map_or(&self.path, |reroute| &reroute.path)
     }
 
-    pub fn entry(&mut self, carries: Carries, node: NodeId) -> &mut Entry {
-        let entries =
-            if carries == Carries::Data { &mut self.data_entries } else { &mut self.ack_entries };
-        let index = entries.iter().position(|entry| entry.node == node).unwrap_or_else(|| {
-            entries.push(Entry { node, ..Entry::default() });
-            entries.len() - 1
+    pub fn borrower(&mut self, at: (NodeId, Carries)) -> &mut Borrower {
+        let index = self.borrowers.iter().position(|(it, _)| *it == at).unwrap_or_else(|| {
+            self.borrowers.push((at, Borrower::default()));
+            self.borrowers.len() - 1
         });
-        &mut entries[index]
+        &mut self.borrowers[index].1
     }
 
     pub fn sliced(&mut self) -> Option<&mut Sliced> {

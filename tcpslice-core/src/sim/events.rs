@@ -12,12 +12,9 @@ use crate::protocol::{Report, Update};
 pub(super) enum ControlEvent {
     Report(NodeId, Box<Report>),
     Update(NodeId, Box<Update>),
+    /// The controller's, and an agent's.
     Deadline,
-    /// By connection.
-    Look(usize),
-    SamplePools,
-    SampleMeters,
-    Heartbeat,
+    Wake(NodeId),
     /// The agent of a node, or else the controller.
     Death(Option<NodeId>),
 }

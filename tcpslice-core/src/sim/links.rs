@@ -1,18 +1,16 @@
 //! Packets on their way: through each rated link's marker and queues, and along the wire.
 
-use tcpslice_common::abi;
+use tcpslice_common::abi::{self, PolicyKey};
 use tcpslice_common::crossing::Stray;
 use tcpslice_common::hop::{self, Kind};
 use tcpslice_common::packet::Ecn;
 use tcpslice_common::units::Nanos;
 
-use super::connection::Entry;
 use super::events::Event;
 use super::packet::{Carries, Packet};
 use super::port::Marker;
 use super::world::World;
 use crate::network::{Link, LinkId};
-use crate::protocol::Report;
 
 pub(super) enum Fate {
     Delivered,
@@ -52,15 +50,19 @@ impl World<'_> {
         } else {
             (abi::Carries::Acks, Kind::Bare)
         };
-        let Entry { policy, meter, borrower, .. } = connection.entry(carries, *from);
-        let policy = policy.as_ref().filter(|policy| policy.port.allows(*port_id));
+        let flow = connection.sliced().map(|it| it.record.flow);
+        let key =
+            flow.map(|it| PolicyKey { flow: if is_data { it } else { it.reversed() }, carries });
+        let entry = key.and_then(|key| self.control.nodes[*from].maps.entry(&key));
+        let entry = entry.filter(|(policy, _)| policy.port.allows(*port_id));
+        let (has_policy, borrower) = (entry.is_some(), connection.borrower((*from, carries)));
         let (size, overhead) = (self.framing.size(packet.payload), self.network.control.charged());
         let verdict = hop::decide(
             &mut Marker { port, slice_id, borrower, now: self.now, dice: &mut self.dice },
-            policy.map(|policy| (policy, meter)),
+            entry,
             hop::Packet { kind, size, tunnel_bytes: 0, overhead, ecn: packet.ecn },
         );
-        if is_data && policy.is_none() {
+        if is_data && !has_policy {
             self.note_stray(packet.connection, link, false);
         }
         let mut dropped = Vec::new();
@@ -89,10 +91,11 @@ impl World<'_> {
         let (connection, Link { from, port, .. }) =
             (&mut self.connections[index], &self.network.links[link]);
         let (flow, slice_id) = (connection.sliced()?.record.flow, connection.slice_id?);
-        let crossing = connection.entry(abi::Carries::Data, *from).crossing.get_or_insert_default();
+        let maps = &mut self.control.nodes[*from].maps;
+        let crossing = maps.crossings.entry(flow).or_default();
         if crossing.pass(*port, is_syn, &mut self.ports[link].announced, self.now) {
-            let strays = vec![Stray { flow, slice_id, port: *port, unused: 0 }];
-            self.post(*from, Report { strays, ..Report::default() });
+            maps.strays.push(Stray { flow, slice_id, port: *port, unused: 0 });
+            self.wake_agent(*from, self.now);
         }
         Some(())
     }

@@ -9,6 +9,7 @@ mod clients;
 mod connection;
 mod control_plane;
 mod cubic;
+mod datapath;
 mod events;
 mod links;
 mod loss;

@@ -15,7 +15,7 @@ use tcpslice_common::units::{Bps, Nanos};
 use tcpslice_common::upkeep::Purpose;
 
 use super::packet::Packet;
-use crate::agent::sampling::{BufferSampler, PoolSampler};
+use crate::agent::sampling::BufferSampler;
 use crate::network::{LinkId, Network, PriorityLevel, shaper};
 use crate::units::Data;
 
@@ -46,7 +46,7 @@ pub(super) struct Port {
     pub allowance: AllowanceRecord,
     pub levels: [AllowanceRecord; PriorityLevel::COUNT],
     /// By slice id.
-    pub pools: BTreeMap<u32, (PoolRecord, PoolSampler)>,
+    pub pools: BTreeMap<u32, PoolRecord>,
     pub announced: Drawn,
     backlogs: Backlogs,
     buffer: Option<BufferSampler>,
@@ -178,12 +178,12 @@ impl Hop for Marker<'_> {
     }
 
     fn pool(&mut self, slice_id: u32) -> Option<(&Pool, &mut PoolUse)> {
-        self.port.pools.get_mut(&slice_id).map(|(record, _)| (&record.pool, &mut record.used))
+        self.port.pools.get_mut(&slice_id).map(|record| (&record.pool, &mut record.used))
     }
 
     fn lender(&mut self, slice_id: u32) -> Option<Lender<'_>> {
         let Port { pools, levels, backlogs, .. } = &mut *self.port;
-        let (PoolRecord { pool, used }, _) = pools.get_mut(&slice_id)?;
+        let PoolRecord { pool, used } = pools.get_mut(&slice_id)?;
         let spare = &mut levels[pool.level.index()];
         let spare = (&spare.allowance.guaranteed, &mut spare.used.guaranteed);
         Some(Lender { pool, used, spare, backlogs, borrower: self.borrower })

@@ -3,6 +3,7 @@
 
 use rand::Rng;
 use tcpslice_common::packet::Ecn;
+use tcpslice_common::sender::News;
 use tcpslice_common::sender::{Limits, Timing};
 use tcpslice_common::source::{Ack, GrantMode, UNPACED_SEGMENTS};
 use tcpslice_common::units::{BILLION, Nanos};
@@ -356,7 +357,7 @@ impl World<'_> {
             && let Some(sliced) = connection.sliced()
         {
             self.workload.free_ports.push_back(sliced.record.flow.from().port());
-            self.report_closed(index);
+            self.tell_agent(index, News::Urgent);
         }
     }
 }

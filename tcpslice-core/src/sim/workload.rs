@@ -162,14 +162,12 @@ impl World<'_> {
         connection.application = flow.writes.is_none().then(|| Application::of(flow));
         // It must outlast its last message, which is as late as its start.
         connection.stop = connection.stop + if flow.writes.is_some() { late } else { Nanos(0) };
-        if let Some(sliced) = connection.sliced() {
-            self.control.add_source(sliced.record.flow, index);
-        }
+        let news = if connection.sliced().is_some() { News::CanWait } else { News::None };
         self.connections.push(connection);
         self.workload.unfinished += 1;
         self.pass_handshake(index);
         self.send(index);
-        self.tell_agent(index, News::CanWait);
+        self.tell_agent(index, news);
         Some(index)
     }
 
@@ -194,9 +192,6 @@ impl World<'_> {
             record,
             grant: None,
             declared: declared.unwrap_or(Declared::NONE),
-            tracker: None,
-            look_at: None,
-            has_event: false,
             may_borrow: false,
             sender: Sender::default(),
             conduct: Conduct::of(self.network, flow),

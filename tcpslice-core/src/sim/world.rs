@@ -1,5 +1,5 @@
 //! All that a run holds. The files that act on it call only those before them in this order:
-//! `links`, `control_plane`, `transport`, `workload`.
+//! `control_plane`, `links`, `transport`, `workload`.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -7,19 +7,19 @@ use std::sync::Arc;
 
 use rand_chacha::ChaCha8Rng;
 use rustc_hash::FxHashMap;
-use tcpslice_common::flow::FlowKey;
 use tcpslice_common::units::Nanos;
 
 use super::clients::Clients;
 use super::connection::Connection;
+use super::datapath::Maps;
 use super::events::{ControlEvent, Event, Events};
 use super::packet::Framing;
 use super::port::Port;
-use crate::agent::sampling::SOURCE_PERIOD;
+use crate::agent::Agent;
 use crate::controller::Controller;
-use crate::network::{Network, NodeId, Path};
+use crate::network::{Network, Path};
 use crate::parity::Trouble;
-use crate::protocol::{Report, SliceSetup};
+use crate::protocol::SliceSetup;
 use crate::results::{Recorder, Timeline};
 use crate::units::Time;
 
@@ -70,40 +70,29 @@ impl Workload {
     }
 }
 
+#[derive(Default)]
+pub(super) struct Node {
+    /// `None` on an unmanaged node, or once it has died.
+    pub agent: Option<Agent>,
+    pub maps: Maps,
+    /// The earliest `Wake` that is set.
+    pub wakes_at: Option<Nanos>,
+}
+
 pub(super) struct ControlPlane {
     pub controller: Controller,
-    pub by_key: FxHashMap<FlowKey, usize>,
-    /// The sliced connections that are open.
-    pub open: Vec<usize>,
-    /// By slice id.
-    pub slices: FxHashMap<u32, SliceSetup>,
-    /// By node.
-    pub applied: Vec<u64>,
-    pub meter_period: Nanos,
+    pub has_died: bool,
     /// The earliest `Deadline` that is set.
     pub wakes_at: Option<Nanos>,
-    /// By node: its agent is dead, or the controller is.
-    pub is_cut_off: Vec<bool>,
+    pub nodes: Vec<Node>,
+    /// By slice id.
+    pub slices: FxHashMap<u32, SliceSetup>,
 }
 
 impl ControlPlane {
     pub fn new(controller: Controller) -> Self {
-        let applied = vec![0; controller.network().nodes.len()];
-        Self {
-            controller,
-            is_cut_off: vec![false; applied.len()],
-            by_key: FxHashMap::default(),
-            open: Vec::new(),
-            slices: FxHashMap::default(),
-            applied,
-            meter_period: SOURCE_PERIOD,
-            wakes_at: None,
-        }
-    }
-
-    pub fn add_source(&mut self, key: FlowKey, connection: usize) {
-        self.by_key.insert(key, connection);
-        self.open.push(connection);
+        let nodes = controller.network().nodes.iter().map(|_| Node::default()).collect();
+        Self { controller, has_died: false, wakes_at: None, nodes, slices: FxHashMap::default() }
     }
 }
 
@@ -118,10 +107,5 @@ impl World<'_> {
             self.events
                 .push(self.now + pause + self.workload.writers[client].late, Event::Write(client));
         }
-    }
-
-    pub(super) fn post(&mut self, node: NodeId, report: Report) {
-        let report = Report { applied: self.control.applied[node], ..report };
-        self.send_message(ControlEvent::Report(node, Box::new(report)));
     }
 }

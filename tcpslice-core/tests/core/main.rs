@@ -1,5 +1,6 @@
 //! The core, through its public interface.
 
+mod agent;
 mod bounds;
 mod bursts;
 mod controller;

@@ -66,7 +66,7 @@ fn status_shows_the_path_and_the_files_and_a_restart_keeps_it() {
     }
     fleet.reroute(id, fleet.path_through("a r0 r1 s"));
     fleet.run_until(|fleet| is_at(fleet, id, 97.0));
-    assert!(fleet.nodes[fleet.node("r2")].policies.is_empty() && fleet.violation.is_none());
+    assert!(fleet.nodes[fleet.node("r2")].maps.policies.is_empty() && fleet.violation.is_none());
 }
 
 #[test]
@@ -207,7 +207,7 @@ fn a_connection_is_followed_through_a_nat_and_onto_a_detour_behind_it() {
     fleet.run_until(|fleet| is_at(fleet, id, 97.0) && fleet.policer(id).is_some());
     fleet.reroute(id, fleet.path_through(AROUND));
     fleet.run_until(|fleet| is_at(fleet, id, 48.5) && fleet.policer(id).is_some());
-    let mut keys = fleet.nodes.iter().flat_map(|node| node.policies.keys());
+    let mut keys = fleet.nodes.iter().flat_map(|node| node.maps.policies.keys());
     assert!(keys.all(|key| key.flow.from() == outside || key.flow.to() == outside));
 }
 

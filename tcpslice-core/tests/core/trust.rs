@@ -88,7 +88,10 @@ fn what_a_router_reports_beyond_the_file_is_taken_from_it() {
     let of_no_slice = FlowKey { destination_port: 2, ..flow };
     let router = fleet.node("r");
     for flow in [flow, of_no_slice] {
-        fleet.nodes[router].policies.insert(PolicyKey { flow, carries: Carries::Data }, policy);
+        fleet.nodes[router]
+            .maps
+            .policies
+            .insert(PolicyKey { flow, carries: Carries::Data }, policy);
     }
     fleet.restart(deployed(SHARED));
     fleet.run(2_000);
@@ -106,7 +109,7 @@ fn routers_hold_an_agents_own_connection_for_as_long_as_it_lasts() {
     let flow = FlowKey::new("192.0.2.1:40000".parse().unwrap(), "192.0.2.2:7473".parse().unwrap());
     let roles = |fleet: &mut Fleet| {
         fleet.run(5);
-        fleet.nodes[router].policies.values().map(|policy| policy.role).collect::<Vec<_>>()
+        fleet.nodes[router].maps.policies.values().map(|policy| policy.role).collect::<Vec<_>>()
     };
     fleet.controller.vouch_for(agent, flow);
     assert_eq!(roles(&mut fleet), [Role::Acks; 4]);

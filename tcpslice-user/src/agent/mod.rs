@@ -1,24 +1,32 @@
-//! The agent: writes what the controller decides into one node's maps, and reports what they hold.
+//! The agent's daemon. It runs [`tcpslice_core::agent`] on the kernel's maps.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `connection` | The stream to the leading controller |
+//! | `fence` | The newest term that the node has obeyed |
+//! | `node` | The datapath, made of the six below |
+//! | `marker`, `budgets` | A router's program and maps |
+//! | `ports` | Its rated interfaces and their queues |
+//! | `nat` | Its connection tracking |
+//! | `host_programs`, `host` | The programs that all hosts on a kernel share, and one host's part of them |
+//! | `detach` | Removing all of that |
 
+mod budgets;
 mod connection;
-mod crossings;
 pub mod detach;
 mod fence;
 mod host;
 mod host_programs;
 pub mod marker;
+mod nat;
 mod node;
-mod pools;
 mod ports;
-mod schedule;
-mod sightings;
 
 use std::path::PathBuf;
 
 use anyhow::Result;
-use tcpslice_common::units::Nanos;
-use tcpslice_core::protocol::{HEARTBEAT, Report};
-use tokio::sync::{mpsc, oneshot};
+use tcpslice_core::agent::Agent;
+use tokio::sync::mpsc;
 
 use self::connection::Event;
 pub(crate) use self::host_programs::set_rules;
@@ -45,75 +53,40 @@ pub struct Options {
     pub metrics: Listen,
 }
 
-struct Agent {
-    name: String,
-    node: Node,
-    /// `None` while the controller is out of reach.
-    controller: Option<mpsc::Sender<AgentMessage>>,
-    applied: u64,
-    reported_at: Nanos,
-}
-
 pub async fn run(options: Options) -> Result<()> {
     let mut stop = std::pin::pin!(stop_signal()?);
-    let node = Node::resume(&options)?;
+    let mut node = Node::resume(&options)?;
+    let mut agent = Agent::resume(&node, now())?;
     let mut scrapes = metrics::serve(options.metrics).await?;
     let mut events = connection::keep_up(options.controllers, node.fence());
-    let mut agent =
-        Agent { name: options.node, node, controller: None, applied: 0, reported_at: now() };
+    let mut controller: Option<mpsc::Sender<AgentMessage>> = None;
     loop {
-        let wake_at = agent.node.deadline().min(agent.reported_at + HEARTBEAT);
-        let mut must_answer = false;
+        let wake_at = node.ports.deadline().map_or(agent.deadline(), |at| at.min(agent.deadline()));
+        let mut hello = None;
         tokio::select! {
             () = &mut stop => break,
-            Some(event) = events.recv() => must_answer = agent.handle(event),
-            Some(reply) = scrapes.recv() => agent.scrape(reply),
-            () = agent.node.news() => {}
+            Some(event) = events.recv() => match event {
+                Event::Connected(sender, obeyed) => {
+                    controller = Some(sender);
+                    hello = Some(convert::hello(&options.node, agent.connect(&mut node, now()), obeyed));
+                }
+                Event::Update(update) => agent.receive(&mut node, *update, now()),
+                Event::Lost => agent.disconnect(),
+            },
+            Some(reply) = scrapes.recv() => {
+                _ = reply.send(metrics::agent(agent.figures(), node.marker.as_ref()));
+            }
+            () = node.news() => {}
             () = sleep_until(wake_at) => {}
         }
-        agent.report(must_answer);
+        node.ports.fit_buffers(now());
+        for message in hello.into_iter().chain(agent.poll(&mut node, now()).map(Into::into)) {
+            // If reports pile up, the connection starts afresh.
+            if controller.take_if(|controller| controller.try_send(message).is_err()).is_some() {
+                agent.disconnect();
+            }
+        }
     }
     tracing::info!("stopping; the data path stays until `tcpslice agent --detach`");
     Ok(())
-}
-
-impl Agent {
-    /// Returns true if the controller awaits a confirmation.
-    fn handle(&mut self, event: Event) -> bool {
-        match event {
-            Event::Connected(sender, obeyed) => {
-                (self.controller, self.applied) = (Some(sender), 0);
-                let hello = convert::hello(&self.name, self.node.hello(), obeyed);
-                self.send(hello);
-            }
-            Event::Lost => self.controller = None,
-            Event::Update(update) => {
-                self.applied = update.sequence;
-                self.node.apply(*update);
-                return true;
-            }
-        }
-        false
-    }
-
-    fn report(&mut self, must_answer: bool) {
-        let report = self.node.collect(now());
-        if self.controller.is_none() {
-            self.node.answer_alone();
-        }
-        if must_answer || report != Report::default() || now().since(self.reported_at) >= HEARTBEAT
-        {
-            self.reported_at = now();
-            self.send(Report { applied: self.applied, ..report }.into());
-        }
-    }
-
-    /// Reports are changes, so none may be skipped. If they pile up, the connection starts afresh.
-    fn send(&mut self, message: AgentMessage) {
-        self.controller.take_if(|controller| controller.try_send(message).is_err());
-    }
-
-    fn scrape(&self, reply: oneshot::Sender<String>) {
-        let _ = reply.send(metrics::agent(self.controller.is_some(), &self.node.figures()));
-    }
 }

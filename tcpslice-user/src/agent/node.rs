@@ -1,25 +1,29 @@
-//! All that an agent has installed in its network namespace.
+//! The kernel's [`Datapath`]: all that an agent has installed in its network namespace.
 
 use std::fs::File;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use tcpslice_common::units::Nanos;
-use tcpslice_core::protocol::{Health, Hello, Problem, Report, Setup, Update};
+use tcpslice_common::abi::{PolicyKey, PolicyRecord, SourceRecord};
+use tcpslice_common::crossing::{Crossing, Stray};
+use tcpslice_common::flow::FlowKey;
+use tcpslice_common::lending::PoolUse;
+use tcpslice_common::marker::Meter;
+use tcpslice_common::source::Grant;
+use tcpslice_common::watch::Watch;
+use tcpslice_core::agent::{Budgets, Datapath, Failure, SourceEvents};
+use tcpslice_core::network::LinkId;
+use tcpslice_core::protocol::{Health, Setup, SliceSetup};
 
 use super::Options;
-use super::crossings::Strays;
 use super::fence::Fence;
 use super::host::{self, Host};
 use super::marker::Marker;
+use super::nat::Nat;
 use super::ports::Ports;
-use super::sightings::Sightings;
 use crate::bpf::pins::{Directory, Pins};
-use crate::metrics::AgentFigures;
-use crate::system::{mounts, netns, now};
-
-/// How often queues are checked, and what failed is tried again.
-const CHECK_PERIOD: Nanos = Nanos::from_millis(1_000);
+use crate::bpf::ring::Ring;
+use crate::system::{mounts, netns};
 
 pub const MARKER_PINS: &str = "marker";
 
@@ -29,18 +33,10 @@ pub struct Node {
     shares_namespace: bool,
     host_options: host::Options,
     host: Option<Host>,
-    marker: Option<Marker>,
-    strays: Option<Strays>,
-    ports: Ports,
-    sightings: Sightings,
-    setup: Option<Setup>,
-    /// Why the setup is not in force.
-    setup_failure: Option<String>,
-    /// Why an update is not in the maps. It stands until a complete update succeeds.
-    write_failure: Option<String>,
-    health: Health,
-    health_is_reported: bool,
-    check_at: Nanos,
+    pub marker: Option<Marker>,
+    strays: Option<Ring>,
+    pub ports: Ports,
+    nat: Nat,
 }
 
 impl Node {
@@ -76,13 +72,7 @@ impl Node {
             shares_namespace: options.shares_namespace,
             host_options,
             host,
-            sightings: Sightings::default(),
-            setup: None,
-            setup_failure: None,
-            write_failure: None,
-            health: Health::default(),
-            health_is_reported: false,
-            check_at: now() + CHECK_PERIOD,
+            nat: Nat::default(),
         })
     }
 
@@ -90,60 +80,21 @@ impl Node {
         Fence::resume(self.directory.clone())
     }
 
-    pub fn hello(&mut self) -> Hello {
-        self.health_is_reported = false;
-        Hello {
-            sources: self.host.as_mut().map(|host| host.all_sources(now())).unwrap_or_default(),
-            policies: self.marker.as_mut().map(Marker::all_policies).unwrap_or_default(),
+    /// Ends when a program has an event that cannot wait.
+    pub async fn news(&mut self) {
+        tokio::select! {
+            () = Ring::news(self.host.as_mut().map(|host| &mut host.events)) => {}
+            () = Ring::news(self.strays.as_mut()) => {}
         }
     }
 
-    pub fn apply(&mut self, mut update: Update) {
-        if let Some(setup) = update.setup.take() {
-            self.setup = Some(setup);
-            self.set_up();
-        }
-        self.sightings.answer(&update.questions, self.marker.as_ref(), now());
-        match self.write(&update) {
-            Ok(()) if update.is_complete => self.write_failure = None,
-            Ok(()) => {}
-            Err(error) => {
-                (self.write_failure, self.check_at) =
-                    (Some(format!("cannot write the maps: {error:#}")), now())
-            }
-        }
-    }
-
-    fn write(&mut self, update: &Update) -> Result<()> {
-        if let Some(marker) = &mut self.marker {
-            if let Some(period) = update.meter_period {
-                marker.sample_every(period);
-            }
-            marker.set_policies(&update.policies, update.is_complete, now())?;
-            self.ports.set_allowances(marker, &update.allowances)?;
-            for (link, reserved) in &update.pools {
-                marker.pools.reserve(*link, reserved.clone())?;
-            }
-            for (link, levels) in &update.levels {
-                marker.pools.set_levels(*link, levels.clone())?;
-            }
-        }
-        self.host.as_mut().map_or(Ok(()), |host| host.set_grants(&update.grants))
-    }
-
-    fn set_up(&mut self) {
-        self.setup_failure = self.try_set_up().err().map(|error| format!("{error:#}"));
-        self.check_at = now();
-    }
-
-    fn try_set_up(&mut self) -> Result<()> {
-        let Some(setup) = &self.setup else { return Ok(()) };
+    fn try_set_up(&mut self, setup: &Setup) -> Result<()> {
         if self.marker.is_none() && !setup.ports.is_empty() {
             self.marker = Some(Marker::start(Some(&self.directory.child(MARKER_PINS)))?);
         }
         if let Some(marker) = &mut self.marker {
             if self.strays.is_none() {
-                self.strays = Some(marker.strays()?);
+                self.strays = Some(Ring::new(marker.object.map_fd("ts_strays")?)?);
             }
             marker.set_rules(&setup.rules, &setup.udp_rules)?;
             self.ports.configure(marker, setup)?;
@@ -155,95 +106,118 @@ impl Node {
             );
             self.host = Some(Host::start(&Pins::lock()?, &self.host_options)?);
         }
-        self.host.as_mut().map_or(Ok(()), |host| host.configure(setup))
+        self.host.as_ref().map_or(Ok(()), |host| host.configure(setup))
+    }
+}
+
+/// `program` is `None` until it is loaded.
+fn write<P, E: Into<anyhow::Error>>(
+    maps: &str,
+    program: Option<&P>,
+    write: impl FnOnce(&P) -> Result<(), E>,
+) -> Result<(), Failure> {
+    let program = program.context("its program is not loaded");
+    let written = program.and_then(|program| write(program).map_err(Into::into));
+    written.map_err(|error| Failure(format!("cannot write {maps}: {error:#}")))
+}
+
+impl Datapath for Node {
+    fn set_up(&mut self, setup: &Setup) -> Result<(), Failure> {
+        self.try_set_up(setup).map_err(|error| Failure(format!("{error:#}")))
     }
 
-    /// When `collect` next has work, unless there is news before.
-    pub fn deadline(&self) -> Nanos {
-        let samples = [
-            self.host.as_ref().map(Host::deadline),
-            self.marker.as_ref().and_then(Marker::deadline),
-            self.marker.as_ref().and_then(|marker| marker.pools.deadline()),
-            self.ports.deadline(),
-        ];
-        samples.into_iter().flatten().fold(self.check_at, Nanos::min)
-    }
-
-    pub async fn news(&mut self) {
-        match (&mut self.host, &mut self.strays) {
-            (Some(host), Some(strays)) => tokio::select! {
-                () = host.news() => {}
-                () = strays.news() => {}
-            },
-            (Some(host), None) => host.news().await,
-            (None, Some(strays)) => strays.news().await,
-            (None, None) => std::future::pending().await,
-        }
-    }
-
-    pub fn collect(&mut self, now: Nanos) -> Report {
-        let strays = self.strays.as_mut().map(Strays::take).unwrap_or_default();
-        let mut report = Report { sightings: self.sightings.take(), strays, ..Report::default() };
-        if now >= self.check_at {
-            if self.setup_failure.is_some() {
-                self.set_up();
-            }
-            self.check_at = now + CHECK_PERIOD;
-            self.check_health();
-        }
-        self.ports.fit_buffers(now);
-        if let Some(host) = &mut self.host {
-            host.collect(&mut report, now);
-        }
+    fn maintain(&mut self) -> Health {
+        let mut health = Health::default();
         if let Some(marker) = &mut self.marker {
-            report.meters = marker.collect(now);
-            report.pools = marker.pools.collect(now);
-        }
-        if !std::mem::replace(&mut self.health_is_reported, true) {
-            report.health = Some(self.health.clone());
-        }
-        report
-    }
-
-    /// With no controller to ask, a new connection need not wait for its timeout.
-    pub fn answer_alone(&mut self) {
-        if let Some(Err(error)) = self.host.as_mut().map(Host::release_waiting) {
-            tracing::warn!("cannot write ts_grants: {error:#}");
-        }
-    }
-
-    fn check_health(&mut self) {
-        let failures = self.setup_failure.iter().chain(&self.write_failure);
-        let mut problems: Vec<Problem> =
-            failures.map(|text| Problem { link: None, text: text.clone() }).collect();
-        if let Some(marker) = &mut self.marker {
-            problems.extend(self.ports.maintain(marker));
+            let skipped = marker.skipped();
+            health.skipped = skipped.fragments + skipped.unreadable;
+            health.problems = self.ports.maintain(marker);
             marker.log.flush();
         }
-        if let Some(Err(error)) = self.host.as_mut().map(|host| host.log.flush()) {
-            tracing::debug!("{error:#}");
+        if let Some(host) = &mut self.host {
+            health.overflows = host.overflows();
+            host.log.flush().unwrap_or_else(|error| tracing::debug!("{error:#}"));
         }
-        for problem in problems.iter().filter(|problem| !self.health.problems.contains(problem)) {
-            tracing::error!("{}", problem.text);
-        }
-        let skipped = self.marker.as_ref().map(Marker::skipped).unwrap_or_default();
-        let health = Health {
-            problems,
-            overflows: self.host.as_mut().map_or(0, Host::overflows),
-            skipped: skipped.fragments + skipped.unreadable,
-        };
-        self.health_is_reported &= health == self.health;
-        self.health = health;
+        health
     }
 
-    pub fn figures(&self) -> AgentFigures {
-        AgentFigures {
-            problems: self.health.problems.len(),
-            overflows: self.health.overflows,
-            sources: self.host.as_ref().map_or(0, Host::source_count),
-            policies: self.marker.as_ref().map_or(0, Marker::policy_count),
-            packets: self.marker.as_ref().map(|marker| marker.totals).unwrap_or_default(),
-            skipped: self.marker.as_ref().map(Marker::skipped).unwrap_or_default(),
-        }
+    fn translate(&mut self, arrives: FlowKey) -> FlowKey {
+        self.nat.translate(arrives)
+    }
+
+    fn policies(&self) -> Result<Vec<(PolicyKey, PolicyRecord)>, Failure> {
+        let read = self.marker.as_ref().map_or(Ok(Vec::new()), |marker| marker.policies.entries());
+        read.map_err(|error| Failure(format!("cannot read ts_prices: {error}")))
+    }
+
+    fn write_policies(
+        &mut self,
+        changes: &[(PolicyKey, Option<PolicyRecord>)],
+    ) -> Result<(), Failure> {
+        write("ts_prices", self.marker.as_ref(), |marker| marker.policies.change_all(changes))
+    }
+
+    fn meter(&self, index: u64) -> Meter {
+        self.marker
+            .as_ref()
+            .and_then(|marker| marker.meters.get(index as usize))
+            .unwrap_or_default()
+    }
+
+    fn clear_meter(&mut self, index: u64) {
+        self.marker
+            .iter_mut()
+            .for_each(|marker| marker.meters.set(index as usize, Meter::default()));
+    }
+
+    fn crossing(&self, flow: &FlowKey) -> Option<Crossing> {
+        self.marker.as_ref()?.crossings.get(flow)
+    }
+
+    fn write_crossings(&mut self, changes: &[(FlowKey, Option<Crossing>)]) -> Result<(), Failure> {
+        write("ts_crossings", self.marker.as_ref(), |marker| marker.crossings.change_all(changes))
+    }
+
+    fn take_strays(&mut self) -> Vec<Stray> {
+        self.strays.as_mut().map(Ring::take).unwrap_or_default()
+    }
+
+    fn write_budgets(
+        &mut self,
+        link: LinkId,
+        budgets: &Budgets,
+        slices: &[SliceSetup],
+    ) -> Result<(), Failure> {
+        write("the pools", self.marker.as_ref(), |marker| {
+            marker.budgets.write(link, budgets, slices)
+        })
+    }
+
+    fn pool_use(&self, link: LinkId, slice_id: u32) -> Option<PoolUse> {
+        self.marker.as_ref()?.budgets.pool_use(link, slice_id)
+    }
+
+    fn take_events(&mut self) -> SourceEvents {
+        self.host.as_mut().map(Host::take_events).unwrap_or_default()
+    }
+
+    fn source(&self, id: u64) -> Option<SourceRecord> {
+        self.host.as_ref()?.source(id)
+    }
+
+    fn sources(&self) -> Vec<(u64, SourceRecord)> {
+        self.host.as_ref().map(Host::sources).unwrap_or_default()
+    }
+
+    fn watch(&self, id: u64) -> Option<Watch> {
+        self.host.as_ref()?.programs.watch(id)
+    }
+
+    fn grant(&self, id: u64) -> Option<Grant> {
+        self.host.as_ref()?.programs.grants.get(&id)
+    }
+
+    fn write_grants(&mut self, changes: &[(u64, Option<Grant>)]) -> Result<(), Failure> {
+        write("ts_grants", self.host.as_ref(), |host| host.programs.grants.change_all(changes))
     }
 }

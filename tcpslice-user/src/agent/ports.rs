@@ -1,12 +1,9 @@
 //! The rated interfaces of a node: each has the marker attached, and its queues.
 
 use anyhow::{Context, Result, ensure};
-use rustc_hash::FxHashMap;
-use tcpslice_common::marker::Allowance;
 use tcpslice_common::overhead::Overhead;
 use tcpslice_common::units::Nanos;
 use tcpslice_core::agent::sampling::{BUFFER_PERIOD, BufferSampler};
-use tcpslice_core::network::LinkId;
 use tcpslice_core::protocol::{Port, Problem, Setup};
 use tcpslice_core::units::Data;
 
@@ -41,7 +38,6 @@ pub struct Ports {
     queues: Queues,
     netlink: Netlink,
     states: Vec<State>,
-    allowances: FxHashMap<LinkId, Allowance>,
     max_packet: Data,
     charged: Overhead,
     fit_at: Nanos,
@@ -54,7 +50,6 @@ impl Ports {
             queues,
             netlink: Netlink::open()?,
             states: Vec::new(),
-            allowances: FxHashMap::default(),
             max_packet: Data::ZERO,
             charged: Overhead::default(),
             fit_at: Nanos(0),
@@ -64,12 +59,6 @@ impl Ports {
     /// Releases the interfaces that are no longer rated. `maintain` sets up the others.
     pub fn configure(&mut self, marker: &mut Marker, setup: &Setup) -> Result<()> {
         let ports = &setup.ports;
-        for State { port: old, .. } in &self.states {
-            if !ports.iter().any(|new| (new.link, new.id) == (old.link, old.id)) {
-                self.allowances.remove(&old.link);
-                marker.pools.forget_link(old.link);
-            }
-        }
         self.states = ports
             .iter()
             .map(|port| State { port: port.clone(), attached: None, shaped: None, buffer: None })
@@ -78,26 +67,7 @@ impl Ports {
         let found = ports.iter().filter_map(|port| self.netlink.interface(&port.interface).ok());
         let kept: Vec<u32> = found.map(|interface| interface.index).collect();
         release(&mut self.netlink, &self.node, &kept)?;
-        marker.pools.configure(&setup.slices, &kept)
-    }
-
-    pub fn set_allowances(
-        &mut self,
-        marker: &Marker,
-        allowances: &[(LinkId, Allowance)],
-    ) -> Result<()> {
-        for &(link, allowance) in allowances {
-            self.allowances.insert(link, allowance);
-            if let Some(interface) = self
-                .states
-                .iter()
-                .find(|state| state.port.link == link)
-                .and_then(|state| state.attached)
-            {
-                marker.set_allowance(interface.index, allowance)?;
-            }
-        }
-        Ok(())
+        marker.budgets.keep_only(&setup.slices, &kept)
     }
 
     pub fn deadline(&self) -> Option<Nanos> {
@@ -142,11 +112,8 @@ impl Ports {
         if state.attached != Some(interface) || has_lost_filter(netlink, interface.index, &record)?
         {
             record.create()?;
-            marker.pools.attach(port, interface, self.charged)?;
+            marker.budgets.attach(port, interface, self.charged)?;
             attach_pinned(netlink, &marker.program(interface.framing)?, interface.index, &record)?;
-            if let Some(&allowance) = self.allowances.get(&port.link) {
-                marker.set_allowance(interface.index, allowance)?;
-            }
             state.attached = Some(interface);
         }
         let verdict = queues::check(netlink, interface, port);

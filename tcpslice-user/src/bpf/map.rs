@@ -86,6 +86,13 @@ impl<K: Stored, V: Stored> Map<K, V> {
         unsafe { bpf(bpf_cmd::BPF_MAP_UPDATE_BATCH, &mut attr).map(drop) }
     }
 
+    /// `None` removes an entry.
+    pub fn change_all(&self, changes: &[(K, Option<V>)]) -> io::Result<()> {
+        let removed = changes.iter().filter(|(_, value)| value.is_none()).map(|(key, _)| *key);
+        self.remove_all(&removed.collect::<Vec<K>>())?;
+        self.set_all(changes.iter().filter_map(|(key, value)| Some((*key, (*value)?))))
+    }
+
     /// A key that is absent is no error.
     pub fn remove_all(&self, mut keys: &[K]) -> io::Result<()> {
         if let [key] = keys {

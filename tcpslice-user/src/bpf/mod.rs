@@ -4,6 +4,7 @@ pub mod attach;
 pub mod btf;
 pub mod map;
 pub mod pins;
+pub(crate) mod ring;
 pub mod struct_ops;
 pub mod sys;
 

@@ -47,7 +47,7 @@ pub fn main() -> ExitCode {
 
 fn start_logging(is_daemon: bool) {
     let filter = EnvFilter::try_from_default_env()
-        .unwrap_or_else(|_| EnvFilter::new("error,tcpslice_user=info"));
+        .unwrap_or_else(|_| EnvFilter::new("error,tcpslice_user=info,tcpslice_core=info"));
     let logs = tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_target(false)

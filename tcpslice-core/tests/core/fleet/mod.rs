@@ -1,25 +1,27 @@
-//! Model agents around the real controller, in virtual time: they hold maps, and can be slow or away.
+//! The real controller and the real agents, in virtual time. An agent can be slow or away, and its
+//! writes can fail. No packets flow, so the tests say what senders and meters measure.
+
+mod check;
+mod datapath;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use tcpslice_common::abi::{Carries, PolicyKey};
-use tcpslice_common::crossing::{Crossing, Stray};
+use tcpslice_common::crossing::Stray;
 use tcpslice_common::flow::FlowKey;
-use tcpslice_common::marker::{self, Drawn, Policy};
+use tcpslice_common::marker::Policy;
 use tcpslice_common::source::{Fault, Grant, GrantMode};
 use tcpslice_common::units::{Nanos, Share};
-use tcpslice_core::allocate::{Analysis, Booking};
-use tcpslice_core::calculus::Envelope;
+use tcpslice_core::agent::Agent;
 use tcpslice_core::controller::status::FlowStatus;
 use tcpslice_core::controller::{Controller, Job};
-use tcpslice_core::network::{Link, Network, Path, PathFinder, PriorityLevel, Slice};
-use tcpslice_core::protocol::{
-    Features, Hello, Levels, MeterReport, Report, Reserved, Sighting, SourceReport, Update,
-};
-use tcpslice_core::units::{Data, Rate, Time};
+use tcpslice_core::network::{Link, Network, Path, PathFinder};
+use tcpslice_core::protocol::{Features, Hello, MeterReport, Report, SourceReport, Update};
+use tcpslice_core::units::Rate;
 
+use self::datapath::{Maps, Model, Port};
 use crate::*;
 
 pub struct Source {
@@ -51,16 +53,8 @@ pub struct Node {
     pub lag_ms: u64,
     inbox: VecDeque<(Nanos, Update)>,
     applied: u64,
-    pub policies: BTreeMap<PolicyKey, Policy>,
-    crossings: BTreeMap<FlowKey, Crossing>,
-}
-
-#[derive(Clone, Default)]
-struct Port {
-    rate: Option<Rate>,
-    levels: Levels,
-    pools: Reserved,
-    announced: Drawn,
+    agent: Agent,
+    pub maps: Maps,
 }
 
 /// A step of make-before-break that the agents confirm and do not take.
@@ -90,13 +84,6 @@ pub fn deployed(text: &str) -> Network {
     let mut network = under(Bound::Fifo, text);
     network.assign_addresses();
     network
-}
-
-fn bucket(installed: marker::TokenBucket) -> Envelope {
-    Envelope {
-        burst: Data::from_bytes(installed.depth_bytes),
-        rate: Rate(installed.rate_bps as f64),
-    }
 }
 
 impl Fleet {
@@ -150,9 +137,11 @@ impl Fleet {
     pub fn connect(&mut self, node: usize) {
         let own = self.sources.iter().filter(|(_, source)| source.host == node);
         let sources = own.map(|(id, _)| self.source_report(*id)).collect();
-        let agent = &mut self.nodes[node];
-        (agent.is_connected, agent.applied, agent.inbox) = (true, 0, VecDeque::new());
-        let policies = agent.policies.iter().map(|(key, policy)| (*key, *policy)).collect();
+        let now = self.now;
+        let Hello { policies, .. } =
+            self.with_agent(node, |agent, model| agent.connect(model, now));
+        let own = &mut self.nodes[node];
+        (own.is_connected, own.applied, own.inbox) = (true, 0, VecDeque::new());
         self.controller.connect_with(node, Hello { sources, policies }, Features::ALL, self.now);
     }
 
@@ -194,6 +183,7 @@ impl Fleet {
             Source { host, key, path, nat: None, demand, measured: Rate::ZERO, grant: None };
         adapt(&mut source);
         self.sources.insert(self.last_source, source);
+        self.nodes[host].maps.events.push(self.last_source);
         self.send_packet(self.last_source, true);
         self.set_demand(self.last_source, demand);
         self.last_source
@@ -218,7 +208,7 @@ impl Fleet {
         let rated =
             self.sources[&id].on_the_wire(network).filter(|it| network.links[it.0].is_rated());
         let hop = |(link, flow): (usize, FlowKey)| {
-            let policies = &self.nodes[network.links[link].from].policies;
+            let policies = &self.nodes[network.links[link].from].maps.policies;
             let policy = policies.get(&PolicyKey { flow, carries: Carries::Data });
             (link, flow, policy.copied().filter(|it| it.port.allows(network.links[link].port)))
         };
@@ -228,20 +218,12 @@ impl Fleet {
     fn send_packet(&mut self, id: u64, is_syn: bool) {
         for (link, flow, _) in self.hops(id).into_iter().filter(|hop| hop.2.is_none()) {
             let Link { from, port, .. } = self.controller.network().links[link];
-            let crossing = self.nodes[from].crossings.entry(flow).or_default();
+            let crossing = self.nodes[from].maps.crossings.entry(flow).or_default();
             if crossing.pass(port, is_syn, &mut self.ports[link].announced, self.now) {
                 let strays = vec![Stray { flow, port, ..Stray::default() }];
                 self.report(from, Report { strays, ..Report::default() });
             }
         }
-    }
-
-    fn answer(&self, node: usize, arrives: FlowKey) -> Sighting {
-        let nats = self.sources.values().filter(|it| it.key == arrives).filter_map(|it| it.nat);
-        let leaves = nats.filter(|it| it.0 == node).map(|it| it.1).next().unwrap_or(arrives);
-        let crossing = self.nodes[node].crossings.get(&leaves);
-        let crossed = crossing.map(|it| (it.port, self.now.since(Nanos(it.seen_ns))));
-        Sighting { arrives, leaves, tunnel_bytes: 0, crossed }
     }
 
     /// Returns whether it was applied.
@@ -260,6 +242,7 @@ impl Fleet {
 
     pub fn close(&mut self, id: u64) {
         let host = self.sources.remove(&id).unwrap().host;
+        self.nodes[host].maps.events.push(id);
         self.report(host, Report { closed: vec![id], ..Report::default() });
     }
 
@@ -310,7 +293,7 @@ impl Fleet {
 
     fn step(&mut self, time: Nanos) {
         self.now = self.now + time;
-        (0..self.nodes.len()).for_each(|node| self.report(node, Report::default()));
+        (0..self.nodes.len()).for_each(|node| self.run_agent(node, None));
         Vec::from_iter(self.sources.keys().copied())
             .into_iter()
             .for_each(|id| self.send_packet(id, false));
@@ -333,150 +316,37 @@ impl Fleet {
         for node in 0..self.nodes.len() {
             while let Some((_, update)) = self.nodes[node].inbox.pop_front_if(|it| it.0 <= self.now)
             {
-                self.apply(node, update);
-                self.check();
+                self.run_agent(node, Some(update));
             }
         }
     }
 
-    fn apply(&mut self, node: usize, update: Update) {
-        for port in update.setup.iter().flat_map(|setup| &setup.ports) {
-            self.ports[port.link].rate = Some(port.rate);
-        }
-        let sightings: Vec<_> = update.questions.iter().map(|&it| self.answer(node, it)).collect();
-        let agent = &mut self.nodes[node];
-        agent.applied = update.sequence;
-        let before = agent.policies.clone();
-        agent.policies.retain(|_, _| !update.is_complete);
-        for (key, policy) in update.policies {
-            let rates = policy
-                .zip(agent.policies.get(&key))
-                .map(|(new, old)| [new, *old].map(|it| it.bucket.rate_bps));
-            match policy {
-                _ if self.skipped == Some(Skipped::Tighten)
-                    && rates.is_some_and(|[new, old]| new < old) => {}
-                Some(policy) => _ = agent.policies.insert(key, policy),
-                None => _ = agent.policies.remove(&key),
-            }
-        }
-        for (key, old) in before.iter().filter(|(key, _)| !agent.policies.contains_key(key)) {
-            agent.crossings.retain(|flow, it| (*flow, it.port) != (key.flow, old.port));
-        }
-        for (key, new) in &agent.policies {
-            if before.get(key).is_none_or(|old| old.port != new.port) {
-                agent.crossings.insert(key.flow, Crossing::policed(new.port, 0, self.now));
-            }
-        }
-        if !sightings.is_empty() {
-            self.report(node, Report { sightings, ..Report::default() });
-        }
-        update.levels.into_iter().for_each(|(link, levels)| self.ports[link].levels = levels);
-        update.pools.into_iter().for_each(|(link, pools)| self.ports[link].pools = pools);
-        for (id, grant) in update.grants {
-            let Some(source) = self.sources.get_mut(&id) else { continue };
-            let is_lower = source.grant.is_some_and(|old| grant.rate_bps < old.rate_bps);
-            if !(is_lower && self.skipped == Some(Skipped::Slow)) {
-                source.grant = Some(grant);
-                let demand = source.demand;
-                self.set_demand(id, demand);
-            }
-        }
+    fn with_agent<T>(&mut self, id: usize, act: impl FnOnce(&mut Agent, &mut Model<'_>) -> T) -> T {
+        let Node { agent, maps, .. } = &mut self.nodes[id];
+        let (ports, sources, skipped) = (&mut self.ports[..], &mut self.sources, self.skipped);
+        act(agent, &mut Model { id, maps, ports, sources, skipped })
     }
 
-    pub fn check(&mut self) {
-        if self.violation.is_none() {
-            self.violation =
-                self.find_violation().map(|it| format!("at {} ms, {it}", self.now.0 / 1_000_000));
+    /// An agent that is not connected is taken to be dead.
+    fn run_agent(&mut self, node: usize, update: Option<Update>) {
+        if !self.nodes[node].is_connected {
+            return;
         }
-    }
-
-    /// The bounds of all that is installed, by key, if every link had `levels`.
-    fn installed_bounds(&self, levels: &Levels) -> BTreeMap<u64, Time> {
-        let mut network = self.controller.network().clone();
-        for (link, port) in network.links.iter_mut().zip(&self.ports) {
-            link.rate = port.rate.unwrap_or(link.rate);
-        }
-        network.slices =
-            PriorityLevel::ALL.map(|level| Slice { level, ..network.slices[0].clone() }).into();
-        let booking =
-            |key: u64, level: PriorityLevel, path: &Arc<Path>, installed: marker::TokenBucket| {
-                let Envelope { burst, rate } = bucket(installed);
-                let booking = Booking::new(key, &network.slices, level.index(), path);
-                Booking { burst, min_rate: rate, max_rate: rate, ..booking }
-            };
-        let policed = self.sources.iter().filter_map(|(&id, source)| {
-            // From its first link without a policy on, it has no priority.
-            let end = self
-                .hops(id)
-                .into_iter()
-                .find(|hop| !hop.2.is_some_and(|it| it.role.is_for_admitted_data()))
-                .map(|hop| hop.0);
-            let links = source.path.links.iter().copied().take_while(|&it| Some(it) != end);
-            let path = Arc::new(Path::along(&network, links.collect()));
-            self.policer(id).map(|it| booking(id, levels.of(it.slice_id), &path, it.bucket))
+        let now = self.now;
+        let report = self.with_agent(node, |agent, model| {
+            update.into_iter().for_each(|update| agent.receive(model, update, now));
+            agent.poll(model, now)
         });
-        let mut bookings: Vec<Booking> = policed.collect();
-        for (link, _) in network.rated_links() {
-            let (port, path) = (&self.ports[link], Arc::new(Path::along(&network, vec![link])));
-            for &(id, pool) in &port.pools {
-                bookings.push(booking(pool_key(link, id), levels.of(id), &path, pool));
-            }
-            for (level, spare) in PriorityLevel::ALL.into_iter().zip(port.levels.allowances) {
-                let both = [spare.guaranteed, spare.signalling].into_iter();
-                bookings.extend(
-                    both.filter(|it| it.depth_bytes > 0).map(|it| booking(0, level, &path, it)),
-                );
-            }
+        let granted = std::mem::take(&mut self.nodes[node].maps.granted);
+        if report.is_some() || !granted.is_empty() {
+            let unchanged = Report { applied: self.nodes[node].applied, ..Report::default() };
+            let Report { applied, health, sightings, .. } = report.unwrap_or(unchanged);
+            let sources = granted.into_iter().map(|id| self.source_report(id)).collect();
+            self.nodes[node].applied = applied;
+            self.report(node, Report { health, sightings, sources, ..Report::default() });
         }
-        let analysis = Analysis::new(&network, &bookings);
-        let bounds = analysis.bounds(&analysis.min_rates());
-        bookings.iter().zip(bounds).map(|(booking, bound)| (booking.key, bound.time)).collect()
+        if std::mem::take(&mut self.nodes[node].maps.has_changed) {
+            self.check();
+        }
     }
-
-    /// What is installed must pass the analysis for every connection that is called `guaranteed`
-    /// or `pooled`, under the levels of each of its links, and none may be faster than its policer.
-    fn find_violation(&self) -> Option<String> {
-        let (status, network) = (self.controller.status(), self.controller.network());
-        let mut analyses = BTreeMap::new();
-        self.sources.iter().find_map(|(&id, source)| {
-            let name = source.key.from().to_string();
-            let flow = status.flows.iter().find(|flow| flow.source == name)?;
-            let slice = network.slices.iter().find(|slice| slice.name == flow.slice)?;
-            let is_pooled = flow.state == "pooled";
-            // What its grant covers is promised, even while it borrows the rest.
-            let is_guest = flow.state == "borrowing" && flow.price.is_some();
-            (is_pooled || is_guest || flow.state == "guaranteed").then_some(())?;
-            // Nothing is promised of a path that the controller is yet to hear of.
-            flow.path
-                .iter()
-                .cloned()
-                .eq(source.path.rated.iter().map(|&it| network.link_name(it)))
-                .then_some(())?;
-            let paced = source.grant.filter(|it| it.mode == GrantMode::Told && !is_pooled);
-            if paced
-                .zip(self.policer(id))
-                .is_some_and(|(grant, it)| grant.rate_bps > it.bucket.rate_bps)
-            {
-                return Some(format!("source {id} is faster than its policer"));
-            }
-            let hops = source.path.rated.iter().map(|&link| {
-                let levels = &self.ports[link].levels;
-                let bounds =
-                    analyses.entry(&levels.slices).or_insert_with(|| self.installed_bounds(levels));
-                let key = if is_pooled { pool_key(link, slice.terms().slice_id) } else { id };
-                bounds.get(&key).copied().unwrap_or(Time::INFINITE)
-            });
-            let bound: Time = if is_pooled { hops.sum() } else { hops.fold(Time::ZERO, Time::max) };
-            (bound > slice.delay * 1.000_01).then(|| {
-                format!(
-                    "source {id} is {} to {}, and has the bound {bound}",
-                    flow.state, slice.delay
-                )
-            })
-        })
-    }
-}
-
-fn pool_key(link: usize, slice_id: u32) -> u64 {
-    (link as u64 + 1) << 32 | u64::from(slice_id)
 }
