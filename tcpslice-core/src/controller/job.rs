@@ -1,7 +1,6 @@
 //! What the controller hands out, to be done off its event loop.
 
 use super::planner::{Planned, Round};
-use super::steering::{Stridden, Stride};
 use super::ways::{Trial, Tried};
 
 pub struct Job(pub(super) Task);
@@ -9,13 +8,11 @@ pub struct Outcome(pub(super) Done);
 
 pub(super) enum Task {
     Plan(Box<Round>),
-    Descend(Box<Stride>),
     Reserve(Trial),
 }
 
 pub(super) enum Done {
     Planned(Box<Planned>),
-    Descended(Stridden),
     Reserved(Tried),
 }
 
@@ -23,7 +20,6 @@ impl Job {
     pub fn run(self) -> Outcome {
         Outcome(match self.0 {
             Task::Plan(round) => Done::Planned(Box::new(round.run())),
-            Task::Descend(stride) => Done::Descended(stride.run()),
             Task::Reserve(trial) => Done::Reserved(trial.run()),
         })
     }

@@ -113,7 +113,7 @@ impl Tracker {
 }
 
 pub(super) struct Descent {
-    plan: Arc<Plan>,
+    pub plan: Arc<Plan>,
     prices: Prices,
     trackers: FxHashMap<ConnectionId, Tracker>,
 }

@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use tcpslice_common::units::Nanos;
-
 use super::connections::State;
 use super::file::File;
 use super::ids::ConnectionId;
@@ -17,61 +15,24 @@ use crate::units::Time;
 const FLOWS_PER_PERIOD: usize = 500;
 
 pub(super) struct Steering {
-    plan: Arc<Plan>,
-    /// `None` while a stride has it.
-    descent: Option<Descent>,
-    stage: Stage,
-    /// How far the stage has got.
-    next: usize,
-    ticks_since_step: usize,
-}
-
-enum Stage {
-    Resting,
-    Observing(Arc<Plan>, Vec<Option<Observed>>),
-    Ready(Box<Stride>),
-    Out,
-    Sending(Vec<Step>),
-}
-
-/// One step of the descent. That of a large plan is a job.
-pub(super) struct Stride {
-    file: Arc<File>,
-    plan: Arc<Plan>,
     descent: Descent,
-    observed: Vec<Option<Observed>>,
-    period: Time,
-    now: Nanos,
-}
-
-pub(super) struct Stridden(Descent, Vec<Step>);
-
-impl Stride {
-    pub fn run(mut self) -> Stridden {
-        self.descent.follow(&self.plan);
-        let steps =
-            self.descent.take_step(&self.file.network, &self.observed, self.period, self.now);
-        Stridden(self.descent, steps)
-    }
-}
-
-fn is_small(file: &File, plan: &Plan) -> bool {
-    plan.bookings.len() < file.network.control.large_domain
+    ticks_since_step: usize,
+    /// The latest step's prices, and how many of them have been sent.
+    prices: Vec<Step>,
+    sent: usize,
 }
 
 impl Steering {
     pub fn new(plan: &Arc<Plan>) -> Self {
-        let (plan, descent) = (Arc::clone(plan), Some(Descent::new(plan)));
-        Self { plan, descent, stage: Stage::Resting, next: 0, ticks_since_step: 0 }
+        Self { descent: Descent::new(plan), ticks_since_step: 0, prices: Vec::new(), sent: 0 }
     }
 
-    pub fn follow(&mut self, file: &File, plan: &Arc<Plan>) {
-        self.plan = Arc::clone(plan);
-        self.descent.iter_mut().filter(|_| is_small(file, plan)).for_each(|it| it.follow(plan));
+    pub fn follow(&mut self, plan: &Arc<Plan>) {
+        self.descent.follow(plan);
     }
 
     fn ticks_per_step(&self) -> usize {
-        self.plan.bookings.len().div_ceil(FLOWS_PER_PERIOD).max(1)
+        self.descent.plan.bookings.len().div_ceil(FLOWS_PER_PERIOD).max(1)
     }
 
     /// The time between two steps.
@@ -81,62 +42,24 @@ impl Steering {
 
     pub fn tick(&mut self) {
         self.ticks_since_step += 1;
+    }
+
+    pub fn advance(&mut self, scene: &mut Scene<'_>, ledger: &mut Ledger) {
         let is_due =
-            self.ticks_since_step >= self.ticks_per_step() && !self.plan.bookings.is_empty();
-        if is_due && matches!(self.stage, Stage::Resting) {
-            self.ticks_since_step = 0;
-            self.enter(Stage::Observing(Arc::clone(&self.plan), Vec::new()));
+            self.ticks_since_step >= self.ticks_per_step() && self.sent == self.prices.len();
+        if is_due && !self.descent.plan.bookings.is_empty() {
+            let ids = self.descent.plan.bookings.iter().map(|it| ConnectionId::of_key(it.key));
+            let observed: Vec<_> = ids.map(|id| observe(scene, ledger, id)).collect();
+            let (network, period) = (&scene.file.network, self.period(scene.file));
+            (self.ticks_since_step, self.sent) = (0, 0);
+            self.prices = self.descent.take_step(network, &observed, period, scene.now);
         }
-    }
-
-    fn enter(&mut self, stage: Stage) -> Stage {
-        self.next = 0;
-        std::mem::replace(&mut self.stage, stage)
-    }
-
-    pub fn advance(&mut self, file: &Arc<File>, scene: &mut Scene<'_>, ledger: &mut Ledger) {
-        if let Stage::Observing(plan, observed) = &mut self.stage
-            && scene.walk(&mut self.next, plan.bookings.len(), |scene, at| {
-                observed.push(observe(scene, ledger, ConnectionId::of_key(plan.bookings[at].key)));
-            })
-            && let Stage::Observing(plan, observed) = self.enter(Stage::Resting)
-            && let Some(descent) = self.descent.take()
-        {
-            let (period, is_small) = (self.period(file), is_small(file, &plan));
-            let stride =
-                Stride { file: Arc::clone(file), plan, descent, observed, period, now: scene.now };
-            if is_small {
-                self.finish(stride.run());
-            } else {
-                self.enter(Stage::Ready(Box::new(stride)));
+        scene.walk(&mut self.sent, self.prices.len(), |scene, at| {
+            let Step { id, rate, peak, ref weights } = self.prices[at];
+            if observe(scene, ledger, id).is_some() {
+                ledger.steer(scene, id, [rate, peak], weights);
             }
-        }
-        if let Stage::Sending(steps) = &mut self.stage
-            && scene.walk(&mut self.next, steps.len(), |scene, at| {
-                let Step { id, rate, peak, weights } = &mut steps[at];
-                if observe(scene, ledger, *id).is_some() {
-                    ledger.steer(scene, *id, [*rate, *peak], &std::mem::take(weights));
-                }
-            })
-        {
-            self.enter(Stage::Resting);
-        }
-    }
-
-    pub fn take_stride(&mut self) -> Option<Box<Stride>> {
-        let is_ready = matches!(self.stage, Stage::Ready(_));
-        match is_ready.then(|| self.enter(Stage::Out))? {
-            Stage::Ready(stride) => Some(stride),
-            _ => None,
-        }
-    }
-
-    /// One that began under another file is none of its own.
-    pub fn finish(&mut self, Stridden(descent, steps): Stridden) {
-        if self.descent.is_none() {
-            self.descent = Some(descent);
-            self.enter(Stage::Sending(steps));
-        }
+        });
     }
 }
 

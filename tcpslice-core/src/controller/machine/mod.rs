@@ -278,7 +278,7 @@ impl Controller {
         let Self { file, connections, agents, effort, rollout, steering, now, .. } = self;
         if let Some(steering) = steering {
             let scene = &mut Scene { file, connections, agents, effort, now: *now };
-            steering.advance(file, scene, &mut rollout.ledger);
+            steering.advance(scene, &mut rollout.ledger);
             agents.post_held_mail(effort);
         }
     }

@@ -22,17 +22,13 @@ impl Controller {
     /// There is no other until [`Self::finish`] or [`Self::abandon_job`].
     pub fn take_job(&mut self) -> Option<Job> {
         let is_idle = matches!(self.planning, Planning::Idle { from } if from <= self.now);
-        let task = is_idle.then(|| self.take_other_task()).flatten();
+        let task = (is_idle && self.ways.are_due(self.now))
+            .then(|| self.take_trial())
+            .flatten()
+            .map(Task::Reserve);
         let task = task.or_else(|| self.take_round(is_idle).map(Task::Plan))?;
         self.planning = Planning::JobIsOut;
         Some(Job(task))
-    }
-
-    fn take_other_task(&mut self) -> Option<Task> {
-        let trial = self.ways.are_due(self.now).then(|| self.take_trial()).flatten();
-        trial
-            .map(Task::Reserve)
-            .or_else(|| self.steering.as_mut()?.take_stride().map(Task::Descend))
     }
 
     fn take_round(&mut self, is_idle: bool) -> Option<Box<Round>> {
@@ -77,9 +73,6 @@ impl Controller {
         (self.now, self.planning) = (now, Planning::Idle { from: now });
         match outcome.0 {
             Done::Planned(planned) => self.follow_plan(*planned),
-            Done::Descended(stridden) => {
-                self.steering.as_mut().map_or((), |it| it.finish(stridden))
-            }
             Done::Reserved(tried) => self.follow_trial(tried),
         }
         self.roll_out();
@@ -127,7 +120,7 @@ impl Controller {
     fn steer_by(&mut self, plan: &Arc<Plan>) {
         let (network, before) = (&self.file.network, self.meter_period());
         if network.control.mode == ControlMode::Reactive {
-            self.steering.get_or_insert_with(|| Steering::new(plan)).follow(&self.file, plan);
+            self.steering.get_or_insert_with(|| Steering::new(plan)).follow(plan);
         }
         let after = self.meter_period();
         for (_, link) in network.rated_links().filter(|_| after != before) {
