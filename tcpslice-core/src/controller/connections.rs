@@ -14,7 +14,6 @@ use super::evidence::Clue;
 use super::file::File;
 use super::ids::{ConnectionId, SourceId};
 use super::trace::{Passage, Trace};
-use super::turns::Turns;
 use crate::network::{Network, NodeId, Path, PathFinder, SliceId};
 use crate::protocol::{MeterReport, SourceReport, WatchReport};
 use crate::units::{Data, Rate};
@@ -188,8 +187,6 @@ pub(super) struct Connections {
     /// By the addresses that a NAT gives them.
     by_alias: HashMap<FlowKey, ConnectionId>,
     by_source: FxHashMap<SourceId, ConnectionId>,
-    /// Of those that are traced.
-    pub turns: Turns,
     /// By host.
     counts: Vec<usize>,
     last_id: ConnectionId,
@@ -203,7 +200,6 @@ impl Connections {
             by_key: HashMap::new(),
             by_alias: HashMap::new(),
             by_source: FxHashMap::default(),
-            turns: Turns::default(),
             counts: vec![0; network.nodes.len()],
             last_id: ConnectionId::default(),
             orphans_checked_at: Nanos(0),
@@ -315,7 +311,6 @@ impl Connections {
         (connection.trace, connection.state) = (trace, State::Waiting);
         connection.compare_with_file(file, paths);
         connection.slice = connection.slice_under(file, file);
-        self.turns.add(&connection.path, id);
         Some(())
     }
 
@@ -388,7 +383,6 @@ impl Connections {
     pub fn remove(&mut self, id: ConnectionId) -> Option<Connection> {
         let connection = self.all.remove(&id)?;
         self.by_key.remove(&connection.key);
-        self.turns.remove(&connection.path, id);
         for (_, alias) in &connection.trace.translations {
             if self.by_alias.get(alias) == Some(&id) {
                 self.by_alias.remove(alias);
@@ -409,15 +403,11 @@ impl Connections {
     /// Moves every connection to a file under which it keeps its hops.
     pub fn follow(&mut self, old: &File, new: &File, paths: &mut PathFinder) {
         self.counts.resize(new.network.nodes.len(), 0);
-        self.turns = Turns::default();
         for connection in self.all.values_mut() {
             connection.trace.path =
                 Arc::new(Path::along(&new.network, connection.trace.path.links.clone()));
             connection.compare_with_file(new, paths);
             connection.slice = connection.slice_under(old, new);
-            if connection.state != State::Untraced {
-                self.turns.add(&connection.path, connection.id);
-            }
             if connection.state == State::Admitted {
                 connection.state = State::Inherited;
             }

@@ -22,11 +22,6 @@ impl Place {
         self.0.checked_sub(1)
     }
 
-    /// Under the number of links plus one.
-    pub fn index(self) -> usize {
-        self.0
-    }
-
     pub fn first_of(path: &Path) -> Self {
         path.rated.first().copied().map_or(Self::UNRATED, Self::of_link)
     }
@@ -62,10 +57,6 @@ impl Needs {
             let mark = self.marks.entry(place).or_insert(need);
             (*mark, self.is_seen) = (need.max(*mark), false);
         }
-    }
-
-    pub fn places(&self) -> impl Iterator<Item = Place> {
-        self.marks.keys().copied()
     }
 
     /// Marks that had to wait may now be served.
@@ -118,13 +109,17 @@ impl Ties {
         Self((0..=network.links.len()).collect())
     }
 
-    pub fn are_tied(&mut self, a: Place, b: Place) -> bool {
-        self.root(a) == self.root(b)
+    pub fn are_joined(&mut self, mut places: impl Iterator<Item = Place>) -> bool {
+        let first = places.next().map(|place| self.root(place));
+        places.all(|place| Some(self.root(place)) == first)
     }
 
-    pub fn tie(&mut self, a: Place, b: Place) {
-        let root = self.root(a);
-        self.0[root] = self.root(b);
+    pub fn join(&mut self, mut places: impl Iterator<Item = Place>) {
+        let Some(first) = places.next().map(|place| self.root(place)) else { return };
+        for place in places {
+            let root = self.root(place);
+            self.0[root] = first;
+        }
     }
 
     fn root(&mut self, Place(mut at): Place) -> usize {

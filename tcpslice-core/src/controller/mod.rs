@@ -25,7 +25,6 @@
 mod agents;
 mod bridge;
 mod causes;
-mod census;
 mod connections;
 mod domains;
 mod effort;
@@ -43,11 +42,11 @@ mod reactive;
 mod recovery;
 mod rollout;
 mod route;
+mod snapshot;
 pub mod status;
 mod steering;
 mod survey;
 mod trace;
-mod turns;
 mod view;
 mod ways;
 

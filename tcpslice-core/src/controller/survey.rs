@@ -163,6 +163,13 @@ impl Survey<'_> {
             && !self.ledger.guests.contains(connection.id)
     }
 
+    pub fn can_lend_its_rate(&self, connection: &Connection) -> bool {
+        let network = &self.file.network;
+        network.control.mode == ControlMode::Twin
+            && connection.is_idle()
+            && connection.is_reachable(network, self.agents)
+    }
+
     pub fn ties_its_links(&self, connection: &Connection) -> bool {
         connection.slice.is_some()
             && !connection.state.is_broken()

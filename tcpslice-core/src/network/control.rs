@@ -130,6 +130,11 @@ impl Default for Control {
 }
 
 impl Control {
+    /// The descent steps all prices together, and the coarse formula counts every flow.
+    pub(crate) fn has_one_domain(&self) -> bool {
+        self.mode == ControlMode::Reactive || self.bound == Bound::PaperCoarse
+    }
+
     /// A sender that is descheduled bunches two packets, and catches up by half of a third.
     const TOLERATED_PACKETS: f64 = 2.0;
 

@@ -81,9 +81,6 @@ impl Controller {
         self.uses.follow(&new, changed);
         self.delays.follow(&new.network);
         self.last_plans.retain(|_, _| !changed.contains(&true));
-        if matches!(self.planning, Planning::Counting(_)) {
-            self.planning = Planning::Idle { from: self.now };
-        }
         if let Planning::Recovering(recovery) = &mut self.planning {
             recovery.traces.retain(|_, trace| !trace.path.links.iter().any(|&link| changed[link]));
         }

@@ -13,7 +13,6 @@ use tcpslice_common::units::Nanos;
 
 use self::paths::Probes;
 use super::agents::Agents;
-use super::census::Census;
 use super::connections::{Connection, Connections, State};
 use super::domains::{Need, Needs, Place};
 use super::effort::Effort;
@@ -54,7 +53,6 @@ pub struct Counters {
 enum Planning {
     Recovering(Recovery),
     Idle { from: Nanos },
-    Counting(Census),
     JobIsOut,
 }
 

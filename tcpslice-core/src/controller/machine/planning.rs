@@ -5,7 +5,6 @@ use std::sync::Arc;
 use tcpslice_common::units::Nanos;
 
 use super::{Controller, Planning};
-use crate::controller::census::{Census, Count, Grounds};
 use crate::controller::connections::{Connection, State};
 use crate::controller::domains::{Need, Place};
 use crate::controller::ids::ConnectionId;
@@ -21,52 +20,36 @@ const AFTER_FAILED_JOB: Nanos = Nanos::from_millis(250);
 impl Controller {
     /// There is no other until [`Self::finish`] or [`Self::abandon_job`].
     pub fn take_job(&mut self) -> Option<Job> {
-        let is_idle = matches!(self.planning, Planning::Idle { from } if from <= self.now);
-        let task = (is_idle && self.ways.are_due(self.now))
-            .then(|| self.take_trial())
-            .flatten()
-            .map(Task::Reserve);
-        let task = task.or_else(|| self.take_round(is_idle).map(Task::Plan))?;
+        if !matches!(self.planning, Planning::Idle { from } if from <= self.now) {
+            return None;
+        }
+        let trial = self.ways.are_due(self.now).then(|| self.take_trial()).flatten();
+        let task = trial.map(Task::Reserve).or_else(|| self.take_round().map(Task::Plan))?;
         self.planning = Planning::JobIsOut;
         Some(Job(task))
     }
 
-    fn take_round(&mut self, is_idle: bool) -> Option<Box<Round>> {
-        let Self { file, connections, agents, uses, ways, rollout, needs, effort, now, .. } = self;
-        let (is_locked, idle) = (&|it: Place| rollout.is_locked(it), Planning::Idle { from: *now });
-        let census = match std::mem::replace(&mut self.planning, idle) {
-            Planning::Counting(census) => census,
-            _ if is_idle && needs.is_worth_a_look(is_locked) => {
-                Census::new(&file.network, needs, is_locked)
-            }
-            other => {
-                self.planning = other;
-                return None;
-            }
-        };
-        let (ledger, settlements) = (&rollout.ledger, &mut Vec::new());
-        let survey = Survey { file, connections, agents, ledger, uses, ways, now: *now };
-        let count = census.go_on(&mut Grounds { survey, is_locked, needs, effort, settlements });
-        settlements.drain(..).for_each(|(id, state)| self.settle(id, state));
-        match count {
-            Count::Unfinished(census) => self.planning = Planning::Counting(census),
-            Count::Nothing => {}
-            Count::Done(mut job) => {
-                self.survey().add_links(&mut job);
-                let arrivals = self.rollout.ledger.guests.take_arrivals(&job.scope.domains);
-                job.arrivals = self.network().control.keeps_vacancies().then_some(arrivals);
-                let places = job.scope.domains.places();
-                job.earlier = places.filter_map(|place| self.last_plans.remove(&place)).collect();
-                return Some(job);
-            }
+    fn take_round(&mut self) -> Option<Box<Round>> {
+        let Self { file, connections, agents, uses, ways, rollout, needs, now, .. } = self;
+        let is_locked = |place: Place| rollout.is_locked(place);
+        if !needs.is_worth_a_look(is_locked) {
+            return None;
         }
-        None
+        let survey =
+            Survey { file, connections, agents, ledger: &rollout.ledger, uses, ways, now: *now };
+        let (mut job, unplanned) = survey.snapshot(needs, is_locked)?;
+        unplanned.into_iter().for_each(|(id, state)| self.settle(id, state));
+        self.survey().add_links(&mut job);
+        let arrivals = self.rollout.ledger.guests.take_arrivals(&job.scope.domains);
+        job.arrivals = self.network().control.keeps_vacancies().then_some(arrivals);
+        job.earlier =
+            job.scope.domains.places().filter_map(|it| self.last_plans.remove(&it)).collect();
+        Some(Box::new(job))
     }
 
     /// A plan or a change that is under way may be about to admit a connection there.
     pub(super) fn is_being_planned(&self, path: &Path) -> bool {
-        matches!(self.planning, Planning::Counting(_) | Planning::JobIsOut)
-            || self.rollout.is_locked(Place::first_of(path))
+        matches!(self.planning, Planning::JobIsOut) || self.rollout.is_locked(Place::first_of(path))
     }
 
     pub fn finish(&mut self, outcome: Outcome, now: Nanos) {
