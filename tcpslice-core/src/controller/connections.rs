@@ -13,6 +13,8 @@ use super::agents::{Agents, Contact};
 use super::evidence::Clue;
 use super::file::File;
 use super::ids::{ConnectionId, SourceId};
+use super::reason::Reason;
+use super::state::{Action, Event, FlowState, Transition};
 use super::trace::{Passage, Trace};
 use crate::network::{Network, NodeId, Path, PathFinder, SliceId};
 use crate::protocol::{MeterReport, SourceReport, WatchReport};
@@ -21,42 +23,6 @@ use crate::units::{Data, Rate};
 /// A connection whose host is out of reach keeps its room until it has been silent for this long.
 const ORPHAN_LIFE: Nanos = Nanos::from_millis(60_000);
 const ORPHAN_CHECK: Nanos = Nanos::from_millis(1_000);
-
-#[derive(Clone, Debug, PartialEq)]
-pub(super) enum State {
-    /// The agents on its path are being asked how it looks there. Until then it has no slice.
-    Untraced,
-    /// It has had no answer yet.
-    Waiting,
-    /// It holds no room of its own, and travels in its slice's pool.
-    Pooled,
-    Admitted,
-    /// It was admitted under another file or by another controller, and must be admitted again.
-    Inherited,
-    BestEffort(Cause),
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub(super) enum Cause {
-    /// Until there is room.
-    Refused(String),
-    /// Until an agent on its path answers.
-    Unmanaged,
-    /// The file gives it no slice, or no path.
-    Unmatched,
-    /// For good.
-    Broken(Fault),
-}
-
-impl State {
-    pub fn has_grant(&self) -> bool {
-        matches!(self, Self::Admitted | Self::Inherited)
-    }
-
-    pub fn is_broken(&self) -> bool {
-        matches!(self, Self::BestEffort(Cause::Broken(_)))
-    }
-}
 
 #[derive(Debug)]
 pub(super) struct Connection {
@@ -75,7 +41,9 @@ pub(super) struct Connection {
     pub peer: Option<NodeId>,
     /// Its handshake did not agree on ECN, and it is tried all the same.
     pub is_tried_without_ecn: bool,
-    pub state: State,
+    /// Only [`Connections::transition`] changes these two.
+    pub state: FlowState,
+    pub reason: Reason,
     /// Its host has been seen to borrow, which no connection that opened under format 1 can.
     pub can_borrow: bool,
     /// From its first rated hop.
@@ -99,6 +67,11 @@ impl Connection {
     /// It carries a transfer, and is not paced.
     pub fn is_borrowing(&self) -> bool {
         self.source.is_some_and(|source| !source.demand.is_finite() && source.mode.borrows())
+    }
+
+    /// Whether this fault of its sender's goes back to its handshake.
+    pub fn lacks_ecn(&self, fault: Fault) -> bool {
+        fault == Fault::NoEcn || self.is_tried_without_ecn
     }
 
     pub fn is_idle(&self) -> bool {
@@ -169,7 +142,7 @@ impl Connection {
     /// Its slice under `new`. Without a word from its host, the slice keeps its name.
     pub fn slice_under(&self, old: &File, new: &File) -> Option<SliceId> {
         match &self.source {
-            _ if self.state == State::Untraced => None,
+            _ if self.state == FlowState::Untraced => None,
             Some(source) => new.slice_matching(source).filter(|_| !self.path.links.is_empty()),
             None => new.slice_with_id(old.network.slices[self.slice?].terms().slice_id),
         }
@@ -227,6 +200,11 @@ impl Connections {
         self.all.get(&id)
     }
 
+    /// For the key of a booking.
+    pub fn name_of_key(&self, key: u64) -> String {
+        name_of(self.get(ConnectionId::of_key(key)).map(|it| &it.key))
+    }
+
     pub fn with_key(&self, key: &FlowKey) -> Option<&Connection> {
         self.get(*self.by_key.get(key)?)
     }
@@ -255,8 +233,12 @@ impl Connections {
         self.get(*self.by_source.get(&source)?)
     }
 
-    pub fn set_state(&mut self, id: ConnectionId, state: State) {
-        self.all.entry(id).and_modify(|connection| connection.state = state);
+    /// Returns what is to be done about it.
+    pub fn transition(&mut self, id: ConnectionId, event: Event) -> Option<&'static [Action]> {
+        let connection = self.all.get_mut(&id)?;
+        let Transition { state, reason, actions } = connection.state.transition(event)?;
+        (connection.state, connection.reason) = (state, reason);
+        Some(actions)
     }
 
     /// `None` if `max_flows` are known already, or all that its host may have. It is untraced.
@@ -283,7 +265,8 @@ impl Connections {
             trace: Trace::default(),
             peer: None,
             is_tried_without_ecn: false,
-            state: State::Untraced,
+            state: FlowState::Untraced,
+            reason: Reason::Opened,
             can_borrow: false,
             meter: MeterReport::default(),
             silences: Vec::new(),
@@ -305,10 +288,11 @@ impl Connections {
         id: ConnectionId,
         trace: Trace,
     ) -> Option<()> {
+        self.transition(id, Event::Traced)?;
         let connection = self.all.get_mut(&id)?;
         connection.peer = file.owner_of(trace.last_key(connection.key).to().ip());
         self.by_alias.extend(trace.translations.iter().map(|(_, alias)| (*alias, id)));
-        (connection.trace, connection.state) = (trace, State::Waiting);
+        connection.trace = trace;
         connection.compare_with_file(file, paths);
         connection.slice = connection.slice_under(file, file);
         Some(())
@@ -408,9 +392,6 @@ impl Connections {
                 Arc::new(Path::along(&new.network, connection.trace.path.links.clone()));
             connection.compare_with_file(new, paths);
             connection.slice = connection.slice_under(old, new);
-            if connection.state == State::Admitted {
-                connection.state = State::Inherited;
-            }
         }
     }
 

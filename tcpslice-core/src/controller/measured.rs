@@ -1,61 +1,19 @@
 //! What senders have measured, and which of it the controller believes.
 
-use std::collections::BTreeMap;
-
 use tcpslice_common::progress::Limit;
 use tcpslice_common::units::Nanos;
 use tcpslice_common::watch::{Reading, Verdict};
 
-use super::connections::{Connection, State, name_of};
-use super::ids::ConnectionId;
+use super::connections::Connection;
+use super::reason::Lateness;
+use super::state::FlowState;
 use super::survey::Survey;
-use crate::network::Network;
 use crate::protocol::WatchReport;
 use crate::units::{Rate, Time};
 
-/// One estimate of the one-way delay for each second in which a connection sends.
-#[derive(Clone, Debug, Default)]
-pub struct DelayHistogram {
-    /// How many were at most each of [`Self::EDGES`].
-    pub cumulative: [u64; Self::EDGES.len()],
-    pub count: u64,
-    pub sum: Time,
-}
-
-impl DelayHistogram {
-    /// In seconds.
-    pub const EDGES: [f64; 13] =
-        [1e-4, 2e-4, 5e-4, 1e-3, 2e-3, 5e-3, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0];
-
-    fn observe(&mut self, delay: Time) {
-        for (count, edge) in self.cumulative.iter_mut().zip(Self::EDGES) {
-            *count += u64::from(delay.0 <= edge);
-        }
-        (self.count, self.sum) = (self.count + 1, self.sum + delay);
-    }
-}
-
-/// By slice name.
-#[derive(Default)]
-pub(super) struct Delays(BTreeMap<String, DelayHistogram>);
-
-impl Delays {
-    pub fn of(&self, slice: &str) -> DelayHistogram {
-        self.0.get(slice).cloned().unwrap_or_default()
-    }
-
-    pub fn observe(&mut self, slice: &str, delay: Time) {
-        self.0.entry(slice.to_owned()).or_default().observe(delay);
-    }
-
-    pub fn follow(&mut self, network: &Network) {
-        self.0.retain(|name, _| network.slices.iter().any(|slice| slice.name == *name));
-    }
-}
-
 impl Connection {
     /// A sender takes its way to be half of the round trip, and the file may know better.
-    fn one_way(&self, reading: Reading) -> Time {
+    pub(super) fn one_way(&self, reading: Reading) -> Time {
         let longer_back = (self.trace.way_back.latency - self.path.latency) * 0.5;
         (Time::from(Nanos(reading.delay_ns)) - longer_back).max(Time::ZERO)
     }
@@ -68,7 +26,7 @@ const AT_MAX_RATE: f64 = 0.97;
 const SHARED_LINK: &str = "its share of a full link";
 
 /// `None` where the sender itself has met nothing but its rate.
-fn own_limit(limit: Limit) -> Option<&'static str> {
+pub(super) fn own_limit(limit: Limit) -> Option<&'static str> {
     match limit {
         Limit::Application | Limit::Rate => None,
         Limit::Receiver => Some("the receiver's window"),
@@ -84,7 +42,7 @@ impl Survey<'_> {
         let peer = flow.peer?;
         let slice_id = self.file.network.slices[flow.slice?].terms().slice_id;
         let is_covered = match flow.state {
-            State::Pooled => !flow.path.rated.iter().any(|&link| {
+            FlowState::Pooled => !flow.path.rated.iter().any(|&link| {
                 self.uses
                     .on(link)
                     .any(|it| it.latest.slice_id == slice_id && it.is_exceeded(self.now))
@@ -99,26 +57,17 @@ impl Survey<'_> {
         Some(flow.one_way(self.believed(flow)?.reading?))
     }
 
-    /// How measurement contradicts its promise, if it does.
-    pub(super) fn lateness(&self, flow: &Connection) -> Option<String> {
-        self.excess_delay(flow).or_else(|| self.lacking_rate(flow))
-    }
-
-    fn lacking_rate(&self, flow: &Connection) -> Option<String> {
-        let (watch, sent) = (flow.watch.filter(|_| flow.state.has_grant())?, flow.source?.measured);
-        if watch.is_held_by_loss {
-            return Some(format!(
-                "packet loss holds it to {:.1} of its {:.1} Mbit/s; a hop likely drops packets, or \
-                 is slower than the file says",
-                sent.mbit(),
-                self.ledger.entries(flow.id).rate().mbit()
-            ));
+    pub(super) fn lateness(&self, flow: &Connection) -> Option<Lateness> {
+        let (watch, promised) = (flow.watch?, self.file.network.slices[flow.slice?].delay);
+        let is_over = flow.one_way(watch.evidence) > promised;
+        match self.believed(flow).map(|watch| watch.verdict) {
+            Some(Verdict::HeldBack) => Some(Lateness::BacksOff),
+            Some(Verdict::Far) if is_over => Some(Lateness::LongPath),
+            Some(Verdict::Late) if is_over => Some(Lateness::Queued),
+            _ if !flow.state.has_grant() => None,
+            _ if watch.is_held_by_loss => Some(Lateness::HeldByLoss),
+            _ => watch.is_under_min_rate.then_some(Lateness::UnderMinRate),
         }
-        let min_rate = self.file.network.slices[flow.slice?].min_rate;
-        watch.is_under_min_rate.then(|| {
-            let cause = own_limit(watch.limit).unwrap_or("a host that stalls, or an outage");
-            format!("it delivers less than its min_rate of {min_rate}, because of {cause}")
-        })
     }
 
     /// What holds its rate down: what its sender has met, or else what the plan has.
@@ -145,11 +94,8 @@ impl Survey<'_> {
         };
         own.map(str::to_owned).or_else(|| {
             let policer = self.ledger.entries(flow.id).policer()?;
-            let constraint = policer.constraint.filter(|_| flow.state == State::Admitted)?;
-            let name = |key: u64| {
-                name_of(self.connections.get(ConnectionId::of_key(key)).map(|it| &it.key))
-            };
-            Some(constraint.describe(network, name))
+            let constraint = policer.constraint.filter(|_| flow.state == FlowState::Admitted)?;
+            Some(constraint.describe(network, |key| self.connections.name_of_key(key)))
         })
     }
 
@@ -162,32 +108,5 @@ impl Survey<'_> {
                 && it.latest.sent >= slice.total_max_rate * REACHED
         })
         .then_some("total_max_rate")
-    }
-
-    fn excess_delay(&self, flow: &Connection) -> Option<String> {
-        let (watch, promised) = (self.believed(flow)?, self.file.network.slices[flow.slice?].delay);
-        let (delay, sent) = (flow.one_way(watch.evidence), flow.source?.measured);
-        let millis = |time: Time| format!("{:.1} ms", time.0 * 1e3);
-        let figures = format!(
-            "a round trip of {} puts its delay at about {}, where {promised} is promised",
-            millis(Nanos(watch.evidence.round_trip_ns).into()),
-            millis(delay)
-        );
-        match watch.verdict {
-            Verdict::HeldBack => Some(format!(
-                "{figures}; it holds back to {:.1} Mbit/s to keep the delay, so a hop is likely \
-                 slower than the file says",
-                sent.mbit()
-            )),
-            Verdict::Far if delay > promised => Some(format!(
-                "{figures}; no round trip has been short enough, so the path likely has more \
-                 latency than the file says, or a queue that never empties"
-            )),
-            Verdict::Late if delay > promised => Some(format!(
-                "{figures}; its packets likely wait behind other traffic, at a hop that the file \
-                 leaves out or rates too high"
-            )),
-            _ => None,
-        }
     }
 }

@@ -23,12 +23,14 @@
 //! at any moment passes the analysis for every connection that is called `guaranteed`.
 
 mod agents;
+mod assessment;
 mod bridge;
-mod causes;
 mod connections;
+mod delays;
 mod domains;
 mod effort;
 mod evidence;
+mod explanation;
 mod file;
 mod ids;
 mod inquiry;
@@ -39,10 +41,13 @@ mod planner;
 mod pool_use;
 mod preview;
 mod reactive;
+mod reason;
 mod recovery;
 mod rollout;
 mod route;
 mod snapshot;
+mod state;
+mod state_log;
 pub mod status;
 mod steering;
 mod survey;
@@ -50,10 +55,10 @@ mod trace;
 mod view;
 mod ways;
 
+pub use self::delays::DelayHistogram;
 pub use self::file::File;
 pub use self::job::{Job, Outcome};
 pub use self::machine::{Controller, Counters};
-pub use self::measured::DelayHistogram;
 pub use self::preview::{Preview, PreviewedFlow, Rehearsal};
 pub use self::rollout::plain_grant;
 pub use self::view::StatusDraft;

@@ -6,10 +6,11 @@ use serde::Serialize;
 use tcpslice_common::flow::FlowKey;
 
 use super::agents::Contact;
-use super::connections::{Connection, State, name_of};
+use super::connections::{Connection, name_of};
 use super::domains::Need;
 use super::file::File;
 use super::planner::Round;
+use super::state::FlowState;
 use super::survey::{Survey, Want};
 use crate::allocate::pools::message_bound_along;
 use crate::network::{LinkId, Path, PathFinder, SliceId};
@@ -103,7 +104,7 @@ impl Rehearsal {
                 key: connection.key,
                 slice,
                 pooled_along: is_pooled.then_some(path),
-                admitted_now: connection.state.has_grant() || connection.state == State::Pooled,
+                admitted_now: connection.state.has_grant() || connection.state == FlowState::Pooled,
                 rate_now: survey.ledger.entries(connection.id).rate(),
             });
         }

@@ -1,9 +1,9 @@
 //! The planner's input: a snapshot of the domains in which something has changed.
 
-use super::connections::{Cause, State};
 use super::domains::{Needs, Place, Ties};
 use super::ids::ConnectionId;
 use super::planner::Round;
+use super::state::Event;
 use super::survey::{Survey, Want};
 
 impl Survey<'_> {
@@ -38,7 +38,7 @@ impl Survey<'_> {
         &self,
         needs: &mut Needs,
         is_locked: impl Fn(Place) -> bool,
-    ) -> Option<(Round, Vec<(ConnectionId, State)>)> {
+    ) -> Option<(Round, Vec<(ConnectionId, Event)>)> {
         let (network, mut job) = (&self.file.network, Round::new(self.file));
         job.scope.domains = needs.take(network, &mut self.domains(), is_locked);
         if job.scope.domains.all.is_empty() {
@@ -56,8 +56,8 @@ impl Survey<'_> {
             match self.want(connection, slice, path, domains.all[domain].need) {
                 Want::Nothing => {}
                 Want::Pool if self.holds_nothing(connection) => {}
-                Want::Pool => unplanned.push((connection.id, State::Pooled)),
-                Want::Agent => unplanned.push((connection.id, State::BestEffort(Cause::Unmanaged))),
+                Want::Pool => unplanned.push((connection.id, Event::FitsPool)),
+                Want::Agent => unplanned.push((connection.id, Event::AgentAway)),
                 Want::Frozen(booking) => {
                     job.scope.frozen.push(booking.key);
                     job.settled.push(booking);

@@ -4,39 +4,54 @@ use serde::Serialize;
 
 use crate::units::{Rate, Time};
 
-pub const GUARANTEED: &str = "guaranteed";
-/// Admitted under one of the paper's bounds, or in `reactive` mode.
-pub const ESTIMATED: &str = "estimated";
-/// It travels in its slice's pool.
-pub const POOLED: &str = "pooled";
-/// Admitted under its slice's `risk`.
-pub const LIKELY: &str = "likely";
-/// A transfer that is not paced, as it is faster without its grant or has yet to take it.
-pub const BORROWING: &str = "borrowing";
-pub const STARTING: &str = "starting";
-/// Admitted, but measurement contradicts its promise.
-pub const LATE: &str = "late";
-pub const AGENT_UP: &str = "up";
+macro_rules! states {
+    ($($(#[$doc:meta])* $name:ident = $word:literal,)*) => {
+        /// A flow's state as users see it: the controller's decision, or what has spoilt that.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub(super) enum Shown { $($(#[$doc])* $name,)* }
 
-/// Every state of a flow.
-pub const STATES: [&str; 16] = [
-    GUARANTEED,
-    ESTIMATED,
-    STARTING,
-    "refused",
-    "no-ecn",
-    "no-marks",
-    "excess-marks",
-    "over-burst",
-    "over-rate",
-    "agent-down",
-    "node-fault",
-    "no-slice",
-    POOLED,
-    LATE,
-    LIKELY,
-    BORROWING,
-];
+        impl Shown {
+            pub const fn word(self) -> &'static str {
+                match self { $(Self::$name => $word,)* }
+            }
+        }
+
+        /// Every state of a flow.
+        pub const STATES: [&str; [$($word),*].len()] = [$($word),*];
+    };
+}
+
+states! {
+    Guaranteed = "guaranteed",
+    /// Admitted under one of the paper's bounds, or in `reactive` mode.
+    Estimated = "estimated",
+    Starting = "starting",
+    Refused = "refused",
+    NoEcn = "no-ecn",
+    NoMarks = "no-marks",
+    ExcessMarks = "excess-marks",
+    OverBurst = "over-burst",
+    OverRate = "over-rate",
+    AgentDown = "agent-down",
+    NodeFault = "node-fault",
+    NoSlice = "no-slice",
+    Pooled = "pooled",
+    /// Admitted, but measurement contradicts its promise.
+    Late = "late",
+    /// Admitted under its slice's `risk`.
+    Likely = "likely",
+    /// A transfer that is not paced, as it is faster without its grant or has yet to take it.
+    Borrowing = "borrowing",
+}
+
+pub const GUARANTEED: &str = Shown::Guaranteed.word();
+pub const ESTIMATED: &str = Shown::Estimated.word();
+pub const POOLED: &str = Shown::Pooled.word();
+pub const LIKELY: &str = Shown::Likely.word();
+pub const BORROWING: &str = Shown::Borrowing.word();
+pub const STARTING: &str = Shown::Starting.word();
+pub const LATE: &str = Shown::Late.word();
+pub const AGENT_UP: &str = "up";
 
 pub fn is_at_risk(state: &str) -> bool {
     ![GUARANTEED, ESTIMATED, POOLED, LIKELY, STARTING, BORROWING].contains(&state)
@@ -127,7 +142,10 @@ pub struct FlowStatus {
     pub source: String,
     pub destination: String,
     pub state: String,
+    /// `because`, if that tells of a problem.
     pub reason: Option<String>,
+    /// Why it is in its state, in the words of the controller's debug log.
+    pub because: String,
     /// What it is allotted; for a best-effort flow, what it was measured to get.
     pub rate_bps: Rate,
     pub measured_bps: Rate,

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use super::connections::State;
 use super::file::File;
 use super::ids::ConnectionId;
 use super::planner::Plan;
 use super::reactive::{Descent, Observed, Step};
 use super::rollout::{Ledger, Scene};
+use super::state::FlowState;
 use crate::units::Time;
 
 /// A step prices every flow and reads every meter. For each time this many flows it gets one
@@ -68,6 +68,6 @@ fn observe(scene: &Scene<'_>, ledger: &Ledger, id: ConnectionId) -> Option<Obser
     let connection = scene.connections.get(id)?;
     let priced = ledger.entries(id).policer()?.allotment.bucket.rate;
     let is_reachable = connection.is_reachable(&scene.file.network, scene.agents);
-    (connection.state == State::Admitted && is_reachable)
+    (connection.state == FlowState::Admitted && is_reachable)
         .then_some(Observed { measured: connection.meter.rate, priced })
 }

@@ -6,13 +6,14 @@ use tcpslice_common::units::Nanos;
 
 use super::agents::Agents;
 use super::bridge::Bank;
-use super::connections::{Cause, Connection, Connections, State};
+use super::connections::{Connection, Connections};
 use super::domains::{Need, Place};
 use super::file::{File, LevelTable};
 use super::ids::ConnectionId;
 use super::planner::Round;
 use super::pool_use::PoolUses;
 use super::rollout::{Holder, Ledger};
+use super::state::FlowState;
 use super::ways::Ways;
 use crate::allocate::keys::Owner;
 use crate::allocate::pools::{held_booking, spare_booking, unpaced_booking};
@@ -60,7 +61,7 @@ impl Survey<'_> {
             return false;
         }
         if !connection.is_reachable(network, self.agents) {
-            return matches!(connection.state, State::Waiting | State::Pooled);
+            return matches!(connection.state, FlowState::Waiting | FlowState::Pooled);
         }
         let (demand, slice) = (connection.demand(), &network.slices[slice]);
         let has_run_dry = || self.uses.has_run_dry(slice.terms().slice_id, path, self.now);
@@ -102,7 +103,7 @@ impl Survey<'_> {
         let booking = self.booking(connection, connection.slice?, &connection.path);
         let Some(room) = self.ledger.room(connection.id) else {
             // A plan that is under way may be about to admit it as it was.
-            return Some(connection.state == State::Waiting);
+            return Some(connection.state == FlowState::Waiting);
         };
         let is_full = |&link: &LinkId| self.ledger.link(link).price > 0.0;
         Some(match connection.is_idle() {
@@ -122,21 +123,25 @@ impl Survey<'_> {
         let network = &self.file.network;
         let booking = || self.booking(connection, slice, path);
         match &connection.state {
-            State::BestEffort(Cause::Broken(_)) => Want::Nothing,
+            FlowState::Broken(_) => Want::Nothing,
             _ if self.wants_pool(connection, slice, path) => Want::Pool,
-            State::BestEffort(Cause::Refused(_)) if need < Need::Retry => Want::Nothing,
+            FlowState::Refused if need < Need::Retry => Want::Nothing,
             state if !connection.is_reachable(network, self.agents) => {
                 let room = self.ledger.room(connection.id).filter(|_| state.has_grant());
                 room.map_or(Want::Agent, |room| Want::Frozen(booking().fixed_at(room)))
             }
-            State::Admitted if self.has_outgrown(connection, &booking()) => {
+            FlowState::Admitted if self.has_outgrown(connection, &booking()) => {
                 Want::Readmission(booking())
             }
-            State::Admitted => Want::Rate(booking()),
-            State::Inherited => Want::Readmission(booking()),
+            FlowState::Admitted => Want::Rate(booking()),
+            FlowState::Inherited => Want::Readmission(booking()),
             _ if self.ledger.guests.contains(connection.id) => Want::Rate(booking()),
-            State::Waiting | State::Pooled | State::BestEffort(_) => Want::Admission(booking()),
-            State::Untraced => Want::Nothing,
+            FlowState::Waiting
+            | FlowState::Pooled
+            | FlowState::Refused
+            | FlowState::Unserved
+            | FlowState::Unmatched => Want::Admission(booking()),
+            FlowState::Untraced => Want::Nothing,
         }
     }
 
@@ -158,7 +163,7 @@ impl Survey<'_> {
 
     /// A change that was dropped can have left a pooled connection with room.
     pub fn holds_nothing(&self, connection: &Connection) -> bool {
-        connection.state == State::Pooled
+        connection.state == FlowState::Pooled
             && self.ledger.room(connection.id).is_none()
             && !self.ledger.guests.contains(connection.id)
     }

@@ -3,29 +3,25 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use tcpslice_common::source::Fault;
 use tcpslice_common::units::{BILLION, Nanos};
 
 use super::agents::{Contact, needing_agents};
-use super::connections::{Cause, Connection, State};
+use super::connections::Connection;
 use super::effort::Effort;
 use super::file::File;
 use super::ids::ConnectionId;
 use super::pool_use::PoolUse;
+use super::reason::Reason;
 use super::rollout::Holder;
 use super::status::{
-    AGENT_UP, AgentStatus, BORROWING, ESTIMATED, FlowStatus, GUARANTEED, LATE, LIKELY, LinkStatus,
-    POOLED, PoolStatus, STARTING, SliceStatus, Status, TotalStatus, is_at_risk,
+    AGENT_UP, AgentStatus, FlowStatus, LinkStatus, PoolStatus, STARTING, SliceStatus, Status,
+    TotalStatus, is_at_risk,
 };
 use super::survey::Survey;
-use crate::calculus::Envelope;
 use crate::network::text::is_invisible;
 use crate::network::{ControlMode, Keyword, LinkId, Path, SliceId};
 use crate::plan::Total;
 use crate::units::{Rate, Time};
-
-/// A share of demoted packets below this is a late timer, not a sender at fault.
-const DEMOTED_NOTICED: f32 = 0.05;
 
 /// A [`Status`] that has some of its connections.
 #[derive(Default)]
@@ -154,18 +150,6 @@ impl Survey<'_> {
             .collect()
     }
 
-    /// `None` unless each link has the file's pool.
-    fn message_bound_along(&self, slice: SliceId, path: &Path) -> Option<Time> {
-        let slice_id = self.file.network.slices[slice].terms().slice_id;
-        let hop = |&id: &LinkId| {
-            let (link, pool) = (self.ledger.link(id), self.file.pools.get(slice, id)?);
-            let pool = Envelope { burst: pool.burst, rate: pool.min_rate };
-            let (_, bound) = link.pool_bounds.iter().find(|(it, _)| *it == slice_id)?;
-            link.has_reserved(slice_id, pool, self.agents).then_some(*bound)
-        };
-        Some(path.rated.iter().map(hop).sum::<Option<Time>>()? + path.latency)
-    }
-
     fn message_bound(&self, slice: SliceId) -> Option<Time> {
         let along = |way: &Path| self.message_bound_along(slice, way);
         let bound = self.file.pools.message_bound(&self.file.network, slice, along);
@@ -262,23 +246,6 @@ impl Survey<'_> {
             .collect()
     }
 
-    fn problem_at(&self, node: usize, link: Option<LinkId>) -> Option<String> {
-        let (agent, network) = (&self.agents.all()[node], &self.file.network);
-        let is_too_old = agent.is_outdated
-            && link.is_some()
-            && (!self.file.levels.is_empty()
-                || network.slices.iter().any(|it| it.total_max_rate.is_finite()));
-        let mut problems = agent.health.problems.iter();
-        let text = match problems.find(|problem| problem.link.is_none() || problem.link == link) {
-            Some(problem) => problem.text.replace(is_invisible, " "),
-            None if is_too_old => {
-                "its agent is too old for levels and total_max_rate; upgrade it".to_owned()
-            }
-            None => return None,
-        };
-        Some(format!("{}: {text}", network.nodes[node].name))
-    }
-
     fn flow_status(&self, flow: &Connection) -> FlowStatus {
         let network = &self.file.network;
         let slice = flow.slice.map(|slice| &network.slices[slice]);
@@ -287,11 +254,9 @@ impl Survey<'_> {
             .filter(|_| self.agents.is_responsive(flow.host))
             .map_or(flow.meter.rate, |source| source.measured);
         let entries = self.ledger.entries(flow.id);
-        let bound = match (&flow.state, flow.slice) {
-            (State::Pooled, Some(slice)) => self.message_bound_along(slice, &flow.path),
-            (state, _) => entries.policer().filter(|_| state.has_grant()).and_then(|it| it.bound),
-        };
-        let (state, reason) = self.state(flow, bound);
+        let bound = self.bound(flow);
+        let (state, reason) = self.assess(flow, bound);
+        let because = self.explain(flow, &reason);
         let admitted = slice.filter(|_| flow.state.has_grant());
         // A reactive price may ask an idle flow for more than anyone has made room for.
         let rate = match self.file.network.control.mode {
@@ -312,8 +277,10 @@ impl Survey<'_> {
             slice: slice.map(|slice| slice.name.clone()).unwrap_or_default(),
             source: flow.key.from().to_string(),
             destination: flow.key.to().to_string(),
-            state: state.to_owned(),
-            reason,
+            state: state.word().to_owned(),
+            reason: (is_at_risk(state.word()) || reason == Reason::NotInForce)
+                .then(|| because.clone()),
+            because,
             rate_bps: rate,
             measured_bps: measured,
             delay_bound_s: bound,
@@ -335,58 +302,5 @@ impl Survey<'_> {
                 .map(|it| network.link_names(&it.rated))
                 .unwrap_or_default(),
         }
-    }
-
-    /// `bound` holds under all that is installed now.
-    fn state(&self, flow: &Connection, bound: Option<Time>) -> (&'static str, Option<String>) {
-        let network = &self.file.network;
-        let silent = flow.installing_nodes(network).find(|&node| !self.agents.is_responsive(node));
-        let silent =
-            silent.map(|node| format!("the agent of {} does not answer", network.nodes[node].name));
-        let hops = flow.path.rated.iter().map(|&link| (network.links[link].from, Some(link)));
-        let fault =
-            hops.chain([(flow.host, None)]).find_map(|(node, link)| self.problem_at(node, link));
-        let promise = flow.slice.map(|slice| network.slices[slice].delay * (1.0 + 1e-9));
-        let is_kept = bound.zip(promise).is_some_and(|(bound, promise)| bound <= promise);
-        let is_paced = flow.source.is_none_or(|source| !source.mode.borrows());
-        let unproven =
-            || (STARTING, "the file is not yet in force on all links that bear on it".to_owned());
-        let (state, reason) = match &flow.state {
-            State::Untraced | State::Waiting => return (STARTING, None),
-            State::Pooled => match (silent, fault) {
-                (Some(silent), _) => ("agent-down", format!("{silent}; it stays in its slice's pool")),
-                (None, Some(fault)) => ("node-fault", fault),
-                _ if let Some(reason) = self.lateness(flow) => (LATE, reason),
-                _ if flow.is_borrowing() => return (BORROWING, None),
-                _ if is_kept => return (POOLED, None),
-                _ => unproven(),
-            },
-            State::BestEffort(Cause::Refused(reason)) => ("refused", reason.clone()),
-            State::BestEffort(Cause::Unmatched) if flow.path.links.is_empty() => ("no-slice", self.why_no_path(flow)),
-            State::BestEffort(Cause::Unmatched) => ("no-slice", "it matches no slice of the current file; it runs as best effort".to_owned()),
-            State::BestEffort(Cause::Unmanaged) => ("agent-down", format!("{}; it runs as best effort", silent.unwrap_or("an agent was away".to_owned()))),
-            State::BestEffort(Cause::Broken(cause)) => self.why_broken(flow, *cause, fault),
-            State::Admitted | State::Inherited => match (silent, fault) {
-                (Some(silent), _) => ("agent-down", format!("{silent}; it keeps its last safe rate")),
-                (None, Some(fault)) => ("node-fault", fault),
-                _ if is_paced && flow.meter.oversize > 0.0 => {
-                    ("over-burst", "super-packets (GSO or GRO) larger than its burst arrive, and are demoted".to_owned())
-                }
-                _ if is_paced && flow.meter.demoted > DEMOTED_NOTICED => {
-                    ("over-rate", format!("it exceeds its rate or burst; {:.0}% is demoted", flow.meter.demoted * 100.0))
-                }
-                _ if flow.source.is_some_and(|source| source.fault == Fault::ExcessMarks) => (
-                    "excess-marks",
-                    "more ECN marks come back than its price explains (classic echo, or another marker?); it slows down".to_owned(),
-                ),
-                _ if let Some(reason) = self.lateness(flow) => (LATE, reason),
-                _ if !is_kept => unproven(),
-                _ if flow.is_borrowing() => return (BORROWING, None),
-                _ if !network.control.guarantees() => return (ESTIMATED, None),
-                _ if flow.slice.and_then(|slice| network.risk_of(slice)).is_some() => return (LIKELY, None),
-                _ => return (GUARANTEED, None),
-            },
-        };
-        (state, Some(reason))
     }
 }

@@ -19,6 +19,7 @@ mod rollout;
 mod schema;
 mod sim;
 mod soundness;
+mod states;
 mod tight;
 mod tolls;
 mod topology;

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::paths::Uprooted;
 use super::{Controller, Planning};
-use crate::controller::connections::{Cause, Connection, State};
 use crate::controller::file::File;
 use crate::controller::preview::{Preview, Rehearsal};
+use crate::controller::state::{Event, FlowState};
 use crate::controller::survey::Survey;
 use crate::network::Network;
 
@@ -41,7 +41,7 @@ impl Controller {
         self.rollout.drop_all(&mut self.needs);
         let changed = new.network.links_changed_since(self.network());
         let moved = self.connections.ids_where(|it| {
-            it.state != State::Untraced && !it.keeps_its_hops(&self.file, &new, &changed)
+            it.state != FlowState::Untraced && !it.keeps_its_hops(&self.file, &new, &changed)
         });
         let uprooted: Vec<Uprooted> = moved.into_iter().filter_map(|id| self.uproot(id)).collect();
         let cut_off = self
@@ -52,9 +52,9 @@ impl Controller {
         self.swap_file(new, &changed);
         let replanted: Vec<_> = uprooted.into_iter().filter_map(|it| self.replant(it)).collect();
         replanted.into_iter().chain(cut_off).for_each(|id| self.inquire(id, None));
-        let is_unmatched = |it: &Connection| it.slice.is_none() && it.state != State::Untraced;
-        for id in self.connections.ids_where(|it| is_unmatched(it) && !it.state.is_broken()) {
-            self.settle(id, State::BestEffort(Cause::Unmatched));
+        for id in self.connections.ids_where(|_| true) {
+            let has_slice = self.connections.get(id).is_some_and(|it| it.slice.is_some());
+            self.handle(id, if has_slice { Event::ModelChanged } else { Event::Unmatched });
         }
         (0..self.network().nodes.len()).for_each(|node| self.send_setup(node));
         if !matches!(self.planning, Planning::Recovering(_)) {

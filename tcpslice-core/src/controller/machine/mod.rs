@@ -13,18 +13,21 @@ use tcpslice_common::units::Nanos;
 
 use self::paths::Probes;
 use super::agents::Agents;
-use super::connections::{Connection, Connections, State};
+use super::connections::{Connection, Connections};
+use super::delays::{DelayHistogram, Delays};
 use super::domains::{Need, Needs, Place};
 use super::effort::Effort;
 use super::evidence::Evidence;
 use super::file::File;
-use super::ids::SourceId;
+use super::ids::{ConnectionId, SourceId};
 use super::inquiry::Inquiries;
-use super::measured::{DelayHistogram, Delays};
 use super::planner::Plan;
 use super::pool_use::PoolUses;
 use super::recovery::Recovery;
 use super::rollout::{Ledger, Rollout, Scene};
+use super::state::FlowState;
+use super::state::{Action, Event};
+use super::state_log::StateLog;
 use super::status::Status;
 use super::steering::Steering;
 use super::survey::Survey;
@@ -65,6 +68,7 @@ pub struct Controller {
     ways: Ways,
     uses: PoolUses,
     delays: Delays,
+    log: StateLog,
     needs: Needs,
     planning: Planning,
     /// By place.
@@ -90,6 +94,7 @@ impl Controller {
             ways: Ways::default(),
             uses: PoolUses::default(),
             delays: Delays::default(),
+            log: StateLog::default(),
             needs: Needs::default(),
             planning: Planning::Recovering(Recovery::new(now)),
             last_plans: FxHashMap::default(),
@@ -260,17 +265,45 @@ impl Controller {
         act(rollout, &mut Scene { file, connections, agents, effort, now: *now }, needs)
     }
 
-    fn roll_out(&mut self) {
-        for id in self.roll(Rollout::advance) {
-            if let Some(connection) = self.connections.get(id).filter(|it| !it.state.is_broken()) {
-                self.counters.admitted += u64::from(!connection.state.has_grant());
-                // It can take less room than was kept for its slice's total.
-                let total = connection.slice.map(|it| self.file.network.slices[it].total_min_rate);
-                if connection.state != State::Admitted && total > Some(Rate::ZERO) {
+    /// Changes what is installed for one flow, if that is still open.
+    fn install<T>(
+        &mut self,
+        id: ConnectionId,
+        change: impl FnOnce(&mut Ledger, &mut Scene<'_>, &Connection) -> T,
+    ) -> Option<T> {
+        self.roll(|rollout, scene, _| {
+            scene.connections.get(id).map(|it| change(&mut rollout.ledger, scene, it))
+        })
+    }
+
+    /// Moves a flow to its next state, and does what that takes.
+    fn handle(&mut self, id: ConnectionId, event: Event) -> Option<()> {
+        for action in self.connections.transition(id, event)? {
+            let connection = self.connections.get(id)?;
+            let slice = connection.slice.map(|slice| &self.file.network.slices[slice]);
+            match action {
+                Action::MoveToPool => self.install(id, Ledger::pool)?,
+                Action::Demote => self.install(id, Ledger::demote)?,
+                Action::RetryOthersOfTotal
+                    if slice.is_none_or(|it| it.total_min_rate == Rate::ZERO) => {}
+                Action::RetryOthers | Action::RetryOthersOfTotal => {
                     self.needs.mark(Place::along(&connection.path), Need::Retry);
                 }
-                self.connections.set_state(id, State::Admitted);
+                Action::CountAdmission => self.counters.admitted += 1,
+                Action::CountRefusal => self.counters.refused += 1,
             }
+        }
+        self.log_state(id);
+        Some(())
+    }
+
+    fn log_state(&self, id: ConnectionId) {
+        self.log.note(&self.survey(), id);
+    }
+
+    fn roll_out(&mut self) {
+        for (id, event) in self.roll(Rollout::advance) {
+            self.handle(id, event);
         }
         self.agents.post_held_mail(&mut self.effort);
         let Self { file, connections, agents, effort, rollout, steering, now, .. } = self;
@@ -300,6 +333,7 @@ impl Controller {
         }
         self.needs.mark(self.rollout.ledger.guests.sweep(now), Need::Rates);
         self.steering.iter_mut().for_each(Steering::tick);
+        self.log.sweep(&self.survey());
     }
 
     fn end_recovery(&mut self) {
@@ -311,7 +345,7 @@ impl Controller {
         if matches!(&self.planning, Planning::Recovering(it) if is_over(it))
             && let Planning::Recovering(mut recovery) = std::mem::replace(&mut self.planning, idle)
         {
-            for id in self.connections.ids_where(|it| it.state == State::Untraced) {
+            for id in self.connections.ids_where(|it| it.state == FlowState::Untraced) {
                 let trace = recovery.traces.remove(&id).or_else(|| {
                     let evidence =
                         self.connections.get(id).map(|it| Evidence::new((it.host, it.key), None));
@@ -327,11 +361,10 @@ impl Controller {
             );
             for id in self.connections.ids_where(|it| !it.state.is_broken()) {
                 let found = policies.get(&id).map_or(&[][..], Vec::as_slice);
-                if self.roll(|it, scene, _| {
-                    let connections = scene.connections;
-                    connections.get(id).is_some_and(|of| it.ledger.inherit(scene, of, found))
-                }) {
-                    self.connections.set_state(id, State::Inherited);
+                if self.install(id, |ledger, scene, it| ledger.inherit(scene, it, found))
+                    == Some(true)
+                {
+                    self.handle(id, Event::FoundInstalled);
                 } else if self.connections.get(id).is_some_and(|it| it.source.is_none()) {
                     self.remove(id, Ledger::close);
                 }

@@ -8,10 +8,11 @@ use tcpslice_common::source::{Fault, GrantMode};
 use tcpslice_common::units::Nanos;
 
 use super::{Controller, Planning};
-use crate::controller::connections::{Connection, State};
+use crate::controller::connections::Connection;
 use crate::controller::evidence::{Clue, Evidence};
 use crate::controller::ids::ConnectionId;
 use crate::controller::rollout::Ledger;
+use crate::controller::state::FlowState;
 use crate::controller::trace::Trace;
 use crate::controller::ways::{Trial, Tried};
 use crate::network::{LinkId, NodeId, Path, SliceId};
@@ -42,7 +43,7 @@ pub(super) struct Uprooted {
 impl Controller {
     pub(super) fn inquire(&mut self, id: ConnectionId, clue: Option<Clue>) {
         if let Some(connection) = self.connections.get(id) {
-            let prior = (connection.state != State::Untraced).then(|| connection.trace.clone());
+            let prior = (connection.state != FlowState::Untraced).then(|| connection.trace.clone());
             let evidence = Evidence::new((connection.host, connection.key), prior);
             self.inquiries.begin(&self.file, &mut self.agents, id, evidence, clue);
         }
@@ -119,7 +120,7 @@ impl Controller {
             return Some(());
         }
         let connection = self.connections.get(id)?;
-        let id = if connection.state == State::Untraced {
+        let id = if connection.state == FlowState::Untraced {
             id
         } else if connection.trace.has_hops_of(&trace) {
             return self.move_acks(id, trace.way_back);
@@ -129,19 +130,15 @@ impl Controller {
             self.replant(uprooted)?
         };
         self.connections.set_trace(&self.file, &mut self.inquiries.paths, id, trace);
+        self.log_state(id);
         self.weigh_source(id, None)
     }
 
     pub(super) fn move_acks(&mut self, id: ConnectionId, way_back: Arc<Path>) -> Option<()> {
         self.connections.get(id).filter(|it| it.trace.way_back.links != way_back.links)?;
-        let publish = |controller: &mut Self, are_wanted: bool| {
-            controller.roll(|it, scene, _| {
-                scene.connections.get(id).map(|of| it.ledger.publish_acks(scene, of, are_wanted))
-            })
-        };
-        publish(self, false);
+        self.install(id, |ledger, scene, it| ledger.publish_acks(scene, it, false));
         self.connections.set_way_back(id, way_back);
-        publish(self, true)
+        self.install(id, |ledger, scene, it| ledger.publish_acks(scene, it, true))
     }
 
     /// Its host sends as a newcomer's does from now on.
@@ -162,9 +159,7 @@ impl Controller {
     pub(super) fn replant(&mut self, Uprooted { host, source }: Uprooted) -> Option<ConnectionId> {
         let id = self.open(host, source)?;
         self.connections.learn_source(&self.file, id, source);
-        self.roll(|it, scene, _| {
-            scene.connections.get(id).map(|of| it.ledger.start_afresh(scene, of, source.mode))
-        });
+        self.install(id, |ledger, scene, it| ledger.start_afresh(scene, it, source.mode));
         Some(id)
     }
 

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use tcpslice_common::units::Nanos;
 
 use super::{Controller, Planning};
-use crate::controller::connections::{Connection, State};
 use crate::controller::domains::{Need, Place};
 use crate::controller::ids::ConnectionId;
 use crate::controller::job::{Done, Job, Outcome, Task};
 use crate::controller::planner::{Plan, Planned, Round};
+use crate::controller::state::Event;
 use crate::controller::steering::Steering;
 use crate::controller::survey::Survey;
 use crate::network::{ControlMode, Path};
@@ -38,7 +38,7 @@ impl Controller {
         let survey =
             Survey { file, connections, agents, ledger: &rollout.ledger, uses, ways, now: *now };
         let (mut job, unplanned) = survey.snapshot(needs, is_locked)?;
-        unplanned.into_iter().for_each(|(id, state)| self.settle(id, state));
+        unplanned.into_iter().for_each(|(id, event)| _ = self.handle(id, event));
         self.survey().add_links(&mut job);
         let arrivals = self.rollout.ledger.guests.take_arrivals(&job.scope.domains);
         job.arrivals = self.network().control.keeps_vacancies().then_some(arrivals);
@@ -93,11 +93,8 @@ impl Controller {
 
     /// Returns false if none of the plan's connections had been admitted.
     fn admit_again(&mut self, plan: &Plan) -> bool {
-        let is_in_doubt =
-            |it: &Connection| it.state == State::Admitted && plan.index_of(it.id.key()).is_some();
-        let ids = self.connections.ids_where(is_in_doubt);
-        ids.iter().for_each(|&id| self.connections.set_state(id, State::Inherited));
-        !ids.is_empty()
+        let ids = plan.bookings.iter().map(|booking| ConnectionId::of_key(booking.key));
+        ids.filter_map(|id| self.handle(id, Event::BoundExceeded)).count() > 0
     }
 
     fn steer_by(&mut self, plan: &Arc<Plan>) {

@@ -4,10 +4,12 @@ use tcpslice_common::source::{Fault, GrantMode};
 
 use super::Controller;
 use crate::allocate::Refusal;
-use crate::controller::connections::{Cause, Connection, State, name_of};
+use crate::controller::connections::Connection;
 use crate::controller::domains::{Need, Place};
 use crate::controller::ids::{ConnectionId, SourceId};
 use crate::controller::rollout::{Ledger, Scene, plain_grant};
+use crate::controller::state::Event;
+use crate::controller::state::FlowState;
 use crate::network::{self, NodeId};
 use crate::protocol::{SourceReport, WatchReport};
 
@@ -19,7 +21,7 @@ impl Controller {
         if before.is_none() {
             self.inquire(id, None);
         }
-        if self.connections.get(id)?.state == State::Untraced {
+        if self.connections.get(id)?.state == FlowState::Untraced {
             return None;
         }
         self.weigh_source(id, before)
@@ -38,27 +40,23 @@ impl Controller {
         let has_ended = source.demand.is_finite()
             && before.is_some_and(|before| !before.demand.is_finite())
             && self.network().control.mode == network::ControlMode::Twin;
-        self.roll(|rollout, scene, _| {
-            let connection = scene.connections.get(id)?;
-            if has_ended {
-                rollout.ledger.end_transfer(scene, connection);
-            }
-            rollout.ledger.follow_sender(scene, connection)
-        });
+        if has_ended {
+            self.install(id, Ledger::end_transfer);
+        }
+        self.install(id, Ledger::follow_sender);
         let connection = self.connections.get(id)?;
         let belongs_in_pool = self.survey().belongs_in_pool(connection);
         // That would be with its old demand.
         let may_be_admitted = self.is_being_planned(&connection.path);
         let follows_demand = (connection.state.has_grant() || may_be_admitted && !belongs_in_pool)
             && self.network().control.mode == network::ControlMode::Twin;
-        if belongs_in_pool != (connection.state == State::Pooled)
+        if belongs_in_pool != (connection.state == FlowState::Pooled)
             || (follows_demand && before.is_some_and(|before| before.demand != source.demand))
         {
             // To return to a pool frees room.
             let need = if belongs_in_pool { Need::Retry } else { Need::Rates };
             self.needs.mark(Place::along(&connection.path), need);
         }
-        let broken = State::BestEffort(Cause::Broken(source.fault));
         let is_excused = if source.fault == Fault::NoEcn {
             connection.is_tried_without_ecn
         } else {
@@ -70,9 +68,8 @@ impl Controller {
                 it.mode != GrantMode::BestEffort && is_behind
             })
         };
-        if source.fault.breaks_feedback() && !is_excused && connection.state != broken {
-            self.needs.mark(Place::along(&connection.path), Need::Retry);
-            self.settle(id, broken);
+        if source.fault.breaks_feedback() && !is_excused {
+            self.handle(id, Event::FeedbackBroken(source.fault));
         }
         if source.fault == Fault::NoMarks {
             self.weigh_silences(id);
@@ -141,20 +138,18 @@ impl Controller {
         {
             self.connections.try_without_ecn(id);
         }
-        self.roll(|it, scene, _| {
-            scene.connections.get(id).map(|of| it.ledger.find_grant(scene, of))
-        });
+        self.install(id, |ledger, scene, it| ledger.find_grant(scene, it));
         let connection = self.connections.get(id)?;
         if let Some(slice) = connection.slice {
             self.ways.note(&self.file, slice, &connection.path, self.now);
         }
         if connection.slice.is_none() {
-            self.settle(id, State::BestEffort(Cause::Unmatched));
-        } else if connection.state == State::Waiting
+            self.handle(id, Event::Unmatched);
+        } else if connection.state == FlowState::Waiting
             && mode == GrantMode::Pooled
             && self.survey().belongs_in_pool(connection)
         {
-            self.connections.set_state(id, State::Pooled);
+            self.handle(id, Event::FitsPool);
         } else {
             self.needs.mark(Place::along(&connection.path), Need::Rates);
             if !mode.holds_a_rate() {
@@ -165,34 +160,16 @@ impl Controller {
         Some(())
     }
 
-    /// Puts a connection into its pool or into best effort, for which no plan is needed.
-    pub(super) fn settle(&mut self, id: ConnectionId, state: State) {
-        let act = if state == State::Pooled { Ledger::pool } else { Ledger::demote };
-        self.roll(|it, scene, _| {
-            scene.connections.get(id).map(|of| act(&mut it.ledger, scene, of))
-        });
-        self.connections.set_state(id, state);
-    }
-
     pub(super) fn refuse(&mut self, id: ConnectionId, refusal: &Refusal) -> Option<()> {
-        let connection = self.connections.get(id).filter(|it| !it.state.is_broken())?;
-        // It has been seated since the census, and this plan has a seat for it too.
-        if connection.state != State::Inherited && self.rollout.ledger.guests.contains(id) {
+        let connection = self.connections.get(id)?;
+        // It has been admitted since the snapshot, and this plan has headroom for it too.
+        if connection.state != FlowState::Inherited && self.rollout.ledger.guests.contains(id) {
             return None;
         }
-        if connection.demand().is_finite()
-            && self.survey().has_pool(connection, connection.slice?, &connection.path)
-        {
-            self.settle(id, State::Pooled);
-            return None;
-        }
-        let is_news = !matches!(connection.state, State::BestEffort(Cause::Refused(_)));
-        self.counters.refused += u64::from(is_news);
-        let name =
-            |key: u64| name_of(self.connections.get(ConnectionId::of_key(key)).map(|it| &it.key));
-        let reason = refusal.describe(self.network(), name);
-        self.settle(id, State::BestEffort(Cause::Refused(reason)));
-        Some(())
+        let fits_pool = connection.demand().is_finite()
+            && self.survey().has_pool(connection, connection.slice?, &connection.path);
+        let why = refusal.describe(self.network(), |key| self.connections.name_of_key(key));
+        self.handle(id, Event::Refused { why, fits_pool })
     }
 
     pub(super) fn remove(
@@ -201,10 +178,11 @@ impl Controller {
         how: fn(&mut Ledger, &mut Scene<'_>, &Connection),
     ) {
         let Some(connection) = self.connections.remove(id) else { return };
+        self.log.forget(&connection);
         self.inquiries.cancel(id);
         // One that is about to be admitted has kept others out too.
         let may_have_room = self.is_being_planned(&connection.path)
-            && !matches!(connection.state, State::Pooled | State::Untraced);
+            && !matches!(connection.state, FlowState::Pooled | FlowState::Untraced);
         if may_have_room || self.rollout.ledger.room(id).is_some() {
             self.needs.mark(Place::along(&connection.path), Need::Retry);
         }

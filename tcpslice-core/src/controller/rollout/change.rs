@@ -25,6 +25,7 @@ use crate::allocate::vacancy::Vacancy;
 use crate::controller::agents::{Agents, Receipt};
 use crate::controller::bridge::next_table;
 use crate::controller::ids::ConnectionId;
+use crate::controller::state::Event;
 use crate::network::LinkId;
 use crate::units::{Rate, Time};
 
@@ -115,7 +116,7 @@ impl Change {
         &mut self,
         scene: &mut Scene<'_>,
         ledger: &mut Ledger,
-        granted: &mut Vec<ConnectionId>,
+        granted: &mut Vec<(ConnectionId, Event)>,
     ) -> Progress {
         loop {
             while self.awaited.pop_if(|receipt| scene.agents.has_confirmed(*receipt)).is_some() {}
@@ -158,7 +159,7 @@ impl Change {
         &mut self,
         scene: &mut Scene<'_>,
         ledger: &mut Ledger,
-        granted: &mut Vec<ConnectionId>,
+        granted: &mut Vec<(ConnectionId, Event)>,
     ) -> bool {
         let Self { draft, step, next, tally, doubt, .. } = self;
         let (moves, links) = (draft.moves.len(), draft.links.len());
@@ -192,7 +193,10 @@ impl Change {
                     }
                     _ => {
                         moving.raise(scene);
-                        granted.push(own.id);
+                        granted.push((
+                            own.id,
+                            Event::Granted { is_provisional: draft.plan.is_none() },
+                        ));
                     }
                 }
             }),

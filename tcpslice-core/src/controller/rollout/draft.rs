@@ -11,10 +11,11 @@ use crate::allocate::keys::Owner;
 use crate::allocate::vacancy::Vacancy;
 use crate::calculus::Envelope;
 use crate::controller::agents::Receipt;
-use crate::controller::connections::{Connection, State};
+use crate::controller::connections::Connection;
 use crate::controller::domains::Place;
 use crate::controller::ids::ConnectionId;
 use crate::controller::planner::{Part, Plan, Scope};
+use crate::controller::state::FlowState;
 use crate::network::{ControlMode, LinkId, Network, NodeId};
 use crate::units::{Data, Time};
 
@@ -232,7 +233,7 @@ fn move_of(
     let is_there = entries.policer().is_some_and(|it| (it.allotment, it.room) == (target, least))
         && entries.rate().bps() == rate.bps()
         && entries.host_borrows(connection) == borrows;
-    let is_needed = connection.state != State::Admitted || (is_twin && !is_there);
+    let is_needed = connection.state != FlowState::Admitted || (is_twin && !is_there);
     let bound = plan.bounds[index];
     is_needed.then_some(Move { id: connection.id, target, least, bound, booking: index })
 }

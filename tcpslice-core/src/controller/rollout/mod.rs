@@ -32,6 +32,7 @@ use super::domains::{Need, Needs, Place};
 use super::file::File;
 use super::ids::ConnectionId;
 use super::planner::{Part, Plan, Scope};
+use super::state::Event;
 use crate::allocate::Booking;
 use crate::network::{Control, Network, Path};
 
@@ -84,7 +85,11 @@ impl Rollout {
     }
 
     /// Returns the connections that have just got their grants.
-    pub fn advance(&mut self, scene: &mut Scene<'_>, needs: &mut Needs) -> Vec<ConnectionId> {
+    pub fn advance(
+        &mut self,
+        scene: &mut Scene<'_>,
+        needs: &mut Needs,
+    ) -> Vec<(ConnectionId, Event)> {
         self.ledger.advance(scene);
         let mut granted = Vec::new();
         self.changes.retain_mut(|change| {

@@ -8,7 +8,8 @@ use super::entries::{Allotment, Entries, Policer, Routers, grant_of, plain_grant
 use super::ledger::{Ledger, Scene, book, under_way};
 use super::link::Link;
 use crate::calculus::Envelope;
-use crate::controller::connections::{Connection, State};
+use crate::controller::connections::Connection;
+use crate::controller::state::FlowState;
 use crate::network::{LinkId, NodeId, Slice};
 use crate::units::{Data, Time};
 
@@ -95,7 +96,7 @@ impl<'a> Moving<'a> {
         let (Self { connection, slice, entries, step, .. }, network) = (self, &scene.file.network);
         let Some(policer) = entries.policer_mut() else { return };
         let low = policer.allotment.at_most(step.least);
-        if low.bucket != policer.room || connection.state == State::Inherited {
+        if low.bucket != policer.room || connection.state == FlowState::Inherited {
             policer.set(network, (slice, connection), low, &draft.weights(&step));
             publish(scene.agents, entries.for_data(network, connection));
             tally.told.extend(connection.routers(network));
@@ -108,7 +109,8 @@ impl<'a> Moving<'a> {
             let rooms = [policer.room, policer.allotment.bucket];
             book(links, &connection.path, rooms, under_way(policer, Some(slice)), scene.now);
             policer.room = rooms[1];
-            tally.raises |= policer.room != target.bucket || connection.state != State::Admitted;
+            tally.raises |=
+                policer.room != target.bucket || connection.state != FlowState::Admitted;
             return;
         }
         tally.raises = true;
@@ -123,7 +125,7 @@ impl<'a> Moving<'a> {
     pub fn loosen(self, scene: &mut Scene<'_>, draft: &Draft, is_bound: bool, tally: &mut Tally) {
         let Self { connection, slice, entries, links, step } = self;
         let (network, target) = (&scene.file.network, step.target);
-        let is_new = connection.state != State::Admitted;
+        let is_new = connection.state != FlowState::Admitted;
         let is_free = connection.source.is_some_and(|source| source.mode.borrows());
         let hands_over = !target.borrows
             && (entries.host_borrows(connection)
