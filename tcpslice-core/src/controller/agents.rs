@@ -119,6 +119,12 @@ impl Agents {
         self.all[node] = Agent { is_outdated, earlier: sent, sent, confirmed, ..Agent::default() };
     }
 
+    /// For a node whose id has passed to another.
+    pub fn forget(&mut self, node: NodeId) {
+        self.disconnect(node);
+        self.all[node].is_outdated = false;
+    }
+
     pub fn defer_silence(&mut self, host: NodeId, id: ConnectionId) {
         let agent = &mut self.all[host];
         agent.silences.extend((agent.contact == Contact::Slow).then_some(id));

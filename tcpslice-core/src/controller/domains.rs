@@ -3,7 +3,7 @@
 //! Bounds and prices couple connections only through the links that they share. Links that paths
 //! or ACKs tie together form a *domain*, and what happens in one domain cannot matter in another.
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::network::{LinkId, Network, Path};
 
@@ -120,6 +120,12 @@ impl Ties {
             let root = self.root(place);
             self.0[root] = first;
         }
+    }
+
+    /// These places, and all that are joined to one of them.
+    pub fn around(&mut self, places: impl Iterator<Item = Place>) -> FxHashSet<Place> {
+        let roots: FxHashSet<usize> = places.map(|place| self.root(place)).collect();
+        (0..self.0.len()).map(Place).filter(|&place| roots.contains(&self.root(place))).collect()
     }
 
     fn root(&mut self, Place(mut at): Place) -> usize {

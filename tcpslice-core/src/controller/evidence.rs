@@ -51,6 +51,16 @@ impl Evidence {
         self.clues.push(clue);
     }
 
+    /// Drops what refers to a link that has `changed`, as its id may come to stand for another.
+    pub fn forget(&mut self, changed: &[bool]) {
+        self.clues.retain(|(Clue::Crosses(link, _) | Clue::HasLeft(link, _))| !changed[*link]);
+        for path in self.prior.iter_mut().flat_map(|it| [&mut it.path, &mut it.way_back]) {
+            if path.links.iter().any(|&link| changed[link]) {
+                *path = Arc::default();
+            }
+        }
+    }
+
     pub fn answer(&self, node: NodeId, arrives: FlowKey) -> Option<&Answer> {
         self.answers.iter().find(|it| (it.node, it.arrives) == (node, arrives))
     }
@@ -196,8 +206,7 @@ fn guess(
         let last = guide.links.iter().position(|&link| network.links[link].to == to)?;
         let links = guide.links.get(first..=last).filter(|links| !links.is_empty())?;
         let part = Path::along(network, links.to_vec());
-        let is_there = links.iter().all(|&link| !network.links[link].is_retired);
-        is_there.then(|| if part == **guide { Arc::clone(guide) } else { Arc::new(part) })
+        Some(if part == **guide { Arc::clone(guide) } else { Arc::new(part) })
     };
     guides.iter().find_map(part_of).or_else(|| paths.path(network, from, to))
 }

@@ -208,6 +208,7 @@ impl File {
             (control.mode, control.bound, control.charged())
         };
         let mut links = self.network.links.iter().zip(&other.network.links);
-        model(self) == model(other) && links.all(|(ours, theirs)| ours.latency == theirs.latency)
+        model(self) == model(other)
+            && links.all(|(ours, theirs)| ours.latency == theirs.latency || theirs.is_retired)
     }
 }

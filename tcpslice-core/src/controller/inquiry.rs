@@ -95,10 +95,12 @@ impl Inquiries {
     }
 
     /// Those that are open may now point to other nodes.
-    pub fn follow(&mut self, file: &File, agents: &mut Agents) {
+    pub fn follow(&mut self, file: &File, changed: &[bool], agents: &mut Agents) {
         self.paths = PathFinder::new(&file.network);
-        let open = std::mem::take(&mut self.open);
-        open.into_iter().for_each(|(id, inquiry)| self.go_on(file, agents, id, inquiry));
+        for (id, mut inquiry) in std::mem::take(&mut self.open) {
+            inquiry.evidence.forget(changed);
+            self.go_on(file, agents, id, inquiry);
+        }
     }
 
     fn take(&mut self, id: ConnectionId) -> Option<Inquiry> {

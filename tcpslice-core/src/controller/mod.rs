@@ -29,6 +29,7 @@ mod connections;
 mod delays;
 mod domains;
 mod effort;
+mod events;
 mod evidence;
 mod explanation;
 mod file;

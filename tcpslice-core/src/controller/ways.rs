@@ -48,6 +48,11 @@ impl Ways {
         due.map(|(way, _)| way.clone()).take(MOST_IN_A_TRIAL).collect()
     }
 
+    /// `changed` is by link.
+    pub fn follow(&mut self, changed: &[bool]) {
+        self.0.retain(|(_, links), _| !links.iter().any(|&link| changed[link]));
+    }
+
     pub fn refuse(&mut self, way: Way, reason: String, now: Nanos) {
         self.0.entry(way).and_modify(|wish| wish.refusal = Some((now, reason)));
     }

@@ -61,7 +61,8 @@ pub struct Node {
     pub is_unmanaged: bool,
     /// It forwards at layer 2.
     pub is_switch: bool,
-    /// A controller's file had it once. It keeps its id, so that the others keep theirs.
+    /// A controller's file had it once. It keeps its id until a newcomer takes that, so that the
+    /// others keep theirs.
     #[doc(hidden)]
     pub is_retired: bool,
 }

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{Link, LinkId, Network, Node, NodeId, Path, opposite};
 use crate::units::Rate;
 
 impl Network {
-    /// Nodes are known by their names, and links by their ends. What `old` alone has stays, retired.
+    /// Nodes are known by their names, and links by their ends. What `old` alone has is retired.
+    /// A newcomer takes an id that `old` has retired already, so ids do not grow as hosts come and go.
     /// The file's traffic is left out, as a controller has no use for it.
     pub(crate) fn numbered_after(mut self, old: &Self) -> Self {
         let retired = |node: &Node| Node {
@@ -20,8 +21,16 @@ impl Network {
         let mut nodes: Vec<Node> = old.nodes.iter().map(retired).collect();
         let by_name: FxHashMap<&str, NodeId> =
             old.nodes.iter().map(|it| it.name.as_str()).zip(0..).collect();
+        let names: FxHashSet<String> = self.nodes.iter().map(|node| node.name.clone()).collect();
+        let is_free =
+            |&id: &NodeId| old.nodes[id].is_retired && !names.contains(&old.nodes[id].name);
+        let mut free_ids = (0..old.nodes.len()).filter(is_free).chain(old.nodes.len()..);
         let mut place_node = |node: Node| {
-            let id = by_name.get(node.name.as_str()).copied().unwrap_or(nodes.len());
+            let id = by_name
+                .get(node.name.as_str())
+                .copied()
+                .or_else(|| free_ids.next())
+                .unwrap_or_default();
             nodes.resize(nodes.len().max(id + 1), node.clone());
             nodes[id] = node;
             id
@@ -30,11 +39,15 @@ impl Network {
 
         let retired = |link: &Link| Link { rate: Rate::INFINITE, is_retired: true, ..link.clone() };
         let mut links: Vec<Link> = old.links.iter().map(retired).collect();
+        let in_use = old.links.iter().zip(0..).filter(|(link, _)| !link.is_retired);
         let mut by_ends: FxHashMap<_, LinkId> =
-            old.links.iter().map(|it| (it.from, it.to)).zip(0..).collect();
+            in_use.map(|(it, id)| ((it.from, it.to), id)).collect();
+        let mut free_ids =
+            (0..).step_by(2).filter(|&id| old.links.get(id).is_none_or(|it: &Link| it.is_retired));
         let mut place_link = |link: Link| {
             let (from, to) = (node_ids[link.from], node_ids[link.to]);
-            let id = *by_ends.entry((from, to)).or_insert(links.len());
+            let id =
+                *by_ends.entry((from, to)).or_insert_with(|| free_ids.next().unwrap_or_default());
             by_ends.insert((to, from), opposite(id));
             links.resize(links.len().max((id | 1) + 1), link.clone());
             links[id] = Link { from, to, ..link };
@@ -69,8 +82,12 @@ impl Network {
         let mut links = self.links.iter().zip(&old.links);
         self.nodes.len() >= old.nodes.len()
             && self.links.len() >= old.links.len()
-            && self.nodes.iter().zip(&old.nodes).all(|(new, old)| new.name == old.name)
-            && links.all(|(new, old)| (new.from, new.to) == (old.from, old.to))
+            && self
+                .nodes
+                .iter()
+                .zip(&old.nodes)
+                .all(|(new, old)| new.name == old.name || old.is_retired)
+            && links.all(|(new, old)| (new.from, new.to) == (old.from, old.to) || old.is_retired)
     }
 
     /// By link: whether it has come, gone, or got or lost its marker.

@@ -89,3 +89,68 @@ fn a_connection_to_an_unknown_address_is_admitted_once_the_file_has_it() {
     assert!(fleet.reload(&whole, false));
     fleet.run_until(|fleet| fleet.state(id) == "guaranteed");
 }
+
+/// Two links that share nothing, with a host more on the second if `guest` names one.
+fn two_domains(mbit: u32, guest: Option<&str>) -> String {
+    let (host, link, address) = guest.map_or_else(Default::default, |it| {
+        let link = format!("{{ ends = ['{it}', 'q'], rate = '50mbit' }}");
+        (format!("'{it}'"), link, format!("{it} = '10.0.0.9'"))
+    });
+    format!(
+        "hosts = ['a', 'b', 'c', 'd', {host}]\nrouters = ['r', 'q']
+links = [{{ ends = ['a', 'r'] }}, {{ ends = ['r', 'b'], rate = '100mbit' }}, {{ ends = ['c', 'q'] }}, {{ ends = ['q', 'd'], rate = '{mbit}mbit' }}, {link}]
+[addresses]\na = '10.0.0.1'\nb = '10.0.0.2'\nc = '10.0.0.3'\nd = '10.0.0.4'\n{address}\n{SLICE}"
+    )
+}
+
+#[test]
+fn a_change_of_capacity_or_membership_tells_the_other_domain_nothing() {
+    let mut fleet = Fleet::new(&two_domains(100, None));
+    let [steady, changing] =
+        [("a", "b"), ("c", "d")].map(|(a, b)| fleet.open(a, b, 1, Rate::INFINITE));
+    fleet.run(100);
+    let look = |fleet: &Fleet| {
+        let updates = ["a", "b", "r"].map(|name| fleet.nodes[fleet.node(name)].applied);
+        (updates, fleet.status_of(steady).unwrap().because)
+    };
+    let before = look(&fleet);
+    for (mbit, guest, wanted) in [(20, None, 19.4), (20, Some("e"), 19.4), (100, None, 40.0)] {
+        assert!(fleet.reload(&two_domains(mbit, guest), false));
+        for _ in 0..100 {
+            assert_eq!(look(&fleet), before);
+            fleet.run(1);
+        }
+        assert_eq!(fleet.state(changing), "guaranteed");
+        crate::assert_near(fleet.status_of(changing).unwrap().rate_bps.mbit(), wanted, 0.002);
+    }
+    assert!(fleet.reload(&two_domains(100, None).replace("5ms", "6ms"), false));
+    fleet.run(100);
+    assert_ne!(look(&fleet), before, "a slice concerns every domain");
+    assert_eq!(fleet.violation, None);
+}
+
+#[test]
+fn a_plan_that_is_under_way_outlasts_an_event_in_another_domain() {
+    let mut fleet = Fleet::new(&two_domains(100, None));
+    fleet.planning_ms = 100;
+    let id = fleet.open("a", "b", 1, Rate::INFINITE);
+    fleet.run(90);
+    assert!(fleet.reload(&two_domains(20, None), false));
+    assert!(fleet.run_until(|fleet| fleet.state(id) == "guaranteed") < 50);
+}
+
+#[test]
+fn a_host_that_has_left_is_forgotten_and_its_ids_serve_the_next() {
+    let mut fleet = Fleet::new(&two_domains(100, None));
+    for guest in 0..20 {
+        let name = format!("guest{guest}");
+        assert!(fleet.reload(&two_domains(100, Some(&name)), true));
+        fleet.connect(fleet.node(&name));
+        let id = fleet.open(&name, "d", 1, Rate::INFINITE);
+        fleet.run_until(|fleet| fleet.state(id) == "guaranteed");
+        assert_eq!(fleet.status_of(id).unwrap().path, [format!("{name}->q"), "q->d".to_owned()]);
+        fleet.close(id);
+    }
+    let network = fleet.controller.network();
+    assert_eq!((network.nodes.len(), network.links.len(), &fleet.violation), (8, 12, &None));
+}

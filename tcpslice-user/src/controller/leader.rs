@@ -256,8 +256,15 @@ impl Leader {
     }
 
     fn apply(&mut self, file: Arc<File>, preview: Preview) {
+        let old = Arc::clone(self.controller.file());
         let is_applied = self.controller.apply(file);
-        self.agents.resize(self.controller.network().nodes.len(), None);
+        let nodes = &self.controller.network().nodes;
+        self.agents.resize(nodes.len(), None);
+        // The agent of a node that has left stays connected only until its id passes to another.
+        for (agent, (old, new)) in self.agents.iter_mut().zip(old.network().nodes.iter().zip(nodes))
+        {
+            agent.take_if(|_| old.name != new.name);
+        }
         self.answer(Ok((is_applied, preview)));
     }
 

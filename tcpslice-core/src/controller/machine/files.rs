@@ -2,13 +2,17 @@
 
 use std::sync::Arc;
 
+use rustc_hash::FxHashSet;
+
 use super::paths::Uprooted;
 use super::{Controller, Planning};
+use crate::controller::domains::{Need, Place};
+use crate::controller::events::Impact;
 use crate::controller::file::File;
 use crate::controller::preview::{Preview, Rehearsal};
 use crate::controller::state::{Event, FlowState};
 use crate::controller::survey::Survey;
-use crate::network::Network;
+use crate::network::{Network, NodeId};
 
 impl Controller {
     /// The one in force. A new one must be its [`File::successor`].
@@ -38,7 +42,7 @@ impl Controller {
         if !new.network.is_numbered_after(self.network()) {
             return false;
         }
-        self.rollout.drop_all(&mut self.needs);
+        let impact = new.impact_since(&self.file);
         let changed = new.network.links_changed_since(self.network());
         let moved = self.connections.ids_where(|it| {
             it.state != FlowState::Untraced && !it.keeps_its_hops(&self.file, &new, &changed)
@@ -52,11 +56,12 @@ impl Controller {
         self.swap_file(new, &changed);
         let replanted: Vec<_> = uprooted.into_iter().filter_map(|it| self.replant(it)).collect();
         replanted.into_iter().chain(cut_off).for_each(|id| self.inquire(id, None));
-        for id in self.connections.ids_where(|_| true) {
-            let has_slice = self.connections.get(id).is_some_and(|it| it.slice.is_some());
-            self.handle(id, if has_slice { Event::ModelChanged } else { Event::Unmatched });
+        self.readmit(impact.as_ref());
+        for event in impact.iter().flat_map(|impact| &impact.events) {
+            tracing::info!("{}", event.describe(self.network()));
         }
-        (0..self.network().nodes.len()).for_each(|node| self.send_setup(node));
+        let is_concerned = |node: &NodeId| impact.as_ref().is_none_or(|it| it.nodes.contains(node));
+        (0..self.network().nodes.len()).filter(is_concerned).for_each(|node| self.send_setup(node));
         if !matches!(self.planning, Planning::Recovering(_)) {
             // A node that had no marker has kept nothing that it was sent.
             let mut is_new = vec![false; self.network().nodes.len()];
@@ -65,8 +70,29 @@ impl Controller {
                 rollout.ledger.send_everything(scene, |node| is_new[node])
             });
         }
-        self.replan();
         true
+    }
+
+    /// Voids the plans of the domains that a new model bears on, and has their flows admitted again.
+    fn readmit(&mut self, impact: Option<&Impact>) {
+        let every_link = (0..self.network().links.len()).map(Place::of_link);
+        let places: FxHashSet<Place> = match impact {
+            Some(impact) => {
+                self.survey().domains().around(impact.links.iter().copied().map(Place::of_link))
+            }
+            None => every_link.chain([Place::UNRATED]).collect(),
+        };
+        self.rollout.drop_at(|place| places.contains(&place), &mut self.needs);
+        self.rollout.drop_stuck(&self.agents, &mut self.needs);
+        self.needs
+            .mark(Place::all(&self.file.network).filter(|it| places.contains(it)), Need::Retry);
+        for id in self.connections.ids_where(|it| places.contains(&Place::first_of(&it.path))) {
+            let has_slice = self.connections.get(id).is_some_and(|it| it.slice.is_some());
+            self.handle(id, if has_slice { Event::ModelChanged } else { Event::Unmatched });
+        }
+        if let Planning::JobIsOut { outdated } = &mut self.planning {
+            outdated.extend(places);
+        }
     }
 
     /// No connection crosses a link that has `changed`.
@@ -74,8 +100,15 @@ impl Controller {
         if !new.has_model_of(&self.file) {
             self.rollout.ledger.forget_bounds();
         }
+        for node in 0..self.network().nodes.len() {
+            if self.network().nodes[node].name != new.network.nodes[node].name {
+                self.roll(|rollout, scene, _| rollout.ledger.vouched.set(scene, node, None));
+                self.agents.forget(node);
+            }
+        }
         self.agents.make_room_for(new.network.nodes.len());
-        self.inquiries.follow(&new, &mut self.agents);
+        self.inquiries.follow(&new, changed, &mut self.agents);
+        self.ways.follow(changed);
         self.connections.follow(&self.file, &new, &mut self.inquiries.paths);
         self.rollout.ledger.follow(&new, changed, self.now);
         self.uses.follow(&new, changed);

@@ -55,8 +55,13 @@ pub struct Counters {
 
 enum Planning {
     Recovering(Recovery),
-    Idle { from: Nanos },
-    JobIsOut,
+    Idle {
+        from: Nanos,
+    },
+    /// With the places at which the model has changed since.
+    JobIsOut {
+        outdated: FxHashSet<Place>,
+    },
 }
 
 pub struct Controller {

@@ -186,7 +186,7 @@ impl Controller {
         }
         refused.into_iter().for_each(|(way, reason)| self.ways.refuse(way, reason, self.now));
         if !Arc::ptr_eq(&old, &new) {
-            self.rollout.drop_all(&mut self.needs);
+            self.rollout.drop_at(|_| true, &mut self.needs);
             self.file = new;
             self.replan();
         }

@@ -25,7 +25,7 @@ impl Controller {
         }
         let trial = self.ways.are_due(self.now).then(|| self.take_trial()).flatten();
         let task = trial.map(Task::Reserve).or_else(|| self.take_round().map(Task::Plan))?;
-        self.planning = Planning::JobIsOut;
+        self.planning = Planning::JobIsOut { outdated: Default::default() };
         Some(Job(task))
     }
 
@@ -49,12 +49,18 @@ impl Controller {
 
     /// A plan or a change that is under way may be about to admit a connection there.
     pub(super) fn is_being_planned(&self, path: &Path) -> bool {
-        matches!(self.planning, Planning::JobIsOut) || self.rollout.is_locked(Place::first_of(path))
+        matches!(self.planning, Planning::JobIsOut { .. })
+            || self.rollout.is_locked(Place::first_of(path))
     }
 
     pub fn finish(&mut self, outcome: Outcome, now: Nanos) {
-        (self.now, self.planning) = (now, Planning::Idle { from: now });
+        self.now = now;
+        let before = std::mem::replace(&mut self.planning, Planning::Idle { from: now });
+        let is_outdated = |place: Place| matches!(&before, Planning::JobIsOut { outdated } if outdated.contains(&place));
         match outcome.0 {
+            Done::Planned(planned) if planned.scope.domains.places().any(is_outdated) => {
+                self.needs.mark(planned.scope.domains.places(), Need::Retry);
+            }
             Done::Planned(planned) => self.follow_plan(*planned),
             Done::Reserved(tried) => self.follow_trial(tried),
         }
@@ -70,9 +76,6 @@ impl Controller {
 
     fn follow_plan(&mut self, planned: Planned) {
         let Planned { file, scope, plan, refused, mut parts, keeps_promises } = planned;
-        if !Arc::ptr_eq(&file, &self.file) {
-            return;
-        }
         self.counters.plans += 1;
         self.last_plans.extend(scope.domains.places().map(|place| (place, Arc::clone(&plan))));
         if !keeps_promises && self.admit_again(&plan) {

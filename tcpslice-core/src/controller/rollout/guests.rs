@@ -98,6 +98,11 @@ impl Guests {
         self.overtaken.extend(domains.places());
     }
 
+    pub fn withdraw(&mut self, is_chosen: impl Fn(Place) -> bool) {
+        self.seated.retain(|_, booking| !Place::along(&booking.path).any(&is_chosen));
+        self.close(is_chosen);
+    }
+
     fn close(&mut self, is_closed: impl Fn(Place) -> bool) {
         self.in_force.iter_mut().for_each(|it| it.give_up(|link| is_closed(Place::of_link(link))));
         self.in_force.retain(|vacancy| !vacancy.is_empty());

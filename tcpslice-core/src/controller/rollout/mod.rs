@@ -23,7 +23,6 @@ use self::change::{Change, Progress};
 use self::draft::Draft;
 pub(super) use self::entries::POLICED_ABOVE;
 pub use self::entries::plain_grant;
-use self::guests::Guests;
 pub(super) use self::ledger::{Ledger, Scene};
 pub(super) use self::link::Holder;
 use super::agents::Agents;
@@ -116,11 +115,14 @@ impl Rollout {
         self.drop_where(needs, |change| change.is_stuck(agents));
     }
 
-    /// For a new file, under which no vacancy holds. The guests keep their rooms, and no plan that
-    /// lacks them is followed.
-    pub fn drop_all(&mut self, needs: &mut Needs) {
-        self.ledger.guests = Guests::default();
-        self.drop_where(needs, |_| true);
+    /// For a new model, under which no headroom holds at these places. The provisional flows there
+    /// keep their reservations, and no plan that lacks them is followed.
+    pub fn drop_at(&mut self, is_chosen: impl Fn(Place) -> bool, needs: &mut Needs) {
+        self.ledger.guests.withdraw(&is_chosen);
+        self.changes.retain(|Change { draft, .. }| {
+            draft.plan.is_some() || draft.moves.iter().any(|it| self.ledger.guests.contains(it.id))
+        });
+        self.drop_where(needs, |change| change.draft.places.iter().any(|&place| is_chosen(place)));
     }
 
     /// Connections that open within one period are let in together. If the first were raised

@@ -52,7 +52,7 @@ pub struct Node {
     /// How long each update takes to reach its maps.
     pub lag_ms: u64,
     inbox: VecDeque<(Nanos, Update)>,
-    applied: u64,
+    pub applied: u64,
     agent: Agent,
     pub maps: Maps,
 }
@@ -228,7 +228,15 @@ impl Fleet {
 
     /// Returns whether it was applied.
     pub fn reload(&mut self, text: &str, force: bool) -> bool {
+        let old = self.controller.network().nodes.clone();
         let is_applied = self.controller.reload(deployed(text), force).unwrap().0;
+        for (node, (old, new)) in
+            self.nodes.iter_mut().zip(old.iter().zip(&self.controller.network().nodes))
+        {
+            if old.name != new.name {
+                *node = Node::default();
+            }
+        }
         self.nodes.resize_with(self.controller.network().nodes.len(), Node::default);
         self.ports.resize(self.controller.network().links.len(), Port::default());
         is_applied
