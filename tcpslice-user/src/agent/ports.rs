@@ -59,10 +59,14 @@ impl Ports {
     /// Releases the interfaces that are no longer rated. `maintain` sets up the others.
     pub fn configure(&mut self, marker: &mut Marker, setup: &Setup) -> Result<()> {
         let ports = &setup.ports;
-        self.states = ports
-            .iter()
-            .map(|port| State { port: port.clone(), attached: None, shaped: None, buffer: None })
-            .collect();
+        let mut old = std::mem::take(&mut self.states);
+        old.retain(|_| self.max_packet == setup.max_packet);
+        for port in ports {
+            // The queues of a port that has not changed are left alone.
+            let same = old.iter().position(|it| it.port == *port).map(|at| old.swap_remove(at));
+            let (shaped, buffer) = same.map_or((None, None), |it| (it.shaped, it.buffer));
+            self.states.push(State { port: port.clone(), attached: None, shaped, buffer });
+        }
         (self.max_packet, self.charged) = (setup.max_packet, setup.charged);
         let found = ports.iter().filter_map(|port| self.netlink.interface(&port.interface).ok());
         let kept: Vec<u32> = found.map(|interface| interface.index).collect();
