@@ -140,6 +140,11 @@ impl File {
         self.slices_by_id.get(&slice_id).copied()
     }
 
+    /// A slice that the file does not have may be at any level, and the first harms others most.
+    pub(super) fn level_of(&self, slice_id: u32) -> PriorityLevel {
+        self.levels.get(&slice_id).copied().unwrap_or_default()
+    }
+
     pub(super) fn slice_matching(&self, source: &SourceReport) -> Option<SliceId> {
         let request = if source.is_server { source.flow.reversed() } else { source.flow };
         let matching = self.rules.iter().find(|(rule, _)| rule.matches(&request, source.dscp));

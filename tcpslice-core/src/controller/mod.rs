@@ -24,7 +24,6 @@
 
 mod agents;
 mod assessment;
-mod bridge;
 mod connections;
 mod delays;
 mod domains;

@@ -3,7 +3,6 @@
 
 use std::sync::Arc;
 
-use super::bridge::{Bank, Bridge};
 use super::domains::{Domains, Place};
 use super::file::File;
 use crate::allocate::keys::{Owner, is_connection};
@@ -42,8 +41,6 @@ pub(super) struct Round {
     pub(super) earlier: Vec<Arc<Plan>>,
     /// What has lately come to its links for each plan. `None` if it is to keep no vacancies.
     pub(super) arrivals: Option<Seats>,
-    /// Where the links have other levels than the file.
-    pub(super) bank: Option<Bank>,
 }
 
 pub(super) struct Planned {
@@ -75,7 +72,6 @@ pub(super) struct Plan {
     pub capacity_prices: Vec<f64>,
     /// By link and level.
     pub spare: Vec<[Spare; PriorityLevel::COUNT]>,
-    pub bridge: Option<Bridge>,
 }
 
 impl Plan {
@@ -99,7 +95,6 @@ impl Round {
             spares: Vec::new(),
             earlier: Vec::new(),
             arrivals: None,
-            bank: None,
         }
     }
 
@@ -113,7 +108,6 @@ impl Round {
             spares,
             earlier,
             arrivals,
-            bank,
         } = self;
         let (network, mut refused) = (&file.network, Vec::new());
         bookings.sort_unstable_by_key(|booking| booking.key);
@@ -170,7 +164,6 @@ impl Round {
             };
             spare[booking.path.rated[0]][level.index()].data.rate += rate;
         }
-        let bridge = bank.map(|bank| bank.bridge(&file, analysis.claims, &allocation.rates));
         let capacity_prices = allocation.prices.capacity_prices(&allocation.problem);
         let keeps_promises = analysis.broken(&bounds).is_empty();
         let bounds = bounds.into_iter().map(|bound| bound.time).collect();
@@ -190,7 +183,6 @@ impl Round {
             tolerances,
             capacity_prices,
             spare,
-            bridge,
         });
         Planned { file, scope, plan, refused, parts, keeps_promises }
     }

@@ -92,6 +92,13 @@ impl Rehearsal {
             {
                 Want::Nothing | Want::Agent => is_pooled = false,
                 Want::Pool => is_pooled = true,
+                // It would have to be admitted again, which needs its agents.
+                Want::Frozen(booking)
+                    if connection.slice.map(|it| old.network.slices[it].level)
+                        != Some(booking.level(&new.network)) =>
+                {
+                    is_pooled = false
+                }
                 // First, as a real plan can do nothing about them.
                 Want::Frozen(booking) => job.candidates.push(booking),
                 Want::Rate(booking) | Want::Readmission(booking) if stays => admitted.push(booking),

@@ -5,17 +5,14 @@ use std::sync::Arc;
 use tcpslice_common::units::Nanos;
 
 use super::agents::Agents;
-use super::bridge::Bank;
 use super::connections::{Connection, Connections};
 use super::domains::{Need, Place};
-use super::file::{File, LevelTable};
-use super::ids::ConnectionId;
+use super::file::File;
 use super::planner::Round;
 use super::pool_use::PoolUses;
 use super::rollout::{Holder, Ledger};
 use super::state::FlowState;
 use super::ways::Ways;
-use crate::allocate::keys::Owner;
 use crate::allocate::pools::{held_booking, spare_booking, unpaced_booking};
 use crate::allocate::{Booking, least_spare_rate};
 use crate::calculus::Envelope;
@@ -202,8 +199,7 @@ impl Survey<'_> {
                 && !self.agents.is_responsive(leftover.receipt.node)
             {
                 let (key, path) = (leftover.id.key(), Arc::clone(&leftover.path));
-                // A slice that the file no longer has may be at any level, and the first harms most.
-                let level = self.file.levels.get(&leftover.slice_id).copied().unwrap_or_default();
+                let level = self.file.level_of(leftover.slice_id);
                 let held = held_booking(network, path.rated[0], level, leftover.room);
                 job.settled.push(Booking { key, path, ..held });
                 scope.frozen.push(leftover.id.key());
@@ -230,26 +226,6 @@ impl Survey<'_> {
         }
         scope.away.sort_unstable();
         scope.frozen.sort_unstable();
-        job.bank = self.bank(job);
-    }
-
-    fn bank(&self, job: &Round) -> Option<Bank> {
-        let mut tables = job.scope.domains.links().map(|link| &self.ledger.link(link).levels);
-        let levels = LevelTable::clone(tables.find(|&table| *table != self.file.levels)?);
-        let rooms = job.settled.iter().chain(&job.candidates).filter_map(|booking| {
-            let room = match Owner::of_key(booking.key) {
-                None => self.ledger.room(ConnectionId::of_key(booking.key)),
-                Some(Owner::Pool(slice)) => {
-                    let holder = Holder::Slice(self.file.network.slices[slice].terms().slice_id);
-                    self.ledger.link(booking.path.rated[0]).room.as_ref()?.get(&holder).copied()
-                }
-                Some(_) => None,
-            };
-            Some((booking.key, room?))
-        });
-        let mut rooms: Vec<(u64, Envelope)> = rooms.collect();
-        rooms.sort_unstable_by_key(|(key, _)| *key);
-        Some(Bank { levels, rooms })
     }
 
     /// What connections without a grant keep sending beyond the least that the level has spare.
@@ -286,7 +262,7 @@ impl Survey<'_> {
         for (holder, room) in self.ledger.link(link).room.iter().flatten() {
             let (own_level, reserved) = match *holder {
                 Holder::Slice(id) => (
-                    file.levels.get(&id).copied().unwrap_or_default(),
+                    file.level_of(id),
                     file.slice_with_id(id).and_then(|slice| file.pools.get(slice, link)),
                 ),
                 Holder::Spare(level) | Holder::Signals(level) => (level, None),

@@ -110,7 +110,8 @@ fn the_upper_level_is_slowed_for_a_promise_of_the_lower_under_every_bound() {
 }
 
 #[test]
-fn a_reload_that_changes_levels_takes_no_promise_away_for_a_moment() {
+fn a_reload_that_changes_levels_readmits_the_slices_that_move_and_leaves_the_others_their_promise()
+{
     let between = "[slices.video]\npreset = 'embb'\nmatch = { ports = 3 }\n";
     let mut fleet = Fleet::new(&LINK.replace("levels = 4", ""));
     let mut open: Vec<u64> =
@@ -124,9 +125,15 @@ fn a_reload_that_changes_levels_takes_no_promise_away_for_a_moment() {
     {
         assert!(fleet.controller.reload(deployed(&text), false).unwrap().0);
         let new: Vec<u64> = (0..sensors).map(|_| fleet.open("a", "b", 2, Rate::INFINITE)).collect();
-        for _ in 0..500 {
+        for millis in 0..500 {
             fleet.run(1);
-            assert!(open.iter().all(|&id| fleet.state(id) == "guaranteed"));
+            assert_eq!(fleet.state(open[0]), "guaranteed", "the robot stays in the first level");
+            for state in open.iter().map(|&id| fleet.state(id)) {
+                assert!(
+                    state == "guaranteed" || state == "starting" && millis < 100,
+                    "{state} at {millis} ms"
+                );
+            }
         }
         assert!(new.iter().all(|&id| fleet.state(id) == "guaranteed"));
         open.extend(new.first());

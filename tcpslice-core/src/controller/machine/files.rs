@@ -117,11 +117,9 @@ impl Controller {
         if let Planning::Recovering(recovery) = &mut self.planning {
             recovery.traces.retain(|_, trace| !trace.path.links.iter().any(|&link| changed[link]));
         }
-        let has_levels = !(self.file.levels.is_empty() && new.levels.is_empty());
-        (self.file, self.steering) = (new, None);
-        if has_levels {
-            self.roll(|rollout, scene, _| rollout.ledger.withdraw_moved(scene));
-        }
+        let old = std::mem::replace(&mut self.file, new);
+        self.steering = None;
+        self.roll(|rollout, scene, _| rollout.ledger.withdraw_moved(scene, &old));
         for connection in self.connections.iter() {
             connection
                 .slice

@@ -6,13 +6,18 @@
 //! | Slow | hosts: the lesser of the old and the new rate | packets paced at the old rate to pass the policer |
 //! | Tighten | routers: the same | |
 //! | Drain | | the queues to drain |
-//! | Reshape | routers: the queues of a new file | slices that change their level to leave their old queue |
+//! | Reshape | routers: the rates and levels of a new model | |
 //! | Bound | `status`: the new bounds | |
 //! | Loosen | routers: the new rate | |
 //! | Raise | hosts: the new rate | |
 //!
+//! A slice that changes its level has left the guaranteed queues by the end of Drain, and is admitted
+//! again by Loosen, so no other slice meets it in a queue where it does not belong.
+//!
 //! Bounds only grow with rates, so the lesser of two safe allocations is safe, and a source is
 //! never faster than its policer. That holds in the middle of a step too, so each can take its time.
+
+use std::sync::Arc;
 
 use tcpslice_common::units::Nanos;
 
@@ -23,7 +28,7 @@ use super::link::{Holder, Link};
 use super::moving::{LONGEST_INTERVAL, Moving, Tally};
 use crate::allocate::vacancy::Vacancy;
 use crate::controller::agents::{Agents, Receipt};
-use crate::controller::bridge::next_table;
+use crate::controller::file::LevelTable;
 use crate::controller::ids::ConnectionId;
 use crate::controller::state::Event;
 use crate::network::LinkId;
@@ -106,9 +111,7 @@ impl Change {
 
     /// It has long to wait yet for the queues. The links remember that for a change in its place.
     pub fn is_long_draining(&self, now: Nanos) -> bool {
-        self.step == Step::Reshape
-            && self.draft.bridged.is_none()
-            && self.resumes_at > Some(now + LONGEST_INTERVAL.nanos())
+        self.step == Step::Reshape && self.resumes_at > Some(now + LONGEST_INTERVAL.nanos())
     }
 
     /// Takes the steps that are due, and adds those that have got their grants to `granted`.
@@ -216,21 +219,21 @@ impl Change {
         first_packets.chain(backlogs.map(Time::from)).fold(Time::ZERO, Time::max)
     }
 
-    /// Levels change a group of slices at a time, so this step can repeat.
+    /// It is taken once more when its routers have confirmed, and then finds nothing to tell.
     fn reshape(&mut self, scene: &mut Scene<'_>, ledger: &mut Ledger) -> Step {
         let (file, network, draft) = (scene.file, &scene.file.network, &self.draft);
-        let mut has_moved_slices = false;
+        let mut has_new_rates = false;
         for id in draft.links.iter().filter(|link| link.pools.is_some()).map(|link| link.id) {
             let (link, node) = (&mut ledger.links[id], network.links[id].from);
             if link.is_shaped(file, scene.agents) {
                 continue;
             }
-            if let Some(table) = next_table(&link.levels, &file.levels) {
-                (link.levels, has_moved_slices) = (table.into(), true);
+            if std::mem::replace(&mut link.levels, Arc::clone(&file.levels)) != file.levels {
                 link.send(network, scene.agents);
             }
             if std::mem::replace(&mut link.rate, network.links[id].rate) != link.rate {
                 ledger.send_setup(scene, node);
+                has_new_rates = true;
             }
             ledger.links[id].reshaped = Some(scene.agents.receipt(node));
             self.tally.told.insert(node);
@@ -246,23 +249,12 @@ impl Change {
             }
             return Step::Bound;
         }
-        let Some(bridged) = &draft.bridged else {
+        if has_new_rates {
             // Links change their rates one by one, and no analysis has seen the mixture.
             let (doubt, count) =
                 (Doubt::new(draft, ledger, |_| false), draft.bounds.len() + draft.links.len());
             (0..count).for_each(|at| set_bound(scene, ledger, (draft, &doubt), at));
-            return Step::Reshape;
-        };
-        for &(id, bound) in &bridged.bounds {
-            if let Some(policer) = ledger.entries.get_mut(&id).and_then(Entries::policer_mut) {
-                policer.bound = (!policer.is_outrun).then_some(bound);
-            }
         }
-        for link in &draft.links {
-            ledger.links[link.id].pool_bounds.clone_from(&link.bridged_pool_bounds);
-        }
-        // What has moved must have left its old queue before another slice comes there.
-        self.tally.pause = if has_moved_slices { bridged.longest_stay } else { Time::ZERO };
         Step::Reshape
     }
 }
@@ -296,8 +288,12 @@ fn step_link(
     match step {
         Step::Tighten => {
             let mut most = pools.clone();
-            // The bridge between two sortings into levels has no room for what is spare.
-            most.retain(|holder, _| draft.bridged.is_none() || matches!(holder, Holder::Slice(_)));
+            let level = |table: &LevelTable, id: &u32| table.get(id).copied();
+            most.retain(|holder, _| match holder {
+                Holder::Slice(id) => level(&link.levels, id) == level(&scene.file.levels, id),
+                // What is spare was found for other levels than the link has yet.
+                Holder::Spare(_) | Holder::Signals(_) => link.levels == scene.file.levels,
+            });
             if link.tighten(network, scene.agents, &most) {
                 tally.told.insert(network.links[*id].from);
             }

@@ -23,8 +23,6 @@ use crate::units::{Data, Time};
 pub struct Move {
     pub id: ConnectionId,
     pub target: Allotment,
-    /// The most that it may have until others have come down, and the queues are the file's.
-    pub least: Envelope,
     pub bound: Time,
     /// Its index in the plan.
     pub booking: usize,
@@ -35,19 +33,11 @@ pub struct LinkMove {
     pub id: LinkId,
     /// `None` where the router could not be told anything.
     pub pools: Option<Buckets>,
-    /// By slice id: in the end, and while the levels change.
+    /// By slice id.
     pub pool_bounds: Vec<(u32, Time)>,
-    pub bridged_pool_bounds: Vec<(u32, Time)>,
     pub price: f64,
     /// Some connection goes on from it to another rated link.
     pub feeds_others: bool,
-}
-
-/// What holds while the levels change.
-#[derive(Default)]
-pub struct Bridged {
-    pub bounds: Vec<(ConnectionId, Time)>,
-    pub longest_stay: Time,
 }
 
 #[derive(Default)]
@@ -67,8 +57,6 @@ pub struct Draft {
     pub links: Vec<LinkMove>,
     /// Of every connection in the domain, once the change is made.
     pub bounds: Vec<(ConnectionId, Time)>,
-    /// `None` unless the levels change, and the plan's bridge starts from those of all its links.
-    pub bridged: Option<Bridged>,
     /// For room that the plan takes to be free.
     pub leftovers: Vec<Receipt>,
 }
@@ -91,23 +79,14 @@ pub fn begin(
         LinkMove { id, pools, price: plan.capacity_prices[id], ..LinkMove::default() }
     };
     let drafts = scope.domains.all.iter().zip(parts).map(|(domain, Part { bookings, vacancy })| {
-        let links = || domain.places.iter().filter_map(|place| place.link());
-        let has_bridge = plan.bridge.as_ref().is_some_and(|bridge| {
-            links().all(|id| {
-                let link = ledger.link(id);
-                let is_settled = link.reshaped.is_none_or(|it| scene.agents.has_confirmed(it));
-                (*link.levels == bridge.from && link.rate == network.links[id].rate)
-                    && (is_settled && link.room.is_some() && !is_away(id))
-            })
-        });
+        let links = domain.places.iter().filter_map(|place| place.link());
         Draft {
             plan: Some(Arc::clone(plan)),
             vacancy: Some(vacancy),
             bookings,
             frozen: Arc::clone(&frozen),
             places: domain.places.clone(),
-            links: links().map(link_move).collect(),
-            bridged: has_bridge.then(Bridged::default),
+            links: links.map(link_move).collect(),
             ..Draft::default()
         }
     });
@@ -124,17 +103,11 @@ pub fn begin(
 impl Draft {
     /// It gets its `min_rate`, and borrows the rest until a plan has counted it.
     pub fn for_guest(network: &Network, connection: &Connection, booking: &Booking) -> Self {
-        let least = Envelope { burst: booking.burst, rate: booking.min_rate };
-        let target = Allotment { bucket: least, borrows: true };
+        let bucket = Envelope { burst: booking.burst, rate: booking.min_rate };
+        let target = Allotment { bucket, borrows: true };
         Self {
             nodes: connection.installing_nodes(network).collect(),
-            moves: vec![Move {
-                id: connection.id,
-                target,
-                least,
-                bound: booking.delay,
-                booking: 0,
-            }],
+            moves: vec![Move { id: connection.id, target, bound: booking.delay, booking: 0 }],
             ..Self::default()
         }
     }
@@ -168,18 +141,10 @@ impl Draft {
         for &link in booking.path.rated.iter().rev().skip(1) {
             self.link_mut(link).into_iter().for_each(|link| link.feeds_others = true);
         }
-        let crossing = self.bridged.as_mut().and_then(|bridged| {
-            let (bucket, bound) = plan.bridge.as_ref()?.crossings[index]?;
-            let stay = bound.min(network.slices[booking.slice].delay);
-            bridged.longest_stay = bridged.longest_stay.max(stay);
-            bridged.bounds.push((ConnectionId::of_key(booking.key), bound));
-            Some((bucket, bound))
-        });
         if let Some(connection) = scene.connections.get(ConnectionId::of_key(booking.key)) {
             self.bounds.push((connection.id, bound));
             if self.frozen.binary_search(&booking.key).is_err()
-                && let Some(step) =
-                    move_of((scene, ledger), connection, plan, index, crossing.map(|it| it.0))
+                && let Some(step) = move_of((scene, ledger), connection, plan, index)
             {
                 self.nodes.extend(connection.installing_nodes(network));
                 self.moves.push(step);
@@ -191,7 +156,6 @@ impl Draft {
             let pool = Envelope { burst: booking.burst, rate: booking.min_rate };
             link.pools.as_mut().map(|pools| pools.insert(Holder::Slice(slice_id), pool));
             link.pool_bounds.push((slice_id, bound));
-            link.bridged_pool_bounds.extend(crossing.map(|(_, bound)| (slice_id, bound)));
         }
     }
 
@@ -212,7 +176,6 @@ fn move_of(
     connection: &Connection,
     plan: &Plan,
     index: usize,
-    crossing: Option<Envelope>,
 ) -> Option<Move> {
     let network = &scene.file.network;
     let (booking, entries) = (&plan.bookings[index], ledger.entries(connection.id));
@@ -229,11 +192,11 @@ fn move_of(
     // A sender that is not paced has no late timer to forgive, and would use it all.
     let tolerance = if borrows { Data::ZERO } else { plan.tolerances[index] };
     let target = Allotment { bucket: Envelope { burst: booking.burst + tolerance, rate }, borrows };
-    let least = crossing.map_or(target.bucket, |crossing| crossing.least(target.bucket));
-    let is_there = entries.policer().is_some_and(|it| (it.allotment, it.room) == (target, least))
-        && entries.rate().bps() == rate.bps()
-        && entries.host_borrows(connection) == borrows;
+    let is_there =
+        entries.policer().is_some_and(|it| (it.allotment, it.room) == (target, target.bucket))
+            && entries.rate().bps() == rate.bps()
+            && entries.host_borrows(connection) == borrows;
     let is_needed = connection.state != FlowState::Admitted || (is_twin && !is_there);
     let bound = plan.bounds[index];
-    is_needed.then_some(Move { id: connection.id, target, least, bound, booking: index })
+    is_needed.then_some(Move { id: connection.id, target, bound, booking: index })
 }

@@ -272,14 +272,22 @@ impl Ledger {
         }
     }
 
-    /// Those that have changed their slice, and with that perhaps their queue, start afresh.
-    pub fn withdraw_moved(&mut self, scene: &mut Scene<'_>) {
+    /// Takes their grants from the flows that the new model puts in another queue than `old` did.
+    /// Their hosts are told at once, as a sender that goes on missing marks would give up for good.
+    pub fn withdraw_moved(&mut self, scene: &mut Scene<'_>, old: &File) {
         for connection in scene.connections.iter() {
-            let installed = self.entries(connection.id).policer().map(|it| it.policy.slice_id);
-            if installed != scene.slice_of(connection).map(|slice| slice.terms().slice_id)
-                && installed.is_some()
+            let Some(policer) = self.entries(connection.id).policer() else { continue };
+            let level = scene.slice_of(connection).map(|slice| slice.level);
+            let id = policer.policy.slice_id;
+            let has_moved =
+                level != Some(old.level_of(id)) || level != Some(scene.file.level_of(id));
+            if has_moved
+                && connection.can_borrow
+                && connection.can_be_lent_to(&scene.file.network, scene.agents)
             {
-                self.release(scene, connection, Routers::Nothing);
+                self.pool(scene, connection);
+            } else if has_moved {
+                self.demote(scene, connection);
             }
         }
     }

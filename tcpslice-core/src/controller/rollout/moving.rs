@@ -49,7 +49,8 @@ impl<'a> Moving<'a> {
     }
 
     pub fn slow(self, scene: &mut Scene<'_>, tally: &mut Tally) {
-        let Self { connection, slice, entries, step: Move { target, least, .. }, .. } = self;
+        let Self { connection, slice, entries, step: Move { target, .. }, .. } = self;
+        let least = target.bucket;
         let Some(grant) = entries.grant() else { return };
         let borrows = entries.host_borrows(connection);
         let room = entries.policer().map(|policer| policer.room);
@@ -95,7 +96,7 @@ impl<'a> Moving<'a> {
     pub fn tighten(self, scene: &mut Scene<'_>, draft: &Draft, tally: &mut Tally) {
         let (Self { connection, slice, entries, step, .. }, network) = (self, &scene.file.network);
         let Some(policer) = entries.policer_mut() else { return };
-        let low = policer.allotment.at_most(step.least);
+        let low = policer.allotment.at_most(step.target.bucket);
         if low.bucket != policer.room || connection.state == FlowState::Inherited {
             policer.set(network, (slice, connection), low, &draft.weights(&step));
             publish(scene.agents, entries.for_data(network, connection));
