@@ -1,11 +1,10 @@
 //! The controller's view of its agents: what is to be sent to each, and whether it keeps up.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
 
 use tcpslice_common::units::Nanos;
 
 use super::effort::Effort;
-use super::ids::ConnectionId;
 use crate::network::{Network, NodeId};
 use crate::protocol::{Features, HEARTBEAT, Health, Update};
 
@@ -49,8 +48,6 @@ pub(super) struct Agent {
     unconfirmed: VecDeque<(u64, Nanos)>,
     outbox: Option<Update>,
     is_posted: bool,
-    /// Its connections whose meters fell silent while it was slow.
-    silences: BTreeSet<ConnectionId>,
 }
 
 impl Agent {
@@ -123,15 +120,6 @@ impl Agents {
     pub fn forget(&mut self, node: NodeId) {
         self.disconnect(node);
         self.all[node].is_outdated = false;
-    }
-
-    pub fn defer_silence(&mut self, host: NodeId, id: ConnectionId) {
-        let agent = &mut self.all[host];
-        agent.silences.extend((agent.contact == Contact::Slow).then_some(id));
-    }
-
-    pub fn take_silences(&mut self, host: NodeId) -> BTreeSet<ConnectionId> {
-        std::mem::take(&mut self.all[host].silences)
     }
 
     pub fn set_health(&mut self, node: NodeId, health: Health) {

@@ -55,7 +55,8 @@ impl Controller {
     }
 
     pub(super) fn recall_silences(&mut self, host: NodeId) {
-        self.agents.take_silences(host).into_iter().for_each(|id| _ = self.weigh_silences(id));
+        let silent = self.connections.ids_where(|it| it.host == host && !it.silences.is_empty());
+        silent.into_iter().for_each(|id| _ = self.weigh_silences(id));
     }
 
     /// A meter tells of its silence once, and that means nothing while the sender is idle or its
@@ -65,9 +66,7 @@ impl Controller {
         let source = connection.source?;
         let is_sending =
             source.measured * METER_SILENCE > self.file.network.control.max_packet * MISSED_FRAMES;
-        if !self.agents.is_responsive(connection.host) {
-            self.agents.defer_silence(connection.host, id);
-        } else if is_sending {
+        if is_sending && self.agents.is_responsive(connection.host) {
             for clue in self.connections.take_silences(id) {
                 self.inquire(id, Some(clue));
             }
