@@ -123,23 +123,18 @@ pub struct Allocation {
     pub prices: Prices,
     /// For each booking that the analysis cut below the linear optimum, the booking that it protects.
     cut_for: Vec<Option<usize>>,
-    /// By booking, if some promise holds rates down by tolls.
-    pressures: Vec<tolls::Pressure>,
 }
 
-/// The bookings must have been admitted together. `earlier` only makes it faster; for that, the
+/// The bookings must have been admitted together. `earlier` only gives the first prices; for that, the
 /// bookings of both calls must be in the order of their keys.
 pub fn allocate(analysis: &Analysis<'_>, earlier: Option<&Allocation>) -> Allocation {
     let problem = Problem::new(analysis);
     let prices = earlier.map(|earlier| earlier.prices.carried(&earlier.problem, &problem));
     let mut solver = Solver::new(problem, prices);
-    let is_tolled = solver.is_large() && analysis.network.control.bound.is_sound();
-    let pressures =
-        earlier.filter(|_| is_tolled).map_or_else(Vec::new, |it| tolls::carry(it, &mut solver));
     acks::split(analysis, &mut solver);
-    let rates = if pressures.is_empty() { solver.solve() } else { solver.approach() };
-    if is_tolled {
-        let (allocation, bounds) = tolls::allocate(analysis, solver, rates, pressures);
+    let rates = solver.solve();
+    if solver.is_large() && analysis.network.control.bound.is_sound() {
+        let (allocation, bounds) = tolls::allocate(analysis, solver, rates);
         return sound::cut(analysis, allocation, &bounds);
     }
     let linear = Allocation::new(rates, &solver);
@@ -149,7 +144,7 @@ pub fn allocate(analysis: &Analysis<'_>, earlier: Option<&Allocation>) -> Alloca
 impl Allocation {
     fn new(rates: Vec<Rate>, solver: &Solver) -> Self {
         let (problem, prices) = (solver.problem.clone(), solver.prices.clone());
-        Self { cut_for: vec![None; rates.len()], rates, problem, prices, pressures: Vec::new() }
+        Self { cut_for: vec![None; rates.len()], rates, problem, prices }
     }
 
     /// Whether its slice's `total_max_rate` on the link sets more of its price than the link does.

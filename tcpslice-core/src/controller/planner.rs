@@ -37,8 +37,6 @@ pub(super) struct Round {
     pub(super) idle: Vec<u64>,
     /// They promise nothing, and so take no part in admission.
     pub(super) spares: Vec<Booking>,
-    /// The latest plans of its places. They make it faster, and are freed off the event loop.
-    pub(super) earlier: Vec<Arc<Plan>>,
     /// What has lately come to its links for each plan. `None` if it is to keep no vacancies.
     pub(super) arrivals: Option<Seats>,
 }
@@ -93,22 +91,12 @@ impl Round {
             candidates: Vec::new(),
             idle: Vec::new(),
             spares: Vec::new(),
-            earlier: Vec::new(),
             arrivals: None,
         }
     }
 
     pub fn run(self) -> Planned {
-        let Self {
-            file,
-            scope,
-            settled: mut bookings,
-            candidates,
-            idle,
-            spares,
-            earlier,
-            arrivals,
-        } = self;
+        let Self { file, scope, settled: mut bookings, candidates, idle, spares, arrivals } = self;
         let (network, mut refused) = (&file.network, Vec::new());
         bookings.sort_unstable_by_key(|booking| booking.key);
         if !scope.frozen.is_empty() || !scope.away.is_empty() {
@@ -140,8 +128,7 @@ impl Round {
         raise_minimums(network, &mut bookings);
         lend_idle_rates(network, &mut bookings, |key| idle.binary_search(&key).is_ok());
         let lean = Analysis::forgiving(network, &bookings);
-        let earlier = earlier.iter().max_by_key(|plan| plan.bookings.len());
-        let mut allocation = allocate(&lean, earlier.map(|plan| &plan.allocation));
+        let mut allocation = allocate(&lean, None);
         let constraints = allocation.constraints(&lean);
         let is_frozen = |key: u64| scope.frozen.binary_search(&key).is_ok();
         let widened = widen_bursts(&lean, &allocation.rates, is_frozen);

@@ -113,7 +113,6 @@ impl Controller {
         self.rollout.ledger.follow(&new, changed, self.now);
         self.uses.follow(&new, changed);
         self.delays.follow(&new.network);
-        self.last_plans.retain(|_, _| !changed.contains(&true));
         if let Planning::Recovering(recovery) = &mut self.planning {
             recovery.traces.retain(|_, trace| !trace.path.links.iter().any(|&link| changed[link]));
         }

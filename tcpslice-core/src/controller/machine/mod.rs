@@ -7,7 +7,7 @@ mod sources;
 
 use std::sync::Arc;
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashSet;
 use tcpslice_common::flow::FlowKey;
 use tcpslice_common::units::Nanos;
 
@@ -21,7 +21,6 @@ use super::evidence::Evidence;
 use super::file::File;
 use super::ids::{ConnectionId, SourceId};
 use super::inquiry::Inquiries;
-use super::planner::Plan;
 use super::pool_use::PoolUses;
 use super::recovery::Recovery;
 use super::rollout::{Ledger, Rollout, Scene};
@@ -76,8 +75,6 @@ pub struct Controller {
     log: StateLog,
     needs: Needs,
     planning: Planning,
-    /// By place.
-    last_plans: FxHashMap<Place, Arc<Plan>>,
     rollout: Rollout,
     steering: Option<Steering>,
     effort: Effort,
@@ -102,7 +99,6 @@ impl Controller {
             log: StateLog::default(),
             needs: Needs::default(),
             planning: Planning::Recovering(Recovery::new(now)),
-            last_plans: FxHashMap::default(),
             rollout: Rollout::new(&file),
             steering: None,
             effort: Effort::default(),

@@ -42,8 +42,6 @@ impl Controller {
         self.survey().add_links(&mut job);
         let arrivals = self.rollout.ledger.guests.take_arrivals(&job.scope.domains);
         job.arrivals = self.network().control.keeps_vacancies().then_some(arrivals);
-        job.earlier =
-            job.scope.domains.places().filter_map(|it| self.last_plans.remove(&it)).collect();
         Some(Box::new(job))
     }
 
@@ -70,14 +68,12 @@ impl Controller {
     /// For a job that will have no outcome. What is installed stays, and planning starts afresh.
     pub fn abandon_job(&mut self, now: Nanos) {
         (self.planning, self.steering) = (Planning::Idle { from: now + AFTER_FAILED_JOB }, None);
-        self.last_plans.clear();
         self.replan();
     }
 
     fn follow_plan(&mut self, planned: Planned) {
         let Planned { file, scope, plan, refused, mut parts, keeps_promises } = planned;
         self.counters.plans += 1;
-        self.last_plans.extend(scope.domains.places().map(|place| (place, Arc::clone(&plan))));
         if !keeps_promises && self.admit_again(&plan) {
             return self.needs.mark(scope.domains.places(), Need::Retry);
         }
