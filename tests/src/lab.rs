@@ -22,6 +22,9 @@ use crate::{eventually, unless_stalled};
 pub const CONTROLLER_METRICS: u16 = 9473;
 pub const AGENT_METRICS: u16 = 9474;
 
+/// A stall that bunches a paced sender's packets beyond what its policer forgives.
+pub const PACING_STALL_MS: f64 = 2.0;
+
 /// Slow enough for an emulated CPU. Two flows get 9.7 Mbit/s each.
 pub const NETWORK: &str = r#"
 hosts = ["a", "b", "s"]
@@ -187,9 +190,33 @@ impl Lab {
             self.flow(transfer)
         };
         let is_read = |share: f64| (share - share_at(mbit)).abs() < 0.01;
-        unless_stalled(window, |flow| {
+        unless_stalled(PACING_STALL_MS, window, |flow| {
             is_guaranteed_at(flow, mbit) && flow["mark_share"].as_f64().is_some_and(is_read)
         });
+    }
+
+    /// The part of the packets from r0 to r1 that grants cover, while `transfer` sends 1 MB. The
+    /// link's rate alone would not tell a paced sender from one that fills the shaper.
+    pub fn covered_share(&self, transfer: &Transfer) -> f64 {
+        let counts = || {
+            let qdiscs = self.exec("r0", "tc -s -j qdisc show dev to-r1").ended().json();
+            let sent = |is_it: fn(&Value) -> bool| {
+                number(
+                    &list(&qdiscs).iter().find(|it| is_it(it)).expect("it has the queue")["packets"],
+                )
+            };
+            [sent(|it| it["parent"] == "7473:1"), sent(|it| it["root"] == true)]
+        };
+        let before = counts();
+        transfer.await_more(1_000_000);
+        let after = counts();
+        (after[0] - before[0]) / (after[1] - before[1])
+    }
+
+    /// For when only paced transfers cross from r0 to r1.
+    #[track_caller]
+    pub fn assert_paced(&self, transfer: &Transfer) {
+        unless_stalled(PACING_STALL_MS, || self.covered_share(transfer), |share| *share > 0.9);
     }
 
     #[track_caller]

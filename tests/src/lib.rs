@@ -19,7 +19,6 @@ use std::fmt::Debug;
 use std::net::{SocketAddr, TcpListener};
 use std::time::{Duration, Instant};
 
-use tcpslice_common::units::Nanos;
 use tcpslice_user::lab::witness::Witness;
 use tcpslice_user::system::now;
 use tempfile::NamedTempFile;
@@ -58,30 +57,25 @@ pub fn eventually<T: Debug>(mut look: impl FnMut() -> T, accepts: impl Fn(&T) ->
     }
 }
 
-/// Measures once, and again only if the machine was seen to stall meanwhile.
+/// Measures once, and again only if the machine meanwhile stalled for `least_ms` at a stretch. The
+/// caller knows how long a stall must be to spoil its measurement. Calls must not be nested.
 #[track_caller]
-pub fn unless_stalled<T: Debug>(measure: impl FnMut() -> T, accepts: impl Fn(&T) -> bool) {
-    if let Err(seen) = repeat_after_stalls(measure, accepts) {
-        panic!("no stall explains {seen:?}");
-    }
-}
-
-/// The error is the first measurement that is not accepted, though the machine did not stall.
-#[track_caller]
-pub fn repeat_after_stalls<T: Debug>(
+pub fn unless_stalled<T: Debug>(
+    least_ms: f64,
     mut measure: impl FnMut() -> T,
     accepts: impl Fn(&T) -> bool,
-) -> Result<(), T> {
-    let began = Instant::now();
-    let mut witness = Witness::ticking(Duration::from_millis(2)).expect("root may have priority");
+) {
+    let (began, least) = (Instant::now(), Duration::from_secs_f64(least_ms / 1e3));
+    // A stall is seen to last up to one tick longer than it did.
+    let mut witness = Witness::ticking(least / 2).expect("root may have priority");
     loop {
         let (from, seen) = (now(), measure());
         if accepts(&seen) {
-            return Ok(());
+            return;
         }
-        if witness.stalls().within(from..now()) == Nanos(0) {
-            return Err(seen);
-        }
+        let stall = Duration::from_nanos(witness.stalls().longest_within(from..now()).0);
+        assert!(stall >= least, "no stall explains {seen:?}; the longest took {stall:?}");
         assert!(began.elapsed() < PATIENCE, "the machine keeps stalling; last saw {seen:?}");
+        eprintln!("measuring again after a stall of {stall:?}, having seen {seen:?}");
     }
 }

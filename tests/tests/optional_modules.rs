@@ -8,7 +8,7 @@ use tcpslice_tests::transfer::Transfer;
 #[track_caller]
 fn assert_has_its_slice(lab: &Lab, transfer: Transfer) {
     lab.await_marks(&transfer, 19.4);
-    assert!(transfer.mbit_over(1.0) < 19.4);
+    lab.assert_paced(&transfer);
     transfer.finish();
 }
 

@@ -40,6 +40,12 @@ impl Stalls {
         Nanos(met.map(|it| it.end.min(during.end).since(it.start.max(during.start)).0).sum())
     }
 
+    /// The longest single stall that met `during`.
+    pub fn longest_within(&self, during: Range<Nanos>) -> Nanos {
+        let met = self.spans.iter().filter(|it| it.end > during.start && it.start < during.end);
+        met.map(|span| span.end.since(span.start)).max().unwrap_or_default()
+    }
+
     /// Whether it would have been in time without the stalls during its flight.
     pub fn explain(&self, late: Lateness) -> bool {
         self.within(late.sent..late.arrived) >= late.by
@@ -61,6 +67,8 @@ mod tests {
         };
         assert!(explains(0, 55, 25) && !explains(0, 55, 26));
         assert!(explains(25, 40, 5) && !explains(25, 40, 6));
+        let longest = |from, to| stalls.longest_within(Nanos(from)..Nanos(to)).0;
+        assert_eq!([longest(0, 99), longest(30, 99), longest(30, 50)], [20, 10, 0]);
         assert!(!explains(30, 50, 1) && !explains(60, 90, 1));
     }
 }

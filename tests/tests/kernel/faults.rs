@@ -17,8 +17,7 @@ fn flows_keep_their_rates_without_a_controller_and_its_return_raises_none() {
     transfers.iter().for_each(|transfer| lab.await_mbit(transfer, 9.7));
     let arguments = lab.kill("controller");
     lab.tcpslice(&["status"]).ended().assert_cannot_run("cannot reach a controller");
-    transfers[0].await_more(1_000_000);
-    assert!(transfers[0].mbit_over(1.0) < 9.7);
+    lab.assert_paced(&transfers[0]);
 
     let newcomer = lab.transfer("a", "s", 5203);
     let sources = pinned_map::<u64, SourceRecord>(host_pins().join("ts_sources"));
@@ -174,7 +173,8 @@ fn unemulated_a_transfer_that_no_agent_knows_becomes_best_effort() {
         new.await_more(400_000);
         lab.flow(&new)
     };
-    unless_stalled(newcomer, |flow| is_guaranteed_at(flow, 0.8));
+    // A frame takes 12 ms on this link.
+    unless_stalled(6.0, newcomer, |flow| is_guaranteed_at(flow, 0.8));
     old.finish();
 }
 

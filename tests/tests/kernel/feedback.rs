@@ -3,7 +3,7 @@
 use tcpslice_common::abi::SourceRecord;
 use tcpslice_common::marker::Role;
 use tcpslice_tests::command::Run;
-use tcpslice_tests::lab::{Lab, NETWORK, host_pins, pinned_map};
+use tcpslice_tests::lab::{Lab, NETWORK, PACING_STALL_MS, host_pins, pinned_map};
 use tcpslice_tests::transfer::Transfer;
 use tcpslice_tests::{eventually, pause, unless_stalled};
 
@@ -58,7 +58,7 @@ fn the_senders_estimate_is_within_a_hundredth_over_one_hop_and_three() {
                 });
                 (hops, share, estimates)
             };
-            unless_stalled(estimates, |(.., estimates)| {
+            unless_stalled(PACING_STALL_MS, estimates, |(.., estimates)| {
                 estimates.iter().all(|estimate| (estimate - share).abs() < 0.01)
             });
         }

@@ -6,7 +6,7 @@ use tcpslice_common::abi::{SourceRecord, class_id};
 use tcpslice_common::marker::Class;
 use tcpslice_common::source::{Grant, GrantMode};
 use tcpslice_tests::command::{Run, list, number, tcpslice};
-use tcpslice_tests::lab::{Lab, NETWORK, host_pins, pinned_map, share_at};
+use tcpslice_tests::lab::{Lab, NETWORK, PACING_STALL_MS, host_pins, pinned_map, share_at};
 use tcpslice_tests::transfer::Transfer;
 use tcpslice_tests::{eventually, file_of, pause, unless_stalled};
 
@@ -185,7 +185,7 @@ fn a_larger_burst_is_sent_as_super_packets_that_fit_it_and_are_priced_by_segment
         (marked / seen, demoted / seen, number(&lab.flow(&transfer)["mark_share"]))
     };
     let is_the_price = |share: f64| (share - share_at(19.4)).abs() < 0.02;
-    unless_stalled(window, |&(marked, demoted, read)| {
+    unless_stalled(PACING_STALL_MS, window, |&(marked, demoted, read)| {
         is_the_price(marked) && demoted < 0.01 && is_the_price(read)
     });
 }

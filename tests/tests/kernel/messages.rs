@@ -5,7 +5,7 @@ use tcpslice_common::marker::Class;
 use tcpslice_tests::command::{Run, list, metric, number, tcpslice};
 use tcpslice_tests::exchange::{Client, Service};
 use tcpslice_tests::lab::{CONTROLLER_METRICS, Lab, NETWORK};
-use tcpslice_tests::{eventually, file_of, pause, repeat_after_stalls, unless_stalled};
+use tcpslice_tests::{eventually, file_of, pause, unless_stalled};
 
 fn with_messages() -> String {
     format!("{NETWORK}messages = {{ size = '16kB', at_once = 1, per_second = 50 }}\n")
@@ -125,12 +125,8 @@ fn unemulated_borrowing_keeps_packets_in_order_and_leaves_best_effort_its_turn()
         }
         (before, counters())
     };
-    // A stalled shaper holds borrowed packets for longer than the marker calculates. A machine
-    // that stalls often never has all rounds in a row without.
-    let rounds = || {
-        (0..15).try_for_each(|_| repeat_after_stalls(&mut round, |(before, after)| before == after))
-    };
-    unless_stalled(rounds, Result::is_ok);
+    // A shaper that stalls for a frame's time holds borrowed packets longer than the marker calculates.
+    (0..15).for_each(|_| unless_stalled(0.6, &mut round, |(before, after)| before == after));
     assert!(
         sent(&lab, Class::Borrowed) > borrowed + 500.0 && other.received_bytes() > before + 100_000
     );

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use tcpslice_common::marker::Class;
 use tcpslice_tests::command::{Run, list, number};
 use tcpslice_tests::iperf::Iperf;
-use tcpslice_tests::lab::{DETOUR, Lab, NETWORK, is_guaranteed_at};
+use tcpslice_tests::lab::{DETOUR, Lab, NETWORK, PACING_STALL_MS, is_guaranteed_at};
 use tcpslice_tests::{eventually, pause, unless_stalled};
 
 /// Has `node` send what is for `to` by way of `next`.
@@ -118,7 +118,7 @@ fn twenty_connections_hashed_over_two_paths_are_all_guaranteed_and_fill_both() {
         pause(2.0);
         (before, counts())
     };
-    unless_stalled(window, |(before, after)| {
+    unless_stalled(PACING_STALL_MS, window, |(before, after)| {
         before
             .iter()
             .zip(after)

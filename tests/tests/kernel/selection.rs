@@ -24,7 +24,7 @@ fn a_matching_connection_gets_it_at_both_ends_and_no_other_does() {
         lab.await_mbit(&transfer, 19.4);
         assert_eq!(transfer.algorithms(), OURS);
         assert!(lab.exec("a", "ss -ti dport = :5201").ok().contains("tcpslice"));
-        assert!(transfer.mbit_over(1.0) < 19.4);
+        lab.assert_paced(&transfer);
         transfer.finish();
     }
     let system = lab.exec("a", "cat /proc/sys/net/ipv4/tcp_congestion_control").ok();
@@ -108,7 +108,7 @@ fn iperf3_gets_its_slice_and_its_idle_control_connection_only_the_minimum() {
             tcpslice_tests::command::Ended::from(client.wait_with_output().unwrap()).json();
         for stream in list(&result["end"]["streams"]) {
             let rate = number(&stream["receiver"]["bits_per_second"]) / 1e6;
-            assert!(rate > mbit / 10.0 && rate < mbit * 1.1, "{flags}: {rate}");
+            assert!(rate > mbit / 2.0 && rate < mbit * 1.1, "{flags}: {rate}");
         }
     }
 }

@@ -5,7 +5,9 @@ use tcpslice_common::progress::State;
 use tcpslice_tests::command::{Run, list, metric, number};
 use tcpslice_tests::exchange::Service;
 use tcpslice_tests::iperf::Iperf;
-use tcpslice_tests::lab::{CONTROLLER_METRICS, Lab, NETWORK, host_pins, pinned_map};
+use tcpslice_tests::lab::{
+    CONTROLLER_METRICS, Lab, NETWORK, PACING_STALL_MS, host_pins, pinned_map,
+};
 use tcpslice_tests::{eventually, pause, unless_stalled};
 
 /// Of the sender to this port.
@@ -53,6 +55,7 @@ fn a_grant_that_nobody_has_raised_holds_no_transfer_back() {
         pause(1.5);
         assert_eq!(record(5201).progress.state, State::Free);
         eventually(|| transfer.mbit_over(0.5), |mbit| *mbit > 11.0);
+        assert!(lab.covered_share(&transfer) < 0.9, "`assert_paced` would take it for paced");
         transfer.finish();
     }
 }
@@ -75,7 +78,8 @@ fn unemulated_short_connections_are_never_reported() {
         pause(0.3);
         admitted() - before
     };
-    unless_stalled(newly_admitted, |count| *count == 0.0);
+    // A connection is reported once its data has waited for 10 ms.
+    unless_stalled(5.0, newly_admitted, |count| *count == 0.0);
 }
 
 #[test]
@@ -113,7 +117,7 @@ fn unemulated_packets_that_are_only_overtaken_cost_no_window() {
         transfer.await_more(3_000_000);
         (lab.tcp_counter("a", "TcpExtTCPDSACKRecv"), lab.flow(&transfer), transfer.mbit_over(1.0))
     };
-    unless_stalled(look, |(duplicates, flow, mbit)| {
+    unless_stalled(PACING_STALL_MS, look, |(duplicates, flow, mbit)| {
         *duplicates > 0 && flow["state"] == "guaranteed" && *mbit > 0.85 * 18.5
     });
 }

@@ -119,7 +119,8 @@ fn unemulated_a_leader_that_was_paused_or_cut_off_changes_nothing_and_stands_by(
 
 #[test]
 #[ignore = "needs root"]
-fn unemulated_losing_one_member_of_three_stops_nothing_and_losing_all_touches_no_connection() {
+fn unemulated_admission_goes_on_after_losing_one_member_of_three_and_losing_all_touches_no_connection()
+ {
     let site = Candidates::up(3);
     under_load(&site, || {
         site.strike(Blow::LoseMember);

@@ -61,7 +61,7 @@ fn tcp_of_a_host_without_an_agent_is_pooled_and_held_to_the_total() {
     }
     let report = Iperf::serve(&lab, "s", 5201).call(&lab, "a", "-4 -c s -C cubic -t 4").report();
     let mbit = number(&report["end"]["sum_received"]["bits_per_second"]) / 1e6;
-    assert!(0.4 < mbit && mbit < 4.4, "{mbit}");
+    assert!(2.0 < mbit && mbit < 4.4, "{mbit}");
 }
 
 #[test]
@@ -98,7 +98,8 @@ fn paced_flows_make_way_for_udp_up_to_its_total() {
 fn unemulated_the_branch_office_has_its_p99_inside_every_promise() {
     let file = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/branch-office.toml");
     let run = || tcpslice(&["lab", "run", "--json", "--duration=4s", file]).ended().json();
-    unless_stalled(run, |results| {
+    // Half of the tightest promise.
+    unless_stalled(2.5, run, |results| {
         let flows = list(&results["phases"][0]["flows"]);
         assert!(flows.len() == 4 && results["messages"] == 500, "{results}");
         flows.iter().all(|flow| number(&flow["delay_p99_s"]) < number(&flow["promised_delay_s"]))

@@ -33,8 +33,7 @@ fn upgrade_from(old_format: &str, daemons: &[&str]) {
     for daemon in daemons {
         upgrade(&mut lab, daemon);
         old.iter().for_each(|transfer| lab.await_mbit(transfer, 9.7));
-        old[0].await_more(500_000);
-        assert!(old[1].mbit_over(0.5) < 11.0, "it is no longer paced");
+        lab.assert_paced(&old[0]);
         // The hosts share one kernel, so the old agent of `b` meets the new congestion control.
         for (host, port) in [("a", 5203), ("b", 5205)] {
             let newcomer = lab.transfer(host, "s", port);

@@ -64,7 +64,8 @@ fn unemulated_a_queue_that_others_fill_is_late_and_does_not_starve_the_sender() 
     let (from, to) = (lab.place("r1").stock(), lab.place("s"));
     let _other = Transfer::start_with(&from, &to, lab.address("s", 5301), cubic, |_| Ok(()));
     eventually(|| lab.flow(&transfer), |flow| reason(flow).contains("behind other traffic"));
-    transfer.await_more(1_000_000);
+    // Its min_rate is 1 Mbit/s.
+    unless_stalled(100.0, || transfer.mbit_over(3.0), |mbit| *mbit > 1.0);
 }
 
 #[test]
@@ -108,5 +109,9 @@ fn unemulated_a_queue_on_the_way_back_raises_no_alarm() {
     let is_long = |flow: &Value| flow["measured_rtt_s"].as_f64().is_some_and(|it| it > 0.008);
     eventually(|| lab.flow(&transfer), is_long);
     // A packet that waits on a stalled CPU is overtaken, and TCP takes that for loss.
-    unless_stalled(|| states(&lab, &transfer, 30), |all| all.iter().all(|state| state != "late"));
+    unless_stalled(
+        1.0,
+        || states(&lab, &transfer, 30),
+        |all| all.iter().all(|state| state != "late"),
+    );
 }
