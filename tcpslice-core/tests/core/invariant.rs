@@ -5,6 +5,7 @@ use tcpslice_core::units::Rate;
 
 use crate::fleet::{Fleet, Skipped, deployed};
 use crate::*;
+use tcpslice_common::flow::FlowKey;
 
 const ROUTERS: usize = 4;
 const SEEDS: u64 = 600;
@@ -13,10 +14,12 @@ const RARE_SEEDS: [u64; 1] = [1488];
 const EVENTS: usize = 120;
 const MOST_SOURCES: usize = 14;
 
-/// Three slices, which may have levels, totals and `messages`. A link's rate changes now and then.
+/// Three slices, which may have levels, totals, a `risk` and `messages`. A link's rate changes now and
+/// then, in one direction or in both.
 fn file(dice: &mut Dice, topology: &str) -> String {
     loop {
-        let mut text = topology.replace("'50mbit", dice.pick(&["'50mbit", "'50mbit", "'30mbit"]));
+        let rate = dice.pick(&["'50mbit'", "'50mbit'", "'30mbit'", "['50mbit', '20mbit']"]);
+        let mut text = topology.replace("'50mbit'", rate);
         writeln!(text, "levels = {}", dice.pick(&[1, 2, 4])).unwrap();
         for slice in 0..3 {
             let (delay, least) = (dice.pick(&[2, 3, 6, 20]), dice.pick(&[1, 4, 12]));
@@ -34,6 +37,7 @@ fn file(dice: &mut Dice, topology: &str) -> String {
                 "",
                 "total_min_rate = '14mbit'\n",
                 "total_max_rate = '20mbit'\n",
+                "risk = 1e-3\n",
             ]);
         }
         if dice.below(2) == 0 {
@@ -50,17 +54,8 @@ fn disturb(fleet: &mut Fleet, dice: &mut Dice, text: &mut String, topology: &str
     let demand = dice.pick(&[Rate::INFINITE, Rate::INFINITE, Rate::ZERO, Rate::from_mbit(9.0)]);
     let source = fleet.sources.keys().copied().nth(dice.below(fleet.sources.len().max(1)));
     let node = dice.below(fleet.nodes.len());
-    match (dice.below(24), source) {
-        (0..=6, _) if fleet.sources.len() < MOST_SOURCES => {
-            let from = dice.below(ROUTERS);
-            let to = (from + 1 + dice.below(ROUTERS - 1)) % ROUTERS;
-            fleet.open(
-                &format!("h{from}"),
-                &format!("h{to}"),
-                5_200 + dice.below(3) as u16,
-                demand,
-            );
-        }
+    match (dice.below(26), source) {
+        (0..=6, _) if fleet.sources.len() < MOST_SOURCES => open(fleet, dice, demand),
         (0..=9, Some(id)) => fleet.close(id),
         (10..=13, Some(id)) => fleet.set_demand(id, demand),
         (14, _) => fleet.nodes[node].lag_ms = dice.pick(&[3, 30, 400]),
@@ -80,13 +75,35 @@ fn disturb(fleet: &mut Fleet, dice: &mut Dice, text: &mut String, topology: &str
             }
             fleet.restart(deployed(text));
         }
+        (23, _) => fleet.nodes[node].maps.failures_in_five = dice.pick(&[1, 3, 5]),
+        // One link alone, which is an event in its own domain.
+        (24, _) => {
+            let new = text.replacen("rate = '100mbit' }", "rate = '60mbit' }", 1);
+            if deployed(&new).check_pools().is_ok() && fleet.reload(&new, dice.below(2) == 0) {
+                *text = new;
+            }
+        }
         _ => {}
     }
 }
 
+/// One in four passes a NAT at its first router.
+fn open(fleet: &mut Fleet, dice: &mut Dice, demand: Rate) {
+    let from = dice.below(ROUTERS);
+    let to = (from + 1 + dice.below(ROUTERS - 1)) % ROUTERS;
+    let nat = Some(fleet.node(&format!("r{from}"))).filter(|_| dice.below(4) == 0);
+    let outside = nat.map(|it| (it, fleet.controller.network().nodes[it].addresses[0].addr()));
+    let port = 5_200 + dice.below(3) as u16;
+    fleet.open_with(&format!("h{from}"), &format!("h{to}"), port, demand, |source| {
+        let (port, server) = (source.key.from().port(), source.key.to());
+        source.nat =
+            outside.map(|(nat, address)| (nat, FlowKey::new((address, port).into(), server)));
+    });
+}
+
 fn heal(fleet: &mut Fleet) {
     for node in 0..fleet.nodes.len() {
-        fleet.nodes[node].lag_ms = 0;
+        (fleet.nodes[node].lag_ms, fleet.nodes[node].maps.failures_in_five) = (0, 0);
         if !fleet.nodes[node].is_connected {
             fleet.connect(node);
         }
@@ -147,9 +164,19 @@ fn play(seed: u64, skipped: Option<Skipped>, reroutes: bool) -> (Fleet, String) 
     (fleet, text)
 }
 
+/// How often each hard case has come up.
+#[derive(Debug, Default)]
+struct Coverage(std::collections::BTreeMap<&'static str, usize>);
+
+impl Coverage {
+    fn add(&mut self, case: &'static str, count: usize) {
+        *self.0.entry(case).or_default() += count;
+    }
+}
+
 #[test]
 fn every_interleaving_keeps_the_promises_and_ends_with_all_that_fit_admitted() {
-    let (mut guaranteed, mut refused, mut seated) = (0, 0, 0);
+    let mut seen = Coverage::default();
     for seed in (0..SEEDS).chain(RARE_SEEDS) {
         let (fleet, text) = play(seed, None, false);
         assert_eq!(fleet.violation, None, "seed {seed}");
@@ -170,20 +197,33 @@ fn every_interleaving_keeps_the_promises_and_ends_with_all_that_fit_admitted() {
                 .map(flow)
                 .collect::<Vec<_>>()
         };
-        let [inside, outside, pooled] = ["guaranteed", "refused", "pooled"].map(with_state);
+        let [certain, likely, outside, pooled] =
+            ["guaranteed", "likely", "refused", "pooled"].map(with_state);
+        let translated = fleet.sources.iter().filter(|(_, source)| source.nat.is_some());
+        seen.add(
+            "through a NAT",
+            translated.filter(|(id, _)| fleet.state(**id) == "guaranteed").count(),
+        );
+        seen.add("likely", likely.len());
+        seen.add(
+            "failed writes",
+            fleet.nodes.iter().map(|it| it.maps.failed_writes as usize).sum(),
+        );
+        seen.add(
+            "guaranteed on uneven links",
+            if text.contains("['50mbit'") { certain.len() } else { 0 },
+        );
+        let inside = [certain, likely].concat();
         assert_eq!(inside.len() + outside.len() + pooled.len(), fleet.sources.len(), "seed {seed}");
         let fits = |more: &str| {
             Plan::new(&deployed(&(text.clone() + &inside.concat() + more)), None).admits_all()
         };
         assert!(fits(""), "seed {seed}");
         outside.iter().for_each(|flow| assert!(!fits(flow), "seed {seed} refuses {flow}"));
-        (guaranteed, refused) = (guaranteed + inside.len(), refused + outside.len());
-        seated += fleet.controller.counters.seated;
+        seen.add("refused", outside.len());
+        seen.add("admitted without a plan", fleet.controller.counters.seated as usize);
     }
-    assert!(
-        guaranteed > 100 && refused > 20 && seated > 20,
-        "too easy: {guaranteed}, {refused}, {seated}"
-    );
+    assert!(seen.0.values().all(|&count| count > 20), "too easy: {seen:?}");
 }
 
 #[test]
@@ -198,7 +238,7 @@ fn so_does_every_interleaving_with_reroutes_and_it_ends_with_the_true_paths() {
                 source.path.rated.iter().map(|&it| network.link_name(it)).collect();
             assert_eq!(flow.path, path, "seed {seed}");
             assert!(
-                ["guaranteed", "refused", "pooled"].contains(&&*flow.state),
+                ["guaranteed", "likely", "refused", "pooled"].contains(&&*flow.state),
                 "seed {seed}: {flow:?}"
             );
             detours += usize::from(flow.leaves_file && flow.state != "refused");

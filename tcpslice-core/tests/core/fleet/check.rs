@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use tcpslice_common::marker;
+use tcpslice_common::marker::{self, Policy};
 use tcpslice_common::source::GrantMode;
 use tcpslice_core::allocate::{Analysis, Booking};
 use tcpslice_core::calculus::Envelope;
@@ -34,8 +34,13 @@ impl Fleet {
         for (link, port) in network.links.iter_mut().zip(&self.ports) {
             link.rate = port.rate.unwrap_or(link.rate);
         }
-        network.slices =
-            PriorityLevel::ALL.map(|level| Slice { level, ..network.slices[0].clone() }).into();
+        // A slice for each level, and again with the `risk`. Pools and unknown slices have none.
+        let risky: Vec<_> = network.slices.iter().filter(|it| it.risk > 0.0).cloned().collect();
+        let risks = [0.0, risky.first().map_or(0.0, |slice| slice.risk)];
+        let at = |risk| {
+            PriorityLevel::ALL.map(|level| Slice { level, risk, ..network.slices[0].clone() })
+        };
+        network.slices = risks.map(at).concat();
         let booking =
             |key: u64, level: PriorityLevel, path: &Arc<Path>, installed: marker::TokenBucket| {
                 let Envelope { burst, rate } = bucket(installed);
@@ -51,7 +56,12 @@ impl Fleet {
                 .map(|hop| hop.0);
             let links = source.path.links.iter().copied().take_while(|&it| Some(it) != end);
             let path = Arc::new(Path::along(&network, links.collect()));
-            self.policer(id).map(|it| booking(id, levels.of(it.slice_id), &path, it.bucket))
+            let Policy { slice_id, bucket, .. } = self.policer(id)?;
+            let mut own = booking(id, levels.of(slice_id), &path, bucket);
+            if risky.iter().any(|slice| slice.terms().slice_id == slice_id) {
+                own.slice += PriorityLevel::COUNT;
+            }
+            Some(own)
         });
         let mut bookings: Vec<Booking> = policed.collect();
         for (link, _) in network.rated_links() {
@@ -71,8 +81,8 @@ impl Fleet {
         bookings.iter().zip(bounds).map(|(booking, bound)| (booking.key, bound.time)).collect()
     }
 
-    /// What is installed must pass the analysis for every connection that is called `guaranteed`
-    /// or `pooled`, under the levels of each of its links, and none may be faster than its policer.
+    /// What is installed must pass the analysis for every connection that is called `guaranteed`,
+    /// `likely` or `pooled`, under the levels of each of its links, and none may be faster than its policer.
     fn find_violation(&self) -> Option<String> {
         let (status, network) = (self.controller.status(), self.controller.network());
         let mut analyses = BTreeMap::new();
@@ -83,7 +93,8 @@ impl Fleet {
             let is_pooled = flow.state == "pooled";
             // What its grant covers is promised, even while it borrows the rest.
             let is_guest = flow.state == "borrowing" && flow.price.is_some();
-            (is_pooled || is_guest || flow.state == "guaranteed").then_some(())?;
+            (is_pooled || is_guest || ["guaranteed", "likely"].contains(&&*flow.state))
+                .then_some(())?;
             // Nothing is promised of a path that the controller is yet to hear of.
             flow.path
                 .iter()
