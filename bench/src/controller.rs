@@ -3,13 +3,13 @@
 use std::net::SocketAddr;
 use std::process::{Child, Stdio};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rand::Rng;
 use rand_chacha::ChaCha8Rng;
 use tcpslice_common::flow::FlowKey;
 use tcpslice_common::units::Nanos;
-use tcpslice_core::network::{Bound, Control, Network};
+use tcpslice_core::network::{Bound, Network};
 use tcpslice_core::plan::Plan;
 use tcpslice_core::units::Time;
 use tcpslice_tests::command::{memory_bytes, metric, tcpslice};
@@ -23,8 +23,7 @@ use crate::figure::{Figure, Samples, Target};
 use crate::mock_agent::{MockAgent, Waits, Workload};
 use crate::networks::Tree;
 
-const SMALL: Tree = Tree { routers: 50, flows: 10_000, bound: Bound::Fifo };
-const LARGE: Tree = Tree { routers: 500, flows: 100_000, bound: Bound::Fifo };
+const TREE: Tree = Tree { routers: 50, flows: 10_000, bound: Bound::Fifo };
 /// Each is two changes: one connection closes, and one opens to another peer.
 const REPLACED_PER_SECOND: u64 = 500;
 const WINDOW: Duration = Duration::from_secs(15);
@@ -72,25 +71,20 @@ fn start_agents(tree: Tree, network: Network, controller: SocketAddr) -> Waits {
 struct Load {
     /// From a connection's report to its grant, as its host sees both.
     waits_ms: Samples,
-    seated_percent: f64,
-    overtaken_plans: f64,
-    tick_ms: f64,
-    long_ticks_percent: f64,
+    fast_percent: f64,
     planning_ms: f64,
     cores: f64,
     slow_agents: f64,
     peak_mb: f64,
 }
 
-fn measure(tree: Tree, mode: &str) -> Load {
+fn measure(tree: Tree) -> Load {
     let (text, listen, metrics) = (tree.file(), free_address(), free_address());
     let text = text.split("[[flows]]").next().unwrap_or_default();
     let file = file_of(text);
     let mut command = tcpslice(&[
         "controller",
         "--lab",
-        "--mode",
-        mode,
         &format!("--listen={listen}"),
         &format!("--metrics={metrics}"),
     ]);
@@ -106,8 +100,8 @@ fn measure(tree: Tree, mode: &str) -> Load {
         pause(1.0);
         waits().iter().filter(|(_, waited)| waited.is_some()).count() >= tree.flows
     };
-    assert!((0..120).any(is_full), "{mode}: the connections were not admitted");
-    pause(3.0 + tree.flows as f64 / 1e4);
+    assert!((0..120).any(is_full), "the connections were not admitted");
+    pause(4.0);
 
     let (before, began, worked) = (page(), now(), process_seconds(controller.0.id()));
     std::thread::sleep(WINDOW);
@@ -128,14 +122,8 @@ fn measure(tree: Tree, mode: &str) -> Load {
         waits_ms: within
             .map(|(_, it)| it.map_or(f64::INFINITY, |it| Time::from(it).millis()))
             .collect(),
-        seated_percent: 100.0 * grown("seated_total")
+        fast_percent: 100.0 * grown("seated_total")
             / grown("admissions_total{result=\"admitted\"}"),
-        overtaken_plans: grown("overtaken_plans_total"),
-        tick_ms: mean_ms("tick_work"),
-        long_ticks_percent: 100.0
-            * (1.0
-                - grown("tick_work_seconds_bucket{le=\"0.0025\"}")
-                    / grown("tick_work_seconds_count")),
         planning_ms: mean_ms("planning"),
         cores,
         slow_agents: 2.0 * tree.routers as f64 - metric(&after, "tcpslice_node_up"),
@@ -143,109 +131,28 @@ fn measure(tree: Tree, mode: &str) -> Load {
     }
 }
 
-fn of_the_loop(name: &str, loads: &[Load]) -> [Figure; 5] {
-    let of = |value: fn(&Load) -> f64| Samples::of(loads, value);
-    [
-        Figure::ratio(
-            format!("{name}, mean work of a tick / period"),
-            [of(|load| load.tick_ms), of(|_| Control::default().period.millis())],
-            "ms",
-            Target::AtMost(0.5),
-        ),
-        Figure::plain(
-            "  ticks above half a period",
-            of(|load| load.long_ticks_percent),
-            "%",
-            Target::AtMost(0.1),
-        ),
-        Figure::plain(
-            "  one job, beside the loop",
-            of(|load| load.planning_ms),
-            "ms",
-            Target::None,
-        ),
-        Figure::plain("  the whole process", of(|load| load.cores), "cores", Target::None),
-        Figure::plain(
-            "  agents left behind at the end",
-            of(|load| load.slow_agents),
-            "",
-            Target::AtMost(0.0),
-        ),
-    ]
-}
-
-fn of_admission(loads: &[Load], most_ms: f64) -> [Figure; 3] {
-    let of = |value: fn(&Load) -> f64| Samples::of(loads, value);
-    [
-        Figure::plain(
-            "  from report to grant, p99",
-            of(|load| load.waits_ms.p99()),
-            "ms",
-            Target::AtMost(most_ms),
-        ),
-        Figure::plain(
-            "  admitted without a plan",
-            of(|load| load.seated_percent),
-            "%",
-            Target::None,
-        ),
-        Figure::plain(
-            "  plans that were overtaken",
-            of(|load| load.overtaken_plans),
-            "",
-            Target::None,
-        ),
-    ]
-}
-
 pub fn under_load(rounds: usize) -> Vec<Figure> {
-    let network = Network::parse(&SMALL.file()).expect("it is valid");
-    let (mut from_nothing, mut runs) = (Vec::new(), [(); 3].map(|()| Vec::new()));
-    for _ in 0..rounds {
-        let began = Instant::now();
-        let plan = Plan::new(&network, None);
-        from_nothing.push(began.elapsed().as_secs_f64() * 1e3);
-        let held = plan
-            .flows
-            .iter()
-            .filter(|it| it.limited_by.as_ref().is_some_and(|it| it.starts_with("delay")));
-        assert!(plan.admits_all() && held.count() > SMALL.flows / 4, "the delays do not bind");
-        for (loads, (tree, mode)) in
-            runs.iter_mut().zip([(SMALL, "twin"), (LARGE, "twin"), (SMALL, "reactive")])
-        {
-            loads.push(measure(tree, mode));
-        }
-    }
-    let ([small, large, reactive], most_ms) = (&runs, 4.0 * Control::default().period.millis());
-    let both = |value: fn(&Load) -> f64| [large, small].map(|loads| Samples::of(loads, value));
-    let mut figures = Vec::from(of_the_loop("twin, 10,000 flows", small));
-    figures.extend(of_admission(small, most_ms));
-    figures.push(Figure::plain(
-        "  peak memory",
-        Samples::of(small, |it| it.peak_mb),
-        "MB",
-        Target::AtMost(200.0),
-    ));
-    figures.push(Figure::ratio(
-        "  one join: a plan from nothing / the median from report to grant",
-        [from_nothing.into_iter().collect(), Samples::of(small, |it| it.waits_ms.median())],
-        "ms",
-        Target::AtLeast(20.0),
-    ));
-    figures.extend(of_the_loop("twin, 100,000 flows", large));
-    figures.extend(of_admission(large, 2.0 * most_ms));
-    figures.push(Figure::ratio(
-        "  that p99 / with 10,000 flows",
-        both(|it| it.waits_ms.p99()),
-        "ms",
-        Target::AtMost(2.0),
-    ));
-    figures.push(Figure::ratio(
-        "  peak memory / with 10,000 flows",
-        both(|it| it.peak_mb),
-        "MB",
-        Target::AtMost(12.0),
-    ));
-    figures.extend(of_the_loop("reactive, 10,000 flows", reactive));
-    figures
+    let plan = Plan::new(&Network::parse(&TREE.file()).expect("it is valid"), None);
+    let held = plan
+        .flows
+        .iter()
+        .filter(|it| it.limited_by.as_ref().is_some_and(|it| it.starts_with("delay")));
+    assert!(plan.admits_all() && held.count() > TREE.flows / 4, "the delays do not bind");
+    let loads: Vec<Load> = (0..rounds).map(|_| measure(TREE)).collect();
+    let figure = |name: &str, value: fn(&Load) -> f64, unit: &'static str, target: Target| {
+        Figure::plain(name, Samples::of(&loads, value), unit, target)
+    };
+    vec![
+        figure(
+            "10,000 flows, from report to grant, p99",
+            |it| it.waits_ms.p99(),
+            "ms",
+            Target::AtMost(20.0),
+        ),
+        figure("  admitted without a plan", |it| it.fast_percent, "%", Target::None),
+        figure("  one plan", |it| it.planning_ms, "ms", Target::None),
+        figure("  the whole process", |it| it.cores, "cores", Target::None),
+        figure("  peak memory", |it| it.peak_mb, "MB", Target::AtMost(200.0)),
+        figure("  agents left behind at the end", |it| it.slow_agents, "", Target::AtMost(0.0)),
+    ]
 }

@@ -53,7 +53,7 @@ const BENCHMARKS: [(&str, Benchmark); 24] = [
     ("marker", marker::per_packet),
     ("cpu", cpu::per_byte),
     ("idle", cpu::idle_agents),
-    ("solver", solver::cold_and_warm),
+    ("solver", solver::beside_clarabel),
     ("plan", planning::growth),
     ("join", joining::time_to_rate),
     ("failover", failover::take_over),

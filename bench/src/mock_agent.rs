@@ -12,7 +12,6 @@ use tcpslice_common::flow::FlowKey;
 use tcpslice_common::marker::Meter;
 use tcpslice_common::messages::Declared;
 use tcpslice_common::sender;
-use tcpslice_common::source::GrantMode;
 use tcpslice_common::terms::Terms;
 use tcpslice_common::units::Nanos;
 use tcpslice_core::agent::sampling::{MeterSampler, SOURCE_PERIOD, SourceSampler};
@@ -135,8 +134,7 @@ impl MockAgent {
             record.law.grant = grant;
             record.borrowing =
                 if grant.mode.borrows() { Borrowing::FREELY } else { Borrowing::NOT_NOW };
-            sender.rate_bps =
-                if grant.mode == GrantMode::Marks { 10_000_000 } else { grant.rate_bps };
+            sender.rate_bps = grant.rate_bps;
         }
     }
 
