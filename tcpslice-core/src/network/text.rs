@@ -1,5 +1,6 @@
 //! From the bytes of a file, as any editor saves them, to text.
 
+use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
 use unicode_normalization::UnicodeNormalization;
 
 use super::FileError;
@@ -12,33 +13,27 @@ pub fn decode(bytes: &[u8]) -> Result<String, FileError> {
         let limit = MAX_FILE_BYTES >> 20;
         return Err(FileError::whole(format!("the file is larger than the limit of {limit} MiB")));
     }
-    // Every file begins with an ASCII character, so its zero bytes give the encoding away.
-    let text = match bytes {
-        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
-            return Err(FileError::whole("the file is UTF-32; save it as UTF-8"));
-        }
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
-        _ => utf8(bytes)?,
+    // A byte-order mark overrides this. Format 1 also allows UTF-16 without one, which the zero byte
+    // of its first character gives away.
+    let unmarked = match bytes {
+        [_, 0, ..] => UTF_16LE,
+        [0, ..] => UTF_16BE,
+        _ => UTF_8,
     };
+    let (text, _, is_damaged) = unmarked.decode(bytes);
     let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
-}
-
-fn utf8(bytes: &[u8]) -> Result<String, FileError> {
-    str::from_utf8(bytes).map(str::to_owned).map_err(|error| {
-        let line = bytes[..error.valid_up_to()].split(|&byte| byte == b'\n').count();
-        let message = "this line is not UTF-8 (a legacy code page?); save the file as UTF-8";
-        FileError { line: Some(line), message: message.to_owned() }
-    })
-}
-
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, FileError> {
-    let (pairs, rest) = bytes.as_chunks();
-    let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>();
-    text.ok()
-        .filter(|_| rest.is_empty())
-        .ok_or_else(|| FileError::whole("the file is damaged UTF-16; save it as UTF-8"))
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    // UTF-32 reads as UTF-16 with a zero after each character.
+    match text.find(|it| it == '\0' || is_damaged && it == char::REPLACEMENT_CHARACTER) {
+        None => Ok(text),
+        Some(at) => Err(FileError {
+            line: Some(text[..at].split('\n').count()),
+            message:
+                "this line is neither UTF-8 nor UTF-16 (a legacy code page, or UTF-32?); save the \
+                      file as UTF-8"
+                    .to_owned(),
+        }),
+    }
 }
 
 /// Two spellings of one name (é as one character or as two) become the same.

@@ -21,6 +21,7 @@ fn every_way_of_saving_gives_the_same_network() {
         utf16(&marked, u16::to_le_bytes),
         utf16(&marked, u16::to_be_bytes),
         utf16(&text, u16::to_le_bytes),
+        utf16(&text, u16::to_be_bytes),
         text.replace("from = \"hôte", "from = \" ho\u{302}te").into_bytes(),
         text.replace("100mbit", "0.1 GBit/s")
             .replace("\"1ms", "\"1000 µS")
@@ -66,6 +67,13 @@ fn every_fault_gives_its_line_and_its_cause() {
         assert!(error.line == Some(line) && error.message.contains(cause), "{to}: {error}");
     }
     assert_eq!(Network::from_bytes(b"version = 1\nhosts = ['h\xf4te']").unwrap_err().line, Some(2));
+    let utf32: Vec<u8> =
+        "\u{feff}version = 1".chars().flat_map(|it| u32::from(it).to_le_bytes()).collect();
+    for damaged in [&utf32[..], b"\xff\xfev\0e"] {
+        assert!(
+            Network::from_bytes(damaged).unwrap_err().message.contains("save the file as UTF-8")
+        );
+    }
 }
 
 #[test]
