@@ -48,6 +48,9 @@ pub const ANY_NETNS: u64 = 0;
 /// A marker's rules for TCP have the owner [`ANY_NETNS`], and those for UDP this one.
 pub const UDP_RULES: u64 = 1;
 
+/// The size of `ts_verdicts`. It has slots to spare, so that a new reason needs no new format.
+pub const VERDICT_SLOTS: usize = 32;
+
 pub const MAX_SOURCES: usize = 131_072;
 
 #[repr(C)]

@@ -6,6 +6,7 @@ use crate::marker::{Class, Meter, Policy, Surroundings, Verdict};
 use crate::overhead::Overhead;
 use crate::packet::{Ecn, WireSize};
 use crate::upkeep::Purpose;
+use crate::verdict::Reason;
 
 /// A link's tables, as they concern one packet. Each is looked up only when it is needed.
 pub trait Hop: Surroundings {
@@ -56,20 +57,15 @@ impl Packet {
     }
 }
 
-/// `entry` is what the controller has said of the packet's flow. `None` drops the packet, which
-/// only a slice's `total_max_rate` does.
+/// `entry` is what the controller has said of the packet's flow.
 #[inline(always)]
-pub fn decide(
-    hop: &mut impl Hop,
-    entry: Option<(&Policy, &mut Meter)>,
-    packet: Packet,
-) -> Option<Verdict> {
+pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: Packet) -> Verdict {
     let (Packet { kind, ecn, .. }, size) = (packet, packet.charged(packet.tunnel_bytes));
-    let mut verdict = Verdict { class: Class::BestEffort, ecn };
+    let mut verdict = Verdict { class: Class::BestEffort, ecn, reason: Reason::NoSlice };
     let (mut lent_from, has_grant) = (None, entry.is_some());
     let mut slice_id = None;
     if kind == Kind::End && is_behind_borrowed(hop) {
-        verdict.class = Class::Borrowed;
+        verdict.send((Class::Borrowed, Reason::BehindBorrowed));
     } else if let Some((policy, meter)) = entry {
         // It will be borrowed in any case, and must not use up its grant.
         let follows =
@@ -79,9 +75,9 @@ pub fn decide(
         let policed = if widest > packet.tunnel_bytes { packet.charged(widest) } else { size };
         verdict = policy.treat(meter, policed, if follows { Ecn::ECT_1 } else { ecn }, hop);
         // Were it borrowed, all of a paced sender's later packets would follow it.
-        let is_stray = verdict.class == Class::Borrowed && !policy.role.lends() && !follows;
-        if is_stray && meter.seldom_strays() && hop.may_signal(size.bytes) {
-            verdict.class = Class::Signalling;
+        let is_excess = verdict.class == Class::Borrowed && !policy.role.lends() && !follows;
+        if is_excess && meter.seldom_exceeds() && hop.may_signal(size.bytes) {
+            verdict.send((Class::Signalling, Reason::Forgiven));
         }
         slice_id = Some(policy.slice_id);
         lent_from = slice_id.filter(|_| verdict.class == Class::Borrowed);
@@ -98,27 +94,29 @@ pub fn decide(
             // open slice a mark may be another queue's, for a sender that heeds it.
             (lent_from, verdict.ecn) = (slice_id, if is_open { ecn } else { Ecn::ECT_1 });
         } else if let Kind::Upkeep(purpose) = kind {
-            verdict.class = hop.keep_up(purpose, size.bytes);
+            verdict.send(Reason::for_network_control(hop.keep_up(purpose, size.bytes)));
         } else if is_ours && hop.may_signal(size.bytes) {
-            verdict.class = Class::Signalling;
+            verdict.send((Class::Signalling, Reason::Signalling));
+        } else if slice_id.is_some() {
+            verdict.reason = if is_ours { Reason::OverSignalling } else { Reason::NotEct };
         }
     }
     let (now, is_granted) = (hop.now(), verdict.class == Class::Guaranteed);
     if let Some(slice_id) = lent_from {
         let own_bytes = size.bytes.saturating_sub(size.segments.wrapping_mul(packet.tunnel_bytes));
         let placed = hop.lender(slice_id).map(|it| it.place(size, own_bytes, has_grant, now));
-        verdict.class = match placed {
-            Some(class) => class,
+        verdict.send(match placed {
+            Some(placed) => placed,
             // A controller of format 1 sets up no pools.
-            None if !has_grant && hop.may_signal(size.bytes) => Class::Signalling,
-            None => Class::BestEffort,
-        };
+            None if !has_grant && hop.may_signal(size.bytes) => (Class::Signalling, Reason::NoPool),
+            None => (Class::BestEffort, Reason::NoPool),
+        });
     }
     if let Some((pool, used)) = slice_id.and_then(|slice_id| hop.pool(slice_id)) {
         let (level, is_counted) = (pool.level, verdict.class == Class::Guaranteed);
         let is_promised = is_granted || (is_counted && pool.reserved.depth_bytes > 0);
         if kind == Kind::Data && !pool.admits(used, size.bytes, is_promised, now) {
-            return None;
+            return Verdict { reason: Reason::OverTotal, ..verdict };
         }
         // A slice's ACKs and handshakes must not wait behind a looser slice's data.
         let is_signal = kind == Kind::Bare && verdict.class == Class::Signalling;
@@ -129,7 +127,7 @@ pub fn decide(
     if let Some(backlogs) = hop.backlogs() {
         backlogs.enter(verdict.class, size.bytes, now);
     }
-    Some(verdict)
+    verdict
 }
 
 #[inline(always)]

@@ -20,6 +20,7 @@ use crate::marker::{Class, Drawn, TokenBucket};
 use crate::packet::WireSize;
 use crate::source::GRANT_TIMEOUT;
 use crate::units::{Bps, Nanos};
+use crate::verdict::Reason;
 
 /// While both have packets, best effort sends one frame for this many borrowed ones.
 pub const BORROWED_PER_BEST_EFFORT: u32 = 15;
@@ -216,7 +217,13 @@ pub struct Lender<'a> {
 impl Lender<'_> {
     /// `own_bytes` leaves out a tunnel's headers, which its sender cannot know of.
     #[inline(always)]
-    pub fn place(mut self, size: WireSize, own_bytes: u32, has_grant: bool, now: Nanos) -> Class {
+    pub fn place(
+        mut self,
+        size: WireSize,
+        own_bytes: u32,
+        has_grant: bool,
+        now: Nanos,
+    ) -> (Class, Reason) {
         let bytes = size.bytes;
         let is_waiting = self.borrower.is_waiting(self.backlogs, now);
         let is_demoted = self.is_demoted(own_bytes, is_waiting, has_grant, now);
@@ -225,15 +232,19 @@ impl Lender<'_> {
         }
         if is_demoted {
             self.used.demoted_bytes += u64::from(bytes);
-            return Class::BestEffort;
+            let has_overstayed = self.borrower.has_overstayed != 0;
+            return (
+                Class::BestEffort,
+                if has_overstayed { Reason::NoGrant } else { Reason::OverMaxRate },
+            );
         }
         if !is_waiting && self.draw(bytes, now) {
             self.used.pooled_bytes += u64::from(bytes);
-            return Class::Guaranteed;
+            return (Class::Guaranteed, Reason::Pooled);
         }
         self.borrower.borrowed_until_ns = self.backlogs.out_of_reach(size, now);
         self.used.borrowed_bytes += u64::from(bytes);
-        Class::Borrowed
+        (Class::Borrowed, if is_waiting { Reason::BehindBorrowed } else { Reason::Borrowed })
     }
 
     #[inline(always)]

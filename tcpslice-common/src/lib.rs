@@ -31,5 +31,6 @@ pub mod terms;
 pub mod tunnel;
 pub mod units;
 pub mod upkeep;
+pub mod verdict;
 pub mod watch;
 pub mod window;

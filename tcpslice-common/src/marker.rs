@@ -12,41 +12,11 @@
 use zerocopy::{FromBytes, Immutable, IntoBytes, TryFromBytes};
 
 use crate::crossing::PortId;
-use crate::level::PriorityLevel;
 use crate::packet::{Ecn, WireSize};
 use crate::source::UNPACED_SEGMENTS;
 use crate::units::{BILLION, BITS_PER_BYTE, Bps, Nanos};
-
-/// The queues of a rated link. The numbers are the minor ids of its tc classes.
-#[repr(u32)]
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Class {
-    /// The first level. The delay bounds are about the levels' queues.
-    Guaranteed = 1,
-    /// ACKs and handshakes of the slices, and the agents' connections.
-    Signalling = 2,
-    BestEffort = 3,
-    /// Ahead of best effort. Where the queues lack this class, it is best effort.
-    Borrowed = 4,
-    /// Under `Guaranteed` in this order, and above `Signalling`.
-    SecondLevel = 5,
-    ThirdLevel = 6,
-    FourthLevel = 7,
-    /// [`crate::upkeep`]: under the levels, and above `Signalling`.
-    Upkeep = 8,
-}
-
-impl Class {
-    #[inline(always)]
-    pub fn of_level(level: PriorityLevel) -> Self {
-        match level.index() {
-            0 => Self::Guaranteed,
-            1 => Self::SecondLevel,
-            2 => Self::ThirdLevel,
-            _ => Self::FourthLevel,
-        }
-    }
-}
+use crate::verdict::Reason;
+pub use crate::verdict::{Class, Verdict};
 
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
@@ -65,7 +35,7 @@ pub struct Drawn {
     pub at_ns: u64,
 }
 
-const STRAYS_FORGIVEN_ONE_IN: u64 = 32;
+const EXCESS_FORGIVEN_ONE_IN: u64 = 32;
 const NANOBITS_PER_BYTE: u64 = BITS_PER_BYTE * BILLION;
 
 impl TokenBucket {
@@ -185,15 +155,9 @@ pub struct Meter {
 
 impl Meter {
     /// A host that is briefly held up bunches a few packets, through no fault of the sender.
-    pub fn seldom_strays(&self) -> bool {
-        u64::from(self.demoted) * STRAYS_FORGIVEN_ONE_IN <= self.segments
+    pub fn seldom_exceeds(&self) -> bool {
+        u64::from(self.demoted) * EXCESS_FORGIVEN_ONE_IN <= self.segments
     }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Verdict {
-    pub class: Class,
-    pub ecn: Ecn,
 }
 
 /// The clock and the dice, which cost time and are asked only when needed.
@@ -216,13 +180,13 @@ impl Policy {
         meter.segments += u64::from(size.segments);
         if self.role == Role::BestEffort {
             let ecn = if ecn == Ecn::ECT_0 { Ecn::ECT_1 } else { ecn };
-            return Verdict { class: Class::BestEffort, ecn };
+            return Verdict { class: Class::BestEffort, ecn, reason: Reason::Demoted };
         }
         if self.role == Role::Acks {
             let fits = self.bucket.take(&mut meter.drawn, size.bytes, around.now());
-            return Verdict {
-                class: if fits { Class::Signalling } else { Class::BestEffort },
-                ecn,
+            return match fits {
+                true => Verdict { class: Class::Signalling, ecn, reason: Reason::Signalling },
+                false => Verdict { class: Class::BestEffort, ecn, reason: Reason::OverSignalling },
             };
         }
         let entitled = (ecn == Ecn::ECT_0 || ecn == Ecn::CE)
@@ -235,28 +199,29 @@ impl Policy {
         if marks {
             meter.marked = meter.marked.wrapping_add(size.segments);
         }
-        Verdict { class: Class::Guaranteed, ecn: if marks { Ecn::CE } else { ecn } }
+        let ecn = if marks { Ecn::CE } else { ecn };
+        Verdict { class: Class::Guaranteed, ecn, reason: Reason::Granted }
     }
 
     #[inline(always)]
     fn demote(&self, meter: &mut Meter, size: WireSize, ecn: Ecn) -> Verdict {
         if ecn == Ecn::NOT_ECT {
             meter.not_ect = meter.not_ect.wrapping_add(size.segments);
-            return Verdict { class: Class::BestEffort, ecn };
+            return Verdict { class: Class::BestEffort, ecn, reason: Reason::NotEct };
         }
         if self.role.lends() {
-            return Verdict { class: Class::Borrowed, ecn: Ecn::ECT_1 };
+            return Verdict { class: Class::Borrowed, ecn: Ecn::ECT_1, reason: Reason::Borrowed };
         }
         // Linux sends a connection's first segments unpaced, through no fault of the sender.
         if meter.segments <= u64::from(UNPACED_SEGMENTS) {
-            return Verdict { class: Class::Signalling, ecn: Ecn::ECT_1 };
+            return Verdict { class: Class::Signalling, ecn: Ecn::ECT_1, reason: Reason::Forgiven };
         }
         meter.demoted = meter.demoted.wrapping_add(size.segments);
         if u64::from(size.bytes) > self.bucket.depth_bytes {
             meter.oversize = meter.oversize.wrapping_add(size.segments);
         }
         // It may have stopped pacing, with no controller there to say so.
-        Verdict { class: Class::Borrowed, ecn: Ecn::ECT_1 }
+        Verdict { class: Class::Borrowed, ecn: Ecn::ECT_1, reason: Reason::Borrowed }
     }
 
     /// A mark on a super-packet marks all of its segments, and is weighed so.

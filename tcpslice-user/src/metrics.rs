@@ -435,5 +435,11 @@ pub fn agent(figures: Figures, marker: Option<&Marker>) -> String {
         ["reason"],
         skipped.map(|(label, count)| (label, count as f64)),
     );
+    page.add(
+        "agent_verdicts_total",
+        "Packets on rated links, by why the marker gave them their queue.",
+        ["reason"],
+        marker.into_iter().flat_map(Marker::verdicts).map(|(word, count)| ([word], count as f64)),
+    );
     page.text()
 }

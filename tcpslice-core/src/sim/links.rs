@@ -67,10 +67,13 @@ impl World<'_> {
         }
         let mut dropped = Vec::new();
         for payload in self.framing.split(packet.payload) {
-            let segment =
-                Packet { payload, ecn: verdict.map_or(Ecn::ECT_1, |it| it.ecn), ..packet };
+            let segment = Packet {
+                payload,
+                ecn: if verdict.is_dropped() { Ecn::ECT_1 } else { verdict.ecn },
+                ..packet
+            };
             let bytes = self.framing.size(payload).bytes;
-            if verdict.is_some_and(|it| self.ports[link].enqueue(it.class, segment, bytes)) {
+            if !verdict.is_dropped() && self.ports[link].enqueue(verdict.class, segment, bytes) {
                 self.transmit_next(link);
             } else {
                 dropped.push(segment);

@@ -12,7 +12,7 @@ use aya_ebpf::macros::{btf_map, classifier};
 use aya_ebpf::programs::TcContext;
 use tcpslice_common::abi::{
     AllowanceRecord, BorrowerKey, Carries, LevelKey, LinkRecord, PolicyKey, PolicyRecord, PoolKey,
-    PoolRecord, Skipped, class_id,
+    PoolRecord, Skipped, VERDICT_SLOTS, class_id,
 };
 use tcpslice_common::crossing::{Crossing, Stray};
 use tcpslice_common::flow::FlowKey;
@@ -23,6 +23,7 @@ use tcpslice_common::marker::{Class, Meter, Policy, Role, Surroundings};
 use tcpslice_common::packet::{Ecn, Framing, Segment, Skip};
 use tcpslice_common::units::Nanos;
 use tcpslice_common::upkeep::Purpose;
+use tcpslice_common::verdict::Reason;
 use tcpslice_ebpf::rules::{self, Rules};
 use tcpslice_ebpf::skb::{NEXT_PROGRAM, Skb};
 use tcpslice_ebpf::{NO_PREALLOC, fault, nat, object_boilerplate};
@@ -60,6 +61,9 @@ static STRAYS: RingBuf<Stray, { 1 << 18 }> = RingBuf::new();
 static RULES: Rules = Rules::new();
 #[btf_map(name = "ts_skipped")]
 static SKIPPED: PerCpuArray<Skipped, 1> = PerCpuArray::new();
+/// Segments, by [`Reason`].
+#[btf_map(name = "ts_verdicts")]
+static VERDICTS: PerCpuArray<u64, VERDICT_SLOTS> = PerCpuArray::new();
 
 #[classifier]
 pub fn ts_marker(context: TcContext) -> i32 {
@@ -120,7 +124,9 @@ fn now() -> Nanos {
 fn treat_other(skb: &Skb, framing: Framing) -> Option<Class> {
     let (link, bytes, now) = (shared(LINKS.get_ptr_mut(skb.interface()))?, skb.bytes(), now());
     let purpose = Purpose::of(skb, framing, skb.is_own(link.is_switch != 0));
-    let class = purpose.map_or(Class::BestEffort, |it| link.upkeep.place(it, bytes, now));
+    let placed = purpose.map(|it| Reason::for_network_control(link.upkeep.place(it, bytes, now)));
+    let (class, reason) = placed.unwrap_or((Class::BestEffort, Reason::NoSlice));
+    count_verdict(reason, 1);
     link.backlogs.enter(class, bytes, now);
     Some(class)
 }
@@ -169,7 +175,11 @@ unsafe extern "C" fn ts_treat(
     let port = record.as_ref().map(|record| record.port).unwrap_or_default();
     let entry = entry(segment).filter(|(policy, _)| policy.port.allows(port));
     let mut link = Link { skb, segment, interface: skb.interface(), now: now(), record };
-    let Some(verdict) = hop::decide(&mut link, entry, packet) else { return TC_ACT_SHOT };
+    let verdict = hop::decide(&mut link, entry, packet);
+    count_verdict(verdict.reason, packet.size.segments);
+    if verdict.is_dropped() {
+        return TC_ACT_SHOT;
+    }
     if verdict.ecn != packet.ecn {
         set_ecn(skb, segment, verdict.ecn);
     }
@@ -317,6 +327,13 @@ fn count(skip: Skip) {
     skipped.not_tcp += u64::from(skip == Skip::NotTcp);
     skipped.fragments += u64::from(skip == Skip::Fragment);
     skipped.unreadable += u64::from(skip == Skip::Unreadable);
+}
+
+#[inline(never)]
+fn count_verdict(reason: Reason, segments: u32) {
+    if let Some(count) = shared(VERDICTS.get_ptr_mut(reason as u32)) {
+        *count += u64::from(segments);
+    }
 }
 
 impl Surroundings for Link<'_> {

@@ -18,8 +18,9 @@ use crate::bpf::btf::KernelTypes;
 use crate::bpf::map::{Map, SharedArray};
 use crate::bpf::pins::Directory;
 use crate::bpf::{self, Object};
+use tcpslice_common::verdict::Reason;
 
-const MAPS: [&str; 11] = [
+const MAPS: [&str; 12] = [
     "ts_prices",
     "ts_meters",
     "ts_allowances",
@@ -31,6 +32,7 @@ const MAPS: [&str; 11] = [
     "ts_strays",
     "ts_link_rules",
     "ts_skipped",
+    "ts_verdicts",
 ];
 
 pub struct Marker {
@@ -42,6 +44,7 @@ pub struct Marker {
     pub(super) budgets: BudgetMaps,
     rules: Map<RuleKey, Rule>,
     skipped: PerCpuArray<MapData, [u64; 3]>,
+    verdicts: PerCpuArray<MapData, u64>,
 }
 
 impl Marker {
@@ -67,6 +70,7 @@ impl Marker {
         };
         Ok(Self {
             skipped: per_cpu("ts_skipped")?.try_into()?,
+            verdicts: per_cpu("ts_verdicts")?.try_into()?,
             policies: object.map("ts_prices")?,
             meters: SharedArray::new(object.map("ts_meters")?)?,
             crossings: object.map("ts_crossings")?,
@@ -88,6 +92,13 @@ impl Marker {
     pub fn set_rules(&self, tcp: &[Rule], udp: &[Rule]) -> Result<()> {
         set_rules(&self.rules, ANY_NETNS, tcp)?;
         Ok(set_rules(&self.rules, UDP_RULES, udp)?)
+    }
+
+    /// The segments that it has decided on, for each reason.
+    pub fn verdicts(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        let count =
+            |index: u32| self.verdicts.get(&index, 0).map_or(0, |per_cpu| per_cpu.iter().sum());
+        Reason::WORDS.into_iter().zip((0..).map(count))
     }
 
     pub fn skipped(&self) -> Skipped {

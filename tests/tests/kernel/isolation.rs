@@ -209,3 +209,28 @@ fn a_refused_connection_runs_as_best_effort_until_there_is_room() {
     lab.await_mbit(&second, 19.4);
     second.finish();
 }
+
+#[test]
+#[ignore = "needs root"]
+fn the_marker_counts_each_packet_under_the_reason_for_its_queue() {
+    let lab = Lab::up(&NETWORK.replace("\"1mbit", "\"12mbit"));
+    let admitted = lab.transfer("a", "s", 5201);
+    lab.await_mbit(&admitted, 19.4);
+    let count = |node: &str, reason: &str| {
+        lab.agent_metric(node, &format!("verdicts_total{{reason=\"{reason}\"}}"))
+    };
+    let before = [count("r0", "granted"), count("r1", "signalling")];
+    admitted.await_more(1_000 * 1_448);
+    assert!(
+        count("r0", "granted") > before[0] + 800.0 && count("r1", "signalling") > before[1] + 100.0
+    );
+    assert_eq!(["demoted", "over_total"].map(|reason| count("r0", reason)), [0.0; 2]);
+
+    let refused = lab.transfer("b", "s", 5202);
+    lab.await_state(&refused, "refused");
+    eventually(|| count("r0", "demoted"), |packets| *packets > 10.0);
+    drop((admitted, refused));
+    let before = count("r0", "no_slice");
+    lab.transfer("b", "s", 5301).await_more(200 * 1_448);
+    assert!(count("r0", "no_slice") >= before + 200.0);
+}
