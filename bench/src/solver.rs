@@ -5,9 +5,9 @@ use std::time::Instant;
 
 use tcpslice_core::allocate::problem::Problem;
 use tcpslice_core::allocate::solver::Solver;
-use tcpslice_core::allocate::{Analysis, Booking};
+use tcpslice_core::allocate::{Analysis, Reservation};
 use tcpslice_core::network::{Bound, Network};
-use tcpslice_core::plan::booking_of;
+use tcpslice_core::plan::reservation_of;
 use tcpslice_core::units::Rate;
 
 use crate::figure::{Figure, Samples, Target};
@@ -58,8 +58,9 @@ fn program_of(problem: &Problem) -> Program {
 pub fn beside_clarabel(rounds: usize) -> Vec<Figure> {
     let tree = Tree { routers: 501, flows: 10_000, bound: Bound::Paper };
     let network = Network::parse(&tree.file()).expect("it is valid");
-    let bookings: Vec<Booking> = (0..tree.flows).map(|flow| booking_of(&network, flow)).collect();
-    let analysis = Analysis::new(&network, &bookings);
+    let reservations: Vec<Reservation> =
+        (0..tree.flows).map(|flow| reservation_of(&network, flow)).collect();
+    let analysis = Analysis::new(&network, &reservations);
     assert!(analysis.holds(&analysis.min_rates()), "the flows do not fit");
     let problem = Problem::new(&analysis);
 

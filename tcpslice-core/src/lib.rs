@@ -63,6 +63,7 @@ pub mod allocate;
 pub mod calculus;
 #[doc(hidden)]
 pub mod controller;
+mod model;
 pub mod network;
 #[doc(hidden)]
 pub mod parity;

@@ -6,7 +6,8 @@ use tcpslice_common::crossing::PortId;
 use tcpslice_common::units::Nanos;
 
 use super::datapath::{Budgets, Datapath, Failure};
-use super::sampling::{PoolSampler, SOURCE_PERIOD};
+use super::sampling::PoolSampler;
+use super::tunables::SOURCE_PERIOD;
 use crate::network::LinkId;
 use crate::protocol::{PoolReport, Setup, SliceSetup, Update};
 

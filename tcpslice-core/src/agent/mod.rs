@@ -13,6 +13,7 @@
 //! | `sources` | A host's senders, and their grants |
 //! | `schedule` | When each sender is next looked at |
 //! | `sampling` | From counters to reports |
+//! | `tunables` | Every constant, with its reason |
 
 mod datapath;
 mod links;
@@ -20,6 +21,7 @@ mod policies;
 pub mod sampling;
 mod schedule;
 mod sources;
+mod tunables;
 
 use tcpslice_common::flow::FlowKey;
 use tcpslice_common::units::Nanos;
@@ -29,13 +31,8 @@ use self::links::Links;
 pub use self::policies::PacketCounts;
 use self::policies::Policies;
 use self::sources::Sources;
+use self::tunables::{CHECK_PERIOD, WRITE_RETRY};
 use crate::protocol::{HEARTBEAT, Health, Hello, Problem, Report, Setup, Sighting, Update};
-
-/// How often the interfaces and their queues are checked. A setup that failed is tried no more
-/// often, as loading a program takes long.
-const CHECK_PERIOD: Nanos = Nanos::from_millis(1_000);
-/// Within the default `agent_timeout`, so that a passing lack of memory holds nobody up.
-const WRITE_RETRY: Nanos = Nanos::from_millis(50);
 
 #[derive(Default)]
 pub struct Agent {

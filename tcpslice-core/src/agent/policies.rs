@@ -10,10 +10,8 @@ use tcpslice_common::units::Nanos;
 
 use super::datapath::{Datapath, Failure, MAX_POLICIES};
 use super::sampling::MeterSampler;
+use super::tunables::DEFAULT_METER_PERIOD;
 use crate::protocol::{MeterReport, Update};
-
-/// Until a controller gives one. Only the metrics need the meters then.
-const DEFAULT_PERIOD: Nanos = Nanos::from_millis(1_000);
 
 /// Segments of admitted flows.
 #[derive(Clone, Copy, Debug, Default)]
@@ -234,7 +232,7 @@ impl Policies {
 
     pub fn collect(&mut self, datapath: &impl Datapath, now: Nanos) -> Vec<MeterReport> {
         if now >= self.sample_at {
-            self.sample_at = now + self.period.unwrap_or(DEFAULT_PERIOD);
+            self.sample_at = now + self.period.unwrap_or(DEFAULT_METER_PERIOD);
             for (key, entry) in &mut self.entries {
                 self.reports.extend(entry.sample(datapath, key.flow, &mut self.packets, true, now));
             }

@@ -10,12 +10,8 @@ use tcpslice_common::units::{Bps, Nanos};
 use super::datapath::{Datapath, Failure, SourceEvents};
 use super::sampling::Tracker;
 use super::schedule::Schedule;
+use super::tunables::{ENTRIES_FOR_LOOKUP, LOOKUPS_FOR_TABLE};
 use crate::protocol::{Report, Setup, SourceReport};
-
-/// Reading the whole table costs about as much as this many single look-ups, and one more for every
-/// so many of its entries.
-const LOOKUPS_FOR_TABLE: usize = 512;
-const ENTRIES_FOR_LOOKUP: usize = 3;
 
 struct Source {
     tracker: Tracker,

@@ -11,7 +11,7 @@ use std::collections::BTreeMap;
 use super::analysis::capacity;
 use super::keys::{is_connection, is_of_slice};
 use super::solver::Solver;
-use super::{Analysis, Booking};
+use super::{Analysis, Reservation};
 use crate::network::{LinkId, Network, Protocol, opposite};
 use crate::units::Rate;
 
@@ -27,11 +27,11 @@ pub(super) fn most_part(network: &Network) -> f64 {
     f64::from(control.charged().charge_frame(ACK_BYTES)) / f64::from(control.max_packet.bytes())
 }
 
-pub(super) fn is_acked(network: &Network, booking: &Booking) -> bool {
-    !is_of_slice(booking.key) || network.slices[booking.slice].takes(Protocol::Tcp)
+pub(super) fn is_acked(network: &Network, reservation: &Reservation) -> bool {
+    !is_of_slice(reservation.key) || network.slices[reservation.slice].takes(Protocol::Tcp)
 }
 
-/// The bookings on the fast direction of one cable.
+/// The reservations on the fast direction of one cable.
 #[derive(Clone, Copy, Default)]
 struct Senders {
     /// Of those that draw ACKs: their rates, and the most of those that can be marked.
@@ -63,22 +63,23 @@ fn senders(analysis: &Analysis<'_>, rates: &[Rate]) -> BTreeMap<LinkId, Senders>
     if analysis.links.iter().all(|&link| network.slower_way_back(link).is_none()) {
         return all;
     }
-    for (booking, &rate) in analysis.claims.iter().zip(rates) {
-        for &link in booking.path.rated.iter().filter(|&&it| network.slower_way_back(it).is_some())
+    for (reservation, &rate) in analysis.claims.iter().zip(rates) {
+        for &link in
+            reservation.path.rated.iter().filter(|&&it| network.slower_way_back(it).is_some())
         {
             let senders = all.entry(link).or_default();
-            if !is_acked(network, booking) {
+            if !is_acked(network, reservation) {
                 senders.unacked += rate;
                 continue;
             }
             senders.acked += rate;
             // A pool's messages are short, and each may draw an ACK of its own.
-            senders.marked += if is_connection(booking.key) {
-                let most =
-                    (Rate::from_mbit(1.0) + network.slices[booking.slice].min_rate) * DEAREST_PRICE;
-                most.min(booking.max_rate)
+            senders.marked += if is_connection(reservation.key) {
+                let most = (Rate::from_mbit(1.0) + network.slices[reservation.slice].min_rate)
+                    * DEAREST_PRICE;
+                most.min(reservation.max_rate)
             } else {
-                booking.max_rate
+                reservation.max_rate
             };
         }
     }
@@ -107,7 +108,8 @@ pub(super) fn split(analysis: &Analysis<'_>, solver: &mut Solver) {
     if least.is_empty() {
         return;
     }
-    let max_rates: Vec<Rate> = analysis.claims.iter().map(|booking| booking.max_rate).collect();
+    let max_rates: Vec<Rate> =
+        analysis.claims.iter().map(|reservation| reservation.max_rate).collect();
     let (most, least_loads) = (senders(analysis, &max_rates), analysis.loads(&min_rates));
     let search = |((fast, least), most): ((LinkId, Senders), Senders)| {
         let room = capacity(network, opposite(fast)) - least_loads[opposite(fast)];

@@ -1,6 +1,6 @@
-//! Admits a booking only if it and all earlier ones keep their promises at their minimum rates.
+//! Admits a reservation only if it and all earlier ones keep their promises at their minimum rates.
 //!
-//! One more flow never lowers a bound, so a run of bookings that fit together would have fitted one
+//! One more flow never lowers a bound, so a run of reservations that fit together would have fitted one
 //! by one. Runs are therefore tried whole, and halved when they fail.
 
 use std::borrow::Cow;
@@ -11,12 +11,12 @@ use rustc_hash::FxHashMap;
 use super::analysis::{capacity, has_room};
 use super::keys::{is_connection, is_of_slice};
 use super::totals::Totals;
-use super::{Analysis, Booking, Refusal, acks};
+use super::{Analysis, Refusal, Reservation, acks};
 use crate::calculus::Delay;
 use crate::network::{LinkId, Network, NodeId, SliceId, opposite};
 use crate::units::{Rate, Time};
 
-/// The hops that exact admission may analyse. Past that, the remaining bookings are decided in
+/// The hops that exact admission may analyse. Past that, the remaining reservations are decided in
 /// batches, which is as safe but may refuse some that would have fitted.
 #[derive(Clone, Copy, Debug)]
 pub struct Patience(pub usize);
@@ -30,7 +30,7 @@ impl Patience {
 
 pub(super) struct Admission<'a> {
     pub network: &'a Network,
-    pub admitted: Vec<Booking>,
+    pub admitted: Vec<Reservation>,
     /// The sum of the minimum rates on each link, and the part of it that draws no ACKs.
     loads: Vec<Rate>,
     unacked: Vec<Rate>,
@@ -47,21 +47,21 @@ pub(super) struct Admission<'a> {
 /// The verdict on each candidate, in order: `None` if it is admitted.
 pub fn admit(
     network: &Network,
-    settled: Vec<Booking>,
-    candidates: &[Booking],
+    settled: Vec<Reservation>,
+    candidates: &[Reservation],
     patience: Patience,
 ) -> Vec<Option<Refusal>> {
     let faults: Vec<_> = candidates.iter().map(|it| Refusal::for_burst(network, it)).collect();
     let sound = candidates.iter().zip(&faults).filter(|(_, fault)| fault.is_none());
-    let sound: Vec<Booking> = sound.map(|(booking, _)| booking.clone()).collect();
+    let sound: Vec<Reservation> = sound.map(|(reservation, _)| reservation.clone()).collect();
     let mut verdicts = admit_in_runs(network, settled, &sound, patience).into_iter();
     faults.into_iter().map(|fault| fault.or_else(|| verdicts.next().flatten())).collect()
 }
 
 fn admit_in_runs(
     network: &Network,
-    settled: Vec<Booking>,
-    candidates: &[Booking],
+    settled: Vec<Reservation>,
+    candidates: &[Reservation],
     patience: Patience,
 ) -> Vec<Option<Refusal>> {
     let mut admission = Admission::holding(network, settled);
@@ -104,35 +104,37 @@ impl<'a> Admission<'a> {
     }
 
     /// With the slices' totals kept.
-    pub fn holding(network: &'a Network, settled: impl IntoIterator<Item = Booking>) -> Self {
+    pub fn holding(network: &'a Network, settled: impl IntoIterator<Item = Reservation>) -> Self {
         let mut admission = Self::new(network);
-        settled.into_iter().for_each(|booking| admission.push(booking));
+        settled.into_iter().for_each(|reservation| admission.push(reservation));
         for (id, slice) in network.slices.iter().enumerate() {
             if slice.total_min_rate > Rate::ZERO {
                 admission.totals.keep(network, id);
             }
         }
         if admission.totals.keeps_any() {
-            let (bookings, bounds, broken) = admission.analyse();
+            let (reservations, bounds, broken) = admission.analyse();
             admission.excused = broken
                 .into_iter()
-                .map(|it| (bookings[it].key, bounds[it].time * (1.0 + 1e-9)))
+                .map(|it| (reservations[it].key, bounds[it].time * (1.0 + 1e-9)))
                 .collect();
         }
         admission
     }
 
-    /// The admitted bookings and then the unused totals, their bounds, and whose promises break.
-    pub fn analyse(&self) -> (Cow<'_, [Booking]>, Vec<Delay>, Vec<usize>) {
-        let mut bookings = Cow::Borrowed(&self.admitted[..]);
-        self.totals.stand_ins(self.network).for_each(|booking| bookings.to_mut().push(booking));
-        let analysis = Analysis::new(self.network, &bookings);
+    /// The admitted reservations and then the unused totals, their bounds, and whose promises break.
+    pub fn analyse(&self) -> (Cow<'_, [Reservation]>, Vec<Delay>, Vec<usize>) {
+        let mut reservations = Cow::Borrowed(&self.admitted[..]);
+        self.totals
+            .stand_ins(self.network)
+            .for_each(|reservation| reservations.to_mut().push(reservation));
+        let analysis = Analysis::new(self.network, &reservations);
         let bounds = analysis.bounds(&analysis.min_rates());
         let mut broken = analysis.broken(&bounds);
         broken.retain(|&index| {
-            self.excused.get(&bookings[index].key).is_none_or(|it| bounds[index].time > *it)
+            self.excused.get(&reservations[index].key).is_none_or(|it| bounds[index].time > *it)
         });
-        (bookings, bounds, broken)
+        (reservations, bounds, broken)
     }
 
     /// What the link has given away, and keeps for the totals of slices other than `own`.
@@ -162,78 +164,82 @@ impl<'a> Admission<'a> {
         (capacity(self.network, link) - self.booked(link, Some(slice))).max(Rate::ZERO)
     }
 
-    /// The links that must carry the booking's ACKs, each with the rate whose ACKs it has room for.
-    pub fn left_by_acks(&self, booking: &Booking) -> impl Iterator<Item = (LinkId, Rate)> {
-        let (network, own) = (self.network, is_of_slice(booking.key).then_some(booking.slice));
-        let slow = booking.path.rated.iter().filter_map(|&link| network.slower_way_back(link));
-        slow.filter(|_| acks::is_acked(network, booking)).map(move |link| {
+    /// The links that must carry the reservation's ACKs, each with the rate whose ACKs it has room for.
+    pub fn left_by_acks(&self, reservation: &Reservation) -> impl Iterator<Item = (LinkId, Rate)> {
+        let (network, own) =
+            (self.network, is_of_slice(reservation.key).then_some(reservation.slice));
+        let slow = reservation.path.rated.iter().filter_map(|&link| network.slower_way_back(link));
+        slow.filter(|_| acks::is_acked(network, reservation)).map(move |link| {
             let booked = self.booked_for_data(link, None) + self.booked_for_acks(link, own);
             let left = capacity(network, link) * (1.0 + 1e-12) - booked;
             (link, left.max(Rate::ZERO) * acks::most_part(network).recip())
         })
     }
 
-    fn count_rate(&mut self, booking: &Booking, rate: Rate) {
-        let unacked = if acks::is_acked(self.network, booking) { Rate::ZERO } else { rate };
-        for &link in &booking.path.rated {
+    fn count_rate(&mut self, reservation: &Reservation, rate: Rate) {
+        let unacked = if acks::is_acked(self.network, reservation) { Rate::ZERO } else { rate };
+        for &link in &reservation.path.rated {
             self.loads[link] += rate;
             self.unacked[link] += unacked;
         }
     }
 
-    fn limited_host(network: &Network, booking: &Booking) -> Option<NodeId> {
+    fn limited_host(network: &Network, reservation: &Reservation) -> Option<NodeId> {
         let is_limited =
-            network.control.max_grants_per_host < usize::MAX && is_connection(booking.key);
-        Some(network.links[*booking.path.links.first().filter(|_| is_limited)?].from)
+            network.control.max_grants_per_host < usize::MAX && is_connection(reservation.key);
+        Some(network.links[*reservation.path.links.first().filter(|_| is_limited)?].from)
     }
 
     /// Its host, if that has all the connections that it may have.
-    pub fn full_host(&self, booking: &Booking) -> Option<NodeId> {
+    pub fn full_host(&self, reservation: &Reservation) -> Option<NodeId> {
         let most = self.network.control.max_grants_per_host;
-        Self::limited_host(self.network, booking)
+        Self::limited_host(self.network, reservation)
             .filter(|host| self.grants.get(host) >= Some(&most))
     }
 
-    pub fn push(&mut self, booking: Booking) {
-        if let Some(host) = Self::limited_host(self.network, &booking) {
+    pub fn push(&mut self, reservation: Reservation) {
+        if let Some(host) = Self::limited_host(self.network, &reservation) {
             *self.grants.entry(host).or_default() += 1;
         }
-        self.totals.count(self.network, &booking, 1);
-        self.count_rate(&booking, booking.min_rate);
-        self.admitted.push(booking);
+        self.totals.count(self.network, &reservation, 1);
+        self.count_rate(&reservation, reservation.min_rate);
+        self.admitted.push(reservation);
     }
 
     pub fn truncate(&mut self, count: usize) {
-        for booking in self.admitted.split_off(count) {
-            if let Some(host) = Self::limited_host(self.network, &booking) {
+        for reservation in self.admitted.split_off(count) {
+            if let Some(host) = Self::limited_host(self.network, &reservation) {
                 self.grants.entry(host).and_modify(|count| *count -= 1);
             }
-            self.totals.count(self.network, &booking, -1);
-            self.count_rate(&booking, booking.min_rate * -1.0);
+            self.totals.count(self.network, &reservation, -1);
+            self.count_rate(&reservation, reservation.min_rate * -1.0);
         }
     }
 
-    pub fn full_link(&self, booking: &Booking) -> Option<LinkId> {
-        let own = is_of_slice(booking.key).then_some(booking.slice);
+    pub fn full_link(&self, reservation: &Reservation) -> Option<LinkId> {
+        let own = is_of_slice(reservation.key).then_some(reservation.slice);
         let is_full = |&link: &LinkId| {
-            !has_room(self.network, link, self.booked(link, own) + booking.min_rate)
+            !has_room(self.network, link, self.booked(link, own) + reservation.min_rate)
         };
-        let capped = self.totals.ceiling_in_the_way(self.network, booking).map(|(link, _)| link);
-        let for_acks = || self.left_by_acks(booking).find(|(_, left)| *left < booking.min_rate);
-        (capped.or_else(|| booking.path.rated.iter().copied().find(is_full)))
+        let capped =
+            self.totals.ceiling_in_the_way(self.network, reservation).map(|(link, _)| link);
+        let for_acks =
+            || self.left_by_acks(reservation).find(|(_, left)| *left < reservation.min_rate);
+        (capped.or_else(|| reservation.path.rated.iter().copied().find(is_full)))
             .or_else(|| for_acks().map(|(link, _)| link))
     }
 
-    /// Keeps the bookings if they all fit.
-    pub fn try_all(&mut self, bookings: &[Booking]) -> bool {
+    /// Keeps the reservations if they all fit.
+    pub fn try_all(&mut self, reservations: &[Reservation]) -> bool {
         let before = self.admitted.len();
-        let has_capacity = bookings.iter().all(|booking| {
-            let fits = self.full_host(booking).or(self.full_link(booking)).is_none();
-            self.push(booking.clone());
+        let has_capacity = reservations.iter().all(|reservation| {
+            let fits = self.full_host(reservation).or(self.full_link(reservation)).is_none();
+            self.push(reservation.clone());
             fits
         });
         let fits = has_capacity && self.analyse().2.is_empty();
-        let hops = self.admitted.iter().map(|booking| booking.path.rated.len() + 1).sum::<usize>();
+        let hops =
+            self.admitted.iter().map(|reservation| reservation.path.rated.len() + 1).sum::<usize>();
         self.work += hops + self.loads.len();
         if !fits {
             self.truncate(before);
@@ -241,25 +247,25 @@ impl<'a> Admission<'a> {
         fits
     }
 
-    /// Takes all bookings in, then drops the latest ones on the paths of broken promises, more in
+    /// Takes all reservations in, then drops the latest ones on the paths of broken promises, more in
     /// each round, until none is broken.
-    fn shed(&mut self, bookings: &[Booking]) -> Vec<Option<Refusal>> {
+    fn shed(&mut self, reservations: &[Reservation]) -> Vec<Option<Refusal>> {
         let settled = self.admitted.len();
-        let mut verdicts = vec![None; bookings.len()];
+        let mut verdicts = vec![None; reservations.len()];
         for round in 0_u32.. {
             self.truncate(settled);
             let mut inside = Vec::new();
-            for (index, booking) in bookings.iter().enumerate() {
-                match self.full_link(booking) {
+            for (index, reservation) in reservations.iter().enumerate() {
+                match self.full_link(reservation) {
                     _ if verdicts[index].is_some() => {}
-                    _ if let Some(host) = self.full_host(booking) => {
+                    _ if let Some(host) = self.full_host(reservation) => {
                         verdicts[index] = Some(Refusal::of_host(host))
                     }
                     Some(link) => {
-                        verdicts[index] = Some(self.no_capacity(link, Vec::new(), booking))
+                        verdicts[index] = Some(self.no_capacity(link, Vec::new(), reservation))
                     }
                     None => {
-                        self.push(booking.clone());
+                        self.push(reservation.clone());
                         inside.push(index);
                     }
                 }
@@ -277,7 +283,7 @@ impl<'a> Admission<'a> {
             // A promise can also be broken from upstream, or on a path without a rated link.
             let mut anywhere = (quota >> 8, analysed[broken[0]].key);
             for (position, &index) in inside.iter().enumerate().rev() {
-                let rated = &bookings[index].path.rated;
+                let rated = &reservations[index].path.rated;
                 let link = rated.iter().copied().find(|&link| to_drop[link].0 > 0);
                 let slot = link.map_or(&mut anywhere, |link| &mut to_drop[link]);
                 if slot.0 > 0

@@ -31,7 +31,7 @@ impl Spare {
 pub(crate) struct Slack {
     /// By link and level.
     pub spare: Vec<[Spare; PriorityLevel::COUNT]>,
-    /// By booking, as are the bounds that hold with all of it.
+    /// By reservation, as are the bounds that hold with all of it.
     pub tolerances: Vec<Data>,
     pub bounds: Vec<Delay>,
 }
@@ -127,9 +127,10 @@ fn first_sizes(
         })
     };
     let mut sizes: Vec<_> = (0..network.links.len()).map(of_link).collect();
-    for ((booking, bound), level) in analysis.claims.iter().zip(bounds).zip(&analysis.levels) {
-        let for_each_hop = (booking.delay - bound.time) * (0.5 / booking.path.rated.len() as f64);
-        for &link in &booking.path.rated {
+    for ((reservation, bound), level) in analysis.claims.iter().zip(bounds).zip(&analysis.levels) {
+        let for_each_hop =
+            (reservation.delay - bound.time) * (0.5 / reservation.path.rated.len() as f64);
+        for &link in &reservation.path.rated {
             for size in &mut sizes[link][..=level.index()] {
                 size.packets = size.packets.min(fitting(link, *level, for_each_hop));
             }

@@ -1,7 +1,7 @@
-//! The delay bounds of a set of bookings at any rates, under the network's `bound`.
+//! The delay bounds of a set of reservations at any rates, under the network's `bound`.
 
 use super::risk::Risks;
-use super::{Booking, acks, tolerance};
+use super::{Reservation, acks, tolerance};
 use crate::calculus::{
     Delay, Envelope, Findings, Graph, Method, Model, RateLatency, Scheduling, Server, Stakes,
 };
@@ -10,11 +10,11 @@ use crate::units::{Data, Rate, Time};
 
 pub struct Analysis<'a> {
     pub network: &'a Network,
-    /// Its bookings, under their released name.
-    pub claims: &'a [Booking],
-    /// The links that the bookings use.
+    /// Its reservations, under their released name.
+    pub claims: &'a [Reservation],
+    /// The links that the reservations use.
     pub links: Vec<LinkId>,
-    /// By booking.
+    /// By reservation.
     pub(super) levels: Vec<PriorityLevel>,
     kind: Kind,
     risks: Option<Risks>,
@@ -23,13 +23,13 @@ pub struct Analysis<'a> {
 }
 
 enum Kind {
-    /// Each bound is the booking's numerator over its residual rate.
+    /// Each bound is the reservation's numerator over its residual rate.
     Formula { numerators: Vec<Data> },
     /// By level.
     Calculus(Vec<Tier>),
 }
 
-/// The bookings of one level. They keep it on all their hops, so each level is a network of its own,
+/// The reservations of one level. They keep it on all their hops, so each level is a network of its own,
 /// whose links serve it with what the levels above leave.
 struct Tier {
     members: Vec<usize>,
@@ -40,61 +40,61 @@ struct Tier {
 type Crowds = Vec<[(u32, Data); PriorityLevel::COUNT]>;
 
 impl<'a> Analysis<'a> {
-    pub fn new(network: &'a Network, bookings: &'a [Booking]) -> Self {
+    pub fn new(network: &'a Network, reservations: &'a [Reservation]) -> Self {
         let levels: Vec<PriorityLevel> =
-            bookings.iter().map(|booking| booking.level(network)).collect();
+            reservations.iter().map(|reservation| reservation.level(network)).collect();
         let mut is_used = vec![false; network.links.len()];
-        bookings
+        reservations
             .iter()
-            .flat_map(|booking| &booking.path.rated)
+            .flat_map(|reservation| &reservation.path.rated)
             .for_each(|&link| is_used[link] = true);
         let links: Vec<LinkId> = (0..is_used.len()).filter(|&link| is_used[link]).collect();
         let tier = |&level: &PriorityLevel| {
             let members: Vec<usize> =
-                (0..bookings.len()).filter(|&it| levels[it] == level).collect();
+                (0..reservations.len()).filter(|&it| levels[it] == level).collect();
             // Each link has one more flow of its own, which stands for traffic that is not admitted yet.
             let paths =
-                members.iter().map(|&it| &bookings[it].path.rated[..]).chain(links.chunks(1));
+                members.iter().map(|&it| &reservations[it].path.rated[..]).chain(links.chunks(1));
             Tier { graph: Graph::new(is_used.len(), paths.enumerate()), members }
         };
         let kind = if network.control.bound.is_sound() {
             Kind::Calculus(network.levels().iter().map(tier).collect())
         } else {
-            Kind::Formula { numerators: numerators(network, bookings, &levels) }
+            Kind::Formula { numerators: numerators(network, reservations, &levels) }
         };
         Self {
             network,
-            claims: bookings,
+            claims: reservations,
             links,
             levels,
             kind,
-            risks: Risks::new(network, bookings),
+            risks: Risks::new(network, reservations),
             forgives: false,
         }
     }
 
     /// For choosing rates that senders can keep to. At their minimums it is no different.
-    pub(crate) fn forgiving(network: &'a Network, bookings: &'a [Booking]) -> Self {
-        Self { forgives: network.control.guarantees(), ..Self::new(network, bookings) }
+    pub(crate) fn forgiving(network: &'a Network, reservations: &'a [Reservation]) -> Self {
+        Self { forgives: network.control.guarantees(), ..Self::new(network, reservations) }
     }
 
-    pub(super) fn least_tolerance(&self, booking: usize, rate: Rate) -> Data {
+    pub(super) fn least_tolerance(&self, reservation: usize, rate: Rate) -> Data {
         if self.forgives {
-            tolerance::least(self.network, &self.claims[booking], rate)
+            tolerance::least(self.network, &self.claims[reservation], rate)
         } else {
             Data::ZERO
         }
     }
 
     pub fn min_rates(&self) -> Vec<Rate> {
-        self.claims.iter().map(|booking| booking.min_rate).collect()
+        self.claims.iter().map(|reservation| reservation.min_rate).collect()
     }
 
     /// By link.
     pub fn loads(&self, rates: &[Rate]) -> Vec<Rate> {
         let mut loads = vec![Rate::ZERO; self.network.links.len()];
-        for (booking, &rate) in self.claims.iter().zip(rates) {
-            booking.path.rated.iter().for_each(|&link| loads[link] += rate);
+        for (reservation, &rate) in self.claims.iter().zip(rates) {
+            reservation.path.rated.iter().for_each(|&link| loads[link] += rate);
         }
         loads
     }
@@ -102,34 +102,34 @@ impl<'a> Analysis<'a> {
     /// By link and level: what that level and those above it take.
     pub(super) fn loads_down_to(&self, rates: &[Rate]) -> Vec<[Rate; PriorityLevel::COUNT]> {
         let mut loads = vec![[Rate::ZERO; PriorityLevel::COUNT]; self.network.links.len()];
-        for ((booking, level), &rate) in self.claims.iter().zip(&self.levels).zip(rates) {
-            for &link in &booking.path.rated {
+        for ((reservation, level), &rate) in self.claims.iter().zip(&self.levels).zip(rates) {
+            for &link in &reservation.path.rated {
                 loads[link][level.index()..].iter_mut().for_each(|load| *load += rate);
             }
         }
         loads
     }
 
-    /// For each booking, the least that the others of its level and above leave of a link on its path.
+    /// For each reservation, the least that the others of its level and above leave of a link on its path.
     pub fn residuals(&self, rates: &[Rate]) -> Vec<Rate> {
         let loads = self.loads_down_to(rates);
         let coarse = self.network.control.bound == Bound::PaperCoarse;
         let everyone = coarse.then(|| rates.iter().copied().sum::<Rate>());
-        let least = |((booking, level), &own): ((&Booking, &PriorityLevel), &Rate)| {
+        let least = |((reservation, level), &own): ((&Reservation, &PriorityLevel), &Rate)| {
             let left = |&link: &LinkId| {
                 self.network.links[link].rate - everyone.unwrap_or(loads[link][level.index()])
             };
-            (booking.path.rated.iter().map(left).fold(Rate::INFINITE, Rate::min) + own)
+            (reservation.path.rated.iter().map(left).fold(Rate::INFINITE, Rate::min) + own)
                 .max(Rate::ZERO)
         };
         self.claims.iter().zip(&self.levels).zip(rates).map(least).collect()
     }
 
-    /// The residual rate that each booking needs, where a formula says so.
+    /// The residual rate that each reservation needs, where a formula says so.
     pub(super) fn needed_residuals(&self) -> Option<Vec<Rate>> {
         let Kind::Formula { numerators } = &self.kind else { return None };
-        let need = |(booking, &data): (&Booking, &Data)| {
-            data / (booking.delay - booking.path.latency).max(Time(1e-15))
+        let need = |(reservation, &data): (&Reservation, &Data)| {
+            data / (reservation.delay - reservation.path.latency).max(Time(1e-15))
         };
         Some(self.claims.iter().zip(numerators).map(need).collect())
     }
@@ -145,7 +145,7 @@ impl<'a> Analysis<'a> {
         })
     }
 
-    /// `tolerances` add to the bookings' bursts, in the place of the least ones. They may be empty.
+    /// `tolerances` add to the reservations' bursts, in the place of the least ones. They may be empty.
     pub(super) fn bounds_with(
         &self,
         rates: &[Rate],
@@ -181,17 +181,18 @@ impl<'a> Analysis<'a> {
         delays
             .iter_mut()
             .zip(self.claims)
-            .for_each(|(delay, booking)| delay.time += booking.path.latency);
+            .for_each(|(delay, reservation)| delay.time += reservation.path.latency);
         (delays, found)
     }
 
-    fn bucket(&self, booking: usize, rates: &[Rate], tolerances: &[Data]) -> Envelope {
-        let tolerance = tolerances.get(booking).copied();
-        let tolerance = tolerance.unwrap_or_else(|| self.least_tolerance(booking, rates[booking]));
-        Envelope { burst: self.claims[booking].burst + tolerance, rate: rates[booking] }
+    fn bucket(&self, reservation: usize, rates: &[Rate], tolerances: &[Data]) -> Envelope {
+        let tolerance = tolerances.get(reservation).copied();
+        let tolerance =
+            tolerance.unwrap_or_else(|| self.least_tolerance(reservation, rates[reservation]));
+        Envelope { burst: self.claims[reservation].burst + tolerance, rate: rates[reservation] }
     }
 
-    /// About how much Σ weight × bound / promise grows with each Mbit/s of each booking.
+    /// About how much Σ weight × bound / promise grows with each Mbit/s of each reservation.
     pub(super) fn slopes(
         &self,
         rates: &[Rate],
@@ -205,11 +206,11 @@ impl<'a> Analysis<'a> {
             self.tiers().iter().zip(found).enumerate().rev()
         {
             for &member in members.iter().filter(|&&it| weights[it] > 0.0) {
-                let (booking, Delay { time, method }) = (&self.claims[member], bounds[member]);
+                let (reservation, Delay { time, method }) = (&self.claims[member], bounds[member]);
                 let (weight, rated) =
-                    (weights[member] / booking.delay.0, booking.path.rated.iter().copied());
+                    (weights[member] / reservation.delay.0, reservation.path.rated.iter().copied());
                 let left = |link: LinkId| links[link].rate - loads[link][level] + rates[member];
-                let queued = (time - booking.path.latency).min(booking.delay * 4.0);
+                let queued = (time - reservation.path.latency).min(reservation.delay * 4.0);
                 let tightness = |link: LinkId| left(link).0.powi(-2);
                 let all: f64 = rated.clone().map(tightness).sum();
                 for link in rated {
@@ -219,7 +220,9 @@ impl<'a> Analysis<'a> {
                             stakes[link].delay += weight;
                             continue;
                         }
-                        Method::FifoSfa => (1.0 / links[link].rate.0, booking.burst / left(link)),
+                        Method::FifoSfa => {
+                            (1.0 / links[link].rate.0, reservation.burst / left(link))
+                        }
                         Method::Statistical => (0.0, queued),
                         _ => (1.0 / left(link).0, queued),
                     };
@@ -292,7 +295,7 @@ impl<'a> Analysis<'a> {
         levels.collect()
     }
 
-    /// The bookings whose promise `bounds` break.
+    /// The reservations whose promise `bounds` break.
     pub fn broken(&self, bounds: &[Delay]) -> Vec<usize> {
         (0..bounds.len())
             .filter(|&index| !self.claims[index].is_kept_by(bounds[index].time))
@@ -312,11 +315,11 @@ impl<'a> Analysis<'a> {
         both_ways.all(|link| has_room(network, link, loads[link]))
     }
 
-    pub(super) fn cycle_before(&self, booking: usize) -> Option<Vec<LinkId>> {
+    pub(super) fn cycle_before(&self, reservation: usize) -> Option<Vec<LinkId>> {
         let Kind::Calculus(tiers) = &self.kind else { return None };
-        tiers[self.levels[booking].index()]
+        tiers[self.levels[reservation].index()]
             .graph
-            .cycle_before(*self.claims[booking].path.rated.last()?)
+            .cycle_before(*self.claims[reservation].path.rated.last()?)
     }
 }
 
@@ -343,28 +346,32 @@ fn servers(network: &Network, above: &[Envelope]) -> Vec<Server> {
 }
 
 /// (H(N − 1) + 1)σ + H·l. The paper has one σ; where bursts differ, this takes the largest met.
-fn numerators(network: &Network, bookings: &[Booking], levels: &[PriorityLevel]) -> Vec<Data> {
+fn numerators(
+    network: &Network,
+    reservations: &[Reservation],
+    levels: &[PriorityLevel],
+) -> Vec<Data> {
     let mut crowds: Crowds = vec![Default::default(); network.links.len()];
-    for (booking, level) in bookings.iter().zip(levels) {
-        for &link in &booking.path.rated {
+    for (reservation, level) in reservations.iter().zip(levels) {
+        for &link in &reservation.path.rated {
             for crowd in &mut crowds[link][level.index()..] {
-                *crowd = (crowd.0 + 1, crowd.1.max(booking.burst));
+                *crowd = (crowd.0 + 1, crowd.1.max(reservation.burst));
             }
         }
     }
     let control = &network.control;
     let everyone = (
-        bookings.len() as u32,
-        bookings.iter().map(|booking| booking.burst).fold(Data::ZERO, Data::max),
+        reservations.len() as u32,
+        reservations.iter().map(|reservation| reservation.burst).fold(Data::ZERO, Data::max),
     );
-    let numerator = |(booking, level): (&Booking, &PriorityLevel)| {
-        let met = booking.path.rated.iter().map(|&link| crowds[link][level.index()]);
+    let numerator = |(reservation, level): (&Reservation, &PriorityLevel)| {
+        let met = reservation.path.rated.iter().map(|&link| crowds[link][level.index()]);
         let Some(met) = met.reduce(|a, b| (a.0.max(b.0), a.1.max(b.1))) else { return Data::ZERO };
         let (flows, burst) = if control.bound == Bound::PaperCoarse { everyone } else { met };
-        let hops = booking.path.rated.len() as f64;
+        let hops = reservation.path.rated.len() as f64;
         let packets =
             if control.bound == Bound::Paper { control.max_packet * hops } else { Data::ZERO };
         burst * (hops * f64::from(flows - 1) + 1.0) + packets
     };
-    bookings.iter().zip(levels).map(numerator).collect()
+    reservations.iter().zip(levels).map(numerator).collect()
 }

@@ -15,7 +15,7 @@ pub(crate) enum Constraint {
     Acks(LinkId),
     Capacity(LinkId),
     Fairness(LinkId),
-    /// The delay promised to the booking with this key.
+    /// The delay promised to the reservation with this key.
     Delay {
         of: u64,
         link: Option<LinkId>,
@@ -23,15 +23,17 @@ pub(crate) enum Constraint {
 }
 
 impl Allocation {
-    /// By booking.
+    /// By reservation.
     pub(crate) fn constraints(&self, analysis: &Analysis<'_>) -> Vec<Constraint> {
-        let (network, bookings) = (analysis.network, analysis.claims);
+        let (network, reservations) = (analysis.network, analysis.claims);
         let constraint = |(index, limit): (usize, Limit)| match limit {
             Limit::MaxRate => {
-                let (booking, frame) = (&bookings[index], network.control.max_packet);
-                match network.slices.get(booking.slice) {
-                    Some(slice) if booking.max_rate >= slice.max_rate => Constraint::MaxRate,
-                    Some(slice) if booking.max_rate == slice.carried_rate(&booking.path, frame) => {
+                let (reservation, frame) = (&reservations[index], network.control.max_packet);
+                match network.slices.get(reservation.slice) {
+                    Some(slice) if reservation.max_rate >= slice.max_rate => Constraint::MaxRate,
+                    Some(slice)
+                        if reservation.max_rate == slice.carried_rate(&reservation.path, frame) =>
+                    {
                         Constraint::Burst
                     }
                     _ => Constraint::Demand,
@@ -42,7 +44,7 @@ impl Allocation {
                 self.acks_hold(network, link).map_or(Constraint::Capacity(link), Constraint::Acks)
             }
             Limit::Fairness(link) => Constraint::Fairness(link),
-            Limit::Delay { of, link } => Constraint::Delay { of: bookings[of].key, link },
+            Limit::Delay { of, link } => Constraint::Delay { of: reservations[of].key, link },
         };
         self.limits().into_iter().enumerate().map(constraint).collect()
     }

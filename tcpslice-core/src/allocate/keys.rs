@@ -1,4 +1,4 @@
-//! The keys of bookings that belong to no connection. They sort after all that do.
+//! The keys of reservations that belong to no connection. They sort after all that do.
 
 use crate::network::{LinkId, Network, PriorityLevel, SliceId};
 
@@ -21,7 +21,7 @@ pub(crate) enum Owner {
     /// The same for one slice whose senders are not paced, and that has a `total_min_rate`.
     Unpaced(SliceId),
     /// For connections of a level that are yet to come.
-    Vacancy(PriorityLevel),
+    Headroom(PriorityLevel),
 }
 
 impl Owner {
@@ -32,7 +32,7 @@ impl Owner {
             Self::Held(level) => (2, level.index()),
             Self::Spare(level) => (3, level.index()),
             Self::Unpaced(slice) => (4, slice),
-            Self::Vacancy(level) => (5, level.index()),
+            Self::Headroom(level) => (5, level.index()),
         };
         (FIRST_KIND + kind) << KIND_SHIFT | (subject as u64) << SUBJECT_SHIFT | link as u64
     }
@@ -46,7 +46,7 @@ impl Owner {
             2 => PriorityLevel::ALL.get(subject).copied().map(Self::Held),
             3 => PriorityLevel::ALL.get(subject).copied().map(Self::Spare),
             4 => Some(Self::Unpaced(subject)),
-            5 => PriorityLevel::ALL.get(subject).copied().map(Self::Vacancy),
+            5 => PriorityLevel::ALL.get(subject).copied().map(Self::Headroom),
             _ => None,
         }
     }
@@ -57,7 +57,7 @@ impl Owner {
                 format!("the pool of {}", network.slices[slice].name)
             }
             Self::Total(slice) => format!("the total of {}", network.slices[slice].name),
-            Self::Held(_) | Self::Spare(_) | Self::Vacancy(_) => {
+            Self::Held(_) | Self::Spare(_) | Self::Headroom(_) => {
                 "the pool of new connections".to_owned()
             }
         }

@@ -12,6 +12,7 @@ mod budgets;
 mod calm;
 mod constraint;
 mod fairness;
+pub(crate) mod headroom;
 pub(crate) mod keys;
 mod link;
 pub(crate) mod pools;
@@ -24,7 +25,6 @@ mod sound;
 mod tolerance;
 mod tolls;
 mod totals;
-pub(crate) mod vacancy;
 
 use std::sync::Arc;
 
@@ -45,7 +45,7 @@ use crate::units::{Data, Rate, Time};
 
 /// The room that a connection or a pool asks for: its terms, on its path.
 #[derive(Clone, Debug)]
-pub struct Booking {
+pub struct Reservation {
     /// The caller's name for it.
     pub key: u64,
     pub slice: SliceId,
@@ -57,7 +57,7 @@ pub struct Booking {
     pub weight: f64,
 }
 
-impl Booking {
+impl Reservation {
     pub fn new(key: u64, slices: &[Slice], slice: SliceId, path: &Arc<Path>) -> Self {
         let Slice { delay, min_rate, max_rate, burst, weight, .. } = slices[slice];
         Self { key, slice, path: Arc::clone(path), delay, min_rate, max_rate, burst, weight }
@@ -107,7 +107,7 @@ impl Booking {
 pub enum Limit {
     MaxRate,
     Capacity(LinkId),
-    /// The delay promised to the booking with this index.
+    /// The delay promised to the reservation with this index.
     Delay {
         of: usize,
         link: Option<LinkId>,
@@ -121,12 +121,12 @@ pub struct Allocation {
     /// The linear constraints under which the rates are the optimum, and their multipliers.
     pub problem: Problem,
     pub prices: Prices,
-    /// For each booking that the analysis cut below the linear optimum, the booking that it protects.
+    /// For each reservation that the analysis cut below the linear optimum, the reservation that it protects.
     cut_for: Vec<Option<usize>>,
 }
 
-/// The bookings must have been admitted together. `earlier` only gives the first prices; for that, the
-/// bookings of both calls must be in the order of their keys.
+/// The reservations must have been admitted together. `earlier` only gives the first prices; for that, the
+/// reservations of both calls must be in the order of their keys.
 pub fn allocate(analysis: &Analysis<'_>, earlier: Option<&Allocation>) -> Allocation {
     let problem = Problem::new(analysis);
     let prices = earlier.map(|earlier| earlier.prices.carried(&earlier.problem, &problem));
@@ -163,7 +163,7 @@ impl Allocation {
         network.slower_way_back(link).filter(|_| self.problem.resources[link].capacity < own)
     }
 
-    /// The limit of each booking: the constraint with the largest part in its price.
+    /// The limit of each reservation: the constraint with the largest part in its price.
     pub fn limits(&self) -> Vec<Limit> {
         let (problem, prices) = (&self.problem, &self.prices);
         let mut largest = vec![(0.0, Limit::MaxRate); self.rates.len()];
@@ -199,6 +199,6 @@ impl Allocation {
     }
 }
 
-/// Its released name.
+/// Its released names.
 #[doc(hidden)]
-pub use Booking as Claim;
+pub use {Reservation as Booking, Reservation as Claim};

@@ -1,12 +1,12 @@
-//! The pools of the slices with `messages`, as bookings that the analysis counts like any flow.
+//! The pools of the slices with `messages`, as reservations that the analysis counts like any flow.
 //!
-//! Each link polices a slice's pool afresh, so each pool is a booking of one hop. The slice's delay
-//! is split into a *budget* for each link, and that is the booking's promise. A message's bound is
+//! Each link polices a slice's pool afresh, so each pool is a reservation of one hop. The slice's delay
+//! is split into a *budget* for each link, and that is the reservation's promise. A message's bound is
 //! the sum of its hops' bounds; `docs/bounds.md` has the derivation.
 
 use std::collections::BTreeMap;
 
-use super::Booking;
+use super::Reservation;
 use super::admission::Admission;
 use super::budgets::{self, Budget, one_hop};
 use super::keys::Owner;
@@ -23,13 +23,13 @@ fn pool_key(slice: SliceId, link: LinkId) -> u64 {
 }
 
 /// Up to `wanted` more for the pool of a level's slices without `messages`. It competes as one flow.
-pub(crate) fn spare_booking(
+pub(crate) fn spare_reservation(
     network: &Network,
     link: LinkId,
     level: PriorityLevel,
     wanted: Rate,
-) -> Booking {
-    Booking {
+) -> Reservation {
+    Reservation {
         key: Owner::Spare(level).key(link),
         slice: network.slice_at(level),
         path: one_hop(link),
@@ -42,30 +42,35 @@ pub(crate) fn spare_booking(
 }
 
 /// Up to `wanted` for a slice's senders that no grant speaks for. It counts towards its totals.
-pub(crate) fn unpaced_booking(
+pub(crate) fn unpaced_reservation(
     network: &Network,
     link: LinkId,
     slice: SliceId,
     wanted: Rate,
-) -> Booking {
+) -> Reservation {
     let (key, weight) = (Owner::Unpaced(slice).key(link), network.slices[slice].weight);
-    Booking { key, slice, weight, ..spare_booking(network, link, PriorityLevel::FIRST, wanted) }
+    Reservation {
+        key,
+        slice,
+        weight,
+        ..spare_reservation(network, link, PriorityLevel::FIRST, wanted)
+    }
 }
 
-pub(crate) fn held_booking(
+pub(crate) fn held_reservation(
     network: &Network,
     link: LinkId,
     level: PriorityLevel,
     held: Envelope,
-) -> Booking {
-    let booking = spare_booking(network, link, level, Rate::ZERO).fixed_at(held);
-    Booking { key: Owner::Held(level).key(link), ..booking }
+) -> Reservation {
+    let reservation = spare_reservation(network, link, level, Rate::ZERO).fixed_at(held);
+    Reservation { key: Owner::Held(level).key(link), ..reservation }
 }
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Pools {
     /// In the order of their keys. They fit together.
-    pub bookings: Vec<Booking>,
+    pub reservations: Vec<Reservation>,
     /// The slices whose pools or totals do not fit beside those before them, and why.
     pub refused: BTreeMap<SliceId, String>,
 }
@@ -94,18 +99,21 @@ impl Pools {
             }
         }
         if wishes.is_empty() {
-            return Self { bookings: Vec::new(), refused };
+            return Self { reservations: Vec::new(), refused };
         }
-        let all: Option<Vec<Vec<Booking>>> =
-            wishes.iter().map(|wish| wish.bookings(network)).collect();
+        let all: Option<Vec<Vec<Reservation>>> =
+            wishes.iter().map(|wish| wish.reservations(network)).collect();
         if !all.is_some_and(|all| admission.try_all(&all.concat())) {
             for wish in wishes {
-                if !wish.bookings(network).is_some_and(|bookings| admission.try_all(&bookings)) {
+                if !wish
+                    .reservations(network)
+                    .is_some_and(|reservations| admission.try_all(&reservations))
+                {
                     refused.insert(wish.slice, wish.explain(&mut admission));
                 }
             }
         }
-        Self { bookings: admission.admitted, refused }
+        Self { reservations: admission.admitted, refused }
     }
 
     pub fn check(&self, network: &Network) -> Result<(), String> {
@@ -114,15 +122,16 @@ impl Pools {
         })
     }
 
-    pub fn get(&self, slice: SliceId, link: LinkId) -> Option<&Booking> {
-        let found =
-            self.bookings.binary_search_by_key(&pool_key(slice, link), |booking| booking.key);
-        found.ok().map(|index| &self.bookings[index])
+    pub fn get(&self, slice: SliceId, link: LinkId) -> Option<&Reservation> {
+        let found = self
+            .reservations
+            .binary_search_by_key(&pool_key(slice, link), |reservation| reservation.key);
+        found.ok().map(|index| &self.reservations[index])
     }
 
     /// Whether a message of `slice` is promised its delay along `path`.
     pub fn cover(&self, network: &Network, slice: SliceId, path: &Path) -> bool {
-        let budget = |&link: &LinkId| self.get(slice, link).map(|booking| booking.delay);
+        let budget = |&link: &LinkId| self.get(slice, link).map(|reservation| reservation.delay);
         let budgets: Option<Time> = path.rated.iter().map(budget).sum();
         let promise = network.slices[slice].delay * (1.0 + 1e-9);
         network.slices[slice].messages.is_some()
@@ -172,9 +181,9 @@ fn keep_total(admission: &mut Admission<'_>, id: SliceId) -> Result<(), String> 
         let (name, left) = (network.link_name(link), admission.left_for(id, link));
         return Err(format!("{total} does not fit on link {name}, which has {left} left for it"));
     }
-    let (bookings, bounds, broken) = admission.analyse();
+    let (reservations, bounds, broken) = admission.analyse();
     broken.first().map_or(Ok(()), |&index| {
-        let victim = &bookings[index];
+        let victim = &reservations[index];
         Err(format!(
             "with {total}, link {} would delay slice {} by {}, and can have only {} of its delay",
             network.link_name(victim.path.rated[0]),
@@ -194,9 +203,9 @@ struct Wish {
 }
 
 impl Wish {
-    fn bookings(&self, network: &Network) -> Option<Vec<Booking>> {
+    fn reservations(&self, network: &Network) -> Option<Vec<Reservation>> {
         let rate = self.messages.rate(&network.control);
-        let booking = |Budget { link, delay, jitter }| Booking {
+        let reservation = |Budget { link, delay, jitter }| Reservation {
             key: pool_key(self.slice, link),
             slice: self.slice,
             path: one_hop(link),
@@ -206,13 +215,16 @@ impl Wish {
             burst: self.messages.burst(&network.control) + rate * jitter,
             weight: network.slices[self.slice].weight,
         };
-        Some(budgets::split(network, self.slice, self.delay)?.into_iter().map(booking).collect())
+        Some(
+            budgets::split(network, self.slice, self.delay)?.into_iter().map(reservation).collect(),
+        )
     }
 
     fn fits(&self, admission: &mut Admission<'_>) -> bool {
         let before = admission.admitted.len();
-        let fits =
-            self.bookings(admission.network).is_some_and(|bookings| admission.try_all(&bookings));
+        let fits = self
+            .reservations(admission.network)
+            .is_some_and(|reservations| admission.try_all(&reservations));
         admission.truncate(before);
         fits
     }

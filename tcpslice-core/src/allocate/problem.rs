@@ -93,29 +93,35 @@ pub struct Problem {
 
 impl Problem {
     pub fn new(analysis: &Analysis<'_>) -> Self {
-        let (network, bookings) = (analysis.network, analysis.claims);
+        let (network, reservations) = (analysis.network, analysis.claims);
         let mut lowest = vec![PriorityLevel::FIRST; network.links.len()];
-        for (booking, &level) in bookings.iter().zip(&analysis.levels) {
-            booking.path.rated.iter().for_each(|&link| lowest[link] = lowest[link].max(level));
+        for (reservation, &level) in reservations.iter().zip(&analysis.levels) {
+            reservation.path.rated.iter().for_each(|&link| lowest[link] = lowest[link].max(level));
         }
         let is_coarse = network.control.bound == Bound::PaperCoarse;
         let groups_of = |flow: usize| {
-            let (booking, level, lowest) = (&bookings[flow], analysis.levels[flow], &lowest);
-            let is_capped = has_totals(network, booking)
-                && network.slices[booking.slice].total_max_rate.is_finite();
+            let (reservation, level, lowest) =
+                (&reservations[flow], analysis.levels[flow], &lowest);
+            let is_capped = has_totals(network, reservation)
+                && network.slices[reservation.slice].total_max_rate.is_finite();
             let on_link = move |&link: &LinkId| {
                 let upper = PriorityLevel::ALL[level.index()..lowest[link].index()].iter();
                 upper
                     .map(move |&it| Group::DownTo(link, it))
-                    .chain(is_capped.then_some(Group::Total(link, booking.slice)))
+                    .chain(is_capped.then_some(Group::Total(link, reservation.slice)))
             };
-            booking.path.rated.iter().flat_map(on_link).chain(is_coarse.then_some(Group::Everyone))
+            reservation
+                .path
+                .rated
+                .iter()
+                .flat_map(on_link)
+                .chain(is_coarse.then_some(Group::Everyone))
         };
-        let groups: BTreeSet<Group> = (0..bookings.len()).flat_map(groups_of).collect();
+        let groups: BTreeSet<Group> = (0..reservations.len()).flat_map(groups_of).collect();
         let groups: Vec<Group> = groups.into_iter().collect();
         let used = |flow: usize| {
             let of_groups = groups_of(flow).filter_map(|group| groups.binary_search(&group).ok());
-            bookings[flow]
+            reservations[flow]
                 .path
                 .rated
                 .iter()
@@ -129,7 +135,7 @@ impl Problem {
         }));
         let mut resources: Vec<Resource> =
             capacities.map(|capacity| Resource { capacity, members: 0..0 }).collect();
-        (0..bookings.len())
+        (0..reservations.len())
             .flat_map(used)
             .for_each(|resource| resources[resource].members.end += 1);
         let mut total = 0;
@@ -138,7 +144,7 @@ impl Problem {
         }
         let mut members = vec![Member { flow: 0, resource: 0, headroom: f64::INFINITY }; total];
         let (mut memberships, mut first_membership) = (Vec::with_capacity(total), vec![0]);
-        for flow in 0..bookings.len() {
+        for flow in 0..reservations.len() {
             for resource in used(flow) {
                 let member = resources[resource].members.end;
                 resources[resource].members.end += 1;
@@ -147,13 +153,13 @@ impl Problem {
             }
             first_membership.push(memberships.len() as u32);
         }
-        let utilities = bookings.iter().map(|booking| Utility {
-            weight: booking.weight,
-            min: booking.min_rate.mbit(),
-            max: booking.max_rate.mbit(),
+        let utilities = reservations.iter().map(|reservation| Utility {
+            weight: reservation.weight,
+            min: reservation.min_rate.mbit(),
+            max: reservation.max_rate.mbit(),
         });
         let mut problem = Self {
-            keys: bookings.iter().map(|booking| booking.key).collect(),
+            keys: reservations.iter().map(|reservation| reservation.key).collect(),
             utilities: utilities.collect(),
             resources,
             members,

@@ -1,4 +1,4 @@
-//! Why a booking was refused, and what would fit.
+//! Why a reservation was refused, and what would fit.
 
 use std::collections::BTreeMap;
 use std::fmt::Write;
@@ -6,7 +6,7 @@ use std::fmt::Write;
 use super::admission::Admission;
 use super::keys::{Owner, is_connection};
 use super::risk::risk_of;
-use super::{Analysis, Booking};
+use super::{Analysis, Reservation};
 use crate::network::{LinkId, Network, NodeId, PriorityLevel, SliceId, burst_to_carry};
 use crate::units::{Data, Rate, Time};
 
@@ -21,9 +21,9 @@ const MOST_TRIED: usize = 8_191;
 pub struct Refusal {
     cause: Cause,
     pub link: Option<LinkId>,
-    /// The keys of the bookings on that link.
+    /// The keys of the reservations on that link.
     in_the_way: Crowd,
-    /// A slice, and the delay with which it would let this booking in.
+    /// A slice, and the delay with which it would let this reservation in.
     pub least_delay: Option<(SliceId, Time)>,
     pub largest_min_rate: Option<Rate>,
     /// A slice whose idle connections hold the room that it lacks.
@@ -59,7 +59,7 @@ enum Cause {
         left: Rate,
         wanted: Rate,
     },
-    /// `victim` is `None` for the booking's own promise.
+    /// `victim` is `None` for the reservation's own promise.
     Delay {
         victim: Option<u64>,
         bound: Time,
@@ -81,53 +81,56 @@ enum Cause {
 }
 
 impl Admission<'_> {
-    pub(super) fn explain(&mut self, booking: &Booking) -> Refusal {
-        if let Some(host) = self.full_host(booking) {
+    pub(super) fn explain(&mut self, reservation: &Reservation) -> Refusal {
+        if let Some(host) = self.full_host(reservation) {
             return Refusal::of_host(host);
         }
-        let mut refusal = match self.full_link(booking) {
-            Some(link) => self.no_capacity(link, self.sharing(link), booking),
-            None => self.too_slow(booking),
+        let mut refusal = match self.full_link(reservation) {
+            Some(link) => self.no_capacity(link, self.sharing(link), reservation),
+            None => self.too_slow(reservation),
         };
-        refusal.largest_min_rate = self.largest_min_rate(booking);
-        refusal.idle_in = self.idle_in_the_way(booking);
+        refusal.largest_min_rate = self.largest_min_rate(reservation);
+        refusal.idle_in = self.idle_in_the_way(reservation);
         refusal.fits_with_levels =
-            matches!(refusal.cause, Cause::Delay { .. }) && self.fits_with_levels(booking);
+            matches!(refusal.cause, Cause::Delay { .. }) && self.fits_with_levels(reservation);
         if matches!(refusal.cause, Cause::Delay { .. }) {
-            refusal.at_risk = self.at_risk(booking);
+            refusal.at_risk = self.at_risk(reservation);
         }
         refusal
     }
 
     /// `None` if its slice has a risk, or one would not let it in.
-    fn at_risk(&self, booking: &Booking) -> Option<(usize, usize)> {
-        let network = self.network.with_levels(|slices| slices[booking.slice].risk = OFFERED_RISK);
-        network.risk_of(booking.slice).filter(|_| self.network.risk_of(booking.slice).is_none())?;
+    fn at_risk(&self, reservation: &Reservation) -> Option<(usize, usize)> {
+        let network =
+            self.network.with_levels(|slices| slices[reservation.slice].risk = OFFERED_RISK);
+        network
+            .risk_of(reservation.slice)
+            .filter(|_| self.network.risk_of(reservation.slice).is_none())?;
         let mut admission = Admission::holding(&network, self.admitted.iter().cloned());
         let (mut more, mut run, mut is_growing) = (0, 1, true);
         while run > 0 && more < MOST_TRIED {
-            let fits = admission.try_all(&vec![booking.clone(); run]);
+            let fits = admission.try_all(&vec![reservation.clone(); run]);
             (more, is_growing) = (more + if fits { run } else { 0 }, is_growing && fits);
             run = if is_growing { run * 2 } else { run / 2 };
         }
-        let is_alike = |it: &&Booking| {
-            is_connection(it.key) && (it.slice, &it.path) == (booking.slice, &booking.path)
+        let is_alike = |it: &&Reservation| {
+            is_connection(it.key) && (it.slice, &it.path) == (reservation.slice, &reservation.path)
         };
         let now = self.admitted.iter().filter(is_alike).count();
         (more > 0).then_some((now, now + more))
     }
 
-    fn fits_with_levels(&self, booking: &Booking) -> bool {
+    fn fits_with_levels(&self, reservation: &Reservation) -> bool {
         let network = self.with_all_levels.get_or_init(|| self.network.with_all_levels());
         network.as_ref().is_some_and(|network| {
             Admission::holding(network, self.admitted.iter().cloned())
-                .try_all(std::slice::from_ref(booking))
+                .try_all(std::slice::from_ref(reservation))
         })
     }
 
     /// The slice that has most of them on its path, if it would fit without them all.
-    fn idle_in_the_way(&self, booking: &Booking) -> Option<SliceId> {
-        let is_idle = |other: &&Booking| {
+    fn idle_in_the_way(&self, reservation: &Reservation) -> Option<SliceId> {
+        let is_idle = |other: &&Reservation| {
             let slice = &self.network.slices[other.slice];
             is_connection(other.key)
                 && slice.messages.is_none()
@@ -136,21 +139,21 @@ impl Admission<'_> {
         };
         let mut counts: BTreeMap<SliceId, usize> = BTreeMap::new();
         for idle in self.admitted.iter().filter(is_idle) {
-            if idle.path.rated.iter().any(|link| booking.path.rated.contains(link)) {
+            if idle.path.rated.iter().any(|link| reservation.path.rated.contains(link)) {
                 *counts.entry(idle.slice).or_default() += 1;
             }
         }
         let (slice, _) = counts.into_iter().max_by_key(|(_, count)| *count)?;
         let busy = self.admitted.iter().filter(|other| !is_idle(other)).cloned();
         let mut busy = Admission::holding(self.network, busy);
-        busy.try_all(std::slice::from_ref(booking)).then_some(slice)
+        busy.try_all(std::slice::from_ref(reservation)).then_some(slice)
     }
 
     fn sharing(&self, link: LinkId) -> Vec<u64> {
         self.admitted
             .iter()
-            .filter(|booking| booking.path.rated.contains(&link))
-            .map(|booking| booking.key)
+            .filter(|reservation| reservation.path.rated.contains(&link))
+            .map(|reservation| reservation.key)
             .collect()
     }
 
@@ -158,17 +161,17 @@ impl Admission<'_> {
         &self,
         link: LinkId,
         sharing: Vec<u64>,
-        booking: &Booking,
+        reservation: &Reservation,
     ) -> Refusal {
-        let (slice, wanted) = (booking.slice, booking.min_rate);
-        if let Some((link, left)) = self.totals.ceiling_in_the_way(self.network, booking) {
+        let (slice, wanted) = (reservation.slice, reservation.min_rate);
+        if let Some((link, left)) = self.totals.ceiling_in_the_way(self.network, reservation) {
             return Refusal::new(
                 Cause::Total { slice, left: left.max(Rate::ZERO), wanted },
                 Some(link),
                 Vec::new(),
             );
         }
-        if let Some((_, left)) = self.left_by_acks(booking).find(|(slow, _)| *slow == link) {
+        if let Some((_, left)) = self.left_by_acks(reservation).find(|(slow, _)| *slow == link) {
             return Refusal::new(Cause::Acks { left, wanted }, Some(link), sharing);
         }
         let (kept, acks) = (
@@ -182,29 +185,29 @@ impl Admission<'_> {
         )
     }
 
-    fn too_slow(&mut self, booking: &Booking) -> Refusal {
+    fn too_slow(&mut self, reservation: &Reservation) -> Refusal {
         let own = self.admitted.len();
-        self.push(booking.clone());
-        let (bookings, bounds, broken) = self.analyse();
-        let bookings = bookings.into_owned();
+        self.push(reservation.clone());
+        let (reservations, bounds, broken) = self.analyse();
+        let reservations = reservations.into_owned();
         self.truncate(own);
-        let overrun = |index: usize| bounds[index].time / bookings[index].delay;
+        let overrun = |index: usize| bounds[index].time / reservations[index].delay;
         let worst = broken
             .iter()
             .copied()
             .max_by(|&a, &b| overrun(a).total_cmp(&overrun(b)))
             .unwrap_or(own);
-        let (victim, bound) = (&bookings[worst], bounds[worst].time);
+        let (victim, bound) = (&reservations[worst], bounds[worst].time);
 
         let wait = |link: &LinkId| {
             let bursts: Data =
-                bookings.iter().filter(|c| c.path.rated.contains(link)).map(|c| c.burst).sum();
-            (booking.path.rated.contains(link), bursts / self.network.links[*link].rate)
+                reservations.iter().filter(|c| c.path.rated.contains(link)).map(|c| c.burst).sum();
+            (reservation.path.rated.contains(link), bursts / self.network.links[*link].rate)
         };
         let waits = victim.path.rated.iter().map(|link| (wait(link), *link));
         let link = waits.reduce(|a, b| if b.0 > a.0 { b } else { a }).map(|(_, link)| link);
         let cause = match (!bound.is_finite())
-            .then(|| Analysis::new(self.network, &bookings).cycle_before(worst))
+            .then(|| Analysis::new(self.network, &reservations).cycle_before(worst))
             .flatten()
         {
             Some(cycle) => Cause::Cycle(cycle),
@@ -219,7 +222,7 @@ impl Admission<'_> {
             Refusal::new(cause, link, link.map(|link| self.sharing(link)).unwrap_or_default());
         // A pool's bound is that of one link, and says nothing of the slice's delay.
         let is_alike = |&index: &usize| {
-            bookings[index].slice == victim.slice && is_connection(bookings[index].key)
+            reservations[index].slice == victim.slice && is_connection(reservations[index].key)
         };
         if bound.is_finite() && broken.iter().all(is_alike) {
             refusal.least_delay =
@@ -228,19 +231,21 @@ impl Admission<'_> {
         refusal
     }
 
-    fn largest_min_rate(&mut self, booking: &Booking) -> Option<Rate> {
+    fn largest_min_rate(&mut self, reservation: &Reservation) -> Option<Rate> {
         let before = self.admitted.len();
-        let spare = booking.path.rated.iter().map(|&link| self.left_for(booking.slice, link));
-        let ceiling = self.totals.ceiling_in_the_way(self.network, booking);
-        let spare = spare.chain(self.left_by_acks(booking).chain(ceiling).map(|(_, left)| left));
-        let (mut safe, mut too_much) = (LEAST_RATE, spare.fold(booking.min_rate, Rate::min));
+        let spare =
+            reservation.path.rated.iter().map(|&link| self.left_for(reservation.slice, link));
+        let ceiling = self.totals.ceiling_in_the_way(self.network, reservation);
+        let spare =
+            spare.chain(self.left_by_acks(reservation).chain(ceiling).map(|(_, left)| left));
+        let (mut safe, mut too_much) = (LEAST_RATE, spare.fold(reservation.min_rate, Rate::min));
         let mut fits = |min_rate: Rate| {
-            let fits =
-                min_rate >= LEAST_RATE && self.try_all(&[Booking { min_rate, ..booking.clone() }]);
+            let fits = min_rate >= LEAST_RATE
+                && self.try_all(&[Reservation { min_rate, ..reservation.clone() }]);
             self.truncate(before);
             fits
         };
-        if too_much < booking.min_rate && fits(too_much) {
+        if too_much < reservation.min_rate && fits(too_much) {
             safe = too_much;
         } else if fits(safe) {
             for _ in 0..BISECTIONS {
@@ -276,13 +281,14 @@ impl Refusal {
         }
     }
 
-    /// `None` if the booking's burst can carry its `min_rate`.
-    pub(super) fn for_burst(network: &Network, booking: &Booking) -> Option<Self> {
-        let (slice, path) = (booking.slice, &booking.path);
-        let own = network.slices.get(slice).filter(|_| is_connection(booking.key))?;
+    /// `None` if the reservation's burst can carry its `min_rate`.
+    pub(super) fn for_burst(network: &Network, reservation: &Reservation) -> Option<Self> {
+        let (slice, path) = (reservation.slice, &reservation.path);
+        let own = network.slices.get(slice).filter(|_| is_connection(reservation.key))?;
         let carried = own.carried_rate(path, network.control.max_packet);
-        (carried < booking.min_rate).then(|| {
-            let (round_trip, needed) = (path.latency * 2.0, burst_to_carry(booking.min_rate, path));
+        (carried < reservation.min_rate).then(|| {
+            let (round_trip, needed) =
+                (path.latency * 2.0, burst_to_carry(reservation.min_rate, path));
             let carried = Rate(four_digits(carried.0, f64::floor));
             let cause = Cause::Burst { slice, round_trip, carried, needed };
             Self { largest_min_rate: Some(carried), ..Self::new(cause, None, Vec::new()) }

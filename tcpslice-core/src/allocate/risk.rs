@@ -1,7 +1,7 @@
-//! Gives the bookings of slices with a `risk` their statistical bounds. All others keep the worst case,
+//! Gives the reservations of slices with a `risk` their statistical bounds. All others keep the worst case,
 //! in which these count like any flow.
 
-use super::Booking;
+use super::Reservation;
 use super::keys::{Owner, is_connection};
 use crate::calculus::chance::{Branches, Queue};
 use crate::calculus::{Delay, Envelope, Findings, Method};
@@ -9,45 +9,46 @@ use crate::network::{LinkId, Network, PriorityLevel, shaper};
 
 pub(super) struct Risks {
     branches: Branches,
-    /// Each risk, with the bookings that accept it.
+    /// Each risk, with the reservations that accept it.
     classes: Vec<(f64, Vec<usize>)>,
-    /// By booking.
+    /// By reservation.
     is_independent: Vec<bool>,
 }
 
 /// A pool's messages keep their worst case. A total stands for connections that are yet to come.
-pub(super) fn risk_of(network: &Network, booking: &Booking) -> Option<f64> {
-    let is_promised = matches!(Owner::of_key(booking.key), None | Some(Owner::Total(_)))
-        && booking.delay.is_finite();
-    network.risk_of(booking.slice).filter(|_| is_promised)
+pub(super) fn risk_of(network: &Network, reservation: &Reservation) -> Option<f64> {
+    let is_promised = matches!(Owner::of_key(reservation.key), None | Some(Owner::Total(_)))
+        && reservation.delay.is_finite();
+    network.risk_of(reservation.slice).filter(|_| is_promised)
 }
 
 impl Risks {
-    /// `None` if no booking has one.
-    pub fn new(network: &Network, bookings: &[Booking]) -> Option<Self> {
-        let mut accepted: Vec<(f64, usize)> = bookings
+    /// `None` if no reservation has one.
+    pub fn new(network: &Network, reservations: &[Reservation]) -> Option<Self> {
+        let mut accepted: Vec<(f64, usize)> = reservations
             .iter()
             .zip(0..)
-            .filter_map(|(booking, index)| Some((risk_of(network, booking)?, index)))
+            .filter_map(|(reservation, index)| Some((risk_of(network, reservation)?, index)))
             .collect();
         accepted.sort_by(|a, b| a.0.total_cmp(&b.0));
         let classes = accepted
             .chunk_by(|a, b| a.0 == b.0)
             .map(|it| (it[0].0, it.iter().map(|it| it.1).collect()));
-        let is_independent = |it: &Booking| is_connection(it.key) && risk_of(network, it).is_some();
+        let is_independent =
+            |it: &Reservation| is_connection(it.key) && risk_of(network, it).is_some();
         (!accepted.is_empty()).then(|| Self {
             branches: Branches::new(
-                bookings.iter().map(|it| (it.level(network).index(), &it.path.rated[..])),
+                reservations.iter().map(|it| (it.level(network).index(), &it.path.rated[..])),
             ),
             classes: classes.collect(),
-            is_independent: bookings.iter().map(is_independent).collect(),
+            is_independent: reservations.iter().map(is_independent).collect(),
         })
     }
 
-    /// `found` is the worst case of each level, and `buckets` and `delays` are by booking.
+    /// `found` is the worst case of each level, and `buckets` and `delays` are by reservation.
     pub fn lower(
         &self,
-        (network, bookings): (&Network, &[Booking]),
+        (network, reservations): (&Network, &[Reservation]),
         found: &[Findings],
         buckets: impl Iterator<Item = Envelope>,
         extra: impl Fn(LinkId, PriorityLevel) -> Envelope,
@@ -68,7 +69,8 @@ impl Risks {
         let senders: Vec<(Envelope, bool)> =
             buckets.zip(self.is_independent.iter().copied()).collect();
         for (risk, members) in &self.classes {
-            let hops = members.iter().map(|&it| bookings[it].path.rated.len()).fold(1, usize::max);
+            let hops =
+                members.iter().map(|&it| reservations[it].path.rated.len()).fold(1, usize::max);
             let times = self.branches.delays(&senders, &queues, *risk, hops);
             for &member in members {
                 delays[member] = delays[member]

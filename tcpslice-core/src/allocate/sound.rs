@@ -40,14 +40,14 @@ pub(super) fn check_and_tighten(
     for round in 0..MOST_ROUNDS {
         let mut moved = false;
         for (flow, residual) in analysis.residuals(&rates).into_iter().enumerate() {
-            let (booking, bound, least) =
+            let (reservation, bound, least) =
                 (&analysis.claims[flow], bounds[flow].time, least_bounds[flow].time);
-            let is_broken = !booking.is_kept_by(bound);
+            let is_broken = !reservation.is_kept_by(bound);
             if !is_broken && reserved[flow] == Rate::ZERO {
                 continue;
             }
             let most = most_residuals[flow];
-            let part = (booking.delay * AIM - least).0.max(0.0) / (bound - least).0.max(1e-15);
+            let part = (reservation.delay * AIM - least).0.max(0.0) / (bound - least).0.max(1e-15);
             let part = if bound.is_finite() { part.min(4.0) } else { 0.5 };
             let fitted =
                 Rate(1.0 / (1.0 / most.0 + part * (1.0 / residual.0 - 1.0 / most.0))).min(most);
@@ -90,13 +90,13 @@ pub(super) fn cut(
     let near = analysis
         .claims
         .iter()
-        .map(|booking| booking.path.rated.iter().find_map(|&link| protects[link]));
+        .map(|reservation| reservation.path.rated.iter().find_map(|&link| protects[link]));
     let mut cut_for: Vec<Option<usize>> = near.collect();
     let rates = |cut_for: &[Option<usize>], kept: f64| -> Vec<Rate> {
         let flows = analysis.claims.iter().zip(&allocation.rates).zip(cut_for);
         flows
-            .map(|((booking, &rate), cut)| {
-                cut.map_or(rate, |_| booking.min_rate + (rate - booking.min_rate) * kept)
+            .map(|((reservation, &rate), cut)| {
+                cut.map_or(rate, |_| reservation.min_rate + (rate - reservation.min_rate) * kept)
             })
             .collect()
     };

@@ -6,7 +6,7 @@
 //! comes from here too.
 
 use super::keys::is_connection;
-use super::{Analysis, Booking};
+use super::{Analysis, Reservation};
 use crate::calculus::Delay;
 use crate::network::{LinkId, Network};
 use crate::units::{Data, Rate, Time};
@@ -19,28 +19,28 @@ const LONGEST: Time = Time::from_millis(25.0);
 const LONGEST_WHEN_CUT: Time = Time(1.0 / 2_048.0);
 
 /// What a rate is not raised without. A burst of several frames keeps half of itself for that.
-pub(super) fn least(network: &Network, booking: &Booking, rate: Rate) -> Data {
-    let (control, half) = (&network.control, booking.burst * 0.5);
+pub(super) fn least(network: &Network, reservation: &Reservation, rate: Rate) -> Data {
+    let (control, half) = (&network.control, reservation.burst * 0.5);
     let in_burst = if half >= control.max_packet { half } else { Data::ZERO };
-    let wanted = ((rate - booking.min_rate) * LEAST - in_burst).max(Data::ZERO);
-    if !can_be_paced(network, booking) {
+    let wanted = ((rate - reservation.min_rate) * LEAST - in_burst).max(Data::ZERO);
+    if !can_be_paced(network, reservation) {
         return Data::ZERO;
     }
-    let needed = network.slices[booking.slice].needed_burst(rate, &booking.path);
-    wanted.min(control.tolerance).max(needed - booking.burst)
+    let needed = network.slices[reservation.slice].needed_burst(rate, &reservation.path);
+    wanted.min(control.tolerance).max(needed - reservation.burst)
 }
 
 /// All that it has a use for.
-fn most(network: &Network, booking: &Booking, rate: Rate) -> Data {
-    if !can_be_paced(network, booking) {
+fn most(network: &Network, reservation: &Reservation, rate: Rate) -> Data {
+    if !can_be_paced(network, reservation) {
         return Data::ZERO;
     }
-    let wanted = network.slices[booking.slice].wanted_burst(rate, &booking.path);
-    network.control.tolerance + (wanted - booking.burst).max(Data::ZERO)
+    let wanted = network.slices[reservation.slice].wanted_burst(rate, &reservation.path);
+    network.control.tolerance + (wanted - reservation.burst).max(Data::ZERO)
 }
 
-fn can_be_paced(network: &Network, booking: &Booking) -> bool {
-    is_connection(booking.key) && booking.burst >= network.control.max_packet
+fn can_be_paced(network: &Network, reservation: &Reservation) -> bool {
+    is_connection(reservation.key) && reservation.burst >= network.control.max_packet
 }
 
 #[derive(Clone)]
@@ -58,10 +58,11 @@ impl Caps {
         let down_to = analysis.loads_down_to(rates);
         let mut rooms = vec![(Data::INFINITE, Data::ZERO); network.links.len()];
         let outcomes = bounds.iter().zip(rates).zip(&analysis.levels);
-        for (booking, ((bound, &rate), level)) in analysis.claims.iter().zip(outcomes) {
-            let wait = (booking.delay - bound.time) * (0.5 / booking.path.rated.len() as f64);
-            let wanted = most(network, booking, rate);
-            for &link in &booking.path.rated {
+        for (reservation, ((bound, &rate), level)) in analysis.claims.iter().zip(outcomes) {
+            let wait =
+                (reservation.delay - bound.time) * (0.5 / reservation.path.rated.len() as f64);
+            let wanted = most(network, reservation, rate);
+            for &link in &reservation.path.rated {
                 let above = level.index().checked_sub(1).map_or(Rate::ZERO, |it| down_to[link][it]);
                 let room = ((network.links[link].rate - above) * wait).max(Data::ZERO);
                 rooms[link] = (rooms[link].0.min(room), rooms[link].1 + wanted);
@@ -84,14 +85,14 @@ impl Caps {
         }
     }
 
-    /// By booking.
+    /// By reservation.
     pub fn tolerances(&self, analysis: &Analysis<'_>, rates: &[Rate]) -> Vec<Data> {
-        let bookings = analysis.claims.iter().zip(rates).enumerate();
-        let tolerances = bookings.map(|(index, (booking, &rate))| {
-            let caps = booking.path.rated.iter().map(|&link| self.late[link]);
+        let reservations = analysis.claims.iter().zip(rates).enumerate();
+        let tolerances = reservations.map(|(index, (reservation, &rate))| {
+            let caps = reservation.path.rated.iter().map(|&link| self.late[link]);
             let forgiven = (rate * caps.fold(Time::INFINITE, Time::min)).min(most(
                 analysis.network,
-                booking,
+                reservation,
                 rate,
             ));
             let forgiven = forgiven.max(analysis.least_tolerance(index, rate));

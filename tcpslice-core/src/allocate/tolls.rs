@@ -62,13 +62,13 @@ impl Point {
         Self { rates, bounds, found }
     }
 
-    /// By booking: the logarithm of its bound over its promise.
+    /// By reservation: the logarithm of its bound over its promise.
     fn overruns(&self, analysis: &Analysis<'_>) -> Vec<f64> {
         let ratios = analysis
             .claims
             .iter()
             .zip(&self.bounds)
-            .map(|(booking, bound)| bound.time / booking.delay);
+            .map(|(reservation, bound)| bound.time / reservation.delay);
         ratios.map(|ratio| if ratio > 0.25 { ratio.min(4.0).ln() } else { -1.0 }).collect()
     }
 
@@ -100,10 +100,10 @@ pub(super) fn allocate(
         {
             break;
         }
-        for ((pressure, overrun), booking) in
+        for ((pressure, overrun), reservation) in
             pressures.iter_mut().zip(overruns).zip(analysis.claims)
         {
-            pressure.answer(overrun, booking.weight);
+            pressure.answer(overrun, reservation.weight);
         }
         let slopes = point.slopes(analysis, pressures.iter().map(|it| it.value));
         let damping = FIRST_DAMPING / (1.0 + round as f64 / HALF_DAMPED_ROUND);
@@ -134,9 +134,9 @@ fn cut_in_the_way(analysis: &Analysis<'_>, mut point: Point) -> Point {
             [1, 2].map(|power| point.slopes(analysis, overruns.iter().map(|it| it.powi(power))));
         let strength = FIRST_CUT * CUT_GROWTH.powi(round as i32);
         let cut = analysis.claims.iter().zip(&point.rates).zip(plain.into_iter().zip(squared));
-        let cut = cut.map(|((booking, &rate), (plain, squared))| {
+        let cut = cut.map(|((reservation, &rate), (plain, squared))| {
             let overrun = if plain > 0.0 { squared / plain } else { 0.0 };
-            (rate * (-strength * overrun).exp()).max(booking.min_rate)
+            (rate * (-strength * overrun).exp()).max(reservation.min_rate)
         });
         point = Point::at(analysis, cut.collect());
     }
@@ -153,10 +153,10 @@ fn protected(
         a.into_iter().chain(b).max_by(|&a, &b| pressures[a].value.total_cmp(&pressures[b].value))
     };
     let (mut by_link, mut anywhere) = (vec![None; analysis.network.links.len()], None);
-    for (index, booking) in
+    for (index, reservation) in
         analysis.claims.iter().enumerate().filter(|(it, _)| pressures[*it].value > 0.0)
     {
-        booking
+        reservation
             .path
             .rated
             .iter()

@@ -4,18 +4,13 @@ use std::collections::VecDeque;
 
 use tcpslice_common::units::Nanos;
 
-use super::effort::Effort;
+use super::tunables::{AGENT_SILENCE, FULL_UPDATE_ENTRIES, STEPS_PER_MESSAGE};
+use super::work_budget::WorkBudget;
 use crate::network::{Network, NodeId};
-use crate::protocol::{Features, HEARTBEAT, Health, Update};
-
-const SILENCE: Nanos = Nanos(3 * HEARTBEAT.0);
-
-/// Mail that is held goes out once it has this many entries, and one message costs as many steps.
-const FULL_MAIL: usize = 48;
-const STEPS_PER_MESSAGE: usize = 16;
+use crate::protocol::{Features, Health, Update};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Contact {
+pub(crate) enum Contact {
     #[default]
     Absent,
     Responsive,
@@ -26,13 +21,13 @@ pub(super) enum Contact {
 /// Stands for all that a node had been told at some moment. An agent that returns first gets
 /// everything afresh, and sequence numbers go on, so a receipt outlasts a connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Receipt {
+pub(crate) struct Receipt {
     pub node: NodeId,
     sequence: u64,
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Agent {
+pub(crate) struct Agent {
     pub contact: Contact,
     pub health: Health,
     /// It has no pools and lends nothing. This outlasts its connection, as its programs do.
@@ -62,7 +57,7 @@ impl Agent {
     }
 }
 
-pub(super) struct Agents {
+pub(crate) struct Agents {
     all: Vec<Agent>,
     posted: Vec<NodeId>,
     /// A large change would else cost a message for each entry.
@@ -73,7 +68,7 @@ pub(super) struct Agents {
 }
 
 /// By node: managed hosts, and those that send on a rated link.
-pub(super) fn needing_agents(network: &Network) -> Vec<bool> {
+pub(crate) fn needing_agents(network: &Network) -> Vec<bool> {
     let mut needs: Vec<bool> =
         network.nodes.iter().map(|node| node.is_host && !node.is_unmanaged).collect();
     network.rated_links().for_each(|(_, link)| needs[link.from] = true);
@@ -136,17 +131,18 @@ impl Agents {
             self.held.extend(self.holds_mail.then_some(node));
             Update { sequence: agent.sent + 1, ..Update::default() }
         });
-        let is_due = !self.holds_mail || update.policies.len() + update.grants.len() >= FULL_MAIL;
+        let is_due =
+            !self.holds_mail || update.policies.len() + update.grants.len() >= FULL_UPDATE_ENTRIES;
         if is_due && !std::mem::replace(&mut agent.is_posted, true) {
             self.posted.push(node);
         }
         update
     }
 
-    pub fn post_held_mail(&mut self, effort: &mut Effort) {
+    pub fn post_held_mail(&mut self, budget: &mut WorkBudget) {
         while let Some(&node) = self.held.front() {
             if self.all[node].outbox.is_some() {
-                if !effort.spend(STEPS_PER_MESSAGE) {
+                if !budget.spend(STEPS_PER_MESSAGE) {
                     return;
                 }
                 self.outbox(node);
@@ -187,7 +183,7 @@ impl Agents {
         for agent in self.all.iter_mut().filter(|agent| agent.contact == Contact::Responsive) {
             let overdue =
                 agent.unconfirmed.front().is_some_and(|&(_, sent_at)| now.since(sent_at) > timeout);
-            if overdue || now.since(agent.heard_at) > SILENCE.max(timeout) {
+            if overdue || now.since(agent.heard_at) > AGENT_SILENCE.max(timeout) {
                 (agent.contact, found) = (Contact::Slow, true);
             }
         }

@@ -4,10 +4,10 @@ use crate::network::NodeId;
 
 /// In order of arrival, and never used twice.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub(super) struct ConnectionId(u64);
+pub(crate) struct FlowId(u64);
 
-impl ConnectionId {
-    /// Ids from here on name room that a connection has left behind.
+impl FlowId {
+    /// Ids from here on name reservations that a flow has left behind.
     pub const FIRST_LEFTOVER: Self = Self(1 << 60);
 
     /// Moves on to the next id, and returns it.
@@ -16,12 +16,12 @@ impl ConnectionId {
         *self
     }
 
-    /// The key of its booking.
+    /// The key of its reservation.
     pub fn key(self) -> u64 {
         self.0
     }
 
-    /// The key of a pool gives an id that no connection has.
+    /// The key of a pool gives an id that no flow has.
     pub fn of_key(key: u64) -> Self {
         Self(key)
     }
@@ -29,7 +29,7 @@ impl ConnectionId {
 
 /// A sender, as its host's agent names it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct SourceId {
+pub(crate) struct SourceId {
     pub host: NodeId,
     pub id: u64,
 }

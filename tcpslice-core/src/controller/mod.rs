@@ -6,62 +6,51 @@
 //! 3. [`Controller::take_job`]; the caller runs it, on any thread, and calls [`Controller::finish`];
 //! 4. [`Controller::take_updates`].
 //!
-//! | Part | Owns | Takes | Gives |
-//! |---|---|---|---|
-//! | `agents` | Who is there, and what each has confirmed | Connects, reports, time | Who can be relied on |
-//! | `connections` | What exists, each in one state | Reports | What each one wants |
-//! | `inquiry` | Open questions about paths, NAT and tunnels | Answers, strays | The path that each really takes |
-//! | `ways` | Paths on which a slice lacks its room | Traces | A file with that room, or why not |
-//! | `census` | How far it has got | The places that have changed | A job for their domains |
-//! | `planner` | Nothing | A job | A plan, and refusals |
-//! | `rollout` | What is installed, and what must drain | A plan, confirmations, time | Updates |
+//! ```text
+//!  reports ──▶ paths ──▶ flows ──▶ view ──snapshot──▶ plan ──▶ rollout ──▶ agents ──▶ updates
+//!                          ▲        │                            │
+//!                          │        └──▶ status                  │
+//!                          └───────── granted, or refused ───────┘
+//! ```
 //!
-//! Work that grows with a large domain is done at once, unless the caller spreads it out with
-//! [`Controller::ration`].
+//! Each part uses only those above it in this table, and the network's `model`.
 //!
-//! Only `machine` holds them all. One invariant ties them together: what the agents have installed
-//! at any moment passes the analysis for every connection that is called `guaranteed`.
+//! | Part | Holds |
+//! |---|---|
+//! | `tunables`, `ids` | Every constant with its reason, and the names of flows |
+//! | `work_budget` | How much of a large domain's work may be done before newcomers have their turn |
+//! | `agents` | Who is there, what is to be sent to each, and what each has confirmed |
+//! | `paths` | The links that each flow really crosses |
+//! | `flows` | The flows, each in one state, for one reason |
+//! | `plan` | Admission and rates for a snapshot |
+//! | `rollout` | What is installed, and the safe steps from there to a plan |
+//! | `reactive` | The paper's Algorithm 2, for that mode |
+//! | `view` | A read-only view of all that, and the snapshots of it |
+//! | `status` | The same for people |
+//! | `machine` | The [`Controller`], which owns the parts and passes events between them |
+//!
+//! One invariant ties them together: what the agents have installed at any moment passes the
+//! analysis for every flow that is called `guaranteed`.
 
 mod agents;
-mod assessment;
-mod connections;
-mod delays;
-mod domains;
-mod effort;
-mod events;
-mod evidence;
-mod explanation;
-mod file;
+mod flows;
 mod ids;
-mod inquiry;
-mod job;
 mod machine;
-mod measured;
-mod planner;
-mod pool_use;
-mod preview;
+mod paths;
+mod plan;
 mod reactive;
-mod reason;
-mod recovery;
 mod rollout;
-mod route;
-mod snapshot;
-mod state;
-mod state_log;
 pub mod status;
-mod steering;
-mod survey;
-mod trace;
+mod tunables;
 mod view;
-mod ways;
+mod work_budget;
 
-pub use self::delays::DelayHistogram;
-pub use self::file::File;
-pub use self::job::{Job, Outcome};
+pub use self::machine::job::{Job, Outcome};
 pub use self::machine::{Controller, Counters};
-pub use self::preview::{Preview, PreviewedFlow, Rehearsal};
 pub use self::rollout::plain_grant;
-pub use self::view::StatusDraft;
-// Their released paths.
-pub use crate::agent::sampling;
-pub use crate::protocol as messages;
+pub use self::status::delays::DelayHistogram;
+pub use self::status::report::StatusDraft;
+pub use self::view::preview::{Preview, PreviewedFlow, Rehearsal};
+pub use crate::model::Model;
+// Their released names.
+pub use crate::{agent::sampling, model::Model as File, protocol as messages};

@@ -199,8 +199,8 @@ impl Control {
         self.marking = overrides.marking.unwrap_or(self.marking);
     }
 
-    /// A seat's bound is one of TFA, and its holder borrows until its plan comes.
-    pub(crate) fn keeps_vacancies(&self) -> bool {
+    /// A provisional flow's bound is one of TFA, and the flow borrows until its plan comes.
+    pub(crate) fn keeps_headroom(&self) -> bool {
         self.bound == Bound::Fifo && self.mode == ControlMode::Twin
     }
 

@@ -118,7 +118,7 @@ pub(super) fn parse(file: Table<'_>, network: &mut Network, names: &Names) -> Re
     let slices: FxHashMap<&str, SliceId> =
         network.slices.iter().map(|slice| slice.name.as_str()).zip(0..).collect();
     let mut taken = FxHashSet::default();
-    let mut booking = |table: Table<'_>, name: String| {
+    let mut reservation = |table: Table<'_>, name: String| {
         if taken.insert(name.clone()) {
             return Ok(name);
         }
@@ -130,10 +130,10 @@ pub(super) fn parse(file: Table<'_>, network: &mut Network, names: &Names) -> Re
         let reroute = table.optional("reroute", |value| reroute(value, &route, network, names))?;
         let flow = ListedFlow { reroute, ..flow(table, route, &slices, network)? };
         match count(table)? {
-            None => network.flows.push(ListedFlow { name: booking(table, flow.name)?, ..flow }),
+            None => network.flows.push(ListedFlow { name: reservation(table, flow.name)?, ..flow }),
             Some(count) => {
                 for index in 0..count {
-                    let name = booking(table, format!("{}.{index}", flow.name))?;
+                    let name = reservation(table, format!("{}.{index}", flow.name))?;
                     network.flows.push(ListedFlow { name, ..flow.clone() });
                 }
             }
@@ -148,7 +148,7 @@ pub(super) fn parse(file: Table<'_>, network: &mut Network, names: &Names) -> Re
                 return Err(rate.error("cubic takes all that it gets; remove this key"));
             }
         };
-        let name = booking(table, table.require("name")?.name()?)?;
+        let name = reservation(table, table.require("name")?.name()?)?;
         network.background.push(Background { name, kind, route, rate });
     }
     Ok(())

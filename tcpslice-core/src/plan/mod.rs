@@ -16,7 +16,7 @@ pub use self::totals::Total;
 use crate::allocate::keys::{Owner, is_connection};
 use crate::allocate::pools::{Pools, message_bound_along};
 use crate::allocate::{
-    Analysis, Booking, Patience, acks, admit, allocate, raise_minimums, widen_bursts,
+    Analysis, Patience, Reservation, acks, admit, allocate, raise_minimums, widen_bursts,
 };
 use crate::calculus::Method;
 use crate::network::{ControlMode, Keyword, Network, Path};
@@ -91,22 +91,22 @@ pub fn jain_index(rates: impl Iterator<Item = Rate>) -> Option<f64> {
     (squares > 0.0).then(|| sum * sum / (count * squares))
 }
 
-/// The booking of `network.flows[index]`, whose key is that index.
+/// The reservation of `network.flows[index]`, whose key is that index.
 #[doc(hidden)]
-pub fn booking_of(network: &Network, index: usize) -> Booking {
+pub fn reservation_of(network: &Network, index: usize) -> Reservation {
     booking_along(network, index, &network.flows[index].route.path)
 }
 
-fn booking_along(network: &Network, index: usize, path: &Arc<Path>) -> Booking {
+fn booking_along(network: &Network, index: usize, path: &Arc<Path>) -> Reservation {
     let flow = &network.flows[index];
-    let booking =
-        Booking::new(index as u64, &network.slices, flow.slice, path).wanting(flow.demand);
+    let reservation =
+        Reservation::new(index as u64, &network.slices, flow.slice, path).wanting(flow.demand);
     match flow.writes {
         _ if !flow.demand.is_finite() || network.control.mode != ControlMode::Twin => {
-            booking.for_transfer(network)
+            reservation.for_transfer(network)
         }
-        Some(writes) => booking.sending_at_most(network, writes.size + USUAL_HEADERS),
-        None => booking.sending_at_most(network, network.control.max_packet),
+        Some(writes) => reservation.sending_at_most(network, writes.size + USUAL_HEADERS),
+        None => reservation.sending_at_most(network, network.control.max_packet),
     }
 }
 
@@ -123,103 +123,115 @@ impl Plan {
             moved.unwrap_or(flow.route.start)
         };
         order.sort_by(|&a, &b| since(a).0.total_cmp(&since(b).0));
-        let booking = |&index: &usize| {
+        let reservation = |&index: &usize| {
             let path =
                 at.map_or(&network.flows[index].route.path, |at| network.flows[index].path_at(at));
             booking_along(network, index, path)
         };
-        let mut bookings: Vec<Booking> = order.iter().map(booking).collect();
+        let mut reservations: Vec<Reservation> = order.iter().map(reservation).collect();
         let name_of = |key: u64| {
             Owner::of_key(key)
                 .map_or_else(|| network.flows[key as usize].name.clone(), |it| it.name(network))
         };
         let pools = Pools::new(network);
-        let needs_no_grant = |booking: &mut Booking| {
-            let flow = &network.flows[booking.key as usize];
-            network.slices[booking.slice].messages.is_some_and(|messages| {
+        let needs_no_grant = |reservation: &mut Reservation| {
+            let flow = &network.flows[reservation.key as usize];
+            network.slices[reservation.slice].messages.is_some_and(|messages| {
                 let most = if network.is_paced(flow) {
-                    booking.min_rate
+                    reservation.min_rate
                 } else {
                     messages.rate(&network.control)
                 };
                 flow.writes.is_some() || flow.demand <= most
             })
         };
-        let pooled: Vec<Booking> = bookings.extract_if(.., needs_no_grant).collect();
-        let is_unpaced =
-            |booking: &mut Booking| !network.is_paced(&network.flows[booking.key as usize]);
-        let unpaced: Vec<Booking> = bookings.extract_if(.., is_unpaced).collect();
-        let blank = |booking: &Booking| PlannedFlow {
-            index: booking.key as usize,
-            name: name_of(booking.key),
-            slice: network.slices[booking.slice].name.clone(),
-            promised_delay_s: booking.delay,
+        let pooled: Vec<Reservation> = reservations.extract_if(.., needs_no_grant).collect();
+        let is_unpaced = |reservation: &mut Reservation| {
+            !network.is_paced(&network.flows[reservation.key as usize])
+        };
+        let unpaced: Vec<Reservation> = reservations.extract_if(.., is_unpaced).collect();
+        let blank = |reservation: &Reservation| PlannedFlow {
+            index: reservation.key as usize,
+            name: name_of(reservation.key),
+            slice: network.slices[reservation.slice].name.clone(),
+            promised_delay_s: reservation.delay,
             ..PlannedFlow::default()
         };
 
-        let unpromised =
-            |booking: &Booking| PlannedFlow { reason: Some(UNPACED.to_owned()), ..blank(booking) };
+        let unpromised = |reservation: &Reservation| PlannedFlow {
+            reason: Some(UNPACED.to_owned()),
+            ..blank(reservation)
+        };
         let mut flows: Vec<PlannedFlow> = unpaced.iter().map(unpromised).collect();
         let mut verdicts =
-            admit(network, pools.bookings.clone(), &bookings, Patience::PLANNING).into_iter();
-        bookings.retain(|booking| {
+            admit(network, pools.reservations.clone(), &reservations, Patience::PLANNING)
+                .into_iter();
+        reservations.retain(|reservation| {
             let Some(refusal) = verdicts.next().flatten() else { return true };
             flows.push(PlannedFlow {
                 reason: Some(refusal.describe(network, name_of)),
                 least_delay_s: refusal.least_delay.map(|(_, delay)| delay),
                 largest_min_rate_bps: refusal.largest_min_rate,
                 fit_at_risk: refusal.at_risk.map(|(_, count)| count),
-                ..blank(booking)
+                ..blank(reservation)
             });
             false
         });
 
         // Flows that share links then share cache lines, which large networks need.
-        bookings.sort_by(|a, b| a.path.rated.cmp(&b.path.rated));
-        let connections = bookings.len();
-        bookings.extend(pools.bookings.iter().cloned());
-        raise_minimums(network, &mut bookings);
-        let analysis = Analysis::forgiving(network, &bookings);
+        reservations.sort_by(|a, b| a.path.rated.cmp(&b.path.rated));
+        let connections = reservations.len();
+        reservations.extend(pools.reservations.iter().cloned());
+        raise_minimums(network, &mut reservations);
+        let analysis = Analysis::forgiving(network, &reservations);
         let allocation = allocate(&analysis, None);
         let bounds = match widen_bursts(&analysis, &allocation.rates, |_| false) {
             Some(widened) => Analysis::forgiving(network, &widened).bounds(&allocation.rates),
             None => analysis.bounds(&allocation.rates),
         };
         let outcomes = allocation.rates.iter().zip(&bounds).zip(allocation.constraints(&analysis));
-        for (booking, ((&rate, bound), constraint)) in bookings[..connections].iter().zip(outcomes)
+        for (reservation, ((&rate, bound), constraint)) in
+            reservations[..connections].iter().zip(outcomes)
         {
-            let slice = &network.slices[booking.slice];
+            let slice = &network.slices[reservation.slice];
             let share = share_of(slice.terms().price_at(rate.bps()));
             flows.push(PlannedFlow {
                 admitted: true,
                 rate_bps: rate,
                 delay_bound_s: Some(bound.time),
-                risk: network.risk_of(booking.slice),
+                risk: network.risk_of(reservation.slice),
                 method: Some(bound.method),
-                price: Some(booking.weight / (1.0 + rate.mbit())),
-                mark_share: (!booking.path.rated.is_empty())
+                price: Some(reservation.weight / (1.0 + rate.mbit())),
+                mark_share: (!reservation.path.rated.is_empty())
                     .then(|| f64::from(share.0) / BILLION as f64),
                 limited_by: Some(constraint.describe(network, name_of)),
-                ..blank(booking)
+                ..blank(reservation)
             });
         }
-        let of_pools = bookings.iter().zip(&bounds).skip(connections);
+        let of_pools = reservations.iter().zip(&bounds).skip(connections);
         let of_pools: FxHashMap<u64, Time> =
-            of_pools.map(|(booking, bound)| (booking.key, bound.time)).collect();
+            of_pools.map(|(reservation, bound)| (reservation.key, bound.time)).collect();
         let bound_of = |key: u64| of_pools.get(&key).copied();
-        flows.extend(pooled.iter().map(|booking| match pools.refused.get(&booking.slice) {
-            Some(_) => {
-                PlannedFlow { reason: Some("its slice has no pool".to_owned()), ..blank(booking) }
-            }
-            None => PlannedFlow {
-                admitted: true,
-                pooled: true,
-                rate_bps: network.flows[booking.key as usize].demand,
-                delay_bound_s: message_bound_along(booking.slice, &booking.path, bound_of),
-                limited_by: Some("its demand".to_owned()),
-                ..blank(booking)
+        flows.extend(pooled.iter().map(
+            |reservation| match pools.refused.get(&reservation.slice) {
+                Some(_) => PlannedFlow {
+                    reason: Some("its slice has no pool".to_owned()),
+                    ..blank(reservation)
+                },
+                None => PlannedFlow {
+                    admitted: true,
+                    pooled: true,
+                    rate_bps: network.flows[reservation.key as usize].demand,
+                    delay_bound_s: message_bound_along(
+                        reservation.slice,
+                        &reservation.path,
+                        bound_of,
+                    ),
+                    limited_by: Some("its demand".to_owned()),
+                    ..blank(reservation)
+                },
             },
-        }));
+        ));
         flows.sort_unstable_by_key(|flow| flow.index);
 
         let loads = analysis.loads(&allocation.rates);
@@ -233,12 +245,16 @@ impl Plan {
             load_bps: loads[id],
             acks_bps: acks.get(&id).copied().unwrap_or_default(),
             flows: (allocation.problem.resources[id].members.clone())
-                .filter(|&member| is_connection(bookings[allocation.problem.flow_of(member)].key))
+                .filter(|&member| {
+                    is_connection(reservations[allocation.problem.flow_of(member)].key)
+                })
                 .count(),
             price: allocation.prices.capacity_price(&allocation.problem, id),
         });
-        let shares =
-            bookings.iter().zip(&allocation.rates).map(|(it, &rate)| (it.slice, &*it.path, rate));
+        let shares = reservations
+            .iter()
+            .zip(&allocation.rates)
+            .map(|(it, &rate)| (it.slice, &*it.path, rate));
         let bound = network.control.bound;
         let jain_index = jain_index(allocation.rates[..connections].iter().copied());
         Self {
@@ -260,4 +276,8 @@ impl Plan {
 
 /// Its released name.
 #[doc(hidden)]
-pub use booking_of as claim_of;
+pub use reservation_of as claim_of;
+
+/// Its released name.
+#[doc(hidden)]
+pub use reservation_of as booking_of;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use crate::allocate::Booking;
+use crate::allocate::Reservation;
 use crate::allocate::pools::{Pools, message_bound_along};
 use crate::network::{LinkId, Network, SliceId, on_the_wire};
 use crate::units::{Data, Rate, Time};
@@ -25,11 +25,11 @@ pub struct PlannedSlice {
     pub warnings: Vec<String>,
 }
 
-/// `pooled` are the bookings of the flows that travel in a pool.
+/// `pooled` are the reservations of the flows that travel in a pool.
 pub(super) fn plan(
     network: &Network,
     pools: &Pools,
-    pooled: &[Booking],
+    pooled: &[Reservation],
     bound_of: impl Fn(u64) -> Option<Time>,
 ) -> Vec<PlannedSlice> {
     let slices = network.slices.iter().enumerate().map(|(id, slice)| PlannedSlice {
@@ -64,13 +64,13 @@ pub(super) fn plan(
     slices
 }
 
-fn offered(network: &Network, pooled: &[Booking]) -> BTreeMap<(SliceId, LinkId), (Data, Rate)> {
+fn offered(network: &Network, pooled: &[Reservation]) -> BTreeMap<(SliceId, LinkId), (Data, Rate)> {
     let mut offered: BTreeMap<_, (Data, Rate)> = BTreeMap::new();
-    for booking in pooled {
-        let flow = &network.flows[booking.key as usize];
+    for reservation in pooled {
+        let flow = &network.flows[reservation.key as usize];
         let size = flow.writes.map(|writes| on_the_wire(writes.size, &network.control));
-        for &link in &booking.path.rated {
-            let (burst, rate) = offered.entry((booking.slice, link)).or_default();
+        for &link in &reservation.path.rated {
+            let (burst, rate) = offered.entry((reservation.slice, link)).or_default();
             *burst += size.unwrap_or_default();
             *rate += flow.demand;
         }

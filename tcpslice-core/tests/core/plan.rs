@@ -1,18 +1,18 @@
 //! Admission and the optimiser.
 
-use tcpslice_core::allocate::{Analysis, Booking, Patience, admit};
+use tcpslice_core::allocate::{Analysis, Patience, Reservation, admit};
 use tcpslice_core::network::{Bound, Network};
-use tcpslice_core::plan::{Plan, booking_of};
+use tcpslice_core::plan::{Plan, reservation_of};
 use tcpslice_core::units::{Rate, Time};
 
 use crate::reference_solver::Program;
 use crate::*;
 
-fn admitted(network: &Network, plan: &Plan) -> (Vec<Booking>, Vec<Rate>) {
+fn admitted(network: &Network, plan: &Plan) -> (Vec<Reservation>, Vec<Rate>) {
     plan.flows
         .iter()
         .filter(|flow| flow.admitted)
-        .map(|flow| (booking_of(network, flow.index), flow.rate_bps))
+        .map(|flow| (reservation_of(network, flow.index), flow.rate_bps))
         .unzip()
 }
 
@@ -39,18 +39,18 @@ fn random_network(seed: u64, bound: Bound) -> Network {
 }
 
 /// The constraints as the design states them, one row for each flow and link.
-fn by_clarabel(network: &Network, bookings: &[Booking]) -> Vec<f64> {
+fn by_clarabel(network: &Network, reservations: &[Reservation]) -> Vec<f64> {
     let (control, sigma) = (&network.control, network.control.max_packet.0 / 1e6);
     let on = |link: usize| {
-        (0..bookings.len())
-            .filter(|&flow| bookings[flow].path.rated.contains(&link))
+        (0..reservations.len())
+            .filter(|&flow| reservations[flow].path.rated.contains(&link))
             .collect::<Vec<_>>()
     };
     let sum_but = |flows: &[usize], but: usize| {
         flows.iter().filter(|&&flow| flow != but).map(|&flow| (flow, 1.0)).collect()
     };
     let mut program = Program {
-        weights: bookings.iter().map(|booking| booking.weight).collect(),
+        weights: reservations.iter().map(|reservation| reservation.weight).collect(),
         ..Program::default()
     };
     for (id, link) in network.rated_links() {
@@ -67,22 +67,23 @@ fn by_clarabel(network: &Network, bookings: &[Booking]) -> Vec<f64> {
             );
         }
     }
-    for (flow, booking) in bookings.iter().enumerate() {
+    for (flow, reservation) in reservations.iter().enumerate() {
         program.at_most.extend([
-            (vec![(flow, 1.0)], booking.max_rate.mbit()),
-            (vec![(flow, -1.0)], -booking.min_rate.mbit()),
+            (vec![(flow, 1.0)], reservation.max_rate.mbit()),
+            (vec![(flow, -1.0)], -reservation.min_rate.mbit()),
         ]);
-        let hops = booking.path.rated.len() as f64;
-        for &link in &booking.path.rated {
+        let hops = reservation.path.rated.len() as f64;
+        for &link in &reservation.path.rated {
             let is_coarse = control.bound == Bound::PaperCoarse;
             let crowd = if is_coarse {
-                bookings.len()
+                reservations.len()
             } else {
-                booking.path.rated.iter().map(|&link| on(link).len()).max().unwrap()
+                reservation.path.rated.iter().map(|&link| on(link).len()).max().unwrap()
             };
             let packets = if control.bound == Bound::Paper { hops } else { 0.0 };
-            let needed = (hops * (crowd as f64 - 1.0) + 1.0 + packets) * sigma / booking.delay.0;
-            let others = if is_coarse { (0..bookings.len()).collect() } else { on(link) };
+            let needed =
+                (hops * (crowd as f64 - 1.0) + 1.0 + packets) * sigma / reservation.delay.0;
+            let others = if is_coarse { (0..reservations.len()).collect() } else { on(link) };
             program
                 .at_most
                 .push((sum_but(&others, flow), network.links[link].rate.mbit() - needed));
@@ -121,11 +122,11 @@ fn the_papers_bounds_agree_with_clarabel_on_random_networks() {
         );
         network.control.fairness = [0.0, 0.0, 0.002, 0.05][seed as usize % 4];
         let plan = Plan::new(&network, None);
-        let (bookings, rates) = admitted(&network, &plan);
-        for (ours, theirs) in rates.iter().zip(if bookings.is_empty() {
+        let (reservations, rates) = admitted(&network, &plan);
+        for (ours, theirs) in rates.iter().zip(if reservations.is_empty() {
             vec![]
         } else {
-            by_clarabel(&network, &bookings)
+            by_clarabel(&network, &reservations)
         }) {
             assert!(
                 (ours.mbit() / theirs - 1.0).abs() < 2e-3,
@@ -150,19 +151,19 @@ fn sound_plans_keep_every_promise_and_leave_no_flow_room_to_grow() {
         let mut network = random_network(seed, [Bound::Fifo, Bound::Blind][seed as usize % 2]);
         // The analysis below knows only the slices' own bursts.
         network.control.tolerance = Default::default();
-        let (bookings, rates) = admitted(&network, &Plan::new(&network, None));
-        let analysis = Analysis::new(&network, &bookings);
+        let (reservations, rates) = admitted(&network, &Plan::new(&network, None));
+        let analysis = Analysis::new(&network, &reservations);
         assert!(analysis.holds(&rates), "seed {seed}");
-        for (flow, booking) in bookings.iter().enumerate() {
+        for (flow, reservation) in reservations.iter().enumerate() {
             assert!(
-                rates[flow] >= booking.min_rate * (1.0 - 1e-12)
-                    && rates[flow] <= booking.max_rate * (1.0 + 1e-12),
+                rates[flow] >= reservation.min_rate * (1.0 - 1e-12)
+                    && rates[flow] <= reservation.max_rate * (1.0 + 1e-12),
                 "seed {seed}"
             );
             let mut more = rates.clone();
             more[flow] = rates[flow] * 1.05;
             assert!(
-                more[flow] > booking.max_rate || !analysis.holds(&more),
+                more[flow] > reservation.max_rate || !analysis.holds(&more),
                 "seed {seed}: flow {flow} could have 5% more"
             );
         }
@@ -225,30 +226,31 @@ fn admission_in_runs_equals_admission_one_by_one_and_batches_stay_safe() {
     for seed in 0..60 {
         let mut network = random_network(seed, Bound::Fifo);
         network.slices.iter_mut().for_each(|slice| slice.delay = slice.delay * 0.5);
-        let bookings: Vec<Booking> =
-            (0..network.flows.len()).map(|flow| booking_of(&network, flow)).collect();
-        let fits = |bookings: &[Booking]| {
-            Analysis::new(&network, bookings)
-                .holds(&bookings.iter().map(|booking| booking.min_rate).collect::<Vec<_>>())
+        let reservations: Vec<Reservation> =
+            (0..network.flows.len()).map(|flow| reservation_of(&network, flow)).collect();
+        let fits = |reservations: &[Reservation]| {
+            Analysis::new(&network, reservations).holds(
+                &reservations.iter().map(|reservation| reservation.min_rate).collect::<Vec<_>>(),
+            )
         };
-        let kept = |patience| -> Vec<Booking> {
-            bookings
+        let kept = |patience| -> Vec<Reservation> {
+            reservations
                 .iter()
-                .zip(admit(&network, Vec::new(), &bookings, patience))
+                .zip(admit(&network, Vec::new(), &reservations, patience))
                 .filter(|(_, refusal)| refusal.is_none())
-                .map(|(booking, _)| booking.clone())
+                .map(|(reservation, _)| reservation.clone())
                 .collect()
         };
-        let mut in_turn: Vec<Booking> = Vec::new();
-        for booking in &bookings {
-            in_turn.push(booking.clone());
+        let mut in_turn: Vec<Reservation> = Vec::new();
+        for reservation in &reservations {
+            in_turn.push(reservation.clone());
             in_turn.truncate(in_turn.len() - usize::from(!fits(&in_turn)));
         }
         assert!(
             kept(Patience::PLANNING)
                 .iter()
-                .map(|booking| booking.key)
-                .eq(in_turn.iter().map(|booking| booking.key)),
+                .map(|reservation| reservation.key)
+                .eq(in_turn.iter().map(|reservation| reservation.key)),
             "seed {seed}"
         );
         assert!(fits(&kept(Patience(0))), "seed {seed}");
@@ -291,19 +293,22 @@ fn a_large_network_is_cut_to_its_tightest_promise_and_no_further() {
         dice.topology(12, &[2_000, 5_000]) + "[slices.s]\npreset = 'embb'\ndelay = '1s'\n";
     (0..1_500).for_each(|flow| text += &dice.flow(&format!("f{flow}"), "s", 12));
     let mut network = under(Bound::Fifo, &(text + "[control]\ntolerance = '0B'"));
-    let worst = |network: &Network, rates: fn(&Booking, Rate) -> Rate| {
-        let (bookings, planned) = admitted(network, &Plan::new(network, None));
-        assert_eq!(bookings.len(), 1_500);
-        let rates: Vec<Rate> =
-            bookings.iter().zip(planned).map(|(booking, rate)| rates(booking, rate)).collect();
-        Analysis::new(network, &bookings)
+    let worst = |network: &Network, rates: fn(&Reservation, Rate) -> Rate| {
+        let (reservations, planned) = admitted(network, &Plan::new(network, None));
+        assert_eq!(reservations.len(), 1_500);
+        let rates: Vec<Rate> = reservations
+            .iter()
+            .zip(planned)
+            .map(|(reservation, rate)| rates(reservation, rate))
+            .collect();
+        Analysis::new(network, &reservations)
             .bounds(&rates)
             .iter()
             .map(|bound| bound.time.0)
             .fold(0.0, f64::max)
     };
-    let promise =
-        worst(&network, |booking, _| booking.min_rate).midpoint(worst(&network, |_, rate| rate));
+    let promise = worst(&network, |reservation, _| reservation.min_rate)
+        .midpoint(worst(&network, |_, rate| rate));
     network.slices[0].delay = Time(promise);
     let reached = worst(&network, |_, rate| rate) / promise;
     assert!((0.99..=1.0 + 1e-9).contains(&reached), "{reached}");

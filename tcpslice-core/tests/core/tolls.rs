@@ -1,7 +1,7 @@
 //! Thousands of flows whose delays bind, against a slow optimiser that knows nothing of the bounds' form.
 
-use tcpslice_core::allocate::{Analysis, Booking};
-use tcpslice_core::plan::booking_of;
+use tcpslice_core::allocate::{Analysis, Reservation};
+use tcpslice_core::plan::reservation_of;
 use tcpslice_core::units::Rate;
 
 use crate::reference_solver::Program;
@@ -29,31 +29,32 @@ fn network(seed: u64) -> Network {
     }
     // Each slice's delay is a little above what it needs at the least rates.
     let mut network = under(Bound::Fifo, &text);
-    let bookings = bookings(&network);
-    let analysis = Analysis::new(&network, &bookings);
+    let reservations = reservations(&network);
+    let analysis = Analysis::new(&network, &reservations);
     let least = analysis.bounds(&analysis.min_rates());
     for (id, slice) in network.slices.iter_mut().enumerate() {
-        let own = bookings.iter().zip(&least).filter(|(booking, _)| booking.slice == id);
+        let own =
+            reservations.iter().zip(&least).filter(|(reservation, _)| reservation.slice == id);
         slice.delay.0 =
             own.map(|(_, bound)| bound.time.0).fold(0.0, f64::max) * dice.between(1.15, 1.5);
     }
     network
 }
 
-fn bookings(network: &Network) -> Vec<Booking> {
-    (0..network.flows.len()).map(|flow| booking_of(network, flow)).collect()
+fn reservations(network: &Network) -> Vec<Reservation> {
+    (0..network.flows.len()).map(|flow| reservation_of(network, flow)).collect()
 }
 
 /// The total in Mbit/s. Each step solves the bounds' tangents, found by differences, near the last rates.
 fn reference(network: &Network) -> f64 {
-    let bookings = bookings(network);
-    let analysis = Analysis::new(network, &bookings);
+    let reservations = reservations(network);
+    let analysis = Analysis::new(network, &reservations);
     let spread = |rates: &[f64]| -> Vec<Rate> {
         rates.iter().flat_map(|&it| [Rate::from_mbit(it); ALIKE]).collect()
     };
     let ratios = |rates: &[f64]| -> Vec<f64> {
-        let bounds = analysis.bounds(&spread(rates)).into_iter().zip(&bookings).step_by(ALIKE);
-        bounds.map(|(bound, booking)| bound.time / booking.delay).collect()
+        let bounds = analysis.bounds(&spread(rates)).into_iter().zip(&reservations).step_by(ALIKE);
+        bounds.map(|(bound, reservation)| bound.time / reservation.delay).collect()
     };
     let utility = |rates: &[f64]| rates.iter().map(|rate| rate.ln_1p()).sum::<f64>();
     let (mut rates, mut best, mut reach) = (vec![0.1; KINDS], vec![0.1; KINDS], 0.5);
@@ -91,7 +92,8 @@ fn reference(network: &Network) -> f64 {
             ]);
         }
         for (id, link) in network.rated_links() {
-            let sharing = (0..KINDS).filter(|kind| bookings[kind * ALIKE].path.rated.contains(&id));
+            let sharing =
+                (0..KINDS).filter(|kind| reservations[kind * ALIKE].path.rated.contains(&id));
             program.at_most.push((
                 sharing.map(|kind| (kind, 1.0)).collect(),
                 link.rate.mbit() * 0.97 / ALIKE as f64,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use nix::time::ClockId;
 use tcpslice_common::units::Nanos;
 use tcpslice_core::controller::status::Status;
-use tcpslice_core::controller::{Controller, File, Preview, StatusDraft};
+use tcpslice_core::controller::{Controller, Model, Preview, StatusDraft};
 use tcpslice_core::network::text::printable;
 use tcpslice_core::network::{Network, NodeId};
 use tcpslice_core::protocol::{Features, Hello};
@@ -255,7 +255,7 @@ impl Leader {
         }
     }
 
-    fn apply(&mut self, file: Arc<File>, preview: Preview) {
+    fn apply(&mut self, file: Arc<Model>, preview: Preview) {
         let old = Arc::clone(self.controller.file());
         let is_applied = self.controller.apply(file);
         let nodes = &self.controller.network().nodes;

@@ -15,7 +15,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use anyhow::{Result, anyhow};
 use tcpslice_common::flow::FlowKey;
 use tcpslice_core::controller::status::Status;
-use tcpslice_core::controller::{File, Preview};
+use tcpslice_core::controller::{Model, Preview};
 use tcpslice_core::network::{Network, NodeId, Overrides};
 use tcpslice_core::protocol::{Features, Hello, Report};
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -108,11 +108,11 @@ impl Options {
         }
     }
 
-    fn read(&self, source: &Source, in_force: Option<&File>) -> Result<Arc<File>> {
+    fn read(&self, source: &Source, in_force: Option<&Model>) -> Result<Arc<Model>> {
         let network = if self.for_lab { source.lab_network()? } else { source.network()? };
         let file = match in_force {
             Some(old) => old.successor(network),
-            None => File::new(network),
+            None => Model::new(network),
         };
         let network = file.network();
         network

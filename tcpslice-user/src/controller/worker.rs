@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use tcpslice_core::controller::{File, Outcome, Preview};
+use tcpslice_core::controller::{Model, Outcome, Preview};
 use tcpslice_core::units::Time;
 use tokio::task::JoinSet;
 
@@ -12,9 +12,9 @@ use crate::system::now;
 pub enum Done {
     Planned(Box<Outcome>),
     /// The steps of a reload, with the file's text. The connections' snapshot is taken after the first.
-    Read(Result<(Arc<File>, Vec<u8>)>),
-    Rehearsed(Arc<File>, Vec<u8>, Preview),
-    Stored(Result<(Arc<File>, Preview)>),
+    Read(Result<(Arc<Model>, Vec<u8>)>),
+    Rehearsed(Arc<Model>, Vec<u8>, Preview),
+    Stored(Result<(Arc<Model>, Preview)>),
     /// The task panicked, with these words.
     Failed(String),
 }

@@ -3,14 +3,8 @@
 
 use tcpslice_common::units::Nanos;
 
+use crate::agent::tunables::{BUFFER_PERIOD, BUFFER_WAIT, LEAST_BUFFER_PACKETS, STALE_BUFFER};
 use crate::units::{Data, Time};
-
-pub const BUFFER_PERIOD: Nanos = Nanos::from_millis(100);
-
-const WAIT: Time = Time::from_millis(80.0);
-const LEAST_PACKETS: f64 = 2.0;
-/// A queue that holds this many times its new size is emptied, as it would take too long to drain.
-const STALE: f64 = 3.0;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Resize {
@@ -31,7 +25,7 @@ impl BufferSampler {
     /// For a queue that has its `full` size now.
     pub fn new(full: Data, max_packet: Data) -> Self {
         Self {
-            least: (max_packet * LEAST_PACKETS).min(full),
+            least: (max_packet * LEAST_BUFFER_PACKETS).min(full),
             most: full,
             limit: full,
             before: None,
@@ -44,7 +38,7 @@ impl BufferSampler {
         let elapsed = Some(now.since(then)).filter(|it| it.0 >= BUFFER_PERIOD.0 / 2)?;
         let sent = Data::from_bytes(sent_bytes.checked_sub(sent_before)?);
         // Only a queue that stays filled shows all that it can get.
-        let (fitting, undrained) = (sent / Time::from(elapsed) * WAIT, backlog.min(held));
+        let (fitting, undrained) = (sent / Time::from(elapsed) * BUFFER_WAIT, backlog.min(held));
         let limit = match undrained > fitting {
             true => fitting,
             false if backlog.max(held) < self.limit * 0.25 => self.limit * 2.0,
@@ -52,6 +46,6 @@ impl BufferSampler {
         };
         let limit = Data::from_bytes(limit.max(self.least).min(self.most).bytes());
         let has_changed = std::mem::replace(&mut self.limit, limit).bytes() != limit.bytes();
-        has_changed.then_some(Resize { limit, drops_backlog: undrained > limit * STALE })
+        has_changed.then_some(Resize { limit, drops_backlog: undrained > limit * STALE_BUFFER })
     }
 }

@@ -18,27 +18,15 @@ use tcpslice_common::lending::PoolUse;
 use tcpslice_common::marker::Meter;
 use tcpslice_common::units::Nanos;
 
-pub use self::buffer::{BUFFER_PERIOD, BufferSampler, Resize};
+pub use self::buffer::{BufferSampler, Resize};
 pub use self::source::SourceSampler;
 pub use self::tracker::Tracker;
 pub use self::watch::WatchSampler;
+pub use super::tunables::{BUFFER_PERIOD, SOURCE_PERIOD};
+use super::tunables::{FALL_SAMPLES, MARGIN, NEWS, SELDOM, WORTH_LENDING};
 use crate::network::LinkId;
 use crate::protocol::{METER_SILENCE, MeterReport, PoolReport, SliceSetup};
 use crate::units::{Data, Rate, Time};
-
-pub const SOURCE_PERIOD: Nanos = Nanos::from_millis(50);
-
-/// A measured rate is news when it has moved by this part.
-const NEWS: f64 = 0.02;
-/// Meters that are read this seldom steer nothing finely.
-const SELDOM: Time = Time::from_millis(200.0);
-
-/// What follows a use falls only after this many samples, so that a pause unsettles nobody.
-const FALL_SAMPLES: u32 = 10;
-/// It then keeps its peak times this.
-const MARGIN: f64 = 1.25;
-/// It lends only if that frees a fifth.
-const WORTH_LENDING: f64 = 0.8;
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Peak {

@@ -7,16 +7,12 @@ use tcpslice_common::progress::{Limit, State};
 use tcpslice_common::source::GrantMode;
 use tcpslice_common::units::{Nanos, Share};
 
-use super::{FALL_SAMPLES, MARGIN, NEWS, Peak, SOURCE_PERIOD, is_worth_lending};
+use super::{Peak, is_worth_lending};
+use crate::agent::tunables::{
+    FALL_SAMPLES, GROWTH, MARGIN, MEAN_OVER, NEWS, SOURCE_PERIOD, USED_UP,
+};
 use crate::protocol::SourceReport;
 use crate::units::{Data, Rate, Time};
-
-/// Whole packets make a slow source's samples jump, so small changes are taken from a longer mean.
-const MEAN_OVER: Nanos = Nanos::from_millis(1_000);
-/// A source that has outgrown its grant may not be done growing.
-const GROWTH: f64 = 2.0;
-/// A paced source cannot exceed its grant, and has outgrown it at this part.
-const USED_UP: f64 = 0.9;
 
 fn is_news(before: f64, now: f64) -> bool {
     (now - before).abs() > NEWS * before

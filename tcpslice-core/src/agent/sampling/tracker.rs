@@ -7,18 +7,10 @@ use tcpslice_common::source::GrantMode;
 use tcpslice_common::units::Nanos;
 use tcpslice_common::watch::Watch;
 
-use super::{SOURCE_PERIOD, SourceSampler, WatchSampler};
+use super::{SourceSampler, WatchSampler};
+use crate::agent::tunables::{REPORTED_AT, SILENT_PERIOD, SOURCE_PERIOD, STREAM_AT, STREAM_WRITES};
 use crate::protocol::{Report, SourceReport};
 use crate::units::Rate;
-
-/// A connection is reported at this age, unless it needs a grant sooner. Most that serve a single
-/// request have closed by then.
-const REPORTED_AT: Nanos = Nanos::from_millis(300);
-/// One that goes on writing, as a call does, needs a grant from this age and count on.
-const STREAM_AT: Nanos = Nanos::from_millis(50);
-const STREAM_WRITES: u8 = 4;
-/// A silent connection is looked at this often, until its reports have nothing left to change.
-const SILENT_PERIOD: Nanos = Nanos::from_millis(500);
 
 #[derive(Clone, Debug)]
 pub struct Tracker {

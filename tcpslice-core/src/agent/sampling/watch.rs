@@ -5,28 +5,12 @@ use tcpslice_common::progress::{Limit, State};
 use tcpslice_common::units::Nanos;
 use tcpslice_common::watch::{Verdict, Watch};
 
-use super::SOURCE_PERIOD;
+use crate::agent::tunables::{
+    FIRST_WATCH_AFTER, HELD_BELOW, HELD_SAMPLES, IDLE_AFTER, LEAST_FRAMES, LEAST_SPAN,
+    SOURCE_PERIOD, UNDER_MIN_RATE, WATCH_PERIOD,
+};
 use crate::protocol::{SourceReport, WatchReport};
 use crate::units::{Data, Rate, Time};
-
-const PERIOD: Nanos = Nanos::from_millis(1_000);
-/// A first reading needs no more.
-const FIRST_AFTER: Nanos = Nanos::from_millis(250);
-
-/// Loss holds a sender back while it has more to send, and gets less than this part of its rate.
-const HELD_BELOW: f64 = 2.0 / 3.0;
-/// That is said once such samples lead the others by this many, and until they no longer lead.
-/// One loss is made up for in fewer.
-const HELD_SAMPLES: u32 = 12;
-
-/// A transfer is under its `min_rate` at this part of it, over at least this time and these frames.
-/// That forgives a short stall, and the whole frames that a slow one sends.
-const UNDER_MIN_RATE: f64 = 0.9;
-const LEAST_SPAN: Nanos = Nanos::from_millis(500);
-const LEAST_FRAMES: f64 = 16.0;
-
-/// A connection that has been silent for this long is idle.
-const IDLE_AFTER: Nanos = Nanos::from_millis(1_000);
 
 #[derive(Clone, Debug, Default)]
 pub struct WatchSampler {
@@ -42,7 +26,11 @@ pub struct WatchSampler {
 
 impl WatchSampler {
     pub fn new(record: &SourceRecord, now: Nanos) -> Self {
-        Self { due_at: now + FIRST_AFTER, sampled: (now, record.sent_bytes), ..Self::default() }
+        Self {
+            due_at: now + FIRST_WATCH_AFTER,
+            sampled: (now, record.sent_bytes),
+            ..Self::default()
+        }
     }
 
     /// For a controller that knows nothing yet.
@@ -96,7 +84,7 @@ impl WatchSampler {
             return None;
         }
         if is_due {
-            self.due_at = now + PERIOD;
+            self.due_at = now + WATCH_PERIOD;
         }
         let watch = read().unwrap_or_default();
         (report.id, report.is_paced, report.limit) = (id, record.is_paced(), progress.limit);

@@ -4,18 +4,16 @@ use std::sync::Arc;
 
 use tcpslice_common::units::Nanos;
 
+use super::job::{Done, Job, Outcome, Task};
 use super::{Controller, Planning};
-use crate::controller::domains::{Need, Place};
-use crate::controller::ids::ConnectionId;
-use crate::controller::job::{Done, Job, Outcome, Task};
-use crate::controller::planner::{Plan, Planned, Round};
-use crate::controller::state::Event;
-use crate::controller::steering::Steering;
-use crate::controller::survey::Survey;
+use crate::controller::flows::state::Event;
+use crate::controller::ids::FlowId;
+use crate::controller::plan::domains::{Need, Place};
+use crate::controller::plan::planner::{Plan, PlanInput, Planned};
+use crate::controller::reactive::Steering;
+use crate::controller::tunables::AFTER_FAILED_JOB;
+use crate::controller::view::View;
 use crate::network::{ControlMode, Path};
-
-/// The same job would likely fail again at once.
-const AFTER_FAILED_JOB: Nanos = Nanos::from_millis(250);
 
 impl Controller {
     /// There is no other until [`Self::finish`] or [`Self::abandon_job`].
@@ -23,29 +21,28 @@ impl Controller {
         if !matches!(self.planning, Planning::Idle { from } if from <= self.now) {
             return None;
         }
-        let trial = self.ways.are_due(self.now).then(|| self.take_trial()).flatten();
-        let task = trial.map(Task::Reserve).or_else(|| self.take_round().map(Task::Plan))?;
+        let reserve = self.learned.are_due(self.now).then(|| self.take_reserve_job()).flatten();
+        let task = reserve.map(Task::Reserve).or_else(|| self.take_plan_input().map(Task::Plan))?;
         self.planning = Planning::JobIsOut { outdated: Default::default() };
         Some(Job(task))
     }
 
-    fn take_round(&mut self) -> Option<Box<Round>> {
-        let Self { file, connections, agents, uses, ways, rollout, needs, now, .. } = self;
+    fn take_plan_input(&mut self) -> Option<Box<PlanInput>> {
+        let Self { model, flows, agents, uses, learned, rollout, needs, now, .. } = self;
         let is_locked = |place: Place| rollout.is_locked(place);
         if !needs.is_worth_a_look(is_locked) {
             return None;
         }
-        let survey =
-            Survey { file, connections, agents, ledger: &rollout.ledger, uses, ways, now: *now };
-        let (mut job, unplanned) = survey.snapshot(needs, is_locked)?;
+        let view = View { model, flows, agents, ledger: &rollout.ledger, uses, learned, now: *now };
+        let (mut job, unplanned) = view.snapshot(needs, is_locked)?;
         unplanned.into_iter().for_each(|(id, event)| _ = self.handle(id, event));
-        self.survey().add_links(&mut job);
-        let arrivals = self.rollout.ledger.guests.take_arrivals(&job.scope.domains);
-        job.arrivals = self.network().control.keeps_vacancies().then_some(arrivals);
+        self.view().add_links(&mut job);
+        let arrivals = self.rollout.ledger.provisional.take_arrivals(&job.scope.domains);
+        job.arrivals = self.network().control.keeps_headroom().then_some(arrivals);
         Some(Box::new(job))
     }
 
-    /// A plan or a change that is under way may be about to admit a connection there.
+    /// A plan or a change that is under way may be about to admit a flow there.
     pub(super) fn is_being_planned(&self, path: &Path) -> bool {
         matches!(self.planning, Planning::JobIsOut { .. })
             || self.rollout.is_locked(Place::first_of(path))
@@ -60,7 +57,7 @@ impl Controller {
                 self.needs.mark(planned.scope.domains.places(), Need::Retry);
             }
             Done::Planned(planned) => self.follow_plan(*planned),
-            Done::Reserved(tried) => self.follow_trial(tried),
+            Done::Reserved(outcome) => self.finish_reserve_job(outcome),
         }
         self.roll_out();
     }
@@ -72,32 +69,32 @@ impl Controller {
     }
 
     fn follow_plan(&mut self, planned: Planned) {
-        let Planned { file, scope, plan, refused, mut parts, keeps_promises } = planned;
+        let Planned { model, scope, plan, refused, mut parts, keeps_promises } = planned;
         self.counters.plans += 1;
         if !keeps_promises && self.admit_again(&plan) {
             return self.needs.mark(scope.domains.places(), Need::Retry);
         }
-        let guests = &mut self.rollout.ledger.guests;
-        if !guests.seat_in(&file.network, &plan, &scope.domains, &mut parts) {
-            guests.overtake(&scope.domains);
+        let provisional = &mut self.rollout.ledger.provisional;
+        if !provisional.fit_into(&model.network, &plan, &scope.domains, &mut parts) {
+            provisional.overtake(&scope.domains);
             self.counters.overtaken_plans += 1;
             return self.needs.mark(scope.domains.places(), Need::Retry);
         }
         for (key, refusal) in refused {
-            self.refuse(ConnectionId::of_key(key), &refusal);
+            self.refuse(FlowId::of_key(key), &refusal);
         }
         self.steer_by(&plan);
-        self.roll(|rollout, scene, _| rollout.begin(scene, &scope, &plan, parts));
+        self.roll(|rollout, context, _| rollout.begin(context, &scope, &plan, parts));
     }
 
-    /// Returns false if none of the plan's connections had been admitted.
+    /// Returns false if none of the plan's flows had been admitted.
     fn admit_again(&mut self, plan: &Plan) -> bool {
-        let ids = plan.bookings.iter().map(|booking| ConnectionId::of_key(booking.key));
+        let ids = plan.reservations.iter().map(|reservation| FlowId::of_key(reservation.key));
         ids.filter_map(|id| self.handle(id, Event::BoundExceeded)).count() > 0
     }
 
     fn steer_by(&mut self, plan: &Arc<Plan>) {
-        let (network, before) = (&self.file.network, self.meter_period());
+        let (network, before) = (&self.model.network, self.meter_period());
         if network.control.mode == ControlMode::Reactive {
             self.steering.get_or_insert_with(|| Steering::new(plan)).follow(plan);
         }

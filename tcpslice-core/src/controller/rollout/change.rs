@@ -23,14 +23,15 @@ use tcpslice_common::units::Nanos;
 
 use super::draft::{Draft, LinkMove};
 use super::entries::Entries;
-use super::ledger::{Ledger, Scene};
+use super::ledger::{Context, Ledger};
 use super::link::{Holder, Link};
-use super::moving::{LONGEST_INTERVAL, Moving, Tally};
-use crate::allocate::vacancy::Vacancy;
+use super::moving::{Moving, Tally};
+use crate::allocate::headroom::Headroom;
 use crate::controller::agents::{Agents, Receipt};
-use crate::controller::file::LevelTable;
-use crate::controller::ids::ConnectionId;
-use crate::controller::state::Event;
+use crate::controller::flows::state::Event;
+use crate::controller::ids::FlowId;
+use crate::controller::tunables::LONGEST_INTERVAL;
+use crate::model::LevelTable;
 use crate::network::LinkId;
 use crate::units::{Rate, Time};
 
@@ -66,17 +67,17 @@ pub(super) struct Change {
     /// Counts from the last confirmation.
     pause: Time,
     resumes_at: Option<Nanos>,
-    doubt: Doubt,
+    unconfirmed: UnconfirmedLinks,
 }
 
 /// A bound holds only where the links are as the plan takes them to be, upstream too.
 #[derive(Default)]
-struct Doubt {
+struct UnconfirmedLinks {
     links: Vec<LinkId>,
     spreads: bool,
 }
 
-impl Doubt {
+impl UnconfirmedLinks {
     fn new(draft: &Draft, ledger: &Ledger, is_sure: impl Fn(&Link) -> bool) -> Self {
         let unsure = || draft.links.iter().filter(|link| !is_sure(ledger.link(link.id)));
         Self {
@@ -95,7 +96,7 @@ impl Change {
         Self { draft, ..Self::default() }
     }
 
-    /// `None` in the middle of a step, which waits for effort and not for time.
+    /// `None` in the middle of a step, which waits for the work budget and not for time.
     pub fn deadline(&self, now: Nanos) -> Option<Nanos> {
         self.resumes_at.filter(|at| *at > now)
     }
@@ -117,22 +118,22 @@ impl Change {
     /// Takes the steps that are due, and adds those that have got their grants to `granted`.
     pub fn advance(
         &mut self,
-        scene: &mut Scene<'_>,
+        context: &mut Context<'_>,
         ledger: &mut Ledger,
-        granted: &mut Vec<(ConnectionId, Event)>,
+        granted: &mut Vec<(FlowId, Event)>,
     ) -> Progress {
         loop {
-            while self.awaited.pop_if(|receipt| scene.agents.has_confirmed(*receipt)).is_some() {}
+            while self.awaited.pop_if(|receipt| context.agents.has_confirmed(*receipt)).is_some() {}
             if !self.awaited.is_empty()
-                || scene.now < *self.resumes_at.get_or_insert(scene.now + self.pause.nanos())
-                || !self.walk(scene, ledger, granted)
+                || context.now < *self.resumes_at.get_or_insert(context.now + self.pause.nanos())
+                || !self.walk(context, ledger, granted)
             {
                 return Progress::Waits;
             }
             self.step = match self.step {
                 Step::Read => {
-                    self.draft.add_routers(scene, ledger);
-                    if self.is_stuck(scene.agents) {
+                    self.draft.add_routers(context, ledger);
+                    if self.is_stuck(context.agents) {
                         return Progress::IsStuck;
                     }
                     Step::Slow
@@ -143,59 +144,59 @@ impl Change {
                     Step::Drain
                 }
                 Step::Drain => {
-                    self.tally.pause = self.time_to_drain(ledger, scene.now);
+                    self.tally.pause = self.time_to_drain(ledger, context.now);
                     Step::Reshape
                 }
-                Step::Reshape => self.reshape(scene, ledger),
+                Step::Reshape => self.reshape(context, ledger),
                 Step::Bound => Step::Loosen,
                 Step::Loosen => Step::Raise,
                 Step::Raise => return Progress::IsDone,
             };
             let Tally { told, pause, .. } = std::mem::take(&mut self.tally);
-            self.awaited.extend(told.into_iter().map(|node| scene.agents.receipt(node)));
+            self.awaited.extend(told.into_iter().map(|node| context.agents.receipt(node)));
             (self.next, self.pause, self.resumes_at) = (0, pause, None);
         }
     }
 
-    /// Takes the step for its connections, and then for its links. Returns true after the last.
+    /// Takes the step for its flows, and then for its links. Returns true after the last.
     fn walk(
         &mut self,
-        scene: &mut Scene<'_>,
+        context: &mut Context<'_>,
         ledger: &mut Ledger,
-        granted: &mut Vec<(ConnectionId, Event)>,
+        granted: &mut Vec<(FlowId, Event)>,
     ) -> bool {
-        let Self { draft, step, next, tally, doubt, .. } = self;
+        let Self { draft, step, next, tally, unconfirmed, .. } = self;
         let (moves, links) = (draft.moves.len(), draft.links.len());
         match step {
             Step::Read => {
                 let Some(plan) = draft.plan.clone() else { return true };
-                scene.walk(next, draft.bookings.len(), |scene, at| {
-                    draft.read_booking((scene, ledger), &plan, draft.bookings[at]);
+                context.walk(next, draft.reservations.len(), |context, at| {
+                    draft.read_reservation((context, ledger), &plan, draft.reservations[at]);
                 })
             }
             Step::Reshape => true,
-            Step::Bound => scene.walk(next, draft.bounds.len() + links, |scene, at| {
-                set_bound(scene, ledger, (draft, doubt), at);
+            Step::Bound => context.walk(next, draft.bounds.len() + links, |context, at| {
+                set_bound(context, ledger, (draft, unconfirmed), at);
             }),
-            _ => scene.walk(next, moves + links, |scene, at| {
+            _ => context.walk(next, moves + links, |context, at| {
                 let Some(&own) = draft.moves.get(at) else {
-                    return step_link(scene, ledger, (draft, *step), at - moves, tally);
+                    return step_link(context, ledger, (draft, *step), at - moves, tally);
                 };
-                // A plan has taken a guest over, or it has lost its seats.
-                let is_void = draft.plan.is_none() && !ledger.guests.contains(own.id);
-                let Some(moving) = Moving::new(scene, ledger, own).filter(|_| !is_void) else {
+                // A plan has taken this provisional flow over, or it has lost its headroom.
+                let is_void = draft.plan.is_none() && !ledger.provisional.contains(own.id);
+                let Some(moving) = Moving::new(context, ledger, own).filter(|_| !is_void) else {
                     return;
                 };
                 match step {
-                    Step::Slow => moving.slow(scene, tally),
-                    Step::Tighten => moving.tighten(scene, draft, tally),
-                    Step::Drain => moving.drain(scene, tally),
+                    Step::Slow => moving.slow(context, tally),
+                    Step::Tighten => moving.tighten(context, draft, tally),
+                    Step::Drain => moving.drain(context, tally),
                     Step::Loosen => {
-                        let is_bound = doubt.spares(&moving.connection.path.rated);
-                        moving.loosen(scene, draft, is_bound, tally);
+                        let is_bound = unconfirmed.spares(&moving.flow.path.rated);
+                        moving.loosen(context, draft, is_bound, tally);
                     }
                     _ => {
-                        moving.raise(scene);
+                        moving.raise(context);
                         granted.push((
                             own.id,
                             Event::Granted { is_provisional: draft.plan.is_none() },
@@ -208,7 +209,7 @@ impl Change {
 
     /// One that only lowers need not wait. The links remember their backlogs for the next one.
     fn time_to_drain(&self, ledger: &Ledger, now: Nanos) -> Time {
-        if !self.tally.raises && self.draft.vacancy.as_ref().is_none_or(Vacancy::is_empty) {
+        if !self.tally.raises && self.draft.headroom.as_ref().is_none_or(Headroom::is_empty) {
             return Time::ZERO;
         }
         // The newcomers' first packets drain through the room that has been made for them.
@@ -220,56 +221,66 @@ impl Change {
     }
 
     /// It is taken once more when its routers have confirmed, and then finds nothing to tell.
-    fn reshape(&mut self, scene: &mut Scene<'_>, ledger: &mut Ledger) -> Step {
-        let (file, network, draft) = (scene.file, &scene.file.network, &self.draft);
+    fn reshape(&mut self, context: &mut Context<'_>, ledger: &mut Ledger) -> Step {
+        let (model, network, draft) = (context.model, &context.model.network, &self.draft);
         let mut has_new_rates = false;
         for id in draft.links.iter().filter(|link| link.pools.is_some()).map(|link| link.id) {
             let (link, node) = (&mut ledger.links[id], network.links[id].from);
-            if link.is_shaped(file, scene.agents) {
+            if link.is_shaped(model, context.agents) {
                 continue;
             }
-            if std::mem::replace(&mut link.levels, Arc::clone(&file.levels)) != file.levels {
-                link.send(network, scene.agents);
+            if std::mem::replace(&mut link.levels, Arc::clone(&model.levels)) != model.levels {
+                link.send(network, context.agents);
             }
             if std::mem::replace(&mut link.rate, network.links[id].rate) != link.rate {
-                ledger.send_setup(scene, node);
+                ledger.send_setup(context, node);
                 has_new_rates = true;
             }
-            ledger.links[id].reshaped = Some(scene.agents.receipt(node));
+            ledger.links[id].reshaped = Some(context.agents.receipt(node));
             self.tally.told.insert(node);
         }
         if self.tally.told.is_empty() {
             // A router that is away may have other queues, or an earlier controller's pools.
-            let is_sure = |link: &Link| link.room.is_some() && link.is_shaped(file, scene.agents);
-            self.doubt = Doubt::new(draft, ledger, is_sure);
-            if let Some((plan, vacancy)) = self.draft.plan.as_ref().zip(self.draft.vacancy.take()) {
-                let vacancy =
-                    if self.doubt.links.is_empty() { vacancy } else { Vacancy::default() };
-                ledger.guests.follow(plan, &self.draft.places, vacancy);
+            let is_sure =
+                |link: &Link| link.reserved.is_some() && link.is_shaped(model, context.agents);
+            self.unconfirmed = UnconfirmedLinks::new(draft, ledger, is_sure);
+            if let Some((plan, headroom)) = self.draft.plan.as_ref().zip(self.draft.headroom.take())
+            {
+                let headroom =
+                    if self.unconfirmed.links.is_empty() { headroom } else { Headroom::default() };
+                ledger.provisional.follow(plan, &self.draft.places, headroom);
             }
             return Step::Bound;
         }
         if has_new_rates {
             // Links change their rates one by one, and no analysis has seen the mixture.
-            let (doubt, count) =
-                (Doubt::new(draft, ledger, |_| false), draft.bounds.len() + draft.links.len());
-            (0..count).for_each(|at| set_bound(scene, ledger, (draft, &doubt), at));
+            let (unconfirmed, count) = (
+                UnconfirmedLinks::new(draft, ledger, |_| false),
+                draft.bounds.len() + draft.links.len(),
+            );
+            (0..count).for_each(|at| set_bound(context, ledger, (draft, &unconfirmed), at));
         }
         Step::Reshape
     }
 }
 
 /// `at` counts through the draft's bounds, and then through its links.
-fn set_bound(scene: &Scene<'_>, ledger: &mut Ledger, (draft, doubt): (&Draft, &Doubt), at: usize) {
+fn set_bound(
+    context: &Context<'_>,
+    ledger: &mut Ledger,
+    (draft, unconfirmed): (&Draft, &UnconfirmedLinks),
+    at: usize,
+) {
     let Some(&(id, bound)) = draft.bounds.get(at) else {
         let LinkMove { id, pool_bounds, price, .. } = &draft.links[at - draft.bounds.len()];
         let link = &mut ledger.links[*id];
-        link.pool_bounds = if doubt.spares(&[*id]) { pool_bounds.clone() } else { Vec::new() };
+        link.pool_bounds =
+            if unconfirmed.spares(&[*id]) { pool_bounds.clone() } else { Vec::new() };
         link.price = *price;
         return;
     };
     if let Some(policer) = ledger.entries.get_mut(&id).and_then(Entries::policer_mut) {
-        let holds = scene.connections.get(id).is_some_and(|it| doubt.spares(&it.path.rated));
+        let holds = context.flows.get(id).is_some_and(|it| unconfirmed.spares(&it.path.rated));
         policer.bound = (holds && !policer.is_outrun).then_some(bound);
         policer.constraint =
             draft.plan.as_ref().and_then(|it| Some(it.constraints[it.index_of(id.key())?]));
@@ -277,34 +288,34 @@ fn set_bound(scene: &Scene<'_>, ledger: &mut Ledger, (draft, doubt): (&Draft, &D
 }
 
 fn step_link(
-    scene: &mut Scene<'_>,
+    context: &mut Context<'_>,
     ledger: &mut Ledger,
     (draft, step): (&Draft, Step),
     at: usize,
     tally: &mut Tally,
 ) {
     let LinkMove { id, pools: Some(pools), .. } = &draft.links[at] else { return };
-    let (network, link) = (&scene.file.network, &mut ledger.links[*id]);
+    let (network, link) = (&context.model.network, &mut ledger.links[*id]);
     match step {
         Step::Tighten => {
             let mut most = pools.clone();
             let level = |table: &LevelTable, id: &u32| table.get(id).copied();
             most.retain(|holder, _| match holder {
-                Holder::Slice(id) => level(&link.levels, id) == level(&scene.file.levels, id),
+                Holder::Slice(id) => level(&link.levels, id) == level(&context.model.levels, id),
                 // What is spare was found for other levels than the link has yet.
-                Holder::Spare(_) | Holder::Signals(_) => link.levels == scene.file.levels,
+                Holder::Spare(_) | Holder::Signals(_) => link.levels == context.model.levels,
             });
-            if link.tighten(network, scene.agents, &most) {
+            if link.tighten(network, context.agents, &most) {
                 tally.told.insert(network.links[*id].from);
             }
         }
         Step::Drain => {
-            link.book_pools(scene.now);
-            tally.raises |= !(link.is_at(pools) && link.is_shaped(scene.file, scene.agents));
+            link.book_pools(context.now);
+            tally.raises |= !(link.is_at(pools) && link.is_shaped(context.model, context.agents));
         }
         Step::Loosen => {
-            link.tell(network, scene.agents, pools.clone());
-            link.book_pools(scene.now);
+            link.tell(network, context.agents, pools.clone());
+            link.book_pools(context.now);
         }
         _ => {}
     }

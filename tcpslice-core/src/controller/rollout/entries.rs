@@ -1,4 +1,4 @@
-//! The map entries of one connection: its host's grant, and a policy at each rated hop.
+//! The map entries of one flow: its host's grant, and a policy at each rated hop.
 
 use tcpslice_common::abi::{Carries, PolicyKey};
 use tcpslice_common::fixed::share_of;
@@ -9,20 +9,13 @@ use tcpslice_common::units::{Bps, Price, Share};
 use crate::allocate::Constraint;
 use crate::calculus::Envelope;
 use crate::controller::agents::Agents;
-use crate::controller::connections::Connection;
-use crate::controller::trace::Passage;
+use crate::controller::flows::flow::Flow;
+use crate::controller::paths::trace::Passage;
+use crate::controller::tunables::{ACK_BURST_BYTES, ACK_RATE_PART, POLICED_ABOVE};
 use crate::network::{Control, ControlMode, Marking, Network, NodeId, Slice};
 use crate::units::{Rate, Time};
 
-/// ACKs are about 90 bytes for each full segment; this leaves room for short segments too.
-const ACK_RATE_PART: f64 = 0.125;
-const ACK_BURST_BYTES: u32 = 32_768;
-
-/// Under `reactive` the policer allows this much above the highest recent price's rate, for the
-/// source's error.
-pub const POLICED_ABOVE: f64 = 1.5;
-
-/// What a connection may send.
+/// What a flow may send.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Allotment {
     /// Its burst includes what the policer forgives.
@@ -62,8 +55,8 @@ pub enum Routers {
 pub struct Policer {
     /// As the routers were last told.
     pub allotment: Allotment,
-    /// The most that they can be letting through.
-    pub room: Envelope,
+    /// Its reservation: the most that they can be letting through.
+    pub reserved: Envelope,
     /// Its delay under all that is installed. `None` where no analysis has shown one.
     pub bound: Option<Time>,
     /// Its sender has not taken the grant for its transfer, or its last free packets are under way.
@@ -90,13 +83,13 @@ impl Policer {
     pub fn set(
         &mut self,
         network: &Network,
-        (slice, connection): (&Slice, &Connection),
+        (slice, flow): (&Slice, &Flow),
         allotment: Allotment,
         weights: &[f32],
     ) {
-        let (control, hops) = (&network.control, connection.path.rated.len());
+        let (control, hops) = (&network.control, flow.path.rated.len());
         let (terms, Envelope { burst, rate }) = (slice.terms(), allotment.bucket);
-        let price = f64::from(price_of(network, connection, slice, rate).0);
+        let price = f64::from(price_of(network, flow, slice, rate).0);
         let part = |hop: usize| weights.get(hop).map_or(1.0 / hops as f64, |&weight| weight.into());
         self.shares.clear();
         self.shares.extend((0..hops).map(|hop| share_of(Price((price * part(hop)) as u32))));
@@ -108,14 +101,14 @@ impl Policer {
             bucket: marker::TokenBucket::new(policed.bps(), burst.bytes()),
             slice_id: terms.slice_id,
             marking: control.marking,
-            tunnel_bytes: connection.trace.tunnel_bytes,
+            tunnel_bytes: flow.trace.tunnel_bytes,
             ..Policy::default()
         };
         (self.allotment, self.ack_rate) = (allotment, slice.max_rate * ACK_RATE_PART);
     }
 }
 
-/// The latest that a connection's agents were told.
+/// The latest that a flow's agents were told.
 #[derive(Debug, Default)]
 pub struct Entries {
     pub host: Host,
@@ -140,8 +133,8 @@ impl Entries {
         if let Routers::Policing(policer) = &mut self.routers { Some(policer) } else { None }
     }
 
-    pub fn host_borrows(&self, connection: &Connection) -> bool {
-        let reported = connection.source.map(|source| source.mode);
+    pub fn host_borrows(&self, flow: &Flow) -> bool {
+        let reported = flow.source.map(|source| source.mode);
         self.grant().map(|grant| grant.mode).or(reported).is_some_and(source::GrantMode::borrows)
     }
 
@@ -158,9 +151,9 @@ impl Entries {
         self.granted().or(priced).unwrap_or_default()
     }
 
-    pub fn tell_host(&mut self, agents: &mut Agents, connection: &Connection, grant: Grant) {
-        if let Some(source) = connection.source.filter(|_| self.grant() != Some(grant)) {
-            agents.outbox(connection.host).grants.push((source.id, grant));
+    pub fn tell_host(&mut self, agents: &mut Agents, flow: &Flow, grant: Grant) {
+        if let Some(source) = flow.source.filter(|_| self.grant() != Some(grant)) {
+            agents.outbox(flow.host).grants.push((source.id, grant));
         }
         self.host = Host::Told(grant);
     }
@@ -169,7 +162,7 @@ impl Entries {
     pub fn for_data<'a>(
         &'a self,
         network: &'a Network,
-        connection: &'a Connection,
+        flow: &'a Flow,
     ) -> impl Iterator<Item = Entry> + 'a {
         let policy = move |hop: usize| match &self.routers {
             Routers::Nothing => None,
@@ -182,14 +175,14 @@ impl Entries {
                 ..policer.policy
             }),
         };
-        let hops = connection.hops(network).enumerate();
+        let hops = flow.hops(network).enumerate();
         hops.map(move |(hop, passage)| entry(network, passage, Carries::Data, policy(hop)))
     }
 
     pub fn for_acks<'a>(
         &self,
         network: &'a Network,
-        connection: &'a Connection,
+        flow: &'a Flow,
     ) -> impl Iterator<Item = Entry> + use<'a> {
         let policy = self.policer().map(|policer| Policy {
             bucket: marker::TokenBucket::new(policer.ack_rate.bps(), ACK_BURST_BYTES),
@@ -197,17 +190,15 @@ impl Entries {
             role: Role::Acks,
             ..Policy::default()
         });
-        connection
-            .hops_back(network)
-            .map(move |passage| entry(network, passage, Carries::Acks, policy))
+        flow.hops_back(network).map(move |passage| entry(network, passage, Carries::Acks, policy))
     }
 
     pub fn all<'a>(
         &'a self,
         network: &'a Network,
-        connection: &'a Connection,
+        flow: &'a Flow,
     ) -> impl Iterator<Item = Entry> + 'a {
-        self.for_data(network, connection).chain(self.for_acks(network, connection))
+        self.for_data(network, flow).chain(self.for_acks(network, flow))
     }
 }
 
@@ -224,33 +215,29 @@ pub fn publish(agents: &mut Agents, entries: impl Iterator<Item = Entry>) {
     entries.for_each(|(node, key, policy)| agents.outbox(node).policies.push((key, policy)));
 }
 
-fn price_of(network: &Network, connection: &Connection, slice: &Slice, rate: Rate) -> Price {
-    if connection.is_marked(network) { slice.terms().price_at(rate.bps()) } else { Price(0) }
+fn price_of(network: &Network, flow: &Flow, slice: &Slice, rate: Rate) -> Price {
+    if flow.is_marked(network) { slice.terms().price_at(rate.bps()) } else { Price(0) }
 }
 
-pub fn grant_of(
-    network: &Network,
-    (slice, connection): (&Slice, &Connection),
-    allotment: Allotment,
-) -> Grant {
+pub fn grant_of(network: &Network, (slice, flow): (&Slice, &Flow), allotment: Allotment) -> Grant {
     let control = &network.control;
     let (mut terms, Envelope { burst, rate }) = (slice.terms(), allotment.bucket);
     let fastest = if control.mode == ControlMode::Twin { rate } else { slice.max_rate };
-    terms.burst_bytes = slice.wanted_burst(fastest, &connection.path).min(burst).bytes();
+    terms.burst_bytes = slice.wanted_burst(fastest, &flow.path).min(burst).bytes();
     let (mode, rate) = match control.mode {
         _ if allotment.borrows => (source::GrantMode::Borrowing, rate),
-        _ if !connection.is_marked(network) => (source::GrantMode::Unmarked, rate),
+        _ if !flow.is_marked(network) => (source::GrantMode::Unmarked, rate),
         ControlMode::Twin => (source::GrantMode::Told, rate),
         ControlMode::Reactive => (source::GrantMode::Marks, slice.max_rate),
     };
     Grant {
         terms,
         rate_bps: rate.bps().0,
-        share_ppb: share_of(price_of(network, connection, slice, rate)).0,
+        share_ppb: share_of(price_of(network, flow, slice, rate)).0,
         memory_marks: memory_marks(control),
         mode,
         tolerance: Tolerance::new(Some(burst.bytes() - terms.burst_bytes)),
-        tunnel_bytes: connection.trace.tunnel_bytes,
+        tunnel_bytes: flow.trace.tunnel_bytes,
     }
 }
 

@@ -8,35 +8,34 @@ use tcpslice_common::source::{self, Grant};
 use tcpslice_common::units::{Bps, Nanos, Share};
 
 use super::entries::{Allotment, Entries, Host, Policer, Routers, grant_of, plain_grant, publish};
-use super::guests::Guests;
 use super::link::Link;
+use super::provisional::ProvisionalFlows;
 use super::vouched::Vouched;
 use crate::calculus::Envelope;
 use crate::controller::agents::{Agents, Receipt};
-use crate::controller::connections::{Connection, Connections};
-use crate::controller::effort::Effort;
-use crate::controller::file::File;
-use crate::controller::ids::ConnectionId;
+use crate::controller::flows::flow::Flow;
+use crate::controller::flows::table::Flows;
+use crate::controller::ids::FlowId;
+use crate::controller::tunables::HANDOVER;
+use crate::controller::work_budget::WorkBudget;
+use crate::model::Model;
 use crate::network::{LinkId, NodeId, Path, SHORTEST_FRAME, Slice};
 use crate::units::{Data, Rate, Time};
-
-/// After a host has begun to pace, its last free packets get this long to reach the routers.
-const HANDOVER: Nanos = Nanos::from_millis(10);
 
 static NO_ENTRIES: Entries = Entries { host: Host::Unanswered, routers: Routers::Nothing };
 
 /// What the rollout works with.
-pub struct Scene<'a> {
-    pub file: &'a File,
-    pub connections: &'a Connections,
+pub struct Context<'a> {
+    pub model: &'a Model,
+    pub flows: &'a Flows,
     pub agents: &'a mut Agents,
-    pub effort: &'a mut Effort,
+    pub budget: &'a mut WorkBudget,
     pub now: Nanos,
 }
 
-impl<'a> Scene<'a> {
-    pub(super) fn slice_of(&self, connection: &Connection) -> Option<&'a Slice> {
-        connection.slice.map(|slice| &self.file.network.slices[slice])
+impl<'a> Context<'a> {
+    pub(super) fn slice_of(&self, flow: &Flow) -> Option<&'a Slice> {
+        flow.slice.map(|slice| &self.model.network.slices[slice])
     }
 
     /// Goes on from `next` towards `count`, and returns true at the end. A short walk never waits.
@@ -46,9 +45,9 @@ impl<'a> Scene<'a> {
         count: usize,
         mut visit: impl FnMut(&mut Self, usize),
     ) -> bool {
-        let is_long = count >= self.file.network.control.large_domain;
+        let is_long = count >= self.model.network.control.large_domain;
         self.agents.holds_mail = is_long;
-        while *next < count && (!is_long || self.effort.spend(1)) {
+        while *next < count && (!is_long || self.budget.spend(1)) {
             visit(self, *next);
             *next += 1;
         }
@@ -57,25 +56,25 @@ impl<'a> Scene<'a> {
     }
 }
 
-/// Room that an open connection has lost, while its first router has yet to confirm that.
+/// A reservation that an open flow has lost, while its first router has yet to confirm that.
 pub struct Leftover {
-    pub id: ConnectionId,
+    pub id: FlowId,
     pub path: Arc<Path>,
     pub slice_id: u32,
-    pub room: Envelope,
+    pub reserved: Envelope,
     pub receipt: Receipt,
     under_way: Time,
 }
 
 pub struct Ledger {
-    pub(super) entries: FxHashMap<ConnectionId, Entries>,
+    pub(super) entries: FxHashMap<FlowId, Entries>,
     pub(super) links: Vec<Link>,
     pub vouched: Vouched,
-    pub guests: Guests,
+    pub provisional: ProvisionalFlows,
     leftovers: Vec<Leftover>,
-    last_leftover: ConnectionId,
-    /// Connections whose routers are to stop lending, and when.
-    handovers: Vec<(Nanos, ConnectionId)>,
+    last_leftover: FlowId,
+    /// Flows whose routers are to stop lending, and when.
+    handovers: Vec<(Nanos, FlowId)>,
 }
 
 /// How long a packet that its first hop has let in can take to reach another.
@@ -84,31 +83,37 @@ pub(super) fn under_way(policer: &Policer, slice: Option<&Slice>) -> Time {
     policer.bound.filter(|bound| bound.is_finite()).or(promise).unwrap_or_default()
 }
 
-pub(super) fn book(links: &mut [Link], path: &Path, rooms: [Envelope; 2], way: Time, now: Nanos) {
+pub(super) fn book(
+    links: &mut [Link],
+    path: &Path,
+    reserved: [Envelope; 2],
+    way: Time,
+    now: Nanos,
+) {
     for (hop, &link) in path.rated.iter().enumerate() {
-        links[link].book(rooms[0], rooms[1], if hop == 0 { Time::ZERO } else { way }, now);
+        links[link].book(reserved[0], reserved[1], if hop == 0 { Time::ZERO } else { way }, now);
     }
 }
 
 impl Ledger {
-    pub(super) fn new(file: &File) -> Self {
+    pub(super) fn new(model: &Model) -> Self {
         Self {
             entries: FxHashMap::default(),
-            links: (0..file.network.links.len()).map(|id| Link::new(id, file)).collect(),
+            links: (0..model.network.links.len()).map(|id| Link::new(id, model)).collect(),
             vouched: Vouched::default(),
-            guests: Guests::default(),
+            provisional: ProvisionalFlows::default(),
             leftovers: Vec::new(),
-            last_leftover: ConnectionId::FIRST_LEFTOVER,
+            last_leftover: FlowId::FIRST_LEFTOVER,
             handovers: Vec::new(),
         }
     }
 
-    pub fn entries(&self, id: ConnectionId) -> &Entries {
+    pub fn entries(&self, id: FlowId) -> &Entries {
         self.entries.get(&id).unwrap_or(&NO_ENTRIES)
     }
 
-    pub fn room(&self, id: ConnectionId) -> Option<Envelope> {
-        self.entries(id).policer().map(|policer| policer.room)
+    pub fn reserved(&self, id: FlowId) -> Option<Envelope> {
+        self.entries(id).policer().map(|policer| policer.reserved)
     }
 
     pub fn link(&self, link: LinkId) -> &Link {
@@ -120,17 +125,19 @@ impl Ledger {
     }
 
     /// Takes note of the grant that its host's first report shows.
-    pub fn find_grant(&mut self, scene: &Scene<'_>, connection: &Connection) {
+    pub fn find_grant(&mut self, context: &Context<'_>, flow: &Flow) {
         use source::GrantMode::{Pooled, Starting};
-        if let Some(source) = connection.source.filter(|it| !matches!(it.mode, Starting | Pooled)) {
-            let plain = plain_grant(scene.slice_of(connection), source.mode);
-            let entries = self.entries.entry(connection.id).or_default();
+        if let Some(source) = flow.source.filter(|it| !matches!(it.mode, Starting | Pooled)) {
+            let plain = plain_grant(context.slice_of(flow), source.mode);
+            let entries = self.entries.entry(flow.id).or_default();
             if matches!(entries.host, Host::Told(_)) {
                 return;
             }
             entries.host = Host::Found(Grant { rate_bps: source.granted.bps().0, ..plain });
             let granted = entries.granted();
-            if let Some(policer) = entries.policer_mut().filter(|it| granted > Some(it.room.rate)) {
+            if let Some(policer) =
+                entries.policer_mut().filter(|it| granted > Some(it.reserved.rate))
+            {
                 (policer.is_outrun, policer.bound) = (true, None);
             }
         }
@@ -144,23 +151,23 @@ impl Ledger {
     /// counts. The host is believed only if no router answers, and only up to the file.
     pub fn inherit(
         &mut self,
-        scene: &mut Scene<'_>,
-        connection: &Connection,
+        context: &mut Context<'_>,
+        flow: &Flow,
         found: &[(usize, Policy)],
     ) -> bool {
-        let (entries, network) = (self.entries(connection.id), &scene.file.network);
-        let answers = |node: &NodeId| scene.agents.is_responsive(*node);
-        let first = connection.routers(network).next().filter(answers);
+        let (entries, network) = (self.entries(flow.id), &context.model.network);
+        let answers = |node: &NodeId| context.agents.is_responsive(*node);
+        let first = flow.routers(network).next().filter(answers);
         let is_policed = match first {
             Some(_) => found.iter().any(|(hop, _)| *hop == 0),
-            None if connection.routers(network).any(|it| answers(&it)) => !found.is_empty(),
+            None if flow.routers(network).any(|it| answers(&it)) => !found.is_empty(),
             None => !found.is_empty() || entries.grant().is_some_and(|it| it.mode.holds_a_rate()),
         };
-        let Some(slice) = scene.slice_of(connection).filter(|_| is_policed) else { return false };
+        let Some(slice) = context.slice_of(flow).filter(|_| is_policed) else { return false };
         let lends = found.iter().any(|(_, policy)| policy.role.lends());
-        let borrows = connection.source.map_or(lends, |_| entries.host_borrows(connection));
+        let borrows = flow.source.map_or(lends, |_| entries.host_borrows(flow));
         let control = &network.control;
-        let burst = slice.wanted_burst(slice.max_rate, &connection.path) + control.tolerance;
+        let burst = slice.wanted_burst(slice.max_rate, &flow.path) + control.tolerance;
         let allowed = Envelope { burst, rate: slice.max_rate };
         let told =
             Envelope { burst: slice.burst, rate: entries.granted().unwrap_or(slice.min_rate) };
@@ -169,247 +176,249 @@ impl Ledger {
             rate: Bps(policy.bucket.rate_bps).into(),
         });
         let held = held.reduce(Envelope::greatest).unwrap_or(told.least(allowed));
-        let room = if first.is_some() { held.least(allowed) } else { held };
-        if let Some(first) = first.filter(|_| room != held) {
+        let reserved = if first.is_some() { held.least(allowed) } else { held };
+        if let Some(first) = first.filter(|_| reserved != held) {
             // No more can be waiting than the first link's queue holds.
-            let link = connection.path.rated[0];
+            let link = flow.path.rated[0];
             let most =
                 Envelope { burst: network.guaranteed_buffer(link), rate: network.links[link].rate };
-            let excess = Envelope { burst: held.burst - room.burst, rate: held.rate - room.rate }
-                .least(most);
+            let excess =
+                Envelope { burst: held.burst - reserved.burst, rate: held.rate - reserved.rate }
+                    .least(most);
             book(
                 &mut self.links,
-                &connection.path,
+                &flow.path,
                 [Envelope::default(), excess],
                 Time::ZERO,
-                scene.now,
+                context.now,
             );
             // The receipt must cover the update that is about to replace its maps.
-            scene.agents.outbox(first);
+            context.agents.outbox(first);
             self.leftovers.push(Leftover {
                 id: self.last_leftover.advance(),
-                path: Arc::clone(&connection.path),
+                path: Arc::clone(&flow.path),
                 slice_id: slice.terms().slice_id,
-                room: excess,
-                receipt: scene.agents.receipt(first),
+                reserved: excess,
+                receipt: context.agents.receipt(first),
                 under_way: slice.delay,
             });
         }
         let mut policer = Policer {
-            room,
+            reserved,
             sender_borrows: lends && !borrows,
-            is_outrun: told.rate > room.rate,
+            is_outrun: told.rate > reserved.rate,
             ..Policer::default()
         };
-        policer.set(network, (slice, connection), Allotment { bucket: room, borrows }, &[]);
+        policer.set(network, (slice, flow), Allotment { bucket: reserved, borrows }, &[]);
         found.iter().for_each(|&(hop, policy)| policer.shares[hop] = Share(policy.share_ppb));
-        book(&mut self.links, &connection.path, [Envelope::default(), room], Time::ZERO, scene.now);
-        self.entries.entry(connection.id).or_default().routers = Routers::Policing(policer);
-        self.follow_sender(scene, connection);
+        book(&mut self.links, &flow.path, [Envelope::default(), reserved], Time::ZERO, context.now);
+        self.entries.entry(flow.id).or_default().routers = Routers::Policing(policer);
+        self.follow_sender(context, flow);
         true
     }
 
     /// Takes its promise away, or denies it one.
-    pub fn demote(&mut self, scene: &mut Scene<'_>, connection: &Connection) {
-        let slice_id = scene.slice_of(connection).map_or(0, |slice| slice.terms().slice_id);
-        self.release(scene, connection, Routers::Demoting { slice_id });
-        let grant = plain_grant(scene.slice_of(connection), source::GrantMode::BestEffort);
-        self.entries.entry(connection.id).or_default().tell_host(scene.agents, connection, grant);
+    pub fn demote(&mut self, context: &mut Context<'_>, flow: &Flow) {
+        let slice_id = context.slice_of(flow).map_or(0, |slice| slice.terms().slice_id);
+        self.release(context, flow, Routers::Demoting { slice_id });
+        let grant = plain_grant(context.slice_of(flow), source::GrantMode::BestEffort);
+        self.entries.entry(flow.id).or_default().tell_host(context.agents, flow, grant);
     }
 
     /// Leaves it to its slice's pool.
-    pub fn pool(&mut self, scene: &mut Scene<'_>, connection: &Connection) {
-        self.release(scene, connection, Routers::Nothing);
-        // A new connection begins there, and awaits no answer.
-        if let Some(entries) =
-            self.entries.get_mut(&connection.id).filter(|it| it.grant().is_some())
-        {
-            let grant = plain_grant(scene.slice_of(connection), source::GrantMode::Pooled);
-            entries.tell_host(scene.agents, connection, grant);
+    pub fn pool(&mut self, context: &mut Context<'_>, flow: &Flow) {
+        self.release(context, flow, Routers::Nothing);
+        // A new flow begins there, and awaits no answer.
+        if let Some(entries) = self.entries.get_mut(&flow.id).filter(|it| it.grant().is_some()) {
+            let grant = plain_grant(context.slice_of(flow), source::GrantMode::Pooled);
+            entries.tell_host(context.agents, flow, grant);
         }
     }
 
-    /// For a connection that is known under a new id, and holds no room.
+    /// For a flow that is known under a new id, and has no reservation.
     pub fn start_afresh(
         &mut self,
-        scene: &mut Scene<'_>,
-        connection: &Connection,
+        context: &mut Context<'_>,
+        flow: &Flow,
         mode: source::GrantMode,
     ) {
-        let slice = connection.source.and_then(|source| scene.file.slice_matching(&source));
-        let grant = plain_grant(slice.map(|slice| &scene.file.network.slices[slice]), mode);
-        self.entries.entry(connection.id).or_default().tell_host(scene.agents, connection, grant);
+        let slice = flow.source.and_then(|source| context.model.slice_matching(&source));
+        let grant = plain_grant(slice.map(|slice| &context.model.network.slices[slice]), mode);
+        self.entries.entry(flow.id).or_default().tell_host(context.agents, flow, grant);
     }
 
     /// Adds the entries for its ACKs, or removes them.
-    pub fn publish_acks(&self, scene: &mut Scene<'_>, connection: &Connection, are_wanted: bool) {
-        let entries = self.entries(connection.id).for_acks(&scene.file.network, connection);
+    pub fn publish_acks(&self, context: &mut Context<'_>, flow: &Flow, are_wanted: bool) {
+        let entries = self.entries(flow.id).for_acks(&context.model.network, flow);
         let entries = entries.filter(|(.., policy)| policy.is_some());
         publish(
-            scene.agents,
+            context.agents,
             entries.map(|(node, key, it)| (node, key, it.filter(|_| are_wanted))),
         );
     }
 
-    /// The links that have `changed` begin anew. No connection crosses them any more.
-    pub fn follow(&mut self, file: &File, changed: &[bool], now: Nanos) {
+    /// The links that have `changed` begin anew. No flow crosses them any more.
+    pub fn follow(&mut self, model: &Model, changed: &[bool], now: Nanos) {
         for leftover in &mut self.leftovers {
             // Where its policer's link has gone, nothing lets it through any more.
             let is_gone = changed[leftover.path.rated[0]];
             let (lost, rated): (Vec<LinkId>, _) =
                 leftover.path.rated.iter().partition(|&&it| is_gone || changed[it]);
             for link in lost {
-                self.links[link].book(leftover.room, Envelope::default(), leftover.under_way, now);
+                self.links[link].book(
+                    leftover.reserved,
+                    Envelope::default(),
+                    leftover.under_way,
+                    now,
+                );
             }
             leftover.path = Arc::new(Path { rated, ..Path::clone(&leftover.path) });
         }
         self.leftovers.retain(|leftover| !leftover.path.rated.is_empty());
         for link in (0..changed.len()).filter(|&link| changed[link]) {
             match self.links.get_mut(link) {
-                Some(known) => *known = Link::new(link, file),
-                None => self.links.push(Link::new(link, file)),
+                Some(known) => *known = Link::new(link, model),
+                None => self.links.push(Link::new(link, model)),
             }
         }
     }
 
     /// Takes their grants from the flows that the new model puts in another queue than `old` did.
     /// Their hosts are told at once, as a sender that goes on missing marks would give up for good.
-    pub fn withdraw_moved(&mut self, scene: &mut Scene<'_>, old: &File) {
-        for connection in scene.connections.iter() {
-            let Some(policer) = self.entries(connection.id).policer() else { continue };
-            let level = scene.slice_of(connection).map(|slice| slice.level);
+    pub fn withdraw_moved(&mut self, context: &mut Context<'_>, old: &Model) {
+        for flow in context.flows.iter() {
+            let Some(policer) = self.entries(flow.id).policer() else { continue };
+            let level = context.slice_of(flow).map(|slice| slice.level);
             let id = policer.policy.slice_id;
             let has_moved =
-                level != Some(old.level_of(id)) || level != Some(scene.file.level_of(id));
+                level != Some(old.level_of(id)) || level != Some(context.model.level_of(id));
             if has_moved
-                && connection.can_borrow
-                && connection.can_be_lent_to(&scene.file.network, scene.agents)
+                && flow.can_borrow
+                && flow.can_be_lent_to(&context.model.network, context.agents)
             {
-                self.pool(scene, connection);
+                self.pool(context, flow);
             } else if has_moved {
-                self.demote(scene, connection);
+                self.demote(context, flow);
             }
         }
     }
 
-    /// It sends no more, so its room needs no confirmation to come free.
-    pub fn close(&mut self, scene: &mut Scene<'_>, connection: &Connection) {
-        if let Routers::Policing(old) = self.replace(scene, connection, Routers::Nothing) {
-            let way = under_way(&old, scene.slice_of(connection));
+    /// It sends no more, so its reservation needs no confirmation to come free.
+    pub fn close(&mut self, context: &mut Context<'_>, flow: &Flow) {
+        if let Routers::Policing(old) = self.replace(context, flow, Routers::Nothing) {
+            let way = under_way(&old, context.slice_of(flow));
             book(
                 &mut self.links,
-                &connection.path,
-                [old.room, Envelope::default()],
+                &flow.path,
+                [old.reserved, Envelope::default()],
                 way,
-                scene.now,
+                context.now,
             );
         }
-        self.entries.remove(&connection.id);
+        self.entries.remove(&flow.id);
     }
 
     /// For one that may still send.
-    pub fn forget(&mut self, scene: &mut Scene<'_>, connection: &Connection) {
-        self.release(scene, connection, Routers::Nothing);
-        self.entries.remove(&connection.id);
+    pub fn forget(&mut self, context: &mut Context<'_>, flow: &Flow) {
+        self.release(context, flow, Routers::Nothing);
+        self.entries.remove(&flow.id);
     }
 
-    fn release(&mut self, scene: &mut Scene<'_>, connection: &Connection, routers: Routers) {
-        if let Routers::Policing(old) = self.replace(scene, connection, routers)
-            && let Some(first) = connection.routers(&scene.file.network).next()
+    fn release(&mut self, context: &mut Context<'_>, flow: &Flow, routers: Routers) {
+        if let Routers::Policing(old) = self.replace(context, flow, routers)
+            && let Some(first) = flow.routers(&context.model.network).next()
         {
             self.leftovers.push(Leftover {
                 id: self.last_leftover.advance(),
-                path: Arc::clone(&connection.path),
+                path: Arc::clone(&flow.path),
                 slice_id: old.policy.slice_id,
-                room: old.room,
-                receipt: scene.agents.receipt(first),
-                under_way: under_way(&old, scene.slice_of(connection)),
+                reserved: old.reserved,
+                receipt: context.agents.receipt(first),
+                under_way: under_way(&old, context.slice_of(flow)),
             });
         }
     }
 
-    fn replace(&mut self, scene: &mut Scene<'_>, connection: &Connection, new: Routers) -> Routers {
-        self.guests.remove(connection.id);
-        let (network, entries) =
-            (&scene.file.network, self.entries.entry(connection.id).or_default());
+    fn replace(&mut self, context: &mut Context<'_>, flow: &Flow, new: Routers) -> Routers {
+        self.provisional.remove(flow.id);
+        let (network, entries) = (&context.model.network, self.entries.entry(flow.id).or_default());
         let old =
             Entries { routers: std::mem::replace(&mut entries.routers, new), ..Entries::default() };
-        let pairs = entries.all(network, connection).zip(old.all(network, connection));
-        publish(scene.agents, pairs.filter(|(new, old)| new != old).map(|(new, _)| new));
+        let pairs = entries.all(network, flow).zip(old.all(network, flow));
+        publish(context.agents, pairs.filter(|(new, old)| new != old).map(|(new, _)| new));
         old.routers
     }
 
     /// A step of the descent, which passes through no checked state.
     pub fn steer(
         &mut self,
-        scene: &mut Scene<'_>,
-        id: ConnectionId,
+        context: &mut Context<'_>,
+        id: FlowId,
         [rate, peak]: [Rate; 2],
         weights: &[f32],
     ) -> Option<()> {
-        let (network, connection) = (&scene.file.network, scene.connections.get(id)?);
-        let (slice, entries) = (scene.slice_of(connection)?, self.entries.get_mut(&id)?);
+        let (network, flow) = (&context.model.network, context.flows.get(id)?);
+        let (slice, entries) = (context.slice_of(flow)?, self.entries.get_mut(&id)?);
         let policer = entries.policer_mut()?;
         let bucket = Envelope { rate, ..policer.allotment.bucket };
-        let old = std::mem::replace(&mut policer.room, bucket);
-        book(&mut self.links, &connection.path, [old, bucket], Time::ZERO, scene.now);
+        let old = std::mem::replace(&mut policer.reserved, bucket);
+        book(&mut self.links, &flow.path, [old, bucket], Time::ZERO, context.now);
         policer.peak = peak;
         let allotment = Allotment { bucket, ..policer.allotment };
-        policer.set(network, (slice, connection), allotment, weights);
-        publish(scene.agents, entries.for_data(network, connection));
-        if !connection.is_marked(network) {
-            let grant = grant_of(network, (slice, connection), allotment);
-            entries.tell_host(scene.agents, connection, grant);
+        policer.set(network, (slice, flow), allotment, weights);
+        publish(context.agents, entries.for_data(network, flow));
+        if !flow.is_marked(network) {
+            let grant = grant_of(network, (slice, flow), allotment);
+            entries.tell_host(context.agents, flow, grant);
         }
         Some(())
     }
 
     /// Routers lend to a sender for as long as it is not paced. Call it on each report of its host.
-    pub fn follow_sender(&mut self, scene: &mut Scene<'_>, connection: &Connection) -> Option<()> {
-        let (network, entries) = (&scene.file.network, self.entries.get_mut(&connection.id)?);
-        let (source, policer) = (connection.source?, entries.policer_mut()?);
+    pub fn follow_sender(&mut self, context: &mut Context<'_>, flow: &Flow) -> Option<()> {
+        let (network, entries) = (&context.model.network, self.entries.get_mut(&flow.id)?);
+        let (source, policer) = (flow.source?, entries.policer_mut()?);
         if !source.mode.borrows() {
-            let at = scene.now + HANDOVER + (connection.path.latency * 2.0).nanos();
-            self.handovers.extend(policer.sender_borrows.then_some((at, connection.id)));
-        } else if !policer.lends() && connection.can_be_lent_to(network, scene.agents) {
+            let at = context.now + HANDOVER + (flow.path.latency * 2.0).nanos();
+            self.handovers.extend(policer.sender_borrows.then_some((at, flow.id)));
+        } else if !policer.lends() && flow.can_be_lent_to(network, context.agents) {
             policer.sender_borrows = true;
-            publish(scene.agents, entries.for_data(network, connection));
+            publish(context.agents, entries.for_data(network, flow));
         }
         Some(())
     }
 
     /// Its transfer has ended. The next one must get a grant that is new to it, even at the same
     /// rate, or it could not tell that from one which nobody has planned for it.
-    pub fn end_transfer(&mut self, scene: &mut Scene<'_>, connection: &Connection) {
+    pub fn end_transfer(&mut self, context: &mut Context<'_>, flow: &Flow) {
         use source::GrantMode::{Borrowing, Told, Unmarked};
-        if let Some(entries) = self.entries.get_mut(&connection.id)
+        if let Some(entries) = self.entries.get_mut(&flow.id)
             && let Host::Told(grant @ Grant { mode: Told | Unmarked, .. }) = entries.host
-            && connection.source.is_some_and(|source| source.mode.borrows())
-            && connection.can_be_lent_to(&scene.file.network, scene.agents)
+            && flow.source.is_some_and(|source| source.mode.borrows())
+            && flow.can_be_lent_to(&context.model.network, context.agents)
         {
-            entries.tell_host(scene.agents, connection, Grant { mode: Borrowing, ..grant });
+            entries.tell_host(context.agents, flow, Grant { mode: Borrowing, ..grant });
         }
     }
 
-    pub(super) fn advance(&mut self, scene: &mut Scene<'_>) {
-        let (agents, now) = (&mut *scene.agents, scene.now);
+    pub(super) fn advance(&mut self, context: &mut Context<'_>) {
+        let (agents, now) = (&mut *context.agents, context.now);
         for gone in self.leftovers.extract_if(.., |it| agents.has_confirmed(it.receipt)) {
             book(
                 &mut self.links,
                 &gone.path,
-                [gone.room, Envelope::default()],
+                [gone.reserved, Envelope::default()],
                 gone.under_way,
                 now,
             );
         }
         for (_, id) in self.handovers.extract_if(.., |(at, _)| *at <= now) {
-            if let Some((connection, entries)) =
-                scene.connections.get(id).zip(self.entries.get_mut(&id))
-                && !entries.host_borrows(connection)
-                && connection.source.is_some_and(|source| !source.mode.borrows())
+            if let Some((flow, entries)) = context.flows.get(id).zip(self.entries.get_mut(&id))
+                && !entries.host_borrows(flow)
+                && flow.source.is_some_and(|source| !source.mode.borrows())
                 && entries.policer_mut().is_some_and(|it| std::mem::take(&mut it.sender_borrows))
             {
-                publish(agents, entries.for_data(&scene.file.network, connection));
+                publish(agents, entries.for_data(&context.model.network, flow));
             }
         }
     }
@@ -420,31 +429,31 @@ impl Ledger {
         self.links.iter_mut().for_each(|link| link.pool_bounds.clear());
     }
 
-    pub fn send_setup(&self, scene: &mut Scene<'_>, node: NodeId) {
-        scene.agents.outbox(node).setup =
-            Some(scene.file.setup(node, |link| self.links[link].rate));
+    pub fn send_setup(&self, context: &mut Context<'_>, node: NodeId) {
+        context.agents.outbox(node).setup =
+            Some(context.model.setup(node, |link| self.links[link].rate));
     }
 
     /// Replaces whatever these nodes' maps hold.
-    pub fn send_everything(&self, scene: &mut Scene<'_>, is_chosen: impl Fn(NodeId) -> bool) {
-        let (network, agents) = (&scene.file.network, &mut *scene.agents);
+    pub fn send_everything(&self, context: &mut Context<'_>, is_chosen: impl Fn(NodeId) -> bool) {
+        let (network, agents) = (&context.model.network, &mut *context.agents);
         for node in (0..network.nodes.len()).filter(|&node| is_chosen(node)) {
             let outbox = agents.outbox(node);
             (outbox.is_complete, outbox.policies) = (true, Vec::new());
         }
-        for connection in scene.connections.iter() {
-            let entries = self.entries(connection.id);
-            let all = entries.all(network, connection);
+        for flow in context.flows.iter() {
+            let entries = self.entries(flow.id);
+            let all = entries.all(network, flow);
             publish(agents, all.filter(|(node, _, policy)| is_chosen(*node) && policy.is_some()));
-            if let (Some(source), Host::Told(grant)) = (connection.source, entries.host)
-                && is_chosen(connection.host)
+            if let (Some(source), Host::Told(grant)) = (flow.source, entries.host)
+                && is_chosen(flow.host)
             {
-                agents.outbox(connection.host).grants.push((source.id, grant));
+                agents.outbox(flow.host).grants.push((source.id, grant));
             }
         }
         for (link, _) in network.rated_links().filter(|(_, link)| is_chosen(link.from)) {
             self.links[link].send(network, agents);
         }
-        self.vouched.send(scene, is_chosen);
+        self.vouched.send(context, is_chosen);
     }
 }

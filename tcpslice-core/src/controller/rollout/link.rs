@@ -9,17 +9,11 @@ use tcpslice_common::units::{Bps, Nanos};
 use super::backlog::Backlog;
 use crate::calculus::Envelope;
 use crate::controller::agents::{Agents, Receipt};
-use crate::controller::file::{File, LevelTable};
+use crate::controller::tunables::{LEAST_SLACK_PART, SIGNALLING_PACKETS, SIGNALLING_PART};
+use crate::model::{LevelTable, Model};
 use crate::network::{LinkId, Network, PriorityLevel};
 use crate::protocol::Levels;
 use crate::units::{Data, Rate, Time};
-
-/// Handshakes and first packets that may pass a flood, on each link.
-const SIGNALLING_PART: f64 = 0.1;
-const SIGNALLING_PACKETS: f64 = 256.0;
-
-/// A link that is booked to its last bit would never drain. Real ones are not used so fully.
-const LEAST_SLACK_PART: f64 = 0.01;
 
 /// Whose a pool is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -49,28 +43,28 @@ pub struct Link {
     /// Its pools as last told, and the most that they can be. `None` while it may hold an earlier
     /// controller's.
     told: Option<Buckets>,
-    pub room: Option<Buckets>,
+    pub reserved: Option<Buckets>,
     /// For the latest change of a slice's pool.
-    reserved: Option<Receipt>,
+    slice_pools_told: Option<Receipt>,
     /// By slice id, under all that is installed.
     pub pool_bounds: Vec<(u32, Time)>,
     pub price: f64,
-    /// The rates of all rooms together.
+    /// The rates of all reservations together.
     load: Rate,
-    /// What no room accounts for.
+    /// What no reservation accounts for.
     excess: Backlog,
 }
 
 impl Link {
-    pub fn new(id: LinkId, file: &File) -> Self {
+    pub fn new(id: LinkId, model: &Model) -> Self {
         Self {
             id,
-            rate: file.network.links[id].rate,
-            levels: Arc::clone(&file.levels),
+            rate: model.network.links[id].rate,
+            levels: Arc::clone(&model.levels),
             reshaped: None,
             told: None,
-            room: None,
             reserved: None,
+            slice_pools_told: None,
             pool_bounds: Vec::new(),
             price: 0.0,
             load: Rate::ZERO,
@@ -79,9 +73,9 @@ impl Link {
     }
 
     /// Its queues are known to be those of the file.
-    pub fn is_shaped(&self, file: &File, agents: &Agents) -> bool {
-        self.rate == file.network.links[self.id].rate
-            && self.levels == file.levels
+    pub fn is_shaped(&self, model: &Model, agents: &Agents) -> bool {
+        self.rate == model.network.links[self.id].rate
+            && self.levels == model.levels
             && self.reshaped.is_none_or(|receipt| agents.has_confirmed(receipt))
     }
 
@@ -91,17 +85,17 @@ impl Link {
 
     pub fn has_reserved(&self, slice_id: u32, pool: Envelope, agents: &Agents) -> bool {
         self.pool(Holder::Slice(slice_id)) == pool
-            && self.reserved.is_some_and(|receipt| agents.has_confirmed(receipt))
+            && self.slice_pools_told.is_some_and(|receipt| agents.has_confirmed(receipt))
     }
 
     pub fn is_at(&self, pools: &Buckets) -> bool {
-        self.told.as_ref() == Some(pools) && self.room == self.told
+        self.told.as_ref() == Some(pools) && self.reserved == self.told
     }
 
     /// Cuts its pools to `most`. Returns true if they may take more until that is confirmed.
     pub fn tighten(&mut self, network: &Network, agents: &mut Agents, most: &Buckets) -> bool {
         self.tell(network, agents, least(self.told.as_ref().unwrap_or(most), most));
-        self.room != self.told
+        self.reserved != self.told
     }
 
     pub fn tell(&mut self, network: &Network, agents: &mut Agents, pools: Buckets) {
@@ -116,7 +110,7 @@ impl Link {
             self.told = Some(pools);
             self.send(network, agents);
             if reserves {
-                self.reserved = Some(agents.receipt(network.links[self.id].from));
+                self.slice_pools_told = Some(agents.receipt(network.links[self.id].from));
             }
         }
     }
@@ -141,7 +135,7 @@ impl Link {
             guaranteed: levels.allowances[0].guaranteed,
             signalling: marker::TokenBucket::new((link.rate * SIGNALLING_PART).bps(), signalling),
         };
-        let reserved = told.iter().filter_map(|(holder, pool)| {
+        let slice_pools = told.iter().filter_map(|(holder, pool)| {
             let Holder::Slice(slice_id) = *holder else { return None };
             Some((
                 slice_id,
@@ -151,20 +145,20 @@ impl Link {
         let outbox = agents.outbox(link.from);
         outbox.allowances.push((self.id, allowance));
         outbox.levels.push((self.id, levels));
-        outbox.pools.push((self.id, reserved.collect()));
+        outbox.pools.push((self.id, slice_pools.collect()));
     }
 
-    /// The pools take the room of what was last told.
+    /// The pools reserve what was last told.
     pub fn book_pools(&mut self, now: Nanos) {
         let new = self.told.clone().unwrap_or_default();
-        let old = self.room.replace(new.clone()).unwrap_or_default();
+        let old = self.reserved.replace(new.clone()).unwrap_or_default();
         for holder in old.keys().chain(new.keys().filter(|holder| !old.contains_key(holder))) {
             let [old, new] = [&old, &new].map(|it| it.get(holder).copied().unwrap_or_default());
             self.book(old, new, Time::ZERO, now);
         }
     }
 
-    /// One room goes from `old` to `new`. What was sent under the old one can take `under_way` to
+    /// One reservation goes from `old` to `new`. What was sent under the old one can take `under_way` to
     /// get here, and can bunch up by as much.
     pub fn book(&mut self, old: Envelope, new: Envelope, under_way: Time, now: Nanos) {
         self.excess.drain(self.slack(), now);
@@ -179,7 +173,7 @@ impl Link {
         (self.rate - self.load).max(self.rate * LEAST_SLACK_PART)
     }
 
-    /// From then on its backlog is one that the present rooms could have caused.
+    /// From then on its backlog is one that the present reservations could have caused.
     pub fn drained_at(&self) -> Nanos {
         self.excess.drained_at(self.slack())
     }

@@ -1,22 +1,18 @@
-//! What each step of a change does to one connection.
+//! What each step of a change does to one flow.
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use tcpslice_common::source;
 
 use super::draft::{Draft, Move};
 use super::entries::{Allotment, Entries, Policer, Routers, grant_of, plain_grant, publish};
-use super::ledger::{Ledger, Scene, book, under_way};
+use super::ledger::{Context, Ledger, book, under_way};
 use super::link::Link;
 use crate::calculus::Envelope;
-use crate::controller::connections::Connection;
-use crate::controller::state::FlowState;
+use crate::controller::flows::flow::Flow;
+use crate::controller::flows::state::FlowState;
+use crate::controller::tunables::{LONGEST_INTERVAL, LONGEST_UNFORGIVEN_INTERVAL};
 use crate::network::{LinkId, NodeId, Slice};
 use crate::units::{Data, Time};
-
-/// A source slower than one packet in this time is not waited for, if its policer forgives the one
-/// packet that is timed by its old rate. If not, it is waited for longer.
-pub const LONGEST_INTERVAL: Time = Time::from_millis(25.0);
-const LONGEST_UNFORGIVEN_INTERVAL: Time = Time::from_millis(250.0);
 
 /// What a step has come to so far.
 #[derive(Default)]
@@ -32,7 +28,7 @@ pub struct Tally {
 
 /// One move, with all that it concerns.
 pub struct Moving<'a> {
-    pub connection: &'a Connection,
+    pub flow: &'a Flow,
     slice: &'a Slice,
     entries: &'a mut Entries,
     links: &'a mut [Link],
@@ -40,23 +36,23 @@ pub struct Moving<'a> {
 }
 
 impl<'a> Moving<'a> {
-    /// Connections can close, or break, while a change is under way.
-    pub fn new<'s: 'a>(scene: &Scene<'s>, ledger: &'a mut Ledger, step: Move) -> Option<Self> {
-        let connection = scene.connections.get(step.id).filter(|it| !it.state.is_broken())?;
-        let slice = scene.slice_of(connection)?;
+    /// Flows can close, or break, while a change is under way.
+    pub fn new<'s: 'a>(context: &Context<'s>, ledger: &'a mut Ledger, step: Move) -> Option<Self> {
+        let flow = context.flows.get(step.id).filter(|it| !it.state.is_broken())?;
+        let slice = context.slice_of(flow)?;
         let (entries, links) = (ledger.entries.entry(step.id).or_default(), &mut ledger.links);
-        Some(Self { connection, slice, entries, links, step })
+        Some(Self { flow, slice, entries, links, step })
     }
 
-    pub fn slow(self, scene: &mut Scene<'_>, tally: &mut Tally) {
-        let Self { connection, slice, entries, step: Move { target, .. }, .. } = self;
+    pub fn slow(self, context: &mut Context<'_>, tally: &mut Tally) {
+        let Self { flow, slice, entries, step: Move { target, .. }, .. } = self;
         let least = target.bucket;
         let Some(grant) = entries.grant() else { return };
-        let borrows = entries.host_borrows(connection);
-        let room = entries.policer().map(|policer| policer.room);
-        let Some(room) = room.filter(|_| grant.mode.holds_a_rate()) else {
+        let borrows = entries.host_borrows(flow);
+        let reserved = entries.policer().map(|policer| policer.reserved);
+        let Some(reserved) = reserved.filter(|_| grant.mode.holds_a_rate()) else {
             // It may not have heard yet that it lost an earlier grant.
-            tally.told.insert(connection.host);
+            tally.told.insert(flow.host);
             // If it runs as best effort and is to be paced, it comes down to its minimum first.
             // It also gives up a grant that no router knows of.
             if !borrows && (!target.borrows || grant.mode.holds_a_rate()) {
@@ -65,94 +61,99 @@ impl<'a> Moving<'a> {
                 } else {
                     source::GrantMode::Starting
                 };
-                entries.tell_host(scene.agents, connection, plain_grant(Some(slice), mode));
+                entries.tell_host(context.agents, flow, plain_grant(Some(slice), mode));
             }
             return;
         };
         let burst = grant.terms.burst_bytes + grant.tolerance.bytes().unwrap_or(0);
         let old = Envelope { rate: entries.rate(), burst: Data::from_bytes(burst) };
         let is_outrun = entries.policer().is_some_and(|policer| policer.is_outrun);
-        let most = if is_outrun { least.least(room) } else { least };
+        let most = if is_outrun { least.least(reserved) } else { least };
         let low = Allotment { bucket: old, borrows }.at_most(most);
         if low.bucket != old {
-            let grant = grant_of(&scene.file.network, (slice, connection), low);
-            entries.tell_host(scene.agents, connection, grant);
+            let grant = grant_of(&context.model.network, (slice, flow), low);
+            entries.tell_host(context.agents, flow, grant);
         }
-        tally.told.extend(is_outrun.then_some(connection.host));
-        // By its room, as a change that was dropped may have told it already.
-        if room.least(least) != room && !connection.path.rated.is_empty() {
-            tally.told.insert(connection.host);
-            let paced = if low.bucket == old { room } else { old };
+        tally.told.extend(is_outrun.then_some(flow.host));
+        // By its reservation, as a change that was dropped may have told it already.
+        if reserved.least(least) != reserved && !flow.path.rated.is_empty() {
+            tally.told.insert(flow.host);
+            let paced = if low.bucket == old { reserved } else { old };
             let burst = slice.burst.min(paced.burst);
             let is_forgiven = least.burst - burst >= burst * (1.0 - least.rate / paced.rate);
             let longest = if is_forgiven { LONGEST_INTERVAL } else { LONGEST_UNFORGIVEN_INTERVAL };
             let interval = (paced.burst / paced.rate).min(longest);
             if !borrows && entries.policer().is_some_and(|policer| !policer.sender_borrows) {
-                tally.pause = tally.pause.max(interval + connection.path.latency);
+                tally.pause = tally.pause.max(interval + flow.path.latency);
             }
         }
     }
 
-    pub fn tighten(self, scene: &mut Scene<'_>, draft: &Draft, tally: &mut Tally) {
-        let (Self { connection, slice, entries, step, .. }, network) = (self, &scene.file.network);
+    pub fn tighten(self, context: &mut Context<'_>, draft: &Draft, tally: &mut Tally) {
+        let (Self { flow, slice, entries, step, .. }, network) = (self, &context.model.network);
         let Some(policer) = entries.policer_mut() else { return };
         let low = policer.allotment.at_most(step.target.bucket);
-        if low.bucket != policer.room || connection.state == FlowState::Inherited {
-            policer.set(network, (slice, connection), low, &draft.weights(&step));
-            publish(scene.agents, entries.for_data(network, connection));
-            tally.told.extend(connection.routers(network));
+        if low.bucket != policer.reserved || flow.state == FlowState::Inherited {
+            policer.set(network, (slice, flow), low, &draft.weights(&step));
+            publish(context.agents, entries.for_data(network, flow));
+            tally.told.extend(flow.routers(network));
         }
     }
 
-    pub fn drain(self, scene: &Scene<'_>, tally: &mut Tally) {
-        let Self { connection, slice, entries, links, step: Move { target, .. } } = self;
+    pub fn drain(self, context: &Context<'_>, tally: &mut Tally) {
+        let Self { flow, slice, entries, links, step: Move { target, .. } } = self;
         if let Some(policer) = entries.policer_mut() {
-            let rooms = [policer.room, policer.allotment.bucket];
-            book(links, &connection.path, rooms, under_way(policer, Some(slice)), scene.now);
-            policer.room = rooms[1];
-            tally.raises |=
-                policer.room != target.bucket || connection.state != FlowState::Admitted;
+            let reserved = [policer.reserved, policer.allotment.bucket];
+            book(links, &flow.path, reserved, under_way(policer, Some(slice)), context.now);
+            policer.reserved = reserved[1];
+            tally.raises |= policer.reserved != target.bucket || flow.state != FlowState::Admitted;
             return;
         }
         tally.raises = true;
         // Those of a host that borrows are in a pool, or under the guaranteed queue.
-        for &link in connection.path.rated.iter().filter(|_| !connection.can_borrow) {
+        for &link in flow.path.rated.iter().filter(|_| !flow.can_borrow) {
             let early = tally.early.entry(link).or_default();
             *early = *early + target.bucket;
         }
     }
 
     /// `is_bound` says whether the move's bound holds on its path.
-    pub fn loosen(self, scene: &mut Scene<'_>, draft: &Draft, is_bound: bool, tally: &mut Tally) {
-        let Self { connection, slice, entries, links, step } = self;
-        let (network, target) = (&scene.file.network, step.target);
-        let is_new = connection.state != FlowState::Admitted;
-        let is_free = connection.source.is_some_and(|source| source.mode.borrows());
+    pub fn loosen(
+        self,
+        context: &mut Context<'_>,
+        draft: &Draft,
+        is_bound: bool,
+        tally: &mut Tally,
+    ) {
+        let Self { flow, slice, entries, links, step } = self;
+        let (network, target) = (&context.model.network, step.target);
+        let is_new = flow.state != FlowState::Admitted;
+        let is_free = flow.source.is_some_and(|source| source.mode.borrows());
         let hands_over = !target.borrows
-            && (entries.host_borrows(connection)
-                || is_free && connection.can_be_lent_to(network, scene.agents));
+            && (entries.host_borrows(flow)
+                || is_free && flow.can_be_lent_to(network, context.agents));
         if entries.policer().is_none() {
             entries.routers = Routers::Policing(Policer::default());
         }
         let Some(policer) = entries.policer_mut() else { return };
         (policer.is_outrun, policer.bound) = (false, is_bound.then_some(step.bound));
-        policer.constraint = draft.plan.as_ref().map(|plan| plan.constraints[step.booking]);
+        policer.constraint = draft.plan.as_ref().map(|plan| plan.constraints[step.reservation]);
         // Its host must not be raised before they confirm, whichever change told them.
-        tally.told.extend(connection.routers(network));
+        tally.told.extend(flow.routers(network));
         if policer.allotment == target && !is_new && !hands_over {
             return;
         }
-        let old = std::mem::replace(&mut policer.room, target.bucket);
-        book(links, &connection.path, [old, target.bucket], Time::ZERO, scene.now);
+        let old = std::mem::replace(&mut policer.reserved, target.bucket);
+        book(links, &flow.path, [old, target.bucket], Time::ZERO, context.now);
         policer.sender_borrows |= hands_over;
-        policer.set(network, (slice, connection), target, &draft.weights(&step));
-        let acks = entries.for_acks(network, connection).filter(|_| is_new);
-        publish(scene.agents, entries.for_data(network, connection).chain(acks));
+        policer.set(network, (slice, flow), target, &draft.weights(&step));
+        let acks = entries.for_acks(network, flow).filter(|_| is_new);
+        publish(context.agents, entries.for_data(network, flow).chain(acks));
     }
 
-    pub fn raise(self, scene: &mut Scene<'_>) {
-        let Self { connection, slice, entries, step, .. } = self;
-        let grant = grant_of(&scene.file.network, (slice, connection), step.target);
-        entries.tell_host(scene.agents, connection, grant);
+    pub fn raise(self, context: &mut Context<'_>) {
+        let Self { flow, slice, entries, step, .. } = self;
+        let grant = grant_of(&context.model.network, (slice, flow), step.target);
+        entries.tell_host(context.agents, flow, grant);
     }
 }

@@ -8,33 +8,30 @@ use tcpslice_common::flow::FlowKey;
 use tcpslice_common::marker::{Policy, Role, TokenBucket};
 
 use super::entries::{Entry, publish};
-use super::ledger::Scene;
+use super::ledger::Context;
+use crate::controller::tunables::{AGENT_BURST_PACKETS, AGENT_RATE_PART};
 use crate::network::{Network, NodeId};
 use crate::units::Rate;
-
-/// Of a router's slowest link.
-const RATE_PART: f64 = 0.05;
-const DEPTH_PACKETS: f64 = 256.0;
 
 #[derive(Default)]
 pub struct Vouched(BTreeMap<NodeId, FlowKey>);
 
 impl Vouched {
-    pub fn set(&mut self, scene: &mut Scene<'_>, agent: NodeId, flow: Option<FlowKey>) {
-        let network = &scene.file.network;
+    pub fn set(&mut self, context: &mut Context<'_>, agent: NodeId, flow: Option<FlowKey>) {
+        let network = &context.model.network;
         if let Some(old) = self.0.remove(&agent) {
             let entries = entries(network, &[old], |_| true).into_iter();
-            publish(scene.agents, entries.map(|(node, key, _)| (node, key, None)));
+            publish(context.agents, entries.map(|(node, key, _)| (node, key, None)));
         }
         if let Some(flow) = flow {
             self.0.insert(agent, flow);
-            publish(scene.agents, entries(network, &[flow], |_| true).into_iter());
+            publish(context.agents, entries(network, &[flow], |_| true).into_iter());
         }
     }
 
-    pub fn send(&self, scene: &mut Scene<'_>, is_chosen: impl Fn(NodeId) -> bool) {
+    pub fn send(&self, context: &mut Context<'_>, is_chosen: impl Fn(NodeId) -> bool) {
         let flows: Vec<FlowKey> = self.0.values().copied().collect();
-        publish(scene.agents, entries(&scene.file.network, &flows, is_chosen).into_iter());
+        publish(context.agents, entries(&context.model.network, &flows, is_chosen).into_iter());
     }
 }
 
@@ -48,9 +45,9 @@ fn entries(network: &Network, flows: &[FlowKey], is_chosen: impl Fn(NodeId) -> b
     let keys = flows.iter().flat_map(|flow| [*flow, flow.reversed()]);
     let keys = keys
         .flat_map(|flow| [Carries::Data, Carries::Acks].map(|carries| PolicyKey { flow, carries }));
-    let depth = network.control.max_packet * DEPTH_PACKETS;
+    let depth = network.control.max_packet * AGENT_BURST_PACKETS;
     let of_router = |(node, rate): (NodeId, Rate)| {
-        let bucket = TokenBucket::new((rate * RATE_PART).bps(), depth.bytes());
+        let bucket = TokenBucket::new((rate * AGENT_RATE_PART).bps(), depth.bytes());
         let policy = Policy { bucket, role: Role::Acks, ..Policy::default() };
         keys.clone().map(move |key| (node, key, Some(policy)))
     };

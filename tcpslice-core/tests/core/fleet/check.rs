@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use tcpslice_common::marker::{self, Policy};
 use tcpslice_common::source::GrantMode;
-use tcpslice_core::allocate::{Analysis, Booking};
+use tcpslice_core::allocate::{Analysis, Reservation};
 use tcpslice_core::calculus::Envelope;
 use tcpslice_core::network::{Path, PriorityLevel, Slice};
 use tcpslice_core::protocol::Levels;
@@ -41,11 +41,11 @@ impl Fleet {
             PriorityLevel::ALL.map(|level| Slice { level, risk, ..network.slices[0].clone() })
         };
         network.slices = risks.map(at).concat();
-        let booking =
+        let reservation =
             |key: u64, level: PriorityLevel, path: &Arc<Path>, installed: marker::TokenBucket| {
                 let Envelope { burst, rate } = bucket(installed);
-                let booking = Booking::new(key, &network.slices, level.index(), path);
-                Booking { burst, min_rate: rate, max_rate: rate, ..booking }
+                let reservation = Reservation::new(key, &network.slices, level.index(), path);
+                Reservation { burst, min_rate: rate, max_rate: rate, ..reservation }
             };
         let policed = self.sources.iter().filter_map(|(&id, source)| {
             // From its first link without a policy on, it has no priority.
@@ -57,28 +57,32 @@ impl Fleet {
             let links = source.path.links.iter().copied().take_while(|&it| Some(it) != end);
             let path = Arc::new(Path::along(&network, links.collect()));
             let Policy { slice_id, bucket, .. } = self.policer(id)?;
-            let mut own = booking(id, levels.of(slice_id), &path, bucket);
+            let mut own = reservation(id, levels.of(slice_id), &path, bucket);
             if risky.iter().any(|slice| slice.terms().slice_id == slice_id) {
                 own.slice += PriorityLevel::COUNT;
             }
             Some(own)
         });
-        let mut bookings: Vec<Booking> = policed.collect();
+        let mut reservations: Vec<Reservation> = policed.collect();
         for (link, _) in network.rated_links() {
             let (port, path) = (&self.ports[link], Arc::new(Path::along(&network, vec![link])));
             for &(id, pool) in &port.pools {
-                bookings.push(booking(pool_key(link, id), levels.of(id), &path, pool));
+                reservations.push(reservation(pool_key(link, id), levels.of(id), &path, pool));
             }
             for (level, spare) in PriorityLevel::ALL.into_iter().zip(port.levels.allowances) {
                 let both = [spare.guaranteed, spare.signalling].into_iter();
-                bookings.extend(
-                    both.filter(|it| it.depth_bytes > 0).map(|it| booking(0, level, &path, it)),
+                reservations.extend(
+                    both.filter(|it| it.depth_bytes > 0).map(|it| reservation(0, level, &path, it)),
                 );
             }
         }
-        let analysis = Analysis::new(&network, &bookings);
+        let analysis = Analysis::new(&network, &reservations);
         let bounds = analysis.bounds(&analysis.min_rates());
-        bookings.iter().zip(bounds).map(|(booking, bound)| (booking.key, bound.time)).collect()
+        reservations
+            .iter()
+            .zip(bounds)
+            .map(|(reservation, bound)| (reservation.key, bound.time))
+            .collect()
     }
 
     /// What is installed must pass the analysis for every connection that is called `guaranteed`,

@@ -1,0 +1,81 @@
+//! The agent's constants, each with its reason.
+
+use tcpslice_common::units::Nanos;
+
+use crate::units::Time;
+
+// The datapath
+
+/// How often the interfaces and their queues are checked. A setup that failed is tried no more
+/// often, as loading a program takes long.
+pub const CHECK_PERIOD: Nanos = Nanos::from_millis(1_000);
+/// Within the default `agent_timeout`, so that a passing lack of memory holds nobody up.
+pub const WRITE_RETRY: Nanos = Nanos::from_millis(50);
+/// Until a controller gives one. Only the metrics need the meters then.
+pub const DEFAULT_METER_PERIOD: Nanos = Nanos::from_millis(1_000);
+/// Reading the whole table of senders costs about as much as this many single look-ups, and one more
+/// for every so many of its entries.
+pub const LOOKUPS_FOR_TABLE: usize = 512;
+pub const ENTRIES_FOR_LOOKUP: usize = 3;
+
+// When a sender is looked at
+
+/// Senders and pools are sampled this often: enough for several packets at 1 Mbit/s.
+pub const SOURCE_PERIOD: Nanos = Nanos::from_millis(50);
+/// A connection is reported at this age, unless it needs a grant sooner. Most that serve a single
+/// request have closed by then.
+pub const REPORTED_AT: Nanos = Nanos::from_millis(300);
+/// One that goes on writing, as a call does, needs a grant from this age and count on.
+pub const STREAM_AT: Nanos = Nanos::from_millis(50);
+pub const STREAM_WRITES: u8 = 4;
+/// A silent connection is looked at this often, until its reports have nothing left to change.
+pub const SILENT_PERIOD: Nanos = Nanos::from_millis(500);
+/// A connection that has been silent for this long is idle.
+pub const IDLE_AFTER: Nanos = Nanos::from_millis(1_000);
+
+// Rates and demand
+
+/// A measured rate is news when it has moved by this part.
+pub const NEWS: f64 = 0.02;
+/// Meters that are read this seldom steer nothing finely.
+pub const SELDOM: Time = Time::from_millis(200.0);
+/// What follows a use falls only after this many samples, so that a pause unsettles nobody.
+pub const FALL_SAMPLES: u32 = 10;
+/// It then keeps its peak times this.
+pub const MARGIN: f64 = 1.25;
+/// It lends only if that frees a fifth.
+pub const WORTH_LENDING: f64 = 0.8;
+/// Whole packets make a slow source's samples jump, so small changes are taken from a longer mean.
+pub const MEAN_OVER: Nanos = Nanos::from_millis(1_000);
+/// A source that has outgrown its grant may not be done growing.
+pub const GROWTH: f64 = 2.0;
+/// A paced source cannot exceed its grant, and has outgrown it at this part.
+pub const USED_UP: f64 = 0.9;
+
+// A sender's watch on its promise
+
+/// Reading a watch costs a look-up, so that is done this seldom unless the sender has news.
+pub const WATCH_PERIOD: Nanos = Nanos::from_millis(1_000);
+/// A first reading needs no more.
+pub const FIRST_WATCH_AFTER: Nanos = Nanos::from_millis(250);
+/// Loss holds a sender back while it has more to send, and gets less than this part of its rate.
+pub const HELD_BELOW: f64 = 2.0 / 3.0;
+/// That is said once such samples lead the others by this many, and until they no longer lead.
+/// One loss is made up for in fewer.
+pub const HELD_SAMPLES: u32 = 12;
+/// A transfer is under its `min_rate` at this part of it, over at least this time and these frames.
+/// That forgives a short stall, and the whole frames that a slow one sends.
+pub const UNDER_MIN_RATE: f64 = 0.9;
+pub const LEAST_SPAN: Nanos = Nanos::from_millis(500);
+pub const LEAST_FRAMES: f64 = 16.0;
+
+// The best-effort queue
+
+/// Each look is a netlink request, and a rate needs some packets to be measured.
+pub const BUFFER_PERIOD: Nanos = Nanos::from_millis(100);
+/// The queue holds this much of the rate that it gets: about a round trip of the internet.
+pub const BUFFER_WAIT: Time = Time::from_millis(80.0);
+/// With less, it could not take a packet while it sends one.
+pub const LEAST_BUFFER_PACKETS: f64 = 2.0;
+/// A queue that holds this many times its new size is emptied, as it would take too long to drain.
+pub const STALE_BUFFER: f64 = 3.0;

@@ -1,0 +1,75 @@
+//! How the routers say that the pools are used.
+
+use std::collections::BTreeMap;
+
+use tcpslice_common::units::Nanos;
+
+use crate::controller::tunables::{EXCEEDED_SHOWN, POOL_DRY_FOR};
+use crate::model::Model;
+use crate::network::{LinkId, NodeId, Path};
+use crate::protocol::PoolReport;
+use crate::units::Rate;
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct PoolUse {
+    pub latest: PoolReport,
+    exceeded_at: Option<Nanos>,
+}
+
+impl PoolUse {
+    pub fn is_exceeded(&self, now: Nanos) -> bool {
+        self.exceeded_at.is_some_and(|at| now.since(at) < EXCEEDED_SHOWN)
+    }
+}
+
+/// By link and slice id.
+#[derive(Default)]
+pub(crate) struct PoolUses(BTreeMap<(LinkId, u32), PoolUse>);
+
+impl PoolUses {
+    pub fn iter(&self) -> impl Iterator<Item = &PoolUse> {
+        self.0.values()
+    }
+
+    pub fn on(&self, link: LinkId) -> impl Iterator<Item = &PoolUse> {
+        self.0.range((link, 0)..=(link, u32::MAX)).map(|(_, used)| used)
+    }
+
+    /// Returns true if the link needs a new plan.
+    pub fn learn(&mut self, model: &Model, node: NodeId, report: PoolReport, now: Nanos) -> bool {
+        let is_own =
+            model.network.links.get(report.link).is_some_and(|it| it.from == node && it.is_rated());
+        let Some(slice) = model.slice_with_id(report.slice_id).filter(|_| is_own) else {
+            return false;
+        };
+        let used = self.0.entry((report.link, report.slice_id)).or_default();
+        let before = std::mem::replace(&mut used.latest, report);
+        let is_reserved = model.pools.get(slice, report.link).is_some();
+        let has_run_dry = is_reserved
+            && report.excess > Rate::ZERO
+            && used.exceeded_at.replace(now).is_none_or(|at| now.since(at) >= POOL_DRY_FOR);
+        let follows_use = !is_reserved || model.network.slices[slice].has_unpaced_total();
+        has_run_dry || (follows_use && before.wanted != report.wanted)
+    }
+
+    /// An agent that has connected anew reports only what is in use.
+    pub fn forget_rates(&mut self, model: &Model, node: NodeId) {
+        for (&(link, _), PoolUse { latest, .. }) in &mut self.0 {
+            if model.network.links[link].from == node {
+                (latest.pooled, latest.excess, latest.wanted, latest.sent) = Default::default();
+            }
+        }
+    }
+
+    /// `changed` is by link.
+    pub fn follow(&mut self, model: &Model, changed: &[bool]) {
+        self.0.retain(|&(link, slice_id), _| {
+            !changed[link] && model.slice_with_id(slice_id).is_some()
+        });
+    }
+
+    pub fn has_run_dry(&self, slice_id: u32, path: &Path, now: Nanos) -> bool {
+        let exceeded_at = |link: &LinkId| self.0.get(&(*link, slice_id))?.exceeded_at;
+        path.rated.iter().filter_map(exceeded_at).any(|at| now.since(at) < POOL_DRY_FOR)
+    }
+}

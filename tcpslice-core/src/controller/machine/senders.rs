@@ -1,0 +1,177 @@
+//! What the hosts say of their flows, and the answers that need no plan.
+
+use tcpslice_common::source::{Fault, GrantMode};
+
+use super::Controller;
+use crate::allocate::Refusal;
+use crate::controller::flows::flow::Flow;
+use crate::controller::flows::state::{Event, FlowState};
+use crate::controller::ids::{FlowId, SourceId};
+use crate::controller::plan::domains::{Need, Place};
+use crate::controller::rollout::{Context, Ledger, plain_grant};
+use crate::network;
+use crate::network::NodeId;
+use crate::protocol::{SourceReport, WatchReport};
+
+impl Controller {
+    pub(super) fn learn_source(&mut self, host: NodeId, source: SourceReport) -> Option<()> {
+        let known = self.flows.of_source(SourceId { host, id: source.id }).map(|it| it.id);
+        let id = known.or_else(|| self.open(host, source))?;
+        let before = self.flows.learn_source(&self.model, id, source);
+        if before.is_none() {
+            self.query_path(id, None);
+        }
+        if self.flows.get(id)?.state == FlowState::Untraced {
+            return None;
+        }
+        self.weigh_source(id, before)
+    }
+
+    /// `before` is the report before its latest, if that has been weighed.
+    pub(super) fn weigh_source(&mut self, id: FlowId, before: Option<SourceReport>) -> Option<()> {
+        let source = self.flows.get(id)?.source?;
+        if before.is_none() {
+            self.greet(id, source);
+        }
+        let has_ended = source.demand.is_finite()
+            && before.is_some_and(|before| !before.demand.is_finite())
+            && self.network().control.mode == network::ControlMode::Twin;
+        if has_ended {
+            self.install(id, Ledger::end_transfer);
+        }
+        self.install(id, Ledger::follow_sender);
+        let flow = self.flows.get(id)?;
+        let belongs_in_pool = self.view().belongs_in_pool(flow);
+        // That would be with its old demand.
+        let may_be_admitted = self.is_being_planned(&flow.path);
+        let follows_demand = (flow.state.has_grant() || may_be_admitted && !belongs_in_pool)
+            && self.network().control.mode == network::ControlMode::Twin;
+        if belongs_in_pool != (flow.state == FlowState::Pooled)
+            || (follows_demand && before.is_some_and(|before| before.demand != source.demand))
+        {
+            // To return to a pool frees room.
+            let need = if belongs_in_pool { Need::Retry } else { Need::Rates };
+            self.needs.mark(Place::along(&flow.path), need);
+        }
+        let is_excused = if source.fault == Fault::NoEcn {
+            flow.is_tried_without_ecn
+        } else {
+            // It has yet to take in its latest grant, which may be for another path.
+            let latest = self.rollout.ledger.entries(id).grant().filter(|_| flow.can_borrow);
+            latest.is_some_and(|it| {
+                let is_behind =
+                    source.mode == GrantMode::BestEffort || it.rate_bps != source.granted.bps().0;
+                it.mode != GrantMode::BestEffort && is_behind
+            })
+        };
+        if source.fault.breaks_feedback() && !is_excused {
+            self.handle(id, Event::FeedbackBroken(source.fault));
+        }
+        if source.fault == Fault::NoMarks {
+            self.weigh_silences(id);
+        }
+        if before.is_none_or(|before| before.demand != source.demand) {
+            self.admit_fast(id);
+        }
+        Some(())
+    }
+
+    fn admit_fast(&mut self, id: FlowId) -> Option<()> {
+        let flow = self.flows.get(id)?;
+        let reservation = self.view().provisional_reservation(flow)?;
+        let is_admitted =
+            self.rollout.admit_fast(&self.model.network, flow, &reservation, self.now);
+        self.counters.seated += u64::from(is_admitted);
+        Some(())
+    }
+
+    pub(super) fn learn_watch(&mut self, host: NodeId, watch: WatchReport) -> Option<()> {
+        let (id, is_news) = self.flows.learn_watch(host, watch)?;
+        let flow = self.flows.get(id)?;
+        if is_news && self.view().needs_other_reservation(flow) == Some(true) {
+            self.needs.mark(Place::along(&flow.path), Need::Rates);
+        }
+        let delay = self.view().measured_delay(flow)?;
+        self.delays.observe(&self.model.network.slices[flow.slice?].name, delay);
+        Some(())
+    }
+
+    pub(super) fn open(&mut self, host: NodeId, source: SourceReport) -> Option<FlowId> {
+        // An agent speaks only for its own node's addresses.
+        if self.model.host_of(source.flow.from().ip()) == Some(host) {
+            match self.flows.with_key(&source.flow) {
+                Some(adopted) if adopted.source.is_none() => return Some(adopted.id),
+                Some(reused) => self.remove(reused.id, Ledger::close),
+                None => {}
+            }
+            if let Some(id) = self.flows.add(&self.model, host, source.flow, None) {
+                return Some(id);
+            }
+        }
+        if source.mode != GrantMode::BestEffort {
+            self.counters.untracked += 1;
+            self.agents
+                .outbox(host)
+                .grants
+                .push((source.id, plain_grant(None, GrantMode::BestEffort)));
+        }
+        None
+    }
+
+    /// After its host's first report.
+    fn greet(&mut self, id: FlowId, SourceReport { mode, fault, .. }: SourceReport) -> Option<()> {
+        // An unmanaged peer need not echo, and one of ours does whatever the handshake said.
+        let flow = self.flows.get(id)?;
+        let needs_no_handshake = |peer: NodeId| {
+            self.network().nodes[peer].is_unmanaged || self.agents.all()[peer].is_current()
+        };
+        if fault == Fault::NoEcn && flow.can_borrow && flow.peer.is_some_and(needs_no_handshake) {
+            self.flows.try_without_ecn(id);
+        }
+        self.install(id, |ledger, context, it| ledger.find_grant(context, it));
+        let flow = self.flows.get(id)?;
+        if let Some(slice) = flow.slice {
+            self.learned.note(&self.model, slice, &flow.path, self.now);
+        }
+        if flow.slice.is_none() {
+            self.handle(id, Event::Unmatched);
+        } else if flow.state == FlowState::Waiting
+            && mode == GrantMode::Pooled
+            && self.view().belongs_in_pool(flow)
+        {
+            self.handle(id, Event::FitsPool);
+        } else {
+            self.needs.mark(Place::along(&flow.path), Need::Rates);
+            if !mode.holds_a_rate() {
+                let control = &self.model.network.control;
+                self.rollout.gather(&flow.path, control, &mut self.needs, self.now);
+            }
+        }
+        Some(())
+    }
+
+    pub(super) fn refuse(&mut self, id: FlowId, refusal: &Refusal) -> Option<()> {
+        let flow = self.flows.get(id)?;
+        // It has been admitted since the snapshot, and this plan has headroom for it too.
+        if flow.state != FlowState::Inherited && self.rollout.ledger.provisional.contains(id) {
+            return None;
+        }
+        let fits_pool =
+            flow.demand().is_finite() && self.view().has_pool(flow, flow.slice?, &flow.path);
+        let why = refusal.describe(self.network(), |key| self.flows.name_of_key(key));
+        self.handle(id, Event::Refused { why, fits_pool })
+    }
+
+    pub(super) fn remove(&mut self, id: FlowId, how: fn(&mut Ledger, &mut Context<'_>, &Flow)) {
+        let Some(flow) = self.flows.remove(id) else { return };
+        self.log.forget(&flow);
+        self.queries.cancel(id);
+        // One that is about to be admitted has kept others out too.
+        let may_have_room = self.is_being_planned(&flow.path)
+            && !matches!(flow.state, FlowState::Pooled | FlowState::Untraced);
+        if may_have_room || self.rollout.ledger.reserved(id).is_some() {
+            self.needs.mark(Place::along(&flow.path), Need::Retry);
+        }
+        self.roll(|rollout, context, _| how(&mut rollout.ledger, context, &flow));
+    }
+}

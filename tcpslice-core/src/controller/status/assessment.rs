@@ -1,0 +1,117 @@
+//! The state that a flow is shown in: the controller's decision, unless the agents report otherwise.
+
+use tcpslice_common::source::Fault;
+
+use super::Shown;
+use crate::calculus::Envelope;
+use crate::controller::flows::flow::Flow;
+use crate::controller::flows::reason::Reason;
+use crate::controller::flows::state::FlowState;
+use crate::controller::tunables::DEMOTED_NOTICED;
+use crate::controller::view::View;
+use crate::network::text::is_invisible;
+use crate::network::{LinkId, NodeId, Path, SliceId};
+use crate::units::Time;
+
+impl View<'_> {
+    /// `bound` is the flow's [`Self::bound`].
+    pub(crate) fn assess(&self, flow: &Flow, bound: Option<Time>) -> (Shown, Reason) {
+        let network = &self.model.network;
+        let decided = |state: Shown| (state, flow.reason.clone());
+        match flow.state {
+            FlowState::Untraced | FlowState::Waiting => decided(Shown::Starting),
+            FlowState::Refused => decided(Shown::Refused),
+            FlowState::Unmatched => decided(Shown::NoSlice),
+            FlowState::Broken(fault) if flow.lacks_ecn(fault) => decided(Shown::NoEcn),
+            FlowState::Broken(_) => decided(Shown::NoMarks),
+            FlowState::Unserved => self.outage(flow).unwrap_or_else(|| decided(Shown::AgentDown)),
+            FlowState::Pooled | FlowState::Admitted | FlowState::Inherited => {
+                let late = || Some((Shown::Late, Reason::Late(self.lateness(flow)?)));
+                let promise = flow.slice.map(|slice| network.slices[slice].delay * (1.0 + 1e-9));
+                let is_kept = bound.zip(promise).is_some_and(|(bound, promise)| bound <= promise);
+                let is_pooled = flow.state == FlowState::Pooled;
+                match self.outage(flow).or_else(|| misconduct(flow)).or_else(late) {
+                    Some(trouble) => trouble,
+                    None if flow.is_borrowing() && (is_kept || is_pooled) => {
+                        (Shown::Borrowing, Reason::Borrows)
+                    }
+                    None if !is_kept => (Shown::Starting, Reason::NotInForce),
+                    None if is_pooled => decided(Shown::Pooled),
+                    None if !network.control.guarantees() => decided(Shown::Estimated),
+                    None if flow.slice.and_then(|it| network.risk_of(it)).is_some() => {
+                        decided(Shown::Likely)
+                    }
+                    None => decided(Shown::Guaranteed),
+                }
+            }
+        }
+    }
+
+    /// Its delay under all that is installed now. `None` where no analysis has shown one.
+    pub(crate) fn bound(&self, flow: &Flow) -> Option<Time> {
+        match flow.state {
+            FlowState::Pooled => self.message_bound_along(flow.slice?, &flow.path),
+            state => self.ledger.entries(flow.id).policer().filter(|_| state.has_grant())?.bound,
+        }
+    }
+
+    /// `None` unless each link has the file's pool.
+    pub(crate) fn message_bound_along(&self, slice: SliceId, path: &Path) -> Option<Time> {
+        let slice_id = self.model.network.slices[slice].terms().slice_id;
+        let hop = |&id: &LinkId| {
+            let (link, pool) = (self.ledger.link(id), self.model.pools.get(slice, id)?);
+            let pool = Envelope { burst: pool.burst, rate: pool.min_rate };
+            let (_, bound) = link.pool_bounds.iter().find(|(it, _)| *it == slice_id)?;
+            link.has_reserved(slice_id, pool, self.agents).then_some(*bound)
+        };
+        Some(path.rated.iter().map(hop).sum::<Option<Time>>()? + path.latency)
+    }
+
+    fn outage(&self, flow: &Flow) -> Option<(Shown, Reason)> {
+        let silent =
+            flow.installing_nodes(&self.model.network).find(|&it| !self.agents.is_responsive(it));
+        // An agent that cannot write its maps confirms nothing, and has said why.
+        match silent.map_or_else(|| self.problem_on_path(flow), |node| self.problem_at(node, None))
+        {
+            Some(problem) => Some((Shown::NodeFault, Reason::NodeFault(problem))),
+            None => Some((Shown::AgentDown, Reason::AgentSilent(silent?))),
+        }
+    }
+
+    pub(crate) fn problem_on_path(&self, flow: &Flow) -> Option<String> {
+        let hops =
+            flow.path.rated.iter().map(|&link| (self.model.network.links[link].from, Some(link)));
+        hops.chain([(flow.host, None)]).find_map(|(node, link)| self.problem_at(node, link))
+    }
+
+    pub(crate) fn problem_at(&self, node: NodeId, link: Option<LinkId>) -> Option<String> {
+        let (agent, network) = (&self.agents.all()[node], &self.model.network);
+        let is_too_old = agent.is_outdated
+            && link.is_some()
+            && (!self.model.levels.is_empty()
+                || network.slices.iter().any(|it| it.total_max_rate.is_finite()));
+        let mut problems = agent.health.problems.iter();
+        let text = match problems.find(|problem| problem.link.is_none() || problem.link == link) {
+            Some(problem) => problem.text.replace(is_invisible, " "),
+            None if is_too_old => {
+                "its agent is too old for levels and total_max_rate; upgrade it".to_owned()
+            }
+            None => return None,
+        };
+        Some(format!("{}: {text}", network.nodes[node].name))
+    }
+}
+
+/// How a flow with a grant goes beyond it, or gets marks that are not ours.
+fn misconduct(flow: &Flow) -> Option<(Shown, Reason)> {
+    let is_paced = flow.source.is_none_or(|source| !source.mode.borrows());
+    let has_excess_marks = flow.source.is_some_and(|source| source.fault == Fault::ExcessMarks);
+    match () {
+        () if !flow.state.has_grant() => None,
+        () if is_paced && flow.meter.oversize > 0.0 => Some((Shown::OverBurst, Reason::OverBurst)),
+        () if is_paced && flow.meter.demoted > DEMOTED_NOTICED => {
+            Some((Shown::OverRate, Reason::OverRate))
+        }
+        () => has_excess_marks.then_some((Shown::ExcessMarks, Reason::ExcessMarks)),
+    }
+}

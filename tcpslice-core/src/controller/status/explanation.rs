@@ -1,0 +1,166 @@
+//! Each [`Reason`] in words.
+
+use tcpslice_common::units::Nanos;
+
+use super::measured::own_limit;
+use crate::controller::flows::flow::{Flow, name_of};
+use crate::controller::flows::reason::{Lateness, Reason};
+use crate::controller::flows::state::FlowState;
+use crate::controller::view::View;
+use crate::protocol::SourceReport;
+use crate::units::Time;
+
+impl View<'_> {
+    pub(crate) fn explain(&self, flow: &Flow, reason: &Reason) -> String {
+        let best_effort = |cause: &str| format!("{cause}; it runs as best effort");
+        match reason {
+            Reason::Opened => "the agents on its path are being asked which links it takes".into(),
+            Reason::AwaitsPlan => "its path is known, and it waits for a plan".into(),
+            Reason::FitsPool => "it sends little enough for its slice's pool".into(),
+            Reason::PooledInstead(why) => {
+                format!("it stays in its slice's pool, as a grant does not fit: {why}")
+            }
+            Reason::Planned => "a plan has room for it".into(),
+            Reason::FastAdmission => "it fits into the headroom of the plan in force".into(),
+            Reason::FoundInstalled => "an earlier controller has admitted it".into(),
+            Reason::ModelChanged => {
+                "the network has changed, and it is being admitted again".into()
+            }
+            Reason::BoundExceeded => {
+                "a bound in its domain is exceeded, and it is being admitted again".into()
+            }
+            Reason::Refused(words) | Reason::NodeFault(words) => words.clone(),
+            Reason::AgentWasAway => best_effort("an agent was away"),
+            Reason::NoSlice if flow.path.links.is_empty() => best_effort(&self.why_no_path(flow)),
+            Reason::NoSlice => best_effort("it matches no slice of the current file"),
+            Reason::NoFeedback(fault) if flow.lacks_ecn(*fault) => best_effort(&format!(
+                "the handshake did not agree on ECN ({})",
+                self.why_no_echo(flow)
+            )),
+            Reason::NoFeedback(_) => best_effort(&self.why_no_marks(flow)),
+            Reason::AgentSilent(node) => {
+                let meanwhile = match flow.state {
+                    FlowState::Pooled => "stays in its slice's pool",
+                    FlowState::Unserved => "runs as best effort",
+                    _ => "keeps its last safe rate",
+                };
+                format!(
+                    "the agent of {} does not answer; it {meanwhile}",
+                    self.model.network.nodes[*node].name
+                )
+            }
+            Reason::OverBurst => {
+                "super-packets (GSO or GRO) larger than its burst arrive, and are demoted".into()
+            }
+            Reason::OverRate => {
+                format!(
+                    "it exceeds its rate or burst; {:.0}% is demoted",
+                    flow.meter.demoted * 100.0
+                )
+            }
+            Reason::ExcessMarks => {
+                "more ECN marks come back than its price explains (classic echo, \
+                                    or another marker?); it slows down"
+                    .into()
+            }
+            Reason::Late(lateness) => self.why_late(flow, *lateness),
+            Reason::NotInForce => {
+                "the file is not yet in force on all links that bear on it".into()
+            }
+            Reason::Borrows => {
+                "its transfer is faster without a grant, or has yet to take one".into()
+            }
+        }
+    }
+
+    fn why_late(&self, flow: &Flow, lateness: Lateness) -> String {
+        let slice = flow.slice.map(|slice| &self.model.network.slices[slice]);
+        let (promised, min_rate) = slice.map(|it| (it.delay, it.min_rate)).unwrap_or_default();
+        let (watch, sent) =
+            (flow.watch.unwrap_or_default(), flow.source.map_or(0.0, |it| it.measured.mbit()));
+        let figures = format!(
+            "a round trip of {:.1} ms puts its delay at about {:.1} ms, where {promised} is promised",
+            Time::from(Nanos(watch.evidence.round_trip_ns)).millis(),
+            flow.one_way(watch.evidence).millis()
+        );
+        match lateness {
+            Lateness::BacksOff => format!(
+                "{figures}; it holds back to {sent:.1} Mbit/s to keep the delay, so a hop is likely \
+                 slower than the file says"
+            ),
+            Lateness::LongPath => format!(
+                "{figures}; no round trip has been short enough, so the path likely has more \
+                 latency than the file says, or a queue that never empties"
+            ),
+            Lateness::Queued => format!(
+                "{figures}; its packets likely wait behind other traffic, at a hop that the file \
+                 leaves out or rates too high"
+            ),
+            Lateness::HeldByLoss => format!(
+                "packet loss holds it to {sent:.1} of its {:.1} Mbit/s; a hop likely drops packets, \
+                 or is slower than the file says",
+                self.ledger.entries(flow.id).rate().mbit()
+            ),
+            Lateness::UnderMinRate => {
+                let cause = own_limit(watch.limit).unwrap_or("a host that stalls, or an outage");
+                format!("it delivers less than its min_rate of {min_rate}, because of {cause}")
+            }
+        }
+    }
+
+    fn why_no_path(&self, flow: &Flow) -> String {
+        let router = flow.peer.filter(|&peer| !self.model.network.nodes[peer].is_host);
+        match router.map(|it| (&self.model.network.nodes[it].name, &self.agents.all()[it])) {
+            Some((name, agent)) if !agent.is_current() => format!(
+                "its peer has the address of the router {name}, which runs no agent that could say \
+                 whom its NAT stands for"
+            ),
+            Some((name, _)) => format!(
+                "its peer has the address of the router {name}, whose NAT does not pass it on to a host"
+            ),
+            None => {
+                "its peer is no host that the file gives a path to (if it is behind a NAT, that \
+                     router needs an agent, and its outside address under [addresses])"
+                    .to_owned()
+            }
+        }
+    }
+
+    fn why_no_echo(&self, flow: &Flow) -> String {
+        let seen = flow.trace.last_key(flow.key);
+        let slice_there = flow
+            .source
+            .and_then(|it| self.model.slice_matching(&SourceReport { flow: seen, ..it }));
+        if seen != flow.key && slice_there.is_none() {
+            let seen = name_of(Some(&seen));
+            format!(
+                "through NAT its peer sees it as {seen}, which the slice's `match` must allow too"
+            )
+        } else if flow.peer.is_some_and(|peer| self.agents.all()[peer].is_outdated) {
+            "is the receiver without tcpslice, or does it send SYN cookies, which its agent is too old for?"
+                .to_owned()
+        } else {
+            "is the receiver without tcpslice? then list it under `unmanaged`".to_owned()
+        }
+    }
+
+    fn why_no_marks(&self, flow: &Flow) -> String {
+        let network = &self.model.network;
+        // Only a NAT before the last rated hop can hide it from a marker.
+        let senders = flow.path.links.iter().map(|&link| &network.links[link]);
+        let before = senders.clone().rposition(|link| link.is_rated()).map_or(0, |last| last + 1);
+        let unasked = senders.take(before).find(|link| !self.agents.all()[link.from].is_current());
+        match (flow.bleached_before, self.problem_on_path(flow), unasked) {
+            (Some(node), ..) => format!("ECN bits are cleared before {}", network.nodes[node].name),
+            (None, Some(problem), _) => format!("no ECN marks come back ({problem})"),
+            (None, None, Some(link)) => format!(
+                "no ECN marks come back: {} has no agent to tell of a NAT there, or a hop clears them, \
+                 or the packets take a link that the file leaves out",
+                network.nodes[link.from].name
+            ),
+            (None, None, None) => "no ECN marks come back: a hop clears them, or the packets take \
+                                   a link or pass a NAT that the file leaves out"
+                .to_owned(),
+        }
+    }
+}

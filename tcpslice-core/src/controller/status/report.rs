@@ -1,0 +1,310 @@
+//! Reads the controller's parts into a [`Status`].
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use tcpslice_common::units::{BILLION, Nanos};
+
+use super::{
+    AGENT_UP, AgentStatus, FlowStatus, LinkStatus, PoolStatus, STARTING, SliceStatus, Status,
+    TotalStatus, is_at_risk,
+};
+use crate::controller::agents::{Contact, needing_agents};
+use crate::controller::flows::flow::Flow;
+use crate::controller::flows::pool_use::PoolUse;
+use crate::controller::flows::reason::Reason;
+use crate::controller::ids::FlowId;
+use crate::controller::rollout::Holder;
+use crate::controller::view::View;
+use crate::controller::work_budget::WorkBudget;
+use crate::model::Model;
+use crate::network::text::is_invisible;
+use crate::network::{ControlMode, Keyword, LinkId, Path, SliceId};
+use crate::plan::Total;
+use crate::units::{Rate, Time};
+
+/// A [`Status`] that has some of its flows.
+#[derive(Default)]
+pub struct StatusDraft {
+    /// Under another one it begins again.
+    model: Option<Arc<Model>>,
+    last: FlowId,
+    flows: Vec<FlowStatus>,
+    is_any_at_risk: bool,
+    /// What the flows add up to.
+    slices: Vec<SliceStatus>,
+    links: Vec<LinkStatus>,
+    /// The paths and rates of the flows whose slices have totals.
+    shares: Vec<(SliceId, Arc<Path>, Rate)>,
+}
+
+impl View<'_> {
+    /// Returns true after the last.
+    pub(crate) fn add_flows(&self, draft: &mut StatusDraft, budget: &mut WorkBudget) -> bool {
+        let network = &self.model.network;
+        if !draft.model.as_ref().is_some_and(|model| Arc::ptr_eq(model, self.model)) {
+            *draft = StatusDraft {
+                model: Some(Arc::clone(self.model)),
+                flows: Vec::with_capacity(self.flows.iter().len()),
+                slices: vec![SliceStatus::default(); network.slices.len()],
+                links: vec![LinkStatus::default(); network.links.len()],
+                ..StatusDraft::default()
+            };
+        }
+        let is_long = self.flows.iter().len() >= network.control.large_domain;
+        self.flows.after(draft.last).all(|flow| {
+            let may = !is_long || budget.spend(1);
+            may.then(|| self.add_flow(draft, flow)).is_some()
+        })
+    }
+
+    fn add_flow(&self, draft: &mut StatusDraft, flow: &Flow) {
+        let (status, has_grant) = (self.flow_status(flow), flow.state.has_grant());
+        draft.is_any_at_risk |= is_at_risk(&status.state);
+        if let Some(id) = flow.slice {
+            let slice = &mut draft.slices[id];
+            slice.flows += 1;
+            slice.at_risk += u64::from(is_at_risk(&status.state));
+            let delays = slice.measured_delay_s.into_iter().chain(status.measured_delay_s);
+            slice.measured_delay_s = delays.reduce(Time::max);
+            if has_grant {
+                slice.rate_bps += status.rate_bps;
+                slice.measured_bps += status.measured_bps;
+                let bounds = slice.delay_bound_s.into_iter().chain(status.delay_bound_s);
+                slice.delay_bound_s = bounds.reduce(Time::max);
+            }
+            if self.model.network.slices[id].has_totals() {
+                let rate = if has_grant { self.ledger.entries(flow.id).rate() } else { Rate::ZERO };
+                draft.shares.push((id, Arc::clone(&flow.path), rate));
+            }
+        }
+        for &link in flow.path.rated.iter().filter(|_| has_grant) {
+            let link = &mut draft.links[link];
+            link.load_bps += status.rate_bps;
+            link.measured_bps += status.measured_bps;
+            link.flows += 1;
+        }
+        draft.last = flow.id;
+        draft.flows.push(status);
+    }
+
+    pub(crate) fn status(&self, draft: StatusDraft, recovering: bool, untracked: u64) -> Status {
+        let network = &self.model.network;
+        let slices = network.slices.iter().zip(&draft.slices).enumerate();
+        let slices = slices.map(|(id, (slice, sums))| SliceStatus {
+            name: slice.name.clone(),
+            delay_s: slice.delay,
+            min_rate_bps: slice.min_rate,
+            max_rate_bps: slice.max_rate,
+            message_bound_s: self.message_bound(id),
+            level: slice.level.number().into(),
+            problems: self.slice_problems(id),
+            risk: network.risk_of(id),
+            ..*sums
+        });
+        let slices: Vec<SliceStatus> = slices.collect();
+        let links = network.rated_links().map(|(id, link)| LinkStatus {
+            name: network.link_name(id),
+            interface: link.interface.clone().unwrap_or_default(),
+            rate_bps: link.rate,
+            price: self.ledger.link(id).price,
+            problem: self.problem_at(link.from, Some(id)),
+            ..draft.links[id]
+        });
+        let agents = self.agent_statuses();
+        Status {
+            healthy: !recovering
+                && slices.iter().all(|slice| slice.problems.is_empty())
+                && !draft.is_any_at_risk
+                && agents.iter().all(|agent| agent.state == AGENT_UP && agent.problems.is_empty()),
+            recovering,
+            mode: network.control.mode.word().to_owned(),
+            bound: network.control.bound.word().to_owned(),
+            untracked,
+            slices,
+            links: links.collect(),
+            agents,
+            pools: self.pool_statuses(),
+            totals: self.total_statuses(&draft.shares),
+            flows: draft.flows,
+            ..Status::default()
+        }
+    }
+
+    fn slice_problems(&self, id: SliceId) -> Vec<String> {
+        let (model, slice) = (self.model, &self.model.network.slices[id]);
+        let refused: Vec<String> = self.learned.problems(model, slice.terms().slice_id).collect();
+        if !refused.is_empty() || slice.messages.is_none() {
+            return refused;
+        }
+        let own = self
+            .uses
+            .iter()
+            .map(|used| used.latest)
+            .filter(|it| it.slice_id == slice.terms().slice_id);
+        let unreserved =
+            own.filter(|it| it.wanted > Rate::ZERO && model.pools.get(id, it.link).is_none());
+        let name = |link: LinkId| model.network.link_name(link);
+        unreserved
+            .map(|it| format!("it is seen on {}, where it has no pool", name(it.link)))
+            .collect()
+    }
+
+    fn message_bound(&self, slice: SliceId) -> Option<Time> {
+        let along = |way: &Path| self.message_bound_along(slice, way);
+        let bound = self.model.pools.message_bound(&self.model.network, slice, along);
+        bound.filter(|_| self.agents.all().iter().all(|agent| !agent.is_outdated))
+    }
+
+    fn pool_statuses(&self) -> Vec<PoolStatus> {
+        let pools = &self.model.pools;
+        let reserved = pools
+            .reservations
+            .iter()
+            .map(|pool| ((pool.slice, pool.path.rated[0]), PoolUse::default()));
+        let in_use = self.uses.iter().filter_map(|used| {
+            Some(((self.model.slice_with_id(used.latest.slice_id)?, used.latest.link), *used))
+        });
+        let all: BTreeMap<_, _> = reserved.chain(in_use).collect();
+        let status = |((slice, link), used): ((SliceId, LinkId), PoolUse)| {
+            let latest = used.latest;
+            let (pool, spare) = (
+                pools.get(slice, link),
+                self.ledger.link(link).pool(Holder::Spare(self.model.network.slices[slice].level)),
+            );
+            PoolStatus {
+                slice: self.model.network.slices[slice].name.clone(),
+                link: self.model.network.link_name(link),
+                reserved: pool.is_some(),
+                rate_bps: pool.map_or(spare.rate, |pool| pool.min_rate),
+                burst_bytes: pool.map_or(spare.burst, |pool| pool.burst).bytes().into(),
+                used_bps: latest.pooled,
+                excess_bps: latest.excess,
+                used_bytes: latest.pooled_bytes,
+                excess_bytes: latest.excess_bytes,
+                exceeded: used.is_exceeded(self.now),
+            }
+        };
+        all.into_iter().map(status).collect()
+    }
+
+    fn total_statuses(&self, shares: &[(SliceId, Arc<Path>, Rate)]) -> Vec<TotalStatus> {
+        let network = &self.model.network;
+        let granted = shares.iter().map(|(slice, path, rate)| (*slice, &**path, *rate));
+        let pools = self
+            .model
+            .pools
+            .reservations
+            .iter()
+            .map(|pool| (pool.slice, &*pool.path, pool.min_rate));
+        let slices = network.slices.iter().zip(0..);
+        let ways = slices
+            .flat_map(|(slice, id)| slice.ways.iter().map(move |way| (id, &**way, Rate::ZERO)));
+        let status = |((slice, link), total): ((SliceId, LinkId), Total)| {
+            let slice_id = network.slices[slice].terms().slice_id;
+            let used =
+                self.uses.on(link).map(|used| used.latest).find(|it| it.slice_id == slice_id);
+            TotalStatus {
+                slice: total.slice,
+                link: total.link,
+                total_min_rate_bps: total.total_min_rate_bps,
+                total_max_rate_bps: total.total_max_rate_bps,
+                rate_bps: total.rate_bps,
+                measured_bps: used.unwrap_or_default().sent,
+                dropped_bytes: used.unwrap_or_default().dropped_bytes,
+            }
+        };
+        Total::of(network, granted.chain(pools).chain(ways)).into_iter().map(status).collect()
+    }
+
+    fn agent_statuses(&self) -> Vec<AgentStatus> {
+        let agents = self
+            .agents
+            .all()
+            .iter()
+            .zip(&self.model.network.nodes)
+            .zip(needing_agents(&self.model.network));
+        let listed = agents.filter(|((agent, node), needed)| {
+            *needed || (agent.contact != Contact::Absent && !node.is_retired)
+        });
+        listed
+            .map(|((agent, node), _)| AgentStatus {
+                node: node.name.clone(),
+                state: match agent.contact {
+                    Contact::Responsive | Contact::Slow if !agent.is_ready() => STARTING,
+                    Contact::Responsive => AGENT_UP,
+                    Contact::Slow => "slow",
+                    Contact::Absent => "down",
+                }
+                .to_owned(),
+                problems: agent
+                    .health
+                    .problems
+                    .iter()
+                    .map(|problem| problem.text.replace(is_invisible, " "))
+                    .collect(),
+                overflows: agent.health.overflows,
+                skipped_packets: agent.health.skipped,
+                outdated: agent.is_outdated,
+            })
+            .collect()
+    }
+
+    fn flow_status(&self, flow: &Flow) -> FlowStatus {
+        let network = &self.model.network;
+        let slice = flow.slice.map(|slice| &network.slices[slice]);
+        let measured = flow
+            .source
+            .filter(|_| self.agents.is_responsive(flow.host))
+            .map_or(flow.meter.rate, |source| source.measured);
+        let entries = self.ledger.entries(flow.id);
+        let bound = self.bound(flow);
+        let (state, reason) = self.assess(flow, bound);
+        let because = self.explain(flow, &reason);
+        let admitted = slice.filter(|_| flow.state.has_grant());
+        // A reactive price may ask an idle flow for more than anyone has made room for.
+        let rate = match self.model.network.control.mode {
+            ControlMode::Twin
+                if admitted.is_some() && flow.is_reachable(&self.model.network, self.agents) =>
+            {
+                entries.rate()
+            }
+            // Its host may never have heard of the latest grant.
+            ControlMode::Twin if admitted.is_some() => {
+                self.ledger.reserved(flow.id).unwrap_or_default().rate
+            }
+            _ => measured,
+        };
+        let reading = flow.watch.and_then(|watch| watch.reading);
+        let reading = reading.filter(|_| self.agents.is_responsive(flow.host));
+        FlowStatus {
+            slice: slice.map(|slice| slice.name.clone()).unwrap_or_default(),
+            source: flow.key.from().to_string(),
+            destination: flow.key.to().to_string(),
+            state: state.word().to_owned(),
+            reason: (is_at_risk(state.word()) || reason == Reason::NotInForce)
+                .then(|| because.clone()),
+            because,
+            rate_bps: rate,
+            measured_bps: measured,
+            delay_bound_s: bound,
+            price: admitted.map(|slice| slice.weight / (1.0 + entries.rate().mbit())),
+            mark_share: admitted
+                .and(flow.source)
+                .filter(|source| source.share.0 > 0 && !source.mode.borrows())
+                .map(|source| f64::from(source.share.0) / BILLION as f64),
+            measured_rtt_s: reading.map(|reading| Nanos(reading.round_trip_ns).into()),
+            measured_delay_s: reading.and(self.measured_delay(flow)),
+            path: network.link_names(&flow.path.rated),
+            way_back: flow.hops_back(network).map(|it| network.link_name(it.link)).collect(),
+            risk: admitted.and(flow.slice).and_then(|slice| network.risk_of(slice)),
+            limited_by: self.limited_by(flow),
+            leaves_file: flow.file_path.is_some(),
+            file_path: flow
+                .file_path
+                .as_ref()
+                .map(|it| network.link_names(&it.rated))
+                .unwrap_or_default(),
+        }
+    }
+}

@@ -1,0 +1,226 @@
+//! The network as a controller knows it: a network file, with all that a controller works out from it alone.
+//!
+//! `events` says how two models differ, and which links and nodes that concerns.
+
+pub(crate) mod events;
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use rustc_hash::FxHashMap;
+use tcpslice_common::crossing::PortId;
+use tcpslice_common::marker::TokenBucket;
+use tcpslice_common::rules::Rule;
+
+use crate::allocate::pools::Pools;
+use crate::network::{LinkId, Network, NodeId, Path, PriorityLevel, Protocol, SliceId};
+use crate::protocol::{Port, Setup, SliceSetup, SourceReport};
+use crate::units::{Data, Rate, Time};
+
+/// A router's ceiling forgives this much bunching on the way to it, or the slice's delay.
+const BUNCHING: Time = Time::from_millis(100.0);
+
+/// A slice's total lets this much of itself through at once, for flows that start together.
+const TOTAL_BURST: Time = Time::from_millis(40.0);
+
+/// The slices under the first level, by their ids.
+pub(crate) type LevelTable = BTreeMap<u32, PriorityLevel>;
+
+/// Making one plans its pools, so a daemon does that off its event loop.
+pub struct Model {
+    pub(crate) network: Network,
+    pub(crate) pools: Pools,
+    pub(crate) levels: Arc<LevelTable>,
+    /// For TCP.
+    rules: Vec<(Rule, SliceId)>,
+    slices_by_id: FxHashMap<u32, SliceId>,
+    /// Sorted, and disjoint.
+    owners: Vec<(IpNet, NodeId)>,
+    links_by_port: FxHashMap<(NodeId, PortId), LinkId>,
+    /// Those of the slices' ways that the markers have shown, and the file does not give.
+    pub(crate) learned: Vec<LearnedPath>,
+    /// The longest latency of a slice's ways across these rated links.
+    ways: FxHashMap<(SliceId, Vec<LinkId>), Time>,
+}
+
+impl Model {
+    pub fn new(network: Network) -> Arc<Self> {
+        Self::having_learned(network, Vec::new())
+    }
+
+    /// The file that can take this one's place in a controller.
+    pub fn successor(&self, network: Network) -> Arc<Self> {
+        let plain = Self::new(network.numbered_after(&self.network));
+        let kept: Vec<LearnedPath> =
+            self.learned.iter().filter(|way| plain.lacks(way)).cloned().collect();
+        let whole = (!kept.is_empty()).then(|| plain.with_ways(&kept));
+        whole
+            .filter(|whole| whole.pools.refused.len() <= plain.pools.refused.len())
+            .unwrap_or(plain)
+    }
+
+    pub(crate) fn with_ways(&self, ways: &[LearnedPath]) -> Arc<Self> {
+        let mut network = self.network.clone();
+        for (slice, links) in
+            ways.iter().filter_map(|(id, links)| Some((self.slice_with_id(*id)?, links)))
+        {
+            network.slices[slice].ways.push(Arc::new(Path::along(&self.network, links.clone())));
+        }
+        Self::having_learned(network, [&self.learned, ways].concat())
+    }
+
+    fn having_learned(network: Network, learned: Vec<LearnedPath>) -> Arc<Self> {
+        let mut ways: FxHashMap<_, Time> = FxHashMap::default();
+        for (id, slice) in network.slices.iter().enumerate() {
+            for way in &slice.ways {
+                let longest = ways.entry((id, way.rated.clone())).or_default();
+                *longest = longest.max(way.latency);
+            }
+        }
+        let mut owners: Vec<(IpNet, NodeId)> = (network.nodes.iter().enumerate())
+            .flat_map(|(id, node)| node.addresses.iter().map(move |prefix| (prefix.trunc(), id)))
+            .collect();
+        owners.sort_unstable();
+        owners.dedup_by(|inner, outer| outer.0.contains(&inner.0));
+        let slices = || network.slices.iter().zip(0..);
+        let lower = network.slices.iter().filter(|slice| slice.level > PriorityLevel::FIRST);
+        Arc::new(Self {
+            levels: Arc::new(lower.map(|slice| (slice.terms().slice_id, slice.level)).collect()),
+            pools: Pools::new(&network),
+            rules: network.rules(Protocol::Tcp).collect(),
+            slices_by_id: slices().map(|(slice, id)| (slice.terms().slice_id, id)).collect(),
+            owners,
+            links_by_port: network.rated_links().map(|(id, it)| ((it.from, it.port), id)).collect(),
+            learned,
+            ways,
+            network,
+        })
+    }
+
+    /// Fails, with what would fit, if the links cannot carry what the slices reserve.
+    pub fn check(&self) -> Result<(), String> {
+        self.pools.check(&self.network)
+    }
+
+    pub fn network(&self) -> &Network {
+        &self.network
+    }
+
+    /// Whether the slice reserves room, and has none for this path.
+    pub(crate) fn lacks_way(&self, slice: SliceId, path: &Path) -> bool {
+        self.network.slices[slice].reserves()
+            && !path.rated.is_empty()
+            && self
+                .ways
+                .get(&(slice, path.rated.clone()))
+                .is_none_or(|longest| *longest < path.latency)
+    }
+
+    pub(crate) fn lacks(&self, (slice_id, links): &LearnedPath) -> bool {
+        let slice = self.slice_with_id(*slice_id);
+        links.iter().all(|&link| !self.network.links[link].is_retired)
+            && slice
+                .is_some_and(|it| self.lacks_way(it, &Path::along(&self.network, links.clone())))
+    }
+
+    pub(crate) fn link_at(&self, node: NodeId, port: PortId) -> Option<LinkId> {
+        self.links_by_port.get(&(node, port)).copied()
+    }
+
+    pub(crate) fn host_of(&self, address: IpAddr) -> Option<NodeId> {
+        self.owner_of(address).filter(|&node| self.network.nodes[node].is_host)
+    }
+
+    pub(crate) fn owner_of(&self, address: IpAddr) -> Option<NodeId> {
+        let after = self.owners.partition_point(|(prefix, _)| prefix.network() <= address);
+        let (prefix, owner) = self.owners.get(after.checked_sub(1)?)?;
+        prefix.contains(&address).then_some(*owner)
+    }
+
+    /// By the hash of its name, as the maps know it.
+    pub(crate) fn slice_with_id(&self, slice_id: u32) -> Option<SliceId> {
+        self.slices_by_id.get(&slice_id).copied()
+    }
+
+    /// A slice that the file does not have may be at any level, and the first harms others most.
+    pub(crate) fn level_of(&self, slice_id: u32) -> PriorityLevel {
+        self.levels.get(&slice_id).copied().unwrap_or_default()
+    }
+
+    pub(crate) fn slice_matching(&self, source: &SourceReport) -> Option<SliceId> {
+        let request = if source.is_server { source.flow.reversed() } else { source.flow };
+        let matching = self.rules.iter().find(|(rule, _)| rule.matches(&request, source.dscp));
+        matching.map(|(_, slice)| *slice)
+    }
+
+    /// `shaped_to` gives the rate that a link is to have for now.
+    pub(crate) fn setup(&self, node: NodeId, shaped_to: impl Fn(LinkId) -> Rate) -> Setup {
+        let network = &self.network;
+        let ports =
+            network.rated_links().filter(|(_, link)| link.from == node).map(|(id, link)| Port {
+                link: id,
+                id: link.port,
+                is_switch: network.nodes[node].is_switch,
+                interface: link.interface.clone().unwrap_or_default(),
+                rate: shaped_to(id),
+                guaranteed_buffer: network.guaranteed_buffer(id),
+                buffer: link.buffer,
+                fits_buffer: link.fits_buffer,
+                overhead: network.control.charging(link.overhead),
+                levels: network.levels().len(),
+            });
+        Setup {
+            is_host: network.nodes[node].is_host,
+            rules: self.rules.iter().map(|(rule, _)| *rule).collect(),
+            udp_rules: network.rules(Protocol::Udp).map(|(rule, _)| rule).collect(),
+            ports: ports.collect(),
+            max_packet: network.control.max_packet,
+            charged: network.control.charged(),
+            slices: self.slice_setups(),
+            promises: network
+                .slices
+                .iter()
+                .map(|it| (it.terms().slice_id, network.promise(it)))
+                .collect(),
+        }
+    }
+
+    fn slice_setups(&self) -> Vec<SliceSetup> {
+        let max_packet = self.network.control.max_packet;
+        let matched = self.network.slices.iter().filter(|slice| !slice.rules.is_empty());
+        let setups = matched.map(|slice| {
+            let (terms, declared) = (slice.terms(), slice.declared(&self.network.control));
+            let credit = Data::from_bytes(declared.credit_bytes(&terms, max_packet.bytes()));
+            let depth = credit + slice.max_rate * BUNCHING.max(slice.delay);
+            let ceiling = TokenBucket::new(slice.max_rate.bps(), depth.bytes());
+            let most = Some(slice.total_max_rate).filter(|most| most.is_finite());
+            let total = most
+                .map(|most| TokenBucket::new(most.bps(), (credit + most * TOTAL_BURST).bytes()));
+            let total = slice.has_totals().then(|| total.unwrap_or_default());
+            SliceSetup {
+                slice_id: terms.slice_id,
+                declared,
+                ceiling,
+                total,
+                is_open: slice.is_open,
+            }
+        });
+        setups.collect()
+    }
+
+    /// Whether a bound that was found under `other` is one under this file too.
+    pub(crate) fn has_analysis_of(&self, other: &Self) -> bool {
+        let analysis = |model: &Self| {
+            let control = &model.network.control;
+            (control.mode, control.bound, control.charged())
+        };
+        let mut links = self.network.links.iter().zip(&other.network.links);
+        analysis(self) == analysis(other)
+            && links.all(|(ours, theirs)| ours.latency == theirs.latency || theirs.is_retired)
+    }
+}
+
+/// A slice's id, and the links of a path.
+pub(crate) type LearnedPath = (u32, Vec<LinkId>);
