@@ -4,9 +4,11 @@ use std::collections::BTreeMap;
 
 use rustc_hash::FxHashMap;
 
-use super::budgets::{self, Budget, one_hop};
+use super::analysis::Analysis;
+use super::budgets;
+use super::budgets::{Budget, one_hop};
 use super::keys::{Owner, is_connection, is_of_slice};
-use super::{Analysis, Reservation};
+use super::reservation::Reservation;
 use crate::network::{LinkId, Network, SliceId};
 use crate::units::Rate;
 

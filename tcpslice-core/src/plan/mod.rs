@@ -235,7 +235,7 @@ impl Plan {
         flows.sort_unstable_by_key(|flow| flow.index);
 
         let loads = analysis.loads(&allocation.rates);
-        let acks = acks::loads(&analysis, &allocation.rates);
+        let acks = acks::loads(analysis.network, analysis.claims, &allocation.rates);
         let used: BTreeSet<usize> = analysis.links.iter().chain(acks.keys()).copied().collect();
         let links = used.into_iter().map(|id| PlannedLink {
             name: network.link_name(id),

@@ -1,34 +1,19 @@
-//! Admits a reservation only if it and all earlier ones keep their promises at their minimum rates.
-//!
-//! One more flow never lowers a bound, so a run of reservations that fit together would have fitted one
-//! by one. Runs are therefore tried whole, and halved when they fail.
+//! The reservations that are admitted so far, and whether more would fit beside them.
 
 use std::borrow::Cow;
 use std::cell::OnceCell;
 
 use rustc_hash::FxHashMap;
 
-use super::analysis::{capacity, has_room};
-use super::keys::{is_connection, is_of_slice};
-use super::totals::Totals;
-use super::{Analysis, Refusal, Reservation, acks};
+use crate::allocate::analysis::{Analysis, acks, capacity, has_room};
+use crate::allocate::keys::{is_connection, is_of_slice};
+use crate::allocate::reservation::Reservation;
+use crate::allocate::totals::Totals;
 use crate::calculus::Delay;
 use crate::network::{LinkId, Network, NodeId, SliceId, opposite};
 use crate::units::{Rate, Time};
 
-/// The hops that exact admission may analyse. Past that, the remaining reservations are decided in
-/// batches, which is as safe but may refuse some that would have fitted.
-#[derive(Clone, Copy, Debug)]
-pub struct Patience(pub usize);
-
-impl Patience {
-    /// A few seconds.
-    pub const PLANNING: Self = Self(20_000_000);
-    /// Other connections wait meanwhile.
-    pub const LIVE: Self = Self(500_000);
-}
-
-pub(super) struct Admission<'a> {
+pub(crate) struct Admission<'a> {
     pub network: &'a Network,
     pub admitted: Vec<Reservation>,
     /// The sum of the minimum rates on each link, and the part of it that draws no ACKs.
@@ -41,51 +26,7 @@ pub(super) struct Admission<'a> {
     excused: FxHashMap<u64, Time>,
     /// For explaining refusals.
     pub with_all_levels: OnceCell<Option<Network>>,
-    work: usize,
-}
-
-/// The verdict on each candidate, in order: `None` if it is admitted.
-pub fn admit(
-    network: &Network,
-    settled: Vec<Reservation>,
-    candidates: &[Reservation],
-    patience: Patience,
-) -> Vec<Option<Refusal>> {
-    let faults: Vec<_> = candidates.iter().map(|it| Refusal::for_burst(network, it)).collect();
-    let sound = candidates.iter().zip(&faults).filter(|(_, fault)| fault.is_none());
-    let sound: Vec<Reservation> = sound.map(|(reservation, _)| reservation.clone()).collect();
-    let mut verdicts = admit_in_runs(network, settled, &sound, patience).into_iter();
-    faults.into_iter().map(|fault| fault.or_else(|| verdicts.next().flatten())).collect()
-}
-
-fn admit_in_runs(
-    network: &Network,
-    settled: Vec<Reservation>,
-    candidates: &[Reservation],
-    patience: Patience,
-) -> Vec<Option<Refusal>> {
-    let mut admission = Admission::holding(network, settled);
-    let mut verdicts = Vec::with_capacity(candidates.len());
-    let mut refused: FxHashMap<(SliceId, u32, &[LinkId]), Refusal> = FxHashMap::default();
-    let mut run = candidates.len();
-    while let Some(next) = candidates.get(verdicts.len()) {
-        let (rest, kind) =
-            (&candidates[verdicts.len()..], (next.slice, next.burst.bytes(), &next.path.links[..]));
-        if let Some(refusal) = refused.get(&kind) {
-            verdicts.push(Some(refusal.clone()));
-        } else if admission.work > patience.0 {
-            verdicts.extend(admission.shed(rest));
-        } else if admission.try_all(&rest[..run.min(rest.len())]) {
-            verdicts.resize(verdicts.len() + run.min(rest.len()), None);
-            run *= 2;
-        } else if run > 1 {
-            run = run.min(rest.len()).div_ceil(2);
-        } else {
-            let refusal = admission.explain(next);
-            verdicts.push(Some(refused.entry(kind).or_insert(refusal).clone()));
-        }
-    }
-    verdicts
+    pub work: usize,
 }
 
 impl<'a> Admission<'a> {
@@ -245,55 +186,5 @@ impl<'a> Admission<'a> {
             self.truncate(before);
         }
         fits
-    }
-
-    /// Takes all reservations in, then drops the latest ones on the paths of broken promises, more in
-    /// each round, until none is broken.
-    fn shed(&mut self, reservations: &[Reservation]) -> Vec<Option<Refusal>> {
-        let settled = self.admitted.len();
-        let mut verdicts = vec![None; reservations.len()];
-        for round in 0_u32.. {
-            self.truncate(settled);
-            let mut inside = Vec::new();
-            for (index, reservation) in reservations.iter().enumerate() {
-                match self.full_link(reservation) {
-                    _ if verdicts[index].is_some() => {}
-                    _ if let Some(host) = self.full_host(reservation) => {
-                        verdicts[index] = Some(Refusal::of_host(host))
-                    }
-                    Some(link) => {
-                        verdicts[index] = Some(self.no_capacity(link, Vec::new(), reservation))
-                    }
-                    None => {
-                        self.push(reservation.clone());
-                        inside.push(index);
-                    }
-                }
-            }
-            let (analysed, _, broken) = self.analyse();
-            if broken.is_empty() || inside.is_empty() {
-                break;
-            }
-            let quota = 1.5_f64.powi(round as i32) as usize;
-            let mut to_drop = vec![(0, 0); self.loads.len()];
-            for &victim in &broken {
-                let victim = &analysed[victim];
-                victim.path.rated.iter().for_each(|&link| to_drop[link] = (quota, victim.key));
-            }
-            // A promise can also be broken from upstream, or on a path without a rated link.
-            let mut anywhere = (quota >> 8, analysed[broken[0]].key);
-            for (position, &index) in inside.iter().enumerate().rev() {
-                let rated = &reservations[index].path.rated;
-                let link = rated.iter().copied().find(|&link| to_drop[link].0 > 0);
-                let slot = link.map_or(&mut anywhere, |link| &mut to_drop[link]);
-                if slot.0 > 0
-                    || (rated.is_empty() && broken.binary_search(&(settled + position)).is_ok())
-                {
-                    slot.0 = slot.0.saturating_sub(1);
-                    verdicts[index] = Some(Refusal::in_batch(link, slot.1));
-                }
-            }
-        }
-        verdicts
     }
 }

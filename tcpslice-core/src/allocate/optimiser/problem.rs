@@ -11,9 +11,8 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use super::Analysis;
-use super::analysis::capacity;
-use super::totals::has_totals;
+use crate::allocate::analysis::{Analysis, capacity};
+use crate::allocate::totals::has_totals;
 use crate::network::{Bound, LinkId, PriorityLevel, SliceId};
 use crate::units::Rate;
 

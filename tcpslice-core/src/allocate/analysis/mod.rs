@@ -1,7 +1,17 @@
 //! The delay bounds of a set of reservations at any rates, under the network's `bound`.
+//!
+//! | File | Adds to the calculus |
+//! |---|---|
+//! | `tolerance` | What policers forgive beyond a flow's burst |
+//! | `risk` | The statistical bounds of slices that accept a `risk` |
+//! | `acks` | The load of ACKs on the slow direction of an uneven cable |
 
-use super::risk::Risks;
-use super::{Reservation, acks, tolerance};
+pub(crate) mod acks;
+pub(super) mod risk;
+pub(super) mod tolerance;
+
+use self::risk::Risks;
+use super::reservation::Reservation;
 use crate::calculus::{
     Delay, Envelope, Findings, Graph, Method, Model, RateLatency, Scheduling, Server, Stakes,
 };
@@ -15,7 +25,7 @@ pub struct Analysis<'a> {
     /// The links that the reservations use.
     pub links: Vec<LinkId>,
     /// By reservation.
-    pub(super) levels: Vec<PriorityLevel>,
+    pub(crate) levels: Vec<PriorityLevel>,
     kind: Kind,
     risks: Option<Risks>,
     /// Whether each burst counts with its least tolerance.
@@ -78,7 +88,7 @@ impl<'a> Analysis<'a> {
         Self { forgives: network.control.guarantees(), ..Self::new(network, reservations) }
     }
 
-    pub(super) fn least_tolerance(&self, reservation: usize, rate: Rate) -> Data {
+    pub(crate) fn least_tolerance(&self, reservation: usize, rate: Rate) -> Data {
         if self.forgives {
             tolerance::least(self.network, &self.claims[reservation], rate)
         } else {
@@ -100,7 +110,7 @@ impl<'a> Analysis<'a> {
     }
 
     /// By link and level: what that level and those above it take.
-    pub(super) fn loads_down_to(&self, rates: &[Rate]) -> Vec<[Rate; PriorityLevel::COUNT]> {
+    pub(crate) fn loads_down_to(&self, rates: &[Rate]) -> Vec<[Rate; PriorityLevel::COUNT]> {
         let mut loads = vec![[Rate::ZERO; PriorityLevel::COUNT]; self.network.links.len()];
         for ((reservation, level), &rate) in self.claims.iter().zip(&self.levels).zip(rates) {
             for &link in &reservation.path.rated {
@@ -126,7 +136,7 @@ impl<'a> Analysis<'a> {
     }
 
     /// The residual rate that each reservation needs, where a formula says so.
-    pub(super) fn needed_residuals(&self) -> Option<Vec<Rate>> {
+    pub(crate) fn needed_residuals(&self) -> Option<Vec<Rate>> {
         let Kind::Formula { numerators } = &self.kind else { return None };
         let need = |(reservation, &data): (&Reservation, &Data)| {
             data / (reservation.delay - reservation.path.latency).max(Time(1e-15))
@@ -146,7 +156,7 @@ impl<'a> Analysis<'a> {
     }
 
     /// `tolerances` add to the reservations' bursts, in the place of the least ones. They may be empty.
-    pub(super) fn bounds_with(
+    pub(crate) fn bounds_with(
         &self,
         rates: &[Rate],
         tolerances: &[Data],
@@ -156,7 +166,7 @@ impl<'a> Analysis<'a> {
     }
 
     /// Also what was found at each level.
-    pub(super) fn examine(
+    pub(crate) fn examine(
         &self,
         rates: &[Rate],
         tolerances: &[Data],
@@ -193,7 +203,7 @@ impl<'a> Analysis<'a> {
     }
 
     /// About how much Σ weight × bound / promise grows with each Mbit/s of each reservation.
-    pub(super) fn slopes(
+    pub(crate) fn slopes(
         &self,
         rates: &[Rate],
         (bounds, found): (&[Delay], &[Findings]),
@@ -240,7 +250,7 @@ impl<'a> Analysis<'a> {
     }
 
     /// The longest that a packet of each level waits at each link, by the link that it comes from.
-    pub(super) fn waits(
+    pub(crate) fn waits(
         &self,
         rates: &[Rate],
         tolerances: &[Data],
@@ -308,14 +318,16 @@ impl<'a> Analysis<'a> {
     }
 
     /// And for their ACKs.
-    pub(super) fn has_room_on(&self, links: impl Iterator<Item = LinkId>, rates: &[Rate]) -> bool {
+    pub(crate) fn has_room_on(&self, links: impl Iterator<Item = LinkId>, rates: &[Rate]) -> bool {
         let (network, mut loads) = (self.network, self.loads(rates));
-        acks::loads(self, rates).into_iter().for_each(|(link, acks)| loads[link] += acks);
+        acks::loads(self.network, self.claims, rates)
+            .into_iter()
+            .for_each(|(link, acks)| loads[link] += acks);
         let mut both_ways = links.flat_map(|it| [Some(it), network.slower_way_back(it)]).flatten();
         both_ways.all(|link| has_room(network, link, loads[link]))
     }
 
-    pub(super) fn cycle_before(&self, reservation: usize) -> Option<Vec<LinkId>> {
+    pub(crate) fn cycle_before(&self, reservation: usize) -> Option<Vec<LinkId>> {
         let Kind::Calculus(tiers) = &self.kind else { return None };
         tiers[self.levels[reservation].index()]
             .graph
@@ -323,11 +335,11 @@ impl<'a> Analysis<'a> {
     }
 }
 
-pub(super) fn capacity(network: &Network, link: LinkId) -> Rate {
+pub(crate) fn capacity(network: &Network, link: LinkId) -> Rate {
     network.links[link].rate * network.control.utilization
 }
 
-pub(super) fn has_room(network: &Network, link: LinkId, load: Rate) -> bool {
+pub(crate) fn has_room(network: &Network, link: LinkId, load: Rate) -> bool {
     load <= capacity(network, link) * (1.0 + 1e-12)
 }
 

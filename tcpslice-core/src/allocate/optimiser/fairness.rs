@@ -4,7 +4,7 @@
 //! equal share their part. The method tries one common rate for a group, and splits the group
 //! where those who want more can pay for leaving the rest behind.
 
-use super::link::Sharer;
+use super::resource::Sharer;
 
 /// Stands in for a rate's limits, as a wall this much steeper than any other force.
 const STIFFNESS: f64 = 1e7;

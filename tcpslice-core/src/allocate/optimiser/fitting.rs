@@ -5,8 +5,9 @@
 //! and solves again. If the rounds end on a broken promise, rates are cut towards their minimums,
 //! which admission has shown to be safe. The result is safe, and near the optimum but not proven so.
 
+use super::allocation::Allocation;
 use super::solver::Solver;
-use super::{Allocation, Analysis};
+use crate::allocate::analysis::Analysis;
 use crate::calculus::Delay;
 use crate::units::Rate;
 

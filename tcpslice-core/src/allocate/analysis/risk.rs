@@ -1,13 +1,13 @@
 //! Gives the reservations of slices with a `risk` their statistical bounds. All others keep the worst case,
 //! in which these count like any flow.
 
-use super::Reservation;
-use super::keys::{Owner, is_connection};
+use crate::allocate::keys::{Owner, is_connection};
+use crate::allocate::reservation::Reservation;
 use crate::calculus::chance::{Branches, Queue};
 use crate::calculus::{Delay, Envelope, Findings, Method};
 use crate::network::{LinkId, Network, PriorityLevel, shaper};
 
-pub(super) struct Risks {
+pub(crate) struct Risks {
     branches: Branches,
     /// Each risk, with the reservations that accept it.
     classes: Vec<(f64, Vec<usize>)>,
@@ -16,7 +16,7 @@ pub(super) struct Risks {
 }
 
 /// A pool's messages keep their worst case. A total stands for connections that are yet to come.
-pub(super) fn risk_of(network: &Network, reservation: &Reservation) -> Option<f64> {
+pub(crate) fn risk_of(network: &Network, reservation: &Reservation) -> Option<f64> {
     let is_promised = matches!(Owner::of_key(reservation.key), None | Some(Owner::Total(_)))
         && reservation.delay.is_finite();
     network.risk_of(reservation.slice).filter(|_| is_promised)

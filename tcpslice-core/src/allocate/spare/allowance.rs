@@ -4,8 +4,8 @@
 //! than a burst. One bucket is the pool for such packets of the slices without `messages`. Another
 //! lets a level's ACKs and handshakes pass the data of the levels under it.
 
-use super::Analysis;
-use super::tolerance::Caps;
+use super::caps::Caps;
+use crate::allocate::analysis::Analysis;
 use crate::calculus::{Delay, Envelope};
 use crate::network::{LinkId, Network, PriorityLevel};
 use crate::units::{Data, Rate, Time};

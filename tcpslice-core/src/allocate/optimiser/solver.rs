@@ -4,9 +4,9 @@
 //! moved. Checking one costs far less, so after a small change the work stays near it.
 
 use super::fairness;
-use super::link::{Link, Sharer};
 use super::prices::Prices;
 use super::problem::{Problem, Utility};
+use super::resource::{Link, Sharer};
 use crate::units::Rate;
 
 /// A flow that moves by less than this part of its rate unsettles no resource. Rates end within

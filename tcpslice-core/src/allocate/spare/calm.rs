@@ -1,9 +1,9 @@
 //! What calm and idle connections hold. They keep their slice's whole terms only where that costs
 //! the others little.
 
-use super::analysis::capacity;
-use super::keys::is_connection;
-use super::{Analysis, Reservation};
+use crate::allocate::analysis::{Analysis, capacity};
+use crate::allocate::keys::is_connection;
+use crate::allocate::reservation::Reservation;
 use crate::network::Network;
 use crate::units::Rate;
 

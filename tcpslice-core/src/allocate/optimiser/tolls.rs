@@ -5,8 +5,9 @@
 //! solver shares out the capacity among flows that pay their tolls. What is still broken after the
 //! last round is mended by cutting the flows in its way. The result is safe, and not proven optimal.
 
+use super::allocation::Allocation;
 use super::solver::Solver;
-use super::{Allocation, Analysis};
+use crate::allocate::analysis::Analysis;
 use crate::calculus::{Delay, Envelope, Findings};
 use crate::units::Rate;
 

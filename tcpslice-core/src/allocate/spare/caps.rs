@@ -1,47 +1,18 @@
-//! What the policers forgive beyond the slices' bursts, because timers are late.
+//! How much each link's policers forgive beyond what every flow needs.
 //!
 //! It adds up over the flows of a link, so each link has a cap, made of what the promises leave
-//! spare, and the analysis counts what each flow gets. A late timer bunches a time's worth of a
-//! flow, so the cap is shared out by rate. Where the file gives no `burst`, what a rate needs of one
-//! comes from here too.
+//! spare. A late timer bunches a time's worth of a flow, so the cap is shared out by rate.
 
-use super::keys::is_connection;
-use super::{Analysis, Reservation};
+use crate::allocate::analysis::Analysis;
+use crate::allocate::analysis::tolerance::most;
 use crate::calculus::Delay;
-use crate::network::{LinkId, Network};
+use crate::network::LinkId;
 use crate::units::{Data, Rate, Time};
 
-/// A fast sender cannot time its packets better than this.
-const LEAST: Time = Time(90e-6);
 /// What a slow flow would get beyond this only takes room from others.
 const LONGEST: Time = Time::from_millis(25.0);
 /// About half a millisecond, which few timers are late by.
 const LONGEST_WHEN_CUT: Time = Time(1.0 / 2_048.0);
-
-/// What a rate is not raised without. A burst of several frames keeps half of itself for that.
-pub(super) fn least(network: &Network, reservation: &Reservation, rate: Rate) -> Data {
-    let (control, half) = (&network.control, reservation.burst * 0.5);
-    let in_burst = if half >= control.max_packet { half } else { Data::ZERO };
-    let wanted = ((rate - reservation.min_rate) * LEAST - in_burst).max(Data::ZERO);
-    if !can_be_paced(network, reservation) {
-        return Data::ZERO;
-    }
-    let needed = network.slices[reservation.slice].needed_burst(rate, &reservation.path);
-    wanted.min(control.tolerance).max(needed - reservation.burst)
-}
-
-/// All that it has a use for.
-fn most(network: &Network, reservation: &Reservation, rate: Rate) -> Data {
-    if !can_be_paced(network, reservation) {
-        return Data::ZERO;
-    }
-    let wanted = network.slices[reservation.slice].wanted_burst(rate, &reservation.path);
-    network.control.tolerance + (wanted - reservation.burst).max(Data::ZERO)
-}
-
-fn can_be_paced(network: &Network, reservation: &Reservation) -> bool {
-    is_connection(reservation.key) && reservation.burst >= network.control.max_packet
-}
 
 #[derive(Clone)]
 pub(super) struct Caps {

@@ -8,10 +8,12 @@ use std::collections::BTreeMap;
 
 use rustc_hash::FxHashMap;
 
-use super::admission::Admission;
-use super::keys::{Owner, is_connection};
-use super::pools::held_reservation;
-use super::{Analysis, Reservation, Slack};
+use super::allowance::Slack;
+use crate::allocate::admission::admitted::Admission;
+use crate::allocate::admission::pools::held_reservation;
+use crate::allocate::analysis::Analysis;
+use crate::allocate::keys::{Owner, is_connection};
+use crate::allocate::reservation::Reservation;
 use crate::calculus::Envelope;
 use crate::network::{LinkId, Network, PriorityLevel};
 use crate::units::{Data, Rate, Time};

@@ -1,7 +1,8 @@
 //! What keeps a plan from giving a connection more, in the words of `plan` and `status`.
 
-use super::keys::Owner;
-use super::{Allocation, Analysis, Limit};
+use super::allocation::{Allocation, Limit};
+use crate::allocate::analysis::Analysis;
+use crate::allocate::keys::Owner;
 use crate::network::{LinkId, Network};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -6,11 +6,12 @@
 
 use std::collections::BTreeMap;
 
-use super::Reservation;
-use super::admission::Admission;
-use super::budgets::{self, Budget, one_hop};
-use super::keys::Owner;
+use super::admitted::Admission;
 use super::refusal::four_digits;
+use crate::allocate::budgets;
+use crate::allocate::budgets::{Budget, one_hop};
+use crate::allocate::keys::Owner;
+use crate::allocate::reservation::Reservation;
 use crate::calculus::Envelope;
 use crate::network::{LinkId, Messages, Network, Path, PriorityLevel, SliceId};
 use crate::units::{Data, Rate, Time};
