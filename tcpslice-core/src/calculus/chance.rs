@@ -7,7 +7,7 @@
 
 use rustc_hash::FxHashMap;
 
-use super::Envelope;
+use super::curve::Envelope;
 use crate::units::{Data, Rate, Time};
 
 /// The rarest rests on the worst case.

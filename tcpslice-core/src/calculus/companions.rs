@@ -4,7 +4,7 @@
 //! is just ahead of a packet in a FIFO queue has waited as long as the packet has. So for each
 //! second that the packet has spent with them, its companions' burst is less by their rate.
 
-use super::Envelope;
+use super::curve::Envelope;
 use super::graph::Graph;
 use super::peak::{Inflow, Peak};
 use super::sweep::Sweep;

@@ -5,8 +5,8 @@ use std::ops::Range;
 
 use rustc_hash::FxHashMap;
 
-use super::subsets::affordable_parts;
-
+/// A part of the network with more hops cannot afford the bursts of sets of flows.
+const MOST_HOPS: usize = 192;
 const NONE: u32 = u32::MAX;
 
 /// One flow at one server. The hops of a multicast flow form a tree.
@@ -184,4 +184,29 @@ fn trees<'a>(
         ends.push((parent != NONE).then_some(parent as usize));
     }
     (hops, ends)
+}
+
+/// By server: the part of the network that flows tie it to, if that can afford sets. So no part's
+/// bounds depend on which others are analysed with it.
+fn affordable_parts(graph: &Graph) -> Vec<Option<usize>> {
+    let mut roots = Vec::from_iter(0..graph.hops_at.len());
+    let root = |roots: &mut [usize], mut at: usize| {
+        while roots[at] != at {
+            roots[at] = roots[roots[at]];
+            at = roots[at];
+        }
+        at
+    };
+    for (from, to) in graph.turns().filter_map(|(from, to)| Some((from?, to))) {
+        let old = root(&mut roots, from);
+        roots[old] = root(&mut roots, to);
+    }
+    let parts: Vec<usize> = (0..roots.len()).map(|server| root(&mut roots, server)).collect();
+    let mut sizes = vec![0; parts.len()];
+    for (server, hops) in graph.hops_at.iter().enumerate() {
+        let is_hard =
+            hops.len() >= u64::BITS as usize || graph.cyclic.binary_search(&server).is_ok();
+        sizes[parts[server]] += if is_hard { MOST_HOPS + 1 } else { hops.len() };
+    }
+    parts.into_iter().map(|part| (sizes[part] <= MOST_HOPS).then_some(part)).collect()
 }

@@ -1,6 +1,6 @@
 //! The longest wait at one FIFO server, and how it depends on what arrives.
 
-use super::{Envelope, RateLatency};
+use super::curve::{Envelope, RateLatency};
 use crate::units::{Data, Rate, Time};
 
 /// Traffic that keeps to a bucket, and to the line that it comes by.

@@ -3,8 +3,10 @@
 //! It takes each burst to grow by its rate times the delays upstream, which is near enough to steer
 //! an optimiser. No bound rests on it.
 
+use super::curve::Envelope;
+use super::findings::Findings;
+use super::graph::Graph;
 use super::peak::{Inflow, Peak};
-use super::{Envelope, Findings, Graph};
 use crate::units::{Rate, Time};
 
 /// Keeps the slopes of a full link finite.

@@ -3,56 +3,13 @@
 
 use std::ops::Range;
 
-use rustc_hash::FxHashMap;
-
+use super::curve::{Envelope, RateLatency};
+use super::model::Scheduling;
 use super::peak::{Inflow, Peak};
-use super::sweep::Sweep;
-use super::{Envelope, Graph, RateLatency, Scheduling};
+use super::sweep::{Set, Sweep};
 use crate::units::{Data, Rate, Time};
 
-const MOST_HOPS: usize = 192;
 const MOST_SETS: usize = 20_000;
-
-/// Some of one server's hops.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Set {
-    server: usize,
-    /// Bit 0 is the server's first hop.
-    bits: u64,
-}
-
-/// The bursts with which sets leave their servers.
-#[derive(Default)]
-pub(super) struct Subsets {
-    known: FxHashMap<Set, Data>,
-    /// How many of them each part of the network has.
-    counts: FxHashMap<usize, usize>,
-}
-
-/// By server: the part of the network that flows tie it to, if that can afford sets. So no part's
-/// bounds depend on which others are analysed with it.
-pub(super) fn affordable_parts(graph: &Graph) -> Vec<Option<usize>> {
-    let mut roots = Vec::from_iter(0..graph.hops_at.len());
-    let root = |roots: &mut [usize], mut at: usize| {
-        while roots[at] != at {
-            roots[at] = roots[roots[at]];
-            at = roots[at];
-        }
-        at
-    };
-    for (from, to) in graph.turns().filter_map(|(from, to)| Some((from?, to))) {
-        let old = root(&mut roots, from);
-        roots[old] = root(&mut roots, to);
-    }
-    let parts: Vec<usize> = (0..roots.len()).map(|server| root(&mut roots, server)).collect();
-    let mut sizes = vec![0; parts.len()];
-    for (server, hops) in graph.hops_at.iter().enumerate() {
-        let is_hard =
-            hops.len() >= u64::BITS as usize || graph.cyclic.binary_search(&server).is_ok();
-        sizes[parts[server]] += if is_hard { MOST_HOPS + 1 } else { hops.len() };
-    }
-    parts.into_iter().map(|part| (sizes[part] <= MOST_HOPS).then_some(part)).collect()
-}
 
 impl Sweep<'_> {
     pub fn has_sets(&self, server: usize) -> bool {

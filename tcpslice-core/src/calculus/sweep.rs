@@ -4,9 +4,11 @@
 //! other flows there can cause it. That is applied to each flow and to each inlet as one group;
 //! a group's flows do not delay their own sum, so its burst grows less.
 
+use rustc_hash::FxHashMap;
+
+use super::curve::{Curve, Envelope};
 use super::graph::Inlet;
-use super::subsets::Subsets;
-use super::{Curve, Envelope, Model, Scheduling};
+use super::model::{Model, Scheduling};
 use crate::units::{Data, Rate, Time};
 
 /// Around a cycle, growth is overstated by this much. Bursts that then settle to within
@@ -34,6 +36,22 @@ pub(super) struct HopState {
     pub others: Data,
     /// The sum of the delays upstream.
     jitter: Time,
+}
+
+/// Some of one server's hops.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Set {
+    pub server: usize,
+    /// Bit 0 is the server's first hop.
+    pub bits: u64,
+}
+
+/// The bursts with which sets leave their servers.
+#[derive(Default)]
+pub(super) struct Subsets {
+    pub known: FxHashMap<Set, Data>,
+    /// How many of them each part of the network has.
+    pub counts: FxHashMap<usize, usize>,
 }
 
 pub(super) struct Sweep<'a> {

@@ -1,7 +1,10 @@
 //! The end-to-end bound of one path: the least of the two TFAs, the two SFAs and PMOO.
 
+use super::companions;
+use super::curve::RateLatency;
+use super::delay::{Delay, Method};
+use super::model::Scheduling;
 use super::sweep::Sweep;
-use super::{Delay, Method, RateLatency, Scheduling, companions};
 use crate::units::{Data, Rate, Time};
 
 pub(super) fn delay(sweep: &mut Sweep<'_>, end: Option<usize>, with_path_tfa: bool) -> Delay {

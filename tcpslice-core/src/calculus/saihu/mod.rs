@@ -6,9 +6,10 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use serde::Serialize;
 
 use self::format::{Dimension, File, Number, Units};
-use super::{
-    Curve, Delay, Envelope, Graph, Method, Model, RateLatency, Scheduling, Server, Shapes,
-};
+use super::curve::{Curve, Envelope, RateLatency};
+use super::delay::{Delay, Method};
+use super::graph::Graph;
+use super::model::{Model, Scheduling, Server, Shapes};
 use crate::network::FileError;
 use crate::network::text::{decode, printable, suggest};
 use crate::units::{Data, Rate, Time};
