@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use rand::Rng;
 use rand_chacha::ChaCha8Rng;
-use tcpslice_common::flow::FlowKey;
+use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::units::Nanos;
 use tcpslice_core::network::{Bound, Network};
 use tcpslice_core::plan::Plan;

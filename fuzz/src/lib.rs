@@ -3,8 +3,8 @@
 
 mod maps;
 
+use tcpslice_common::marker::network_control::Purpose;
 use tcpslice_common::packet::{Framing, WireSize, parse};
-use tcpslice_common::upkeep::Purpose;
 use tcpslice_core::calculus::saihu;
 use tcpslice_core::network::text::is_invisible;
 use tcpslice_core::network::{Network, quantity};

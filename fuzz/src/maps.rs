@@ -4,10 +4,10 @@ use std::net::SocketAddr;
 use std::sync::LazyLock;
 
 use tcpslice_common::abi::{PolicyKey, PolicyRecord, PoolRecord, SourceRecord, Stored};
-use tcpslice_common::flow::FlowKey;
+use tcpslice_common::host::watch::Watch;
 use tcpslice_common::marker::Meter;
+use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::units::Nanos;
-use tcpslice_common::watch::Watch;
 use tcpslice_core::agent::sampling::{MeterSampler, PoolSampler, SourceSampler, Tracker};
 use tcpslice_core::controller::Controller;
 use tcpslice_core::network::Network;

@@ -9,30 +9,30 @@
 
 use zerocopy::{Immutable, IntoBytes, TryFromBytes};
 
-use crate::backlog::Backlog;
-use crate::crossing::{Crossing, PortId, Stray};
-use crate::flow::FlowKey;
-use crate::lending::{Backlogs, Borrower, Pool, PoolUse};
-use crate::level::PriorityLevel;
-use crate::marker::{Allowance, AllowanceUse, Class, Drawn, Meter, Policy};
-use crate::messages::Declared;
-use crate::overhead::Overhead;
-use crate::progress::Progress;
-use crate::promise::Promise;
-use crate::rules::Rule;
-use crate::source::{Grant, Source};
+use crate::host::backlog::Backlog;
+use crate::host::messages::Declared;
+use crate::host::progress::Progress;
+use crate::host::promise::Promise;
+use crate::host::source::{Grant, Source};
+use crate::host::watch::Watch;
+use crate::marker::Class;
+use crate::marker::Drawn;
+use crate::marker::crossing::{Crossing, PortId, Stray};
+use crate::marker::lending::{Backlogs, Borrower, Pool, PoolUse};
+pub use crate::marker::network_control::CONTROL_PORT;
+use crate::marker::network_control::NetworkControl;
+use crate::marker::{Allowance, AllowanceUse, Meter, Policy};
+use crate::packet::flow::FlowKey;
+use crate::packet::overhead::Overhead;
+use crate::slice::level::PriorityLevel;
+use crate::slice::rules::Rule;
 use crate::units::Nanos;
-use crate::upkeep::Upkeep;
-use crate::watch::Watch;
 
 pub const VERSION: u32 = 3;
 /// The released formats whose maps this one can take over.
 pub const MIGRATED_VERSIONS: [u32; 2] = [1, 2];
 
 pub const ALGORITHM: &str = "tcpslice";
-
-/// The controller's usual port. Markers let a little of its traffic pass best effort unvouched for.
-pub const CONTROL_PORT: u16 = 7473;
 
 /// The handle of the qdisc whose classes are [`Class`]: "ts" in ASCII.
 pub const QDISC_MAJOR: u16 = 0x7473;
@@ -170,7 +170,7 @@ pub struct LinkRecord {
     pub port: PortId,
     /// Its node may pass frames on in user space, which must not count as its own.
     pub is_switch: u16,
-    pub upkeep: Upkeep,
+    pub network_control: NetworkControl,
     /// The strays that it has lately announced.
     pub announced: Drawn,
 }

@@ -4,33 +4,35 @@
 //! Everything here runs under the BPF verifier, so it has no floats, no 128-bit or signed
 //! division, no allocation and no panic. Map fields are plain integers with a unit suffix, which
 //! is how `bpftool` prints them; functions take the types of [`units`].
+//!
+//! Each part uses only those above it.
+//!
+//! | Part | Holds |
+//! |---|---|
+//! | [`units`], [`fixed`] | Integer quantities, and ln and exp in fixed point |
+//! | [`packet`] | The parser, and the name of a flow |
+//! | [`mod@slice`] | A slice's terms, rules and level |
+//! | [`host`] | The single laws of senders and receivers |
+//! | [`marker`] | The laws of routers |
+//! | [`abi`] | The maps |
+//! | [`sender`] | The sender's states, which combine its laws |
 #![cfg_attr(not(test), no_std)]
 
 pub mod abi;
-pub mod backlog;
-pub mod crossing;
-pub mod echo;
-pub mod estimator;
 pub mod fixed;
-pub mod flow;
-pub mod hop;
-pub mod lending;
-pub mod level;
+pub mod host;
 pub mod marker;
-pub mod messages;
-pub mod overhead;
 pub mod packet;
-pub mod progress;
-pub mod promise;
-pub mod restraint;
-pub mod round_trip;
-pub mod rules;
 pub mod sender;
-pub mod source;
-pub mod terms;
-pub mod tunnel;
+pub mod slice;
 pub mod units;
-pub mod upkeep;
-pub mod verdict;
-pub mod watch;
-pub mod window;
+
+// The released paths of modules whose types `tcpslice-core` takes or returns.
+#[doc(hidden)]
+pub use self::host::{backlog, estimator, messages, promise, source, watch};
+#[doc(hidden)]
+pub use self::marker::{crossing, lending};
+#[doc(hidden)]
+pub use self::packet::{flow, overhead};
+#[doc(hidden)]
+pub use self::slice::{level, rules, terms};

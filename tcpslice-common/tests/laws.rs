@@ -2,10 +2,10 @@
 
 use proptest::prelude::*;
 use tcpslice_common::fixed::share_of;
+use tcpslice_common::host::source::{Ack, Fault, GRANT_TIMEOUT, Grant, GrantMode, Source};
 use tcpslice_common::marker::{Class, Meter, Policy, Role, Surroundings, TokenBucket};
 use tcpslice_common::packet::{Bytes, Ecn, Framing, WireSize, parse};
-use tcpslice_common::source::{Ack, Fault, GRANT_TIMEOUT, Grant, GrantMode, Source};
-use tcpslice_common::terms::Terms;
+use tcpslice_common::slice::terms::Terms;
 use tcpslice_common::units::{Bps, Nanos};
 
 const FRAME: WireSize = WireSize { segments: 1, bytes: 1500 };

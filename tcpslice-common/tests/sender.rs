@@ -1,15 +1,15 @@
 //! The sender's states, on a path that delivers a segment each 120 µs, or 100 Mbit/s.
 
 use tcpslice_common::abi::SourceRecord;
-use tcpslice_common::backlog::Activity;
-use tcpslice_common::messages::Declared;
-use tcpslice_common::progress::State;
-use tcpslice_common::promise::Promise;
+use tcpslice_common::host::backlog::Activity;
+use tcpslice_common::host::messages::Declared;
+use tcpslice_common::host::progress::State;
+use tcpslice_common::host::promise::Promise;
+use tcpslice_common::host::source::{Ack, Grant, GrantMode};
+use tcpslice_common::host::watch::Watch;
 use tcpslice_common::sender::{Limits, News, Sender, Tcp, Timing};
-use tcpslice_common::source::{Ack, Grant, GrantMode};
-use tcpslice_common::terms::Terms;
+use tcpslice_common::slice::terms::Terms;
 use tcpslice_common::units::Nanos;
-use tcpslice_common::watch::Watch;
 
 const STEP: Nanos = Nanos::from_micros(120);
 const TERMS: Terms =

@@ -1,8 +1,8 @@
-//! The watch and its restraint, on a path that is one queue.
+//! The watch and its back-off, on a path that is one queue.
 
-use tcpslice_common::round_trip::LeastRoundTrip;
+use tcpslice_common::host::round_trip::LeastRoundTrip;
+use tcpslice_common::host::watch::{Sample, Verdict, Watch};
 use tcpslice_common::units::{Bps, Nanos};
-use tcpslice_common::watch::{Sample, Verdict, Watch};
 
 const PROMISED: Nanos = Nanos::from_millis(2);
 const FRAME: u32 = 1514;
@@ -65,7 +65,7 @@ impl Path {
             if self.free_at.since(self.now) < Nanos::from_millis(40) {
                 self.send();
             }
-            let ceiling = Some(self.watch.restraint.ceiling_bps).filter(|it| *it > 0);
+            let ceiling = Some(self.watch.backoff.ceiling_bps).filter(|it| *it > 0);
             self.now = self.now + ceiling.map_or(self.granted, Bps).time_for(FRAME);
         }
         seen.verdicts.dedup();

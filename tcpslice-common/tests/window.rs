@@ -1,8 +1,8 @@
 //! The congestion window, on a path that acknowledges whole rounds.
 
-use tcpslice_common::round_trip::LeastRoundTrip;
+use tcpslice_common::host::round_trip::LeastRoundTrip;
+use tcpslice_common::host::window::{Congestion, Delivery, Window};
 use tcpslice_common::units::{Nanos, Stamp};
-use tcpslice_common::window::{Congestion, Delivery, Window};
 
 const ROUND_TRIP: Nanos = Nanos::from_millis(100);
 

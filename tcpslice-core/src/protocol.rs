@@ -1,17 +1,17 @@
 //! What agents and the controller say to each other, apart from any transport.
 
 use tcpslice_common::abi::PolicyKey;
-use tcpslice_common::crossing::{PortId, Stray};
-use tcpslice_common::flow::FlowKey;
+use tcpslice_common::host::messages::Declared;
+use tcpslice_common::host::progress::Limit;
+use tcpslice_common::host::promise::Promise;
+use tcpslice_common::host::source::{Fault, Grant, GrantMode};
+use tcpslice_common::host::watch::{Reading, Verdict};
+use tcpslice_common::marker::crossing::{PortId, Stray};
 use tcpslice_common::marker::{Allowance, Policy, TokenBucket};
-use tcpslice_common::messages::Declared;
-use tcpslice_common::overhead::Overhead;
-use tcpslice_common::progress::Limit;
-use tcpslice_common::promise::Promise;
-use tcpslice_common::rules::Rule;
-use tcpslice_common::source::{Fault, Grant, GrantMode};
+use tcpslice_common::packet::flow::FlowKey;
+use tcpslice_common::packet::overhead::Overhead;
+use tcpslice_common::slice::rules::Rule;
 use tcpslice_common::units::{Nanos, Share};
-use tcpslice_common::watch::{Reading, Verdict};
 
 use crate::network::{LinkId, PriorityLevel};
 use crate::units::{Data, Rate, Time};

@@ -4,7 +4,7 @@
 
 use aya_ebpf::helpers::generated::bpf_probe_read_kernel;
 use tcpslice_common::abi::TrackingOffsets;
-use tcpslice_common::flow::{Address, FlowKey, map_ipv4};
+use tcpslice_common::packet::flow::{Address, FlowKey, map_ipv4};
 
 use crate::skb::Skb;
 

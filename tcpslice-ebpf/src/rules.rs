@@ -6,9 +6,9 @@ use core::ffi::c_void;
 use aya_ebpf::btf_maps::HashMap;
 use aya_ebpf::helpers::generated::bpf_loop;
 use tcpslice_common::abi::{ANY_NETNS, RuleKey, UDP_RULES};
-use tcpslice_common::flow::FlowKey;
+use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::packet::{Segment, dscp_of};
-use tcpslice_common::rules::{MAX_RULES, Rule};
+use tcpslice_common::slice::rules::{MAX_RULES, Rule};
 
 use crate::NO_PREALLOC;
 

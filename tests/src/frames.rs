@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use tcpslice_common::flow::FlowKey;
+use tcpslice_common::packet::flow::FlowKey;
 
 pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;

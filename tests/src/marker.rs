@@ -4,9 +4,9 @@ use std::os::fd::OwnedFd;
 
 use aya::programs::{SchedClassifier, TestRun as _, TestRunOptions};
 use tcpslice_common::abi::{Carries, PolicyKey, PolicyRecord};
-use tcpslice_common::flow::FlowKey;
 use tcpslice_common::marker::{Meter, Policy};
 use tcpslice_common::packet::Framing;
+use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_user::agent::marker::Marker;
 use zerocopy::IntoBytes;
 

@@ -3,12 +3,12 @@
 use super::record::Shown;
 use super::{Congestion, News, ReadTcp, Sender, Tcp, Timing};
 use crate::abi::{Borrowing, SourceRecord};
-use crate::progress::State;
-use crate::promise::Promise;
-use crate::source::{Ack, GrantMode};
+use crate::host::progress::State;
+use crate::host::promise::Promise;
+use crate::host::source::{Ack, GrantMode};
+use crate::host::watch::{Sample, Watch};
+use crate::host::window::Delivery;
 use crate::units::{Bps, Nanos};
-use crate::watch::{Sample, Watch};
-use crate::window::Delivery;
 
 /// A loss on a path that shows no queue costs a paced sender one part in this many of its window.
 const GENTLE_CUT: u32 = 32;
@@ -115,7 +115,7 @@ impl Sender {
                 .then_some(Bps(law.rate_bps)),
         };
         let is_news = watch.observe(Nanos(promise.delay_ns), &sample);
-        record.progress.ceiling_kbps = watch.restraint.ceiling_bps.div_ceil(1_000) as u32;
+        record.progress.ceiling_kbps = watch.backoff.ceiling_bps.div_ceil(1_000) as u32;
         (record.progress.overhead, self.has_total) = (promise.overhead, promise.has_total as u8);
         record.progress.delay_ms = promise.delay_ns.div_ceil(1_000_000).min(u8::MAX.into()) as u8;
         if is_news { News::Urgent } else { News::None }

@@ -2,12 +2,12 @@
 
 use super::{Limits, Pace, ReadTcp, Sender, Tcp};
 use crate::abi::SourceRecord;
-use crate::messages::Declared;
-use crate::progress::{Limit, State};
-use crate::source::GrantMode;
-use crate::terms::Terms;
+use crate::host::messages::Declared;
+use crate::host::progress::{Limit, State};
+use crate::host::source::GrantMode;
+use crate::host::window::MAX_WINDOW;
+use crate::slice::terms::Terms;
 use crate::units::{Bps, Nanos};
-use crate::window::MAX_WINDOW;
 
 /// Linux's shortest delayed ACK. Messages that have arrived stay in flight for so long.
 const DELAYED_ACK: Nanos = Nanos::from_millis(40);

@@ -17,12 +17,21 @@
 //! |---|---|---|
 //! | Free | Its window's, up to `max_rate` | Covered where they fit, and else pooled or borrowed |
 //! | Draining | Next to none | Borrowed |
-//! | Paced | The price's ([`crate::source`]), under the same window | Covered by its grant |
+//! | Paced | The price's ([`crate::host::source`]), under the same window | Covered by its grant |
 //! | Plain | Its window's, up to `max_rate` | Best effort |
 //!
 //! A transfer takes its grant when that is no slower than what it is getting. A slice without
 //! `messages` wants every packet in time, so there it also takes a slower one, if that was planned
 //! for this very transfer. In every state the one answer to loss is the [`Window`]'s.
+//!
+//! | File | Holds |
+//! |---|---|
+//! | `state` | The transitions |
+//! | `free`, `drain`, `paced` | The window and rate in each state |
+//! | `phase` | The random phase of a paced sender |
+//! | `ack` | What it learns from ACKs |
+//! | `record` | What it shows its agent |
+//! | `tcp` | What it reads of TCP, and how it gets TCP to keep to a rate |
 
 mod ack;
 mod drain;
@@ -38,13 +47,13 @@ use self::phase::Phase;
 use self::record::Shown;
 pub use self::tcp::{Limits, ReadTcp, Tcp, Timing};
 use crate::abi::{Borrowing, SourceRecord};
-use crate::messages::Declared;
-use crate::progress::State;
-use crate::source::{Grant, GrantMode};
-use crate::terms::Terms;
+use crate::host::messages::Declared;
+use crate::host::progress::State;
+use crate::host::source::{Grant, GrantMode};
+pub use crate::host::window::Congestion;
+use crate::host::window::Window;
+use crate::slice::terms::Terms;
 use crate::units::{Bps, Nanos};
-pub use crate::window::Congestion;
-use crate::window::Window;
 
 /// A grant that moves by one part in this many counts as a new one.
 const GRANT_STEP: u64 = 10;

@@ -5,10 +5,10 @@ use super::phase::Phase;
 use super::tcp::Leeway;
 use super::{Limits, Pace, ReadTcp, Sender, Tcp};
 use crate::abi::SourceRecord;
-use crate::progress::{Limit, State};
-use crate::source::{MAX_SENDS_IN_FLIGHT, UNPACED_SEGMENTS};
+use crate::host::progress::{Limit, State};
+use crate::host::source::{MAX_SENDS_IN_FLIGHT, UNPACED_SEGMENTS};
+use crate::host::window::MAX_WINDOW;
 use crate::units::Bps;
-use crate::window::MAX_WINDOW;
 
 impl Sender {
     #[inline(always)]

@@ -5,7 +5,7 @@
 //! that are even over one gap are not over another; and after a timeout or a stall of the host,
 //! which release many senders at once.
 
-use crate::flow::FlowKey;
+use crate::packet::flow::FlowKey;
 use crate::units::{Bps, Nanos};
 
 /// A rate that moves by less than one in this many leaves the phases nearly even.

@@ -3,11 +3,11 @@
 use super::News;
 use super::tcp::Tcp;
 use crate::abi::{Borrowing, SourceRecord};
-use crate::backlog::{Activity, Waiting};
-use crate::progress::{Limit, QUIET_AFTER, State};
-use crate::source::GrantMode;
+use crate::host::backlog::{Activity, Waiting};
+use crate::host::progress::{Limit, QUIET_AFTER, State};
+use crate::host::source::GrantMode;
+use crate::host::window::MAX_WINDOW;
 use crate::units::{Bps, Nanos, Stamp};
-use crate::window::MAX_WINDOW;
 
 /// Borrowed packets that wait this long are a backlog too, though they have left the socket.
 const QUEUED: Nanos = Nanos::from_millis(5);

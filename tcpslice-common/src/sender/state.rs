@@ -2,9 +2,9 @@
 
 use super::tcp::Tcp;
 use crate::abi::SourceRecord;
-use crate::backlog::Activity;
-use crate::progress::State;
-use crate::source::GrantMode;
+use crate::host::backlog::Activity;
+use crate::host::progress::State;
+use crate::host::source::GrantMode;
 use crate::units::{Bps, Nanos, Stamp};
 
 /// A grant counts as no slower from this part of what a sender gets without it. Grants leave 3% of

@@ -5,8 +5,8 @@
 //! ACK or a `write` wakes it.
 
 use crate::fixed::scale;
-use crate::overhead::Overhead;
-use crate::source::{Grant, UNPACED_SEGMENTS};
+use crate::host::source::{Grant, UNPACED_SEGMENTS};
+use crate::packet::overhead::Overhead;
 use crate::units::{Bps, Nanos};
 
 /// What TCP knows as it is about to send, or has taken in an ACK.

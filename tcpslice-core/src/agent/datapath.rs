@@ -3,12 +3,12 @@
 use std::fmt;
 
 use tcpslice_common::abi::{PolicyKey, PolicyRecord, SourceRecord};
-use tcpslice_common::crossing::{Crossing, Stray};
-use tcpslice_common::flow::FlowKey;
-use tcpslice_common::lending::{Pool, PoolUse};
+use tcpslice_common::host::source::Grant;
+use tcpslice_common::host::watch::Watch;
+use tcpslice_common::marker::crossing::{Crossing, Stray};
+use tcpslice_common::marker::lending::{Pool, PoolUse};
 use tcpslice_common::marker::{Allowance, Meter};
-use tcpslice_common::source::Grant;
-use tcpslice_common::watch::Watch;
+use tcpslice_common::packet::flow::FlowKey;
 
 use crate::network::{Control, LinkId, PriorityLevel};
 use crate::protocol::{Health, Levels, Reserved, Setup, SliceSetup};

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use tcpslice_common::crossing::PortId;
+use tcpslice_common::marker::crossing::PortId;
 use tcpslice_common::units::Nanos;
 
 use super::datapath::{Budgets, Datapath, Failure};

@@ -23,7 +23,7 @@ mod schedule;
 mod sources;
 mod tunables;
 
-use tcpslice_common::flow::FlowKey;
+use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::units::Nanos;
 
 pub use self::datapath::{Budgets, Datapath, Failure, MAX_POLICIES, SourceEvents};

@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use tcpslice_common::abi::{Carries, PolicyKey, PolicyRecord};
-use tcpslice_common::crossing::{Crossing, PortId};
-use tcpslice_common::flow::FlowKey;
+use tcpslice_common::marker::crossing::{Crossing, PortId};
 use tcpslice_common::marker::{Meter, Policy, Role};
+use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::units::Nanos;
 
 use super::datapath::{Datapath, Failure, MAX_POLICIES};

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use tcpslice_common::abi::{Borrowing, SourceRecord};
-use tcpslice_common::source::{Grant, GrantMode};
+use tcpslice_common::host::source::{Grant, GrantMode};
 use tcpslice_common::units::{Bps, Nanos};
 
 use super::datapath::{Datapath, Failure, SourceEvents};

@@ -10,9 +10,9 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 use rustc_hash::FxHashMap;
-use tcpslice_common::crossing::PortId;
 use tcpslice_common::marker::TokenBucket;
-use tcpslice_common::rules::Rule;
+use tcpslice_common::marker::crossing::PortId;
+use tcpslice_common::slice::rules::Rule;
 
 use crate::allocate::pools::Pools;
 use crate::network::{LinkId, Network, NodeId, Path, PriorityLevel, Protocol, SliceId};

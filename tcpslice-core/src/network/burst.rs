@@ -3,7 +3,7 @@
 //! A sender puts half of its burst into each send. TCP lets only [`MAX_SENDS_IN_FLIGHT`] of those be
 //! under way, and each costs a timer. So a long or fast path needs sends of several frames.
 
-use tcpslice_common::source::MAX_SENDS_IN_FLIGHT;
+use tcpslice_common::host::source::MAX_SENDS_IN_FLIGHT;
 
 use super::{Path, Slice};
 use crate::units::{Data, Rate, Time};

@@ -1,7 +1,7 @@
 //! The `[control]` table.
 
 pub use tcpslice_common::marker::Marking;
-use tcpslice_common::overhead::Overhead;
+use tcpslice_common::packet::overhead::Overhead;
 
 use super::PriorityLevel;
 use super::keys;

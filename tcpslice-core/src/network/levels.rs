@@ -1,6 +1,6 @@
 //! Sorts the slices into priority levels by their delays.
 
-use tcpslice_common::level::PriorityLevel;
+use tcpslice_common::slice::level::PriorityLevel;
 
 use super::{Network, Slice, SliceId};
 use crate::units::Time;

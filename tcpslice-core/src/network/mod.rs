@@ -24,10 +24,10 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 use rustc_hash::FxHashMap;
-use tcpslice_common::crossing::PortId;
-pub use tcpslice_common::level::PriorityLevel;
-use tcpslice_common::promise::Promise;
-use tcpslice_common::rules::{MAX_RULES, Rule};
+use tcpslice_common::host::promise::Promise;
+use tcpslice_common::marker::crossing::PortId;
+pub use tcpslice_common::slice::level::PriorityLevel;
+use tcpslice_common::slice::rules::{MAX_RULES, Rule};
 
 pub(crate) use self::burst::{SHORTEST_FRAME, burst_to_carry};
 pub use self::control::{Bound, Control, ControlMode, Keyword, Marking, Overrides};

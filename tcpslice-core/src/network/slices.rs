@@ -4,10 +4,10 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use ipnet::IpNet;
-use tcpslice_common::flow::address_of;
-use tcpslice_common::messages::Declared;
-use tcpslice_common::rules::{Prefix, Rule};
-use tcpslice_common::terms::Terms;
+use tcpslice_common::host::messages::Declared;
+use tcpslice_common::packet::flow::address_of;
+use tcpslice_common::slice::rules::{Prefix, Rule};
+use tcpslice_common::slice::terms::Terms;
 
 use super::Control;
 use super::keys;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use ipnet::IpNet;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use tcpslice_common::crossing::PortId;
+use tcpslice_common::marker::crossing::PortId;
 
 use super::keys;
 use super::table::{FileError, Result, Table, Value};

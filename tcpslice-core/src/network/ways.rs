@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
-use tcpslice_common::rules::Prefix;
+use tcpslice_common::slice::rules::Prefix;
 
 use super::slices::mapped;
 use super::table::{Result, Value};

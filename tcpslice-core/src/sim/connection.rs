@@ -3,16 +3,16 @@
 use std::sync::Arc;
 
 use tcpslice_common::abi::{Carries, SourceRecord};
-use tcpslice_common::echo::Echo;
-use tcpslice_common::lending::Borrower;
-use tcpslice_common::messages::Declared;
+use tcpslice_common::host::echo::Echo;
+use tcpslice_common::host::messages::Declared;
+use tcpslice_common::host::progress::State;
+use tcpslice_common::host::promise::Promise;
+use tcpslice_common::host::source::{Ack, Grant};
+use tcpslice_common::host::watch::Watch;
+use tcpslice_common::marker::lending::Borrower;
 use tcpslice_common::packet::Ecn;
-use tcpslice_common::progress::State;
-use tcpslice_common::promise::Promise;
 use tcpslice_common::sender::{Congestion, Limits, News, Sender, Tcp, Timing};
-use tcpslice_common::source::{Ack, Grant};
 use tcpslice_common::units::{Bps, Nanos};
-use tcpslice_common::watch::Watch;
 
 use super::application::Application;
 use super::cubic::Cubic;

@@ -3,8 +3,8 @@
 //! It shares no code with the sender's window on purpose. A fault there would else slow both sides
 //! of every comparison alike.
 
+use tcpslice_common::host::source::Ack;
 use tcpslice_common::sender::{Congestion, Tcp};
-use tcpslice_common::source::Ack;
 use tcpslice_common::units::Nanos;
 
 use crate::units::Time;

@@ -2,12 +2,12 @@
 
 use rustc_hash::FxHashMap;
 use tcpslice_common::abi::{PolicyKey, PolicyRecord, SourceRecord};
-use tcpslice_common::crossing::{Crossing, Stray};
-use tcpslice_common::flow::FlowKey;
-use tcpslice_common::lending::PoolUse;
+use tcpslice_common::host::source::Grant;
+use tcpslice_common::host::watch::Watch;
+use tcpslice_common::marker::crossing::{Crossing, Stray};
+use tcpslice_common::marker::lending::PoolUse;
 use tcpslice_common::marker::{Meter, Policy};
-use tcpslice_common::source::Grant;
-use tcpslice_common::watch::Watch;
+use tcpslice_common::packet::flow::FlowKey;
 
 use super::connection::{Connection, Law, Sliced};
 use super::port::Port;

@@ -1,8 +1,8 @@
 //! Packets on their way: through each rated link's marker and queues, and along the wire.
 
 use tcpslice_common::abi::{self, PolicyKey};
-use tcpslice_common::crossing::Stray;
-use tcpslice_common::hop::{self, Kind};
+use tcpslice_common::marker::crossing::Stray;
+use tcpslice_common::marker::hop::{self, Kind};
 use tcpslice_common::packet::Ecn;
 use tcpslice_common::units::Nanos;
 

@@ -5,14 +5,14 @@ use std::collections::{BTreeMap, VecDeque};
 use rand::Rng;
 use rand_chacha::ChaCha8Rng;
 use tcpslice_common::abi::{AllowanceRecord, PoolRecord};
-use tcpslice_common::hop::Hop;
-use tcpslice_common::lending::{
+use tcpslice_common::marker::hop::Hop;
+use tcpslice_common::marker::lending::{
     BORROWED_PER_BEST_EFFORT, Backlogs, Borrower, Lender, Pool, PoolUse,
 };
+use tcpslice_common::marker::network_control::Purpose;
 use tcpslice_common::marker::{Class, Drawn, Surroundings};
-use tcpslice_common::overhead::Overhead;
+use tcpslice_common::packet::overhead::Overhead;
 use tcpslice_common::units::{Bps, Nanos};
-use tcpslice_common::upkeep::Purpose;
 
 use super::packet::Packet;
 use crate::agent::sampling::BufferSampler;
@@ -198,7 +198,7 @@ impl Hop for Marker<'_> {
     }
 
     /// No simulated packet is of that kind.
-    fn keep_up(&mut self, _: Purpose, _: u32) -> Class {
+    fn place_network_control(&mut self, _: Purpose, _: u32) -> Class {
         Class::BestEffort
     }
 }

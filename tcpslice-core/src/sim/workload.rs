@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use rand::Rng;
 use tcpslice_common::abi::SourceRecord;
-use tcpslice_common::flow::FlowKey;
-use tcpslice_common::messages::Declared;
+use tcpslice_common::host::messages::Declared;
+use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::sender::{News, Sender};
 use tcpslice_common::units::{Bps, Nanos};
 

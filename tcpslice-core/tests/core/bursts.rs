@@ -144,7 +144,7 @@ fn status_names_what_holds_a_flow_down_and_never_guarantees_one_under_its_min_ra
     assert_eq!(limit_with(fast, Rate(1e6), quiet), "guaranteed: its demand");
     let total = "max_rate = '1gbit', total_max_rate = '9mbit'";
     assert_eq!(limit_with(total, endless, quiet), "guaranteed: total_max_rate on r->s");
-    let limit = tcpslice_common::progress::Limit::Loss;
+    let limit = tcpslice_common::host::progress::Limit::Loss;
     let starved = WatchReport { is_under_min_rate: true, limit, ..quiet };
     assert_eq!(limit_with(fast, endless, starved), "late: packet loss");
 }

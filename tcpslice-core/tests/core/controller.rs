@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use tcpslice_common::abi::{Carries, PolicyKey};
-use tcpslice_common::flow::FlowKey;
+use tcpslice_common::host::source::{Fault, Grant, GrantMode};
 use tcpslice_common::marker::{Policy, Role};
-use tcpslice_common::source::{Fault, Grant, GrantMode};
+use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::units::{Nanos, Share};
 use tcpslice_core::controller::Controller;
 use tcpslice_core::network::{Bound, Network};

@@ -1,7 +1,7 @@
 //! Large domains: newcomers take seats, and the rest is spread out. The fleet checks all that is
 //! installed against the full analysis after every update.
 
-use tcpslice_common::source::GrantMode;
+use tcpslice_common::host::source::GrantMode;
 use tcpslice_core::controller::StatusDraft;
 use tcpslice_core::units::Rate;
 

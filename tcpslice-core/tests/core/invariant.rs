@@ -5,7 +5,7 @@ use tcpslice_core::units::Rate;
 
 use crate::fleet::{Fleet, Skipped, deployed};
 use crate::*;
-use tcpslice_common::flow::FlowKey;
+use tcpslice_common::packet::flow::FlowKey;
 
 const ROUTERS: usize = 4;
 const SEEDS: u64 = 600;

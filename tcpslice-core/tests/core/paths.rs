@@ -2,10 +2,10 @@
 
 use std::net::SocketAddr;
 
-use tcpslice_common::crossing::{Crossing, PortId};
-use tcpslice_common::flow::FlowKey;
+use tcpslice_common::host::source::{Fault, GrantMode};
 use tcpslice_common::marker::Drawn;
-use tcpslice_common::source::{Fault, GrantMode};
+use tcpslice_common::marker::crossing::{Crossing, PortId};
+use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::units::Nanos;
 use tcpslice_core::protocol::{MeterReport, Report, SourceReport};
 use tcpslice_core::units::Rate;

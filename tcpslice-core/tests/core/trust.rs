@@ -1,9 +1,9 @@
 //! Hosts that take too much, and agents that report what is not so.
 
 use tcpslice_common::abi::{Carries, PolicyKey};
-use tcpslice_common::flow::FlowKey;
+use tcpslice_common::host::source::{Grant, GrantMode};
 use tcpslice_common::marker::{Role, TokenBucket};
-use tcpslice_common::source::{Grant, GrantMode};
+use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::units::Bps;
 use tcpslice_core::units::Rate;
 

@@ -1,4 +1,4 @@
-//! The marker: runs [`tcpslice_common::hop`] on the egress of a rated link.
+//! The marker: runs [`tcpslice_common::marker::hop`] on the egress of a rated link.
 #![cfg_attr(target_arch = "bpf", no_std, no_main)]
 #![expect(clippy::needless_borrows_for_generic_args, reason = "a copied key costs BPF stack")]
 
@@ -14,16 +14,15 @@ use tcpslice_common::abi::{
     AllowanceRecord, BorrowerKey, Carries, LevelKey, LinkRecord, PolicyKey, PolicyRecord, PoolKey,
     PoolRecord, Skipped, VERDICT_SLOTS, class_id,
 };
-use tcpslice_common::crossing::{Crossing, Stray};
-use tcpslice_common::flow::FlowKey;
-use tcpslice_common::hop::{self, Hop, Kind, Packet};
-use tcpslice_common::lending::{Backlogs, Borrower, Lender, Pool, PoolUse};
-use tcpslice_common::level::PriorityLevel;
-use tcpslice_common::marker::{Class, Meter, Policy, Role, Surroundings};
+use tcpslice_common::marker::crossing::{Crossing, Stray};
+use tcpslice_common::marker::hop::{self, Hop, Kind, Packet};
+use tcpslice_common::marker::lending::{Backlogs, Borrower, Lender, Pool, PoolUse};
+use tcpslice_common::marker::network_control::Purpose;
+use tcpslice_common::marker::{Class, Meter, Policy, Reason, Role, Surroundings};
+use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::packet::{Ecn, Framing, Segment, Skip};
+use tcpslice_common::slice::level::PriorityLevel;
 use tcpslice_common::units::Nanos;
-use tcpslice_common::upkeep::Purpose;
-use tcpslice_common::verdict::Reason;
 use tcpslice_ebpf::rules::{self, Rules};
 use tcpslice_ebpf::skb::{NEXT_PROGRAM, Skb};
 use tcpslice_ebpf::{NO_PREALLOC, fault, nat, object_boilerplate};
@@ -124,7 +123,8 @@ fn now() -> Nanos {
 fn treat_other(skb: &Skb, framing: Framing) -> Option<Class> {
     let (link, bytes, now) = (shared(LINKS.get_ptr_mut(skb.interface()))?, skb.bytes(), now());
     let purpose = Purpose::of(skb, framing, skb.is_own(link.is_switch != 0));
-    let placed = purpose.map(|it| Reason::for_network_control(link.upkeep.place(it, bytes, now)));
+    let placed =
+        purpose.map(|it| Reason::for_network_control(link.network_control.place(it, bytes, now)));
     let (class, reason) = placed.unwrap_or((Class::BestEffort, Reason::NoSlice));
     count_verdict(reason, 1);
     link.backlogs.enter(class, bytes, now);
@@ -140,7 +140,7 @@ fn describe(
     let record = shared(LINKS.get_ptr_mut(skb.interface()));
     let is_own = skb.is_own(record.as_ref().is_some_and(|record| record.is_switch != 0));
     let kind = match Purpose::of_segment(segment, is_own) {
-        Some(purpose) => Kind::Upkeep(purpose),
+        Some(purpose) => Kind::NetworkControl(purpose),
         None if segment.has_payload || segment.is_udp => Kind::Data,
         None if segment.is_fin => Kind::End,
         None => Kind::Bare,
@@ -313,9 +313,9 @@ impl Hop for Link<'_> {
     }
 
     #[inline(always)]
-    fn keep_up(&mut self, purpose: Purpose, bytes: u32) -> Class {
+    fn place_network_control(&mut self, purpose: Purpose, bytes: u32) -> Class {
         let (record, now) = (self.record.as_deref_mut(), self.now);
-        record.map_or(Class::BestEffort, |record| record.upkeep.place(purpose, bytes, now))
+        record.map_or(Class::BestEffort, |record| record.network_control.place(purpose, bytes, now))
     }
 }
 

@@ -3,8 +3,8 @@
 use anyhow::Result;
 use rustc_hash::FxHashMap;
 use tcpslice_common::abi::{AllowanceRecord, LevelKey, LinkRecord, PoolKey, PoolRecord, Stored};
-use tcpslice_common::lending::PoolUse;
-use tcpslice_common::overhead::Overhead;
+use tcpslice_common::marker::lending::PoolUse;
+use tcpslice_common::packet::overhead::Overhead;
 use tcpslice_core::agent::Budgets;
 use tcpslice_core::network::{LinkId, PriorityLevel, shaper};
 use tcpslice_core::protocol::{Port, SliceSetup};
@@ -63,7 +63,7 @@ impl BudgetMaps {
             port: port.id,
             is_switch: port.is_switch.into(),
             announced: old.announced,
-            upkeep: old.upkeep.for_link(rate),
+            network_control: old.network_control.for_link(rate),
         };
         Ok(self.links.set(interface, record)?)
     }

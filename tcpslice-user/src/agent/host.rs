@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, AsRawFd};
 use anyhow::{Context, Result};
 use aya_obj::generated::{bpf_attach_type, bpf_map_type};
 use tcpslice_common::abi::{ANY_NETNS, Overflows, SourceRecord};
-use tcpslice_common::source::MAX_SENDS_IN_FLIGHT;
+use tcpslice_common::host::source::MAX_SENDS_IN_FLIGHT;
 use tcpslice_core::agent::SourceEvents;
 use tcpslice_core::protocol::Setup;
 

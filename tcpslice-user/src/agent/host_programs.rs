@@ -5,11 +5,11 @@ use std::os::fd::OwnedFd;
 
 use anyhow::{Context, Result};
 use tcpslice_common::abi::{ALGORITHM, Overflows, RuleKey, SliceKey, SourceRecord, Stored};
-use tcpslice_common::messages::Declared;
-use tcpslice_common::promise::Promise;
-use tcpslice_common::rules::{MAX_RULES, Rule};
-use tcpslice_common::source::Grant;
-use tcpslice_common::watch::Watch;
+use tcpslice_common::host::messages::Declared;
+use tcpslice_common::host::promise::Promise;
+use tcpslice_common::host::source::Grant;
+use tcpslice_common::host::watch::Watch;
+use tcpslice_common::slice::rules::{MAX_RULES, Rule};
 use tcpslice_core::protocol::SliceSetup;
 
 use crate::bpf::btf::KernelTypes;

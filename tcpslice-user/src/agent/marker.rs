@@ -5,11 +5,11 @@ use std::os::fd::OwnedFd;
 use anyhow::Result;
 use aya::maps::{MapData, PerCpuArray};
 use tcpslice_common::abi::{ANY_NETNS, PolicyKey, PolicyRecord, RuleKey, Skipped, UDP_RULES};
-use tcpslice_common::crossing::Crossing;
-use tcpslice_common::flow::FlowKey;
 use tcpslice_common::marker::Meter;
+use tcpslice_common::marker::crossing::Crossing;
 use tcpslice_common::packet::Framing;
-use tcpslice_common::rules::Rule;
+use tcpslice_common::packet::flow::FlowKey;
+use tcpslice_common::slice::rules::Rule;
 use tcpslice_core::agent::MAX_POLICIES;
 
 use super::budgets::BudgetMaps;
@@ -18,7 +18,7 @@ use crate::bpf::btf::KernelTypes;
 use crate::bpf::map::{Map, SharedArray};
 use crate::bpf::pins::Directory;
 use crate::bpf::{self, Object};
-use tcpslice_common::verdict::Reason;
+use tcpslice_common::marker::Reason;
 
 const MAPS: [&str; 12] = [
     "ts_prices",

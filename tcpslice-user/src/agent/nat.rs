@@ -2,7 +2,7 @@
 
 use std::io;
 
-use tcpslice_common::flow::FlowKey;
+use tcpslice_common::packet::flow::FlowKey;
 
 use crate::netlink::conntrack::Conntrack;
 

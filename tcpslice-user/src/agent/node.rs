@@ -5,12 +5,12 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use tcpslice_common::abi::{PolicyKey, PolicyRecord, SourceRecord};
-use tcpslice_common::crossing::{Crossing, Stray};
-use tcpslice_common::flow::FlowKey;
-use tcpslice_common::lending::PoolUse;
+use tcpslice_common::host::source::Grant;
+use tcpslice_common::host::watch::Watch;
 use tcpslice_common::marker::Meter;
-use tcpslice_common::source::Grant;
-use tcpslice_common::watch::Watch;
+use tcpslice_common::marker::crossing::{Crossing, Stray};
+use tcpslice_common::marker::lending::PoolUse;
+use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_core::agent::{Budgets, Datapath, Failure, SourceEvents};
 use tcpslice_core::network::LinkId;
 use tcpslice_core::protocol::{Health, Setup, SliceSetup};

@@ -1,7 +1,7 @@
 //! The rated interfaces of a node: each has the marker attached, and its queues.
 
 use anyhow::{Context, Result, ensure};
-use tcpslice_common::overhead::Overhead;
+use tcpslice_common::packet::overhead::Overhead;
 use tcpslice_common::units::Nanos;
 use tcpslice_core::agent::sampling::{BUFFER_PERIOD, BufferSampler};
 use tcpslice_core::protocol::{Port, Problem, Setup};

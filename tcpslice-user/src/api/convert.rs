@@ -4,18 +4,18 @@
 use anyhow::{Context, Error, Result, ensure};
 use rustc_hash::FxHashSet;
 use tcpslice_common::abi::{Carries, PolicyKey};
-use tcpslice_common::crossing::{PortId, Stray};
-use tcpslice_common::flow::{Address, FlowKey};
+use tcpslice_common::host::messages::Declared;
+use tcpslice_common::host::progress::Limit;
+use tcpslice_common::host::promise::Promise;
+use tcpslice_common::host::source::{Fault, Grant, GrantMode, Tolerance};
+use tcpslice_common::host::watch::{Reading, Verdict};
+use tcpslice_common::marker::crossing::{PortId, Stray};
 use tcpslice_common::marker::{Allowance, Marking, Policy, Role, TokenBucket};
-use tcpslice_common::messages::Declared;
-use tcpslice_common::overhead::Overhead;
-use tcpslice_common::progress::Limit;
-use tcpslice_common::promise::Promise;
-use tcpslice_common::rules::{MAX_RULES, Prefix, Rule};
-use tcpslice_common::source::{Fault, Grant, GrantMode, Tolerance};
-use tcpslice_common::terms::Terms;
+use tcpslice_common::packet::flow::{Address, FlowKey};
+use tcpslice_common::packet::overhead::Overhead;
+use tcpslice_common::slice::rules::{MAX_RULES, Prefix, Rule};
+use tcpslice_common::slice::terms::Terms;
 use tcpslice_common::units::{BILLION, Bps, Nanos, Share};
-use tcpslice_common::watch::{Reading, Verdict};
 use tcpslice_core::network::PriorityLevel;
 use tcpslice_core::protocol::{
     Health, Hello, Levels, MeterReport, PoolReport, Port, Problem, Report, Reserved, Setup,

@@ -336,8 +336,8 @@ impl Leader {
 
 #[cfg(test)]
 mod tests {
-    use tcpslice_common::flow::FlowKey;
-    use tcpslice_common::source::{Fault, GrantMode};
+    use tcpslice_common::host::source::{Fault, GrantMode};
+    use tcpslice_common::packet::flow::FlowKey;
     use tcpslice_common::units::Share;
     use tcpslice_core::protocol::{Report, SourceReport};
     use tcpslice_core::units::Rate;

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::{Result, anyhow};
-use tcpslice_common::flow::FlowKey;
+use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_core::controller::status::Status;
 use tcpslice_core::controller::{Model, Preview};
 use tcpslice_core::network::{Network, NodeId, Overrides};

@@ -4,7 +4,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tcpslice_common::flow::FlowKey;
+use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_core::network::text::{normalize_name, printable};
 use tcpslice_core::protocol::Features;
 use tokio::sync::{mpsc, oneshot, watch};

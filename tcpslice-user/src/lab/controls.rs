@@ -4,7 +4,7 @@ use std::os::fd::AsFd;
 
 use anyhow::{Context, Result, ensure};
 use tcpslice_common::abi::{ALGORITHM, ANY_NETNS, UDP_RULES};
-use tcpslice_common::rules::Rule;
+use tcpslice_common::slice::rules::Rule;
 use tcpslice_core::network::text::printable;
 use tcpslice_core::network::{Network, Protocol};
 use tcpslice_core::units::{Data, Rate, Time};

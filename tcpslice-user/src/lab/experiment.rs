@@ -5,8 +5,8 @@ use std::net::{IpAddr, SocketAddr};
 
 use anyhow::{Context, Result, ensure};
 use rustc_hash::FxHashSet;
-use tcpslice_common::flow::FlowKey;
-use tcpslice_common::rules::Rule;
+use tcpslice_common::packet::flow::FlowKey;
+use tcpslice_common::slice::rules::Rule;
 use tcpslice_core::network::{BackgroundKind, Network, Protocol, Route};
 use tcpslice_core::units::Rate;
 

@@ -12,7 +12,7 @@ use netlink_packet_netfilter::{
 use rtnetlink::packet_core::{NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
 use rtnetlink::sys::protocols::NETLINK_NETFILTER;
 use rtnetlink::sys::{self, Socket};
-use tcpslice_common::flow::FlowKey;
+use tcpslice_common::packet::flow::FlowKey;
 
 use super::reply::unreadable;
 use crate::system::netns;

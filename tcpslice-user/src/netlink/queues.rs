@@ -21,10 +21,10 @@ use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
 use rtnetlink::packet_route::RouteNetlinkMessage as Message;
 use rtnetlink::packet_route::tc::{TcHandle, TcMessage};
 use tcpslice_common::abi::QDISC_MAJOR;
-use tcpslice_common::lending::BORROWED_PER_BEST_EFFORT;
-use tcpslice_common::level::PriorityLevel;
 use tcpslice_common::marker::Class;
-use tcpslice_common::overhead::Overhead;
+use tcpslice_common::marker::lending::BORROWED_PER_BEST_EFFORT;
+use tcpslice_common::packet::overhead::Overhead;
+use tcpslice_common::slice::level::PriorityLevel;
 use tcpslice_common::units::{Bps, Nanos};
 use tcpslice_core::agent::sampling::BufferSampler;
 use tcpslice_core::network::shaper::{self, TIMER_SLACK, VLAN_TAGS};
@@ -49,12 +49,12 @@ const CLASSES: [(Class, f64, u32, u32); 8] = [
     (Class::SecondLevel, f64::INFINITY, 1, 1),
     (Class::ThirdLevel, f64::INFINITY, 2, 1),
     (Class::FourthLevel, f64::INFINITY, 3, 1),
-    (Class::Upkeep, 0.05, 4, 1),
+    (Class::NetworkControl, 0.05, 4, 1),
     (Class::Signalling, 0.025, 5, 1),
     (Class::Borrowed, 0.0001, 6, BORROWED_PER_BEST_EFFORT),
     (Class::BestEffort, 0.003, 6, 1),
 ];
-/// Under the levels. Without the borrowed or the upkeep class, their packets go to the default one.
+/// Under the levels. Without the borrowed or the network control class, their packets go to the default one.
 const NEEDED_LOWER_CLASSES: [Class; 2] = [Class::Signalling, Class::BestEffort];
 const OUT_OF_REACH: Rate = Rate(2.0 * Bps::MAX.0 as f64);
 

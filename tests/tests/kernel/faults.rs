@@ -2,8 +2,8 @@
 
 use nix::sys::signal::Signal;
 use tcpslice_common::abi::SourceRecord;
+use tcpslice_common::host::source::{Grant, GrantMode};
 use tcpslice_common::marker::{Class, Role, TokenBucket};
-use tcpslice_common::source::{Grant, GrantMode};
 use tcpslice_tests::command::{Run, list, loaded, number, signal};
 use tcpslice_tests::lab::{Lab, NETWORK, host_pins, is_guaranteed_at, pinned_map};
 use tcpslice_tests::transfer::Transfer;

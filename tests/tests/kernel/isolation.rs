@@ -3,8 +3,8 @@
 use std::net::UdpSocket;
 
 use tcpslice_common::abi::{SourceRecord, class_id};
+use tcpslice_common::host::source::{Grant, GrantMode};
 use tcpslice_common::marker::Class;
-use tcpslice_common::source::{Grant, GrantMode};
 use tcpslice_tests::command::{Run, list, number, tcpslice};
 use tcpslice_tests::lab::{Lab, NETWORK, PACING_STALL_MS, host_pins, pinned_map, share_at};
 use tcpslice_tests::transfer::Transfer;

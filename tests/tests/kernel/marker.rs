@@ -3,8 +3,8 @@
 use std::os::fd::AsRawFd;
 
 use tcpslice_common::abi::class_id;
+use tcpslice_common::host::source::UNPACED_SEGMENTS;
 use tcpslice_common::marker::{Class, Marking, Policy, Role, TokenBucket};
-use tcpslice_common::source::UNPACED_SEGMENTS;
 use tcpslice_common::units::Bps;
 use tcpslice_tests::command::{Run, shell};
 use tcpslice_tests::frames::{Frame, IPV6_FRAGMENT, UDP};

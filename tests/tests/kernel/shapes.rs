@@ -1,7 +1,7 @@
 //! Traffic and paths that are neither small messages nor endless transfers on a clean link.
 
 use tcpslice_common::abi::SourceRecord;
-use tcpslice_common::progress::State;
+use tcpslice_common::host::progress::State;
 use tcpslice_tests::command::{Run, list, metric, number};
 use tcpslice_tests::exchange::Service;
 use tcpslice_tests::iperf::Iperf;

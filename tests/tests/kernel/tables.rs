@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 
 use tcpslice_common::abi::SourceRecord;
-use tcpslice_common::source::Grant;
+use tcpslice_common::host::source::Grant;
 use tcpslice_tests::command::{Run, list, number, resident_bytes};
 use tcpslice_tests::eventually;
 use tcpslice_tests::lab::{Lab, NETWORK, host_pins, pinned_map};

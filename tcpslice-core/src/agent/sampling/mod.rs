@@ -13,9 +13,9 @@ mod source;
 mod tracker;
 mod watch;
 
-use tcpslice_common::flow::FlowKey;
-use tcpslice_common::lending::PoolUse;
 use tcpslice_common::marker::Meter;
+use tcpslice_common::marker::lending::PoolUse;
+use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::units::Nanos;
 
 pub use self::buffer::{BufferSampler, Resize};

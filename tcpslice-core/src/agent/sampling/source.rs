@@ -2,9 +2,9 @@
 //! and else its use with a margin.
 
 use tcpslice_common::abi::SourceRecord;
-use tcpslice_common::backlog::{Activity, BUSY_AFTER, Backlog, Waiting};
-use tcpslice_common::progress::{Limit, State};
-use tcpslice_common::source::GrantMode;
+use tcpslice_common::host::backlog::{Activity, BUSY_AFTER, Backlog, Waiting};
+use tcpslice_common::host::progress::{Limit, State};
+use tcpslice_common::host::source::GrantMode;
 use tcpslice_common::units::{Nanos, Share};
 
 use super::{Peak, is_worth_lending};

@@ -1,11 +1,11 @@
 //! When an agent looks at a connection. Short and silent ones cost it next to nothing.
 
 use tcpslice_common::abi::SourceRecord;
-use tcpslice_common::backlog::{Activity, BUSY_AFTER};
-use tcpslice_common::progress::{QUIET_AFTER, State};
-use tcpslice_common::source::GrantMode;
+use tcpslice_common::host::backlog::{Activity, BUSY_AFTER};
+use tcpslice_common::host::progress::{QUIET_AFTER, State};
+use tcpslice_common::host::source::GrantMode;
+use tcpslice_common::host::watch::Watch;
 use tcpslice_common::units::Nanos;
-use tcpslice_common::watch::Watch;
 
 use super::{SourceSampler, WatchSampler};
 use crate::agent::tunables::{REPORTED_AT, SILENT_PERIOD, SOURCE_PERIOD, STREAM_AT, STREAM_WRITES};

@@ -1,9 +1,9 @@
 //! When an agent tells the controller what a sender has measured.
 
 use tcpslice_common::abi::SourceRecord;
-use tcpslice_common::progress::{Limit, State};
+use tcpslice_common::host::progress::{Limit, State};
+use tcpslice_common::host::watch::{Verdict, Watch};
 use tcpslice_common::units::Nanos;
-use tcpslice_common::watch::{Verdict, Watch};
 
 use crate::agent::tunables::{
     FIRST_WATCH_AFTER, HELD_BELOW, HELD_SAMPLES, IDLE_AFTER, LEAST_FRAMES, LEAST_SPAN,

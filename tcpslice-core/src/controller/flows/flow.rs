@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use tcpslice_common::flow::FlowKey;
-use tcpslice_common::source::Fault;
+use tcpslice_common::host::source::Fault;
+use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::units::Nanos;
 
 use super::reason::Reason;

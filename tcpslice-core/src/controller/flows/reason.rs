@@ -1,6 +1,6 @@
 //! Why a flow is in its state. `status` and the debug log put these into the same words.
 
-use tcpslice_common::source::Fault;
+use tcpslice_common::host::source::Fault;
 
 use crate::network::NodeId;
 

@@ -4,8 +4,8 @@ use std::collections::HashMap;
 
 use rustc_hash::FxHashMap;
 use tcpslice_common::abi::{Carries, PolicyKey};
-use tcpslice_common::flow::FlowKey;
 use tcpslice_common::marker::Policy;
+use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::units::Nanos;
 
 use super::table::Flows;

@@ -15,7 +15,7 @@
 //! The state is what the controller has decided. What the agents have been told so far is in the
 //! rollout's ledger, and what a sender does with its grant is in its host's reports.
 
-use tcpslice_common::source::Fault;
+use tcpslice_common::host::source::Fault;
 
 use super::reason::Reason;
 

@@ -17,7 +17,7 @@ mod senders;
 use std::sync::Arc;
 
 use rustc_hash::FxHashSet;
-use tcpslice_common::flow::FlowKey;
+use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::units::Nanos;
 
 use self::paths::Probes;

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use tcpslice_common::crossing::Stray;
-use tcpslice_common::source::{Fault, GrantMode};
+use tcpslice_common::host::source::{Fault, GrantMode};
+use tcpslice_common::marker::crossing::Stray;
 use tcpslice_common::units::Nanos;
 
 use super::{Controller, Planning};

@@ -1,6 +1,6 @@
 //! What the hosts say of their flows, and the answers that need no plan.
 
-use tcpslice_common::source::{Fault, GrantMode};
+use tcpslice_common::host::source::{Fault, GrantMode};
 
 use super::Controller;
 use crate::allocate::Refusal;

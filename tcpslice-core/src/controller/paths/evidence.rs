@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tcpslice_common::flow::FlowKey;
+use tcpslice_common::packet::flow::FlowKey;
 
 use super::route::Seen;
 use super::trace::Trace;

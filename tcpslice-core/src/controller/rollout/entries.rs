@@ -2,8 +2,8 @@
 
 use tcpslice_common::abi::{Carries, PolicyKey};
 use tcpslice_common::fixed::share_of;
+use tcpslice_common::host::source::{self, Grant, Tolerance};
 use tcpslice_common::marker::{self, Policy, Role};
-use tcpslice_common::source::{self, Grant, Tolerance};
 use tcpslice_common::units::{Bps, Price, Share};
 
 use crate::allocate::Constraint;

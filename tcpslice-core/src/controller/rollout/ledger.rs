@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
+use tcpslice_common::host::source::{self, Grant};
 use tcpslice_common::marker::Policy;
-use tcpslice_common::source::{self, Grant};
 use tcpslice_common::units::{Bps, Nanos, Share};
 
 use super::entries::{Allotment, Entries, Host, Policer, Routers, grant_of, plain_grant, publish};

@@ -1,7 +1,7 @@
 //! What each step of a change does to one flow.
 
 use rustc_hash::{FxHashMap, FxHashSet};
-use tcpslice_common::source;
+use tcpslice_common::host::source;
 
 use super::draft::{Draft, Move};
 use super::entries::{Allotment, Entries, Policer, Routers, grant_of, plain_grant, publish};

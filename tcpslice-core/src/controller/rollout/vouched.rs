@@ -4,8 +4,8 @@
 use std::collections::BTreeMap;
 
 use tcpslice_common::abi::{Carries, PolicyKey};
-use tcpslice_common::flow::FlowKey;
 use tcpslice_common::marker::{Policy, Role, TokenBucket};
+use tcpslice_common::packet::flow::FlowKey;
 
 use super::entries::{Entry, publish};
 use super::ledger::Context;

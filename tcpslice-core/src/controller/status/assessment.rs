@@ -1,6 +1,6 @@
 //! The state that a flow is shown in: the controller's decision, unless the agents report otherwise.
 
-use tcpslice_common::source::Fault;
+use tcpslice_common::host::source::Fault;
 
 use super::Shown;
 use crate::calculus::Envelope;

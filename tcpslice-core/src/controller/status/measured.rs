@@ -1,8 +1,8 @@
 //! What senders have measured, and which of it the controller believes.
 
-use tcpslice_common::progress::Limit;
+use tcpslice_common::host::progress::Limit;
+use tcpslice_common::host::watch::{Reading, Verdict};
 use tcpslice_common::units::Nanos;
-use tcpslice_common::watch::{Reading, Verdict};
 
 use crate::controller::flows::flow::Flow;
 use crate::controller::flows::reason::Lateness;

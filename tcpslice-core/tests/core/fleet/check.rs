@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use tcpslice_common::host::source::GrantMode;
 use tcpslice_common::marker::{self, Policy};
-use tcpslice_common::source::GrantMode;
 use tcpslice_core::allocate::{Analysis, Reservation};
 use tcpslice_core::calculus::Envelope;
 use tcpslice_core::network::{Path, PriorityLevel, Slice};

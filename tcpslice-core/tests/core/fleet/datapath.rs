@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 
 use tcpslice_common::abi::{Borrowing, PolicyKey, PolicyRecord, SourceRecord};
-use tcpslice_common::crossing::{Crossing, Stray};
-use tcpslice_common::flow::FlowKey;
-use tcpslice_common::lending::PoolUse;
+use tcpslice_common::host::source::Grant;
+use tcpslice_common::host::watch::Watch;
+use tcpslice_common::marker::crossing::{Crossing, Stray};
+use tcpslice_common::marker::lending::PoolUse;
 use tcpslice_common::marker::{Drawn, Meter, Policy};
-use tcpslice_common::source::Grant;
-use tcpslice_common::watch::Watch;
+use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_core::agent::{Budgets, Datapath, Failure, SourceEvents};
 use tcpslice_core::protocol::{Levels, Reserved, Setup, SliceSetup};
 use tcpslice_core::units::Rate;

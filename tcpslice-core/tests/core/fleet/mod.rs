@@ -9,10 +9,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use tcpslice_common::abi::{Carries, PolicyKey};
-use tcpslice_common::crossing::Stray;
-use tcpslice_common::flow::FlowKey;
+use tcpslice_common::host::source::{Fault, Grant, GrantMode};
 use tcpslice_common::marker::Policy;
-use tcpslice_common::source::{Fault, Grant, GrantMode};
+use tcpslice_common::marker::crossing::Stray;
+use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::units::{Nanos, Share};
 use tcpslice_core::agent::Agent;
 use tcpslice_core::controller::status::FlowStatus;

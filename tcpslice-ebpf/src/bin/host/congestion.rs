@@ -1,5 +1,5 @@
 //! The `tcpslice` congestion control: the kernel's callbacks around the laws of
-//! [`tcpslice_common::sender`] and [`tcpslice_common::echo`].
+//! [`tcpslice_common::sender`] and [`tcpslice_common::host::echo`].
 //!
 //! Each `ts_NAME` is the member NAME of `tcp_congestion_ops`. They are declared as classifiers only
 //! because aya cannot parse a struct_ops section; the loader loads them as what they are.
@@ -7,11 +7,11 @@
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
 use tcpslice_common::abi::{Borrowing, SourceRecord};
-use tcpslice_common::echo::Echo;
-use tcpslice_common::messages::Declared;
-use tcpslice_common::progress::State;
+use tcpslice_common::host::echo::Echo;
+use tcpslice_common::host::messages::Declared;
+use tcpslice_common::host::progress::State;
+use tcpslice_common::host::source::Ack;
 use tcpslice_common::sender::{Congestion, Limits, News, ReadTcp, Sender, Tcp, Timing};
-use tcpslice_common::source::Ack;
 use tcpslice_common::units::Nanos;
 use tcpslice_ebpf::rules;
 

@@ -5,11 +5,11 @@ use aya_ebpf::btf_maps::{Array, HashMap, HashOfMaps, RingBuf};
 use aya_ebpf::helpers::{bpf_get_smp_processor_id, bpf_ktime_get_ns, bpf_map_update_elem};
 use aya_ebpf::macros::btf_map;
 use tcpslice_common::abi::{ANY_NETNS, MAX_SOURCES, Overflows, SliceKey, SourceRecord};
-use tcpslice_common::messages::Declared;
-use tcpslice_common::promise::Promise;
+use tcpslice_common::host::messages::Declared;
+use tcpslice_common::host::promise::Promise;
+use tcpslice_common::host::source::Grant;
+use tcpslice_common::host::watch::Watch;
 use tcpslice_common::sender::News;
-use tcpslice_common::source::Grant;
-use tcpslice_common::watch::Watch;
 use tcpslice_ebpf::rules::Rules;
 use tcpslice_ebpf::{NO_PREALLOC, fault};
 

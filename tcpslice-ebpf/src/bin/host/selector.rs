@@ -10,9 +10,9 @@ use aya_ebpf::bindings::{
 use aya_ebpf::helpers::{bpf_get_netns_cookie, bpf_setsockopt};
 use aya_ebpf::macros::sock_ops;
 use aya_ebpf::programs::SockOpsContext;
-use tcpslice_common::flow::{Address, FlowKey, map_ipv4};
+use tcpslice_common::packet::flow::{Address, FlowKey, map_ipv4};
 use tcpslice_common::packet::traffic_class_of;
-use tcpslice_common::rules::Rule;
+use tcpslice_common::slice::rules::Rule;
 use tcpslice_ebpf::{fault, rules};
 
 use crate::registry::{RULES, owner_of};

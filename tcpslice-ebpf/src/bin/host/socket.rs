@@ -6,7 +6,7 @@
 use aya_ebpf::helpers::{bpf_skc_to_tcp_sock, bpf_tcp_send_ack};
 use aya_ebpf::programs::{SockOpsContext, TcContext};
 use tcpslice_common::abi::Offsets;
-use tcpslice_common::flow::{Address, FlowKey, map_ipv4};
+use tcpslice_common::packet::flow::{Address, FlowKey, map_ipv4};
 use tcpslice_common::packet::{
     ETHERNET_HEADER_BYTES, IPV4_HEADER_BYTES, IPV6_HEADER_BYTES, dscp_of,
 };

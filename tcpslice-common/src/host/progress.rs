@@ -2,9 +2,9 @@
 
 use zerocopy::{Immutable, IntoBytes, TryFromBytes};
 
-use crate::backlog::Activity;
-use crate::overhead::Overhead;
-use crate::round_trip::LeastRoundTrip;
+use super::backlog::Activity;
+use super::round_trip::LeastRoundTrip;
+use crate::packet::overhead::Overhead;
 use crate::units::{Nanos, Stamp};
 
 /// A connection that sends after so long a silence tells its agent, which need not poll a silent one.

@@ -49,23 +49,23 @@ fn unemulated_best_efforts_queue_follows_its_rate_unless_the_file_gives_one() {
 #[ignore = "needs root"]
 fn neighbours_resolve_ahead_of_a_flood_and_forged_hellos_get_nothing() {
     let (lab, _transfer, _flood) = crowded(NETWORK);
-    let upkeep = || lab.class("r0", "to-r1", Class::Upkeep);
+    let network_control = || lab.class("r0", "to-r1", Class::NetworkControl);
     let socket = lab.place("r0").enter(|| UdpSocket::bind("192.0.2.1:0")).unwrap();
-    let before = upkeep().0;
+    let before = network_control().0;
     for _ in 0..10 {
         lab.exec("r0", "ip neighbour flush to 192.0.2.2").ok();
         socket.send_to(&[0], "192.0.2.2:9").unwrap();
         let neighbour = || lab.exec("r0", "ip neighbour show to 192.0.2.2").ok();
         eventually(neighbour, |entry| entry.contains("REACHABLE"));
     }
-    let resolved = upkeep();
+    let resolved = network_control();
     assert!(resolved.0 - before >= 10.0 && resolved.1 == 0.0, "{resolved:?}");
 
     let dropped = || lab.class("r0", "to-r1", Class::BestEffort).1;
     let (_forged, goal) =
         (Flood::start(&lab.place("b"), lab.address("s", 3784), 5.0), dropped() + 800.0);
     eventually(dropped, |dropped| *dropped > goal);
-    assert!(upkeep().0 - resolved.0 < 10.0);
+    assert!(network_control().0 - resolved.0 < 10.0);
 }
 
 #[test]
@@ -88,7 +88,7 @@ fn unemulated_a_bfd_session_of_three_times_100_ms_stays_up() {
         ["r0.log", "r1.log"].map(|it| fs::read_to_string(files.path().join(it)).unwrap_or_default())
     };
     eventually(logs, |logs| logs.iter().all(|log| log.contains("to Up")));
-    let sent = || lab.class("r0", "to-r1", Class::Upkeep).0;
+    let sent = || lab.class("r0", "to-r1", Class::NetworkControl).0;
     let goal = sent() + 100.0;
     eventually(sent, |sent| *sent > goal);
     assert!(logs().iter().all(|log| !log.contains("from Up")), "{:?}", logs());

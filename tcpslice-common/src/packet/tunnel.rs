@@ -1,6 +1,8 @@
 //! The tunnels that the parser looks into, each known by its UDP port, and how they carry ECN.
 
-use crate::packet::{Bytes, ETHERTYPE_IPV4, ETHERTYPE_IPV6, Ecn, Framing, Segment, Skip};
+use super::segment::{
+    Bytes, ETHERTYPE_IPV4, ETHERTYPE_IPV6, Ecn, Framing, Segment, Skip, decapsulated,
+};
 
 /// Each of the three begins with so many.
 const BASE_BYTES: u32 = 8;
@@ -76,13 +78,6 @@ fn past_gtp_options<B: Bytes + ?Sized>(packet: &B, flags: u8, start: u32) -> Res
         }
     }
     Err(Skip::Unreadable)
-}
-
-/// What a tunnel's end makes of the two headers' bits (RFC 6040, section 4.2).
-#[inline(always)]
-pub fn decapsulated(inner: Ecn, outer: Ecn) -> Ecn {
-    let is_final = inner == Ecn::NOT_ECT || inner == Ecn::CE;
-    if !is_final && (outer == Ecn::CE || outer == Ecn::ECT_1) { outer } else { inner }
 }
 
 /// Whether the outer and the inner header must be given `ecn`, for the receiver to see it.

@@ -9,17 +9,18 @@
 //!
 //! The delay is an estimate, and any one sample can be spoilt by a delayed ACK or a stalled machine.
 //! Both only ever add. So one low sample acquits, and a connection is [`Verdict::Late`] only when
-//! every sample of several windows was high. [`crate::restraint`] then slows it down.
+//! every sample of several windows was high. [`crate::host::delay_backoff`] then slows it down.
 
 use zerocopy::{Immutable, IntoBytes, TryFromBytes};
 
-use crate::restraint::{Queue, Restraint};
-use crate::units::{Bps, Nanos, Stamp};
+pub use super::delay_backoff::Sample;
+use super::delay_backoff::{DelayBackoff, Queue};
+use crate::units::{Nanos, Stamp};
 
-/// Longer than [`crate::echo::PROMPT_PERIOD`], so that each holds an ACK that was not delayed.
+/// Longer than [`crate::host::echo::PROMPT_PERIOD`], so that each holds an ACK that was not delayed.
 const WINDOW: Nanos = Nanos::from_millis(100);
 /// The ACKs that a stall held up come together, and fall into at most two.
-const WINDOWS_TO_ACCUSE: u32 = 4;
+const WINDOWS_TO_BE_LATE: u32 = 4;
 /// The hosts' own stacks, which a round trip includes and a promise does not.
 const HOSTS: Nanos = Nanos::from_micros(500);
 
@@ -30,24 +31,6 @@ const MANY_SAMPLES: u32 = 32;
 
 const READING_LIFE: Nanos = Nanos::from_millis(1_000);
 const VERDICT_LIFE: Nanos = Nanos::from_millis(10_000);
-
-/// What one ACK measured.
-#[derive(Clone, Copy, Debug)]
-pub struct Sample {
-    pub now: Nanos,
-    pub round_trip: Nanos,
-    /// Of late, this one included.
-    pub least_round_trip: Nanos,
-    /// The peer's TCP timestamp, or 0.
-    pub peer_clock_ms: u32,
-    /// How long the receiver may have held the ACK back. `None` if that is unknown, or if what it
-    /// acknowledges may have been borrowed: such a sample can only acquit.
-    pub ack_wait: Option<Nanos>,
-    /// Frames, since the ACK before.
-    pub delivered_bytes: u32,
-    /// The rate that its price asks for. `None` while it must not be held back.
-    pub paced_at: Option<Bps>,
-}
 
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
@@ -86,7 +69,7 @@ pub struct Watch {
     /// What led to the verdict.
     pub evidence: Reading,
     pub least_round_trip_ns: u64,
-    pub restraint: Restraint,
+    pub backoff: DelayBackoff,
     /// The least of this window, and of the one before.
     window: Reading,
     earlier_window: Reading,
@@ -121,18 +104,18 @@ impl Watch {
         if is_low {
             (self.high_windows, self.high_samples, self.verdict) = (0, 0, Verdict::Kept);
         } else if let Some(surely_queued) = surely_queued
-            && self.accuses((latency + surely_queued).since(limit), sample.now)
+            && self.stays_high((latency + surely_queued).since(limit), sample.now)
         {
             self.verdict = if latency > limit { Verdict::Far } else { Verdict::Late };
-            if !self.restraint.is_on() {
+            if !self.backoff.is_on() {
                 self.evidence = self.window;
             }
         }
         // A path that is too long is not mended by an empty queue, and must not starve for one.
         let room = promised.since(latency).max(Nanos(promised.0 / 2));
         let queue = Queue { room, at_most: queued, at_least: surely_queued.unwrap_or_default() };
-        self.restraint.steer(sample, &queue, self.verdict != Verdict::Kept && !is_low);
-        if self.restraint.is_on() {
+        self.backoff.steer(sample, &queue, self.verdict != Verdict::Kept && !is_low);
+        if self.backoff.is_on() {
             self.verdict = Verdict::HeldBack;
         }
         self.verdict != before
@@ -185,7 +168,7 @@ impl Watch {
 
     /// Counts a sample that was too high by `excess`.
     #[inline(always)]
-    fn accuses(&mut self, excess: Nanos, now: Nanos) -> bool {
+    fn stays_high(&mut self, excess: Nanos, now: Nanos) -> bool {
         let is_first = self.high_samples == 0;
         self.least_high_ns = if is_first { excess.0 } else { self.least_high_ns.min(excess.0) };
         self.high_samples = self.high_samples.saturating_add(1);
@@ -193,7 +176,7 @@ impl Watch {
             (self.high_windows, self.high_window_began) =
                 (self.high_windows.saturating_add(1), Stamp::of(now));
         }
-        self.high_windows >= WINDOWS_TO_ACCUSE
+        self.high_windows >= WINDOWS_TO_BE_LATE
             && (self.high_samples >= MANY_SAMPLES || self.least_high_ns > 2 * TICK.0)
     }
 
@@ -204,7 +187,7 @@ impl Watch {
         (is_fresh && reading.round_trip_ns != 0).then_some(reading)
     }
 
-    /// A connection that has fallen silent is no longer accused.
+    /// A connection that has fallen silent is no longer late.
     pub fn verdict_at(&self, now: Nanos) -> Verdict {
         let is_over = now.since(Nanos(self.window_began_ns)) > VERDICT_LIFE;
         if is_over { Verdict::Kept } else { self.verdict }

@@ -1,12 +1,12 @@
-//! One packet at one rated link: which of [`crate::marker`] and [`crate::lending`] decides on it.
+//! One packet at one rated link: which of [`crate::marker`] and [`crate::marker::lending`] decides on it.
 
-use crate::lending::{Backlogs, Borrower, Lender, Pool, PoolUse};
-use crate::level::PriorityLevel;
-use crate::marker::{Class, Meter, Policy, Surroundings, Verdict};
-use crate::overhead::Overhead;
+use super::lending::{Backlogs, Borrower, Lender, Pool, PoolUse};
+use super::network_control::Purpose;
+use super::policy::{Meter, Policy, Surroundings};
+use super::verdict::{Class, Reason, Verdict};
+use crate::packet::overhead::Overhead;
 use crate::packet::{Ecn, WireSize};
-use crate::upkeep::Purpose;
-use crate::verdict::Reason;
+use crate::slice::level::PriorityLevel;
 
 /// A link's tables, as they concern one packet. Each is looked up only when it is needed.
 pub trait Hop: Surroundings {
@@ -21,8 +21,8 @@ pub trait Hop: Surroundings {
     fn may_signal(&mut self, bytes: u32) -> bool;
     /// Whether the level's allowance has room for it in the level's own queue.
     fn may_hurry(&mut self, level: PriorityLevel, bytes: u32) -> bool;
-    /// The queue that the link's [`crate::upkeep::Upkeep`] gives it.
-    fn keep_up(&mut self, purpose: Purpose, bytes: u32) -> Class;
+    /// The queue that the link's [`crate::marker::network_control::NetworkControl`] gives it.
+    fn place_network_control(&mut self, purpose: Purpose, bytes: u32) -> Class;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,7 +33,7 @@ pub enum Kind {
     /// An ACK or a handshake.
     Bare,
     /// The node's own BGP or BFD, or TCP on the controller's port.
-    Upkeep(Purpose),
+    NetworkControl(Purpose),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -93,8 +93,9 @@ pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: 
             // A later hop may know of a grant, and must not take this to be covered by it. In an
             // open slice a mark may be another queue's, for a sender that heeds it.
             (lent_from, verdict.ecn) = (slice_id, if is_open { ecn } else { Ecn::ECT_1 });
-        } else if let Kind::Upkeep(purpose) = kind {
-            verdict.send(Reason::for_network_control(hop.keep_up(purpose, size.bytes)));
+        } else if let Kind::NetworkControl(purpose) = kind {
+            verdict
+                .send(Reason::for_network_control(hop.place_network_control(purpose, size.bytes)));
         } else if is_ours && hop.may_signal(size.bytes) {
             verdict.send((Class::Signalling, Reason::Signalling));
         } else if slice_id.is_some() {

@@ -7,7 +7,6 @@
 use zerocopy::{Immutable, IntoBytes, TryFromBytes};
 
 use crate::units::{Bps, Nanos};
-use crate::watch::Sample;
 
 /// A step lasts for a round trip, and for enough time and ACKs to measure a rate.
 const LEAST_STEP: Nanos = Nanos::from_millis(10);
@@ -23,6 +22,24 @@ const FUTILE_AFTER: Nanos = Nanos::from_millis(1_500);
 const FUTILE_BELOW_ONE_IN: u64 = 16;
 const REST: Nanos = Nanos::from_millis(30_000);
 
+/// What one ACK measured.
+#[derive(Clone, Copy, Debug)]
+pub struct Sample {
+    pub now: Nanos,
+    pub round_trip: Nanos,
+    /// Of late, this one included.
+    pub least_round_trip: Nanos,
+    /// The peer's TCP timestamp, or 0.
+    pub peer_clock_ms: u32,
+    /// How long the receiver may have held the ACK back. `None` if that is unknown, or if what it
+    /// acknowledges may have been borrowed: such a sample can only acquit.
+    pub ack_wait: Option<Nanos>,
+    /// Frames, since the ACK before.
+    pub delivered_bytes: u32,
+    /// The rate that its price asks for. `None` while it must not be held back.
+    pub paced_at: Option<Bps>,
+}
+
 /// How long one packet waited on its way, and how long it may.
 pub struct Queue {
     pub room: Nanos,
@@ -32,10 +49,10 @@ pub struct Queue {
 
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
-pub struct Restraint {
+pub struct DelayBackoff {
     /// 0 while it holds nothing back.
     pub ceiling_bps: u64,
-    /// What the path delivered when the restraint began.
+    /// What the path delivered when the back-off began.
     first_bps: u64,
     least_wait_ns: u64,
     step_began_ns: u64,
@@ -48,7 +65,7 @@ pub struct Restraint {
     rests_until_ns: u64,
 }
 
-impl Restraint {
+impl DelayBackoff {
     pub fn is_on(&self) -> bool {
         self.ceiling_bps != 0
     }

@@ -2,9 +2,9 @@
 
 use zerocopy::{Immutable, IntoBytes, TryFromBytes};
 
-use crate::terms::Terms;
+use super::window::INITIAL_WINDOW;
+use crate::slice::terms::Terms;
 use crate::units::{BILLION, Bps, Nanos};
-use crate::window::INITIAL_WINDOW;
 
 /// A first flight may be as large as Linux's, if `max_rate` carries that in this time.
 const FIRST_FLIGHT_OVER: Nanos = Nanos::from_millis(100);

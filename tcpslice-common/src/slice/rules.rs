@@ -2,8 +2,8 @@
 
 use zerocopy::{Immutable, IntoBytes, TryFromBytes};
 
-use crate::flow::{Address, FlowKey};
-use crate::terms::Terms;
+use super::terms::Terms;
+use crate::packet::flow::{Address, FlowKey};
 
 /// The most rules that a node tries for one connection. The verifier needs a bound.
 pub const MAX_RULES: u32 = 256;

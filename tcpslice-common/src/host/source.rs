@@ -12,9 +12,9 @@
 
 use zerocopy::{Immutable, IntoBytes, TryFromBytes};
 
-use crate::estimator::Estimator;
+use super::estimator::Estimator;
 use crate::fixed::{price_of, scale};
-use crate::terms::Terms;
+use crate::slice::terms::Terms;
 use crate::units::{BILLION, Bps, Nanos, Share, Stamp};
 
 /// Linux does not pace this many segments at the start of a connection.

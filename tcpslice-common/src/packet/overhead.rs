@@ -5,7 +5,7 @@
 
 use zerocopy::{Immutable, IntoBytes, TryFromBytes};
 
-use crate::packet::WireSize;
+use super::segment::WireSize;
 
 /// Zeroed memory adds nothing.
 #[repr(C)]

@@ -6,8 +6,8 @@
 
 use zerocopy::{Immutable, IntoBytes, TryFromBytes};
 
-use crate::flow::FlowKey;
-use crate::marker::{Drawn, TokenBucket};
+use super::bucket::{Drawn, TokenBucket};
+use crate::packet::flow::FlowKey;
 use crate::units::Nanos;
 
 /// A connection that ends sooner after its SYN is never announced.

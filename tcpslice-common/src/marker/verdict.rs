@@ -1,7 +1,7 @@
 //! What a marker decides for a packet, and why.
 
-use crate::level::PriorityLevel;
 use crate::packet::Ecn;
+use crate::slice::level::PriorityLevel;
 
 /// The queues of a rated link. The numbers are the minor ids of its tc classes.
 #[repr(u32)]
@@ -18,8 +18,8 @@ pub enum Class {
     SecondLevel = 5,
     ThirdLevel = 6,
     FourthLevel = 7,
-    /// [`crate::upkeep`]: under the levels, and above `Signalling`.
-    Upkeep = 8,
+    /// [`crate::marker::network_control`]: under the levels, and above `Signalling`.
+    NetworkControl = 8,
 }
 
 impl Class {

@@ -5,10 +5,14 @@
 
 use zerocopy::{Immutable, IntoBytes, TryFromBytes};
 
-use crate::abi::CONTROL_PORT;
-use crate::marker::{Class, Drawn, TokenBucket};
-use crate::packet::{Bytes, Framing, Network, Segment, find_network};
+use super::bucket::{Drawn, TokenBucket};
+use super::verdict::Class;
+use crate::packet::parser::{Network, find_network};
+use crate::packet::{Bytes, Framing, Segment};
 use crate::units::{Bps, Nanos};
+
+/// The controller's usual port. Markers let a little of its traffic pass best effort unvouched for.
+pub const CONTROL_PORT: u16 = 7473;
 
 const ICMP: u8 = 1;
 const ICMPV6: u8 = 58;
@@ -44,7 +48,7 @@ impl Purpose {
         if self == Self::Foreign || self == Self::Control {
             Class::Signalling
         } else {
-            Class::Upkeep
+            Class::NetworkControl
         }
     }
 
@@ -103,9 +107,9 @@ struct Budget {
 /// One link's buckets, by [`Purpose`].
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
-pub struct Upkeep([Budget; 6]);
+pub struct NetworkControl([Budget; 6]);
 
-impl Upkeep {
+impl NetworkControl {
     /// Keeps what has been drawn.
     #[must_use]
     pub fn for_link(mut self, link: Bps) -> Self {

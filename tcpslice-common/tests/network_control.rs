@@ -1,9 +1,9 @@
 //! Which packets keep the network alive, and what forging them gains.
 
 use tcpslice_common::marker::Class;
+use tcpslice_common::marker::network_control::{NetworkControl, Purpose};
 use tcpslice_common::packet::{Framing, parse};
 use tcpslice_common::units::{Bps, Nanos};
-use tcpslice_common::upkeep::{Purpose, Upkeep};
 
 fn ipv4(protocol: u8, header: [u8; 4]) -> Vec<u8> {
     let ip = [0x45, 0, 0, 28, 0, 0, 0x40, 0, 64, protocol];
@@ -44,12 +44,14 @@ fn only_a_nodes_own_routing_protocols_count_and_anyones_errors_and_neighbours() 
 
 #[test]
 fn a_flood_of_one_kind_wins_a_four_hundredth_and_costs_the_others_nothing() {
-    let (mut upkeep, mut won_bytes) = (Upkeep::default().for_link(Bps(100_000_000)), 0);
+    let (mut network_control, mut won_bytes) =
+        (NetworkControl::default().for_link(Bps(100_000_000)), 0);
     for tick in 0..100_000 {
         let now = Nanos::from_micros(100 * tick);
-        won_bytes += 500 * u64::from(upkeep.place(Purpose::Errors, 500, now) != Class::BestEffort);
+        won_bytes +=
+            500 * u64::from(network_control.place(Purpose::Errors, 500, now) != Class::BestEffort);
         if tick % 1_000 == 0 {
-            assert_eq!(upkeep.place(Purpose::Liveness, 66, now), Class::Upkeep);
+            assert_eq!(network_control.place(Purpose::Liveness, 66, now), Class::NetworkControl);
         }
     }
     assert!((312_500..320_000).contains(&won_bytes), "{won_bytes}");

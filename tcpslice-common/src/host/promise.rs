@@ -2,7 +2,7 @@
 
 use zerocopy::{Immutable, IntoBytes, TryFromBytes};
 
-use crate::overhead::Overhead;
+use crate::packet::overhead::Overhead;
 
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]

@@ -1,11 +1,11 @@
 //! The receiver's law: every ACK covers segments that were all marked or all unmarked, and its ECE
 //! flag says which. The scheme is DCTCP's (RFC 8257, section 3.2), so a DCTCP receiver serves too.
 
-use crate::source::UNPACED_SEGMENTS;
+use super::source::UNPACED_SEGMENTS;
 use crate::units::Nanos;
 
 /// In each of these, one marked and one unmarked segment get their ACK at once. That gives
-/// [`crate::watch`] true round trips, however the others are delayed.
+/// [`crate::host::watch`] true round trips, however the others are delayed.
 pub const PROMPT_PERIOD: Nanos = Nanos(1 << 26);
 
 #[repr(C)]

@@ -1,114 +1,13 @@
 //! The packet parser: finds the TCP or UDP flow in a frame, or says why there is none.
 
-use crate::flow::{FlowKey, map_ipv4};
-use crate::tunnel::{self, Tunnel};
+use super::flow::map_ipv4;
+use super::segment::{
+    Bytes, ETHERNET_HEADER_BYTES, ETHERTYPE_IPV4, ETHERTYPE_IPV6, Framing, IPV4_HEADER_BYTES,
+    IPV6_HEADER_BYTES, Segment, Skip, UDP_HEADER_BYTES,
+};
+use super::tunnel::Tunnel;
 
-/// Random access to a packet that need not be contiguous.
-pub trait Bytes {
-    /// `None` past the end.
-    fn read<const N: usize>(&self, offset: u32) -> Option<[u8; N]>;
-
-    /// For what is only copied, and would otherwise pass through the registers byte by byte.
-    fn read_into<const N: usize>(&self, offset: u32, bytes: &mut [u8; N]) -> Option<()> {
-        self.read(offset).map(|read| *bytes = read)
-    }
-}
-
-impl Bytes for [u8] {
-    fn read<const N: usize>(&self, offset: u32) -> Option<[u8; N]> {
-        self.get(offset as usize..)?.first_chunk().copied()
-    }
-}
-
-/// What stands before the IP header.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Framing {
-    Ethernet,
-    /// Nothing, as on tun and WireGuard devices.
-    Bare,
-}
-
-/// The two ECN bits of the IP header.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Ecn(pub u8);
-
-impl Ecn {
-    pub const NOT_ECT: Self = Self(0);
-    pub const ECT_1: Self = Self(1);
-    pub const ECT_0: Self = Self(2);
-    pub const CE: Self = Self(3);
-    pub const MASK: u8 = 3;
-}
-
-pub const fn dscp_of(traffic_class: u8) -> u8 {
-    traffic_class >> 2
-}
-
-pub const fn traffic_class_of(dscp: u8) -> u8 {
-    dscp << 2
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Skip {
-    /// Nor a whole UDP datagram.
-    NotTcp,
-    /// Only the first fragment has ports, and marking it alone would mislead reassembly.
-    Fragment,
-    /// Truncated, malformed, or with more tags, extension headers or tunnels than are searched.
-    Unreadable,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct IpHeader {
-    pub offset: u32,
-    pub is_ipv6: bool,
-    pub traffic_class: u8,
-}
-
-impl IpHeader {
-    pub fn ecn(&self) -> Ecn {
-        Ecn(self.traffic_class & Ecn::MASK)
-    }
-}
-
-/// A TCP segment or a UDP datagram. In a tunnel, the inner one.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Segment {
-    pub flow: FlowKey,
-    /// 0 for UDP.
-    pub sequence: u32,
-    pub ip: IpHeader,
-    /// Outside a tunnel it is `ip`.
-    pub outer: IpHeader,
-    /// Everything up to the payload.
-    pub header_bytes: u32,
-    /// By the IP header, which leaves out Ethernet's padding.
-    pub has_payload: bool,
-    pub is_fin: bool,
-    pub is_syn: bool,
-    pub is_udp: bool,
-    /// Its tunnel's UDP header has a checksum, which covers `ip`.
-    pub has_outer_checksum: bool,
-}
-
-impl Segment {
-    /// What a tunnel adds to each of its frames.
-    pub fn tunnel_bytes(&self) -> u32 {
-        self.ip.offset - self.outer.offset
-    }
-
-    /// As its receiver will see it.
-    #[inline(always)]
-    pub fn ecn(&self) -> Ecn {
-        tunnel::decapsulated(self.ip.ecn(), self.outer.ecn())
-    }
-}
-
-pub const ETHERNET_HEADER_BYTES: u32 = 14;
-pub const IPV4_HEADER_BYTES: u32 = 20;
-pub const IPV6_HEADER_BYTES: u32 = 40;
 const TCP_HEADER_BYTES: u32 = 20;
-pub const UDP_HEADER_BYTES: u32 = 8;
 const TCP_FIN: u8 = 1;
 const TCP_SYN: u8 = 2;
 const VLAN_TAG_BYTES: u32 = 4;
@@ -116,9 +15,7 @@ const MAX_VLAN_TAGS: u32 = 2;
 /// RFC 8200 allows each kind once, and destination options twice.
 const MAX_EXTENSION_HEADERS: u32 = 5;
 
-pub(crate) const ETHERTYPE_IPV4: u16 = 0x0800;
 const ETHERTYPE_ARP: u16 = 0x0806;
-pub(crate) const ETHERTYPE_IPV6: u16 = 0x86dd;
 const ETHERTYPE_VLAN: u16 = 0x8100;
 const ETHERTYPE_QINQ: u16 = 0x88a8;
 
@@ -276,25 +173,4 @@ fn read_ipv6<B: Bytes + ?Sized>(packet: &B, segment: &mut Segment) -> Result<Ext
         }
     }
     Err(Skip::Unreadable)
-}
-
-/// The segments and link-layer bytes that a packet becomes on the wire.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct WireSize {
-    pub segments: u32,
-    pub bytes: u32,
-}
-
-impl WireSize {
-    /// `segment_bytes` is a super-packet's payload per segment, and 0 for any other packet.
-    pub fn of(packet_bytes: u32, header_bytes: u32, segment_bytes: u32) -> Self {
-        if segment_bytes == 0 {
-            return Self { segments: 1, bytes: packet_bytes };
-        }
-        let segments = packet_bytes.saturating_sub(header_bytes).div_ceil(segment_bytes).max(1);
-        Self {
-            segments,
-            bytes: packet_bytes.saturating_add((segments - 1).saturating_mul(header_bytes)),
-        }
-    }
 }

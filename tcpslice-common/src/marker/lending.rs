@@ -15,12 +15,12 @@
 
 use zerocopy::{Immutable, IntoBytes, TryFromBytes};
 
-use crate::level::PriorityLevel;
-use crate::marker::{Class, Drawn, TokenBucket};
+use super::bucket::{Drawn, TokenBucket};
+use super::verdict::{Class, Reason};
+use crate::host::source::GRANT_TIMEOUT;
 use crate::packet::WireSize;
-use crate::source::GRANT_TIMEOUT;
+use crate::slice::level::PriorityLevel;
 use crate::units::{Bps, Nanos};
-use crate::verdict::Reason;
 
 /// While both have packets, best effort sends one frame for this many borrowed ones.
 pub const BORROWED_PER_BEST_EFFORT: u32 = 15;

@@ -1,0 +1,26 @@
+//! The laws of a rated link's egress.
+//!
+//! | File | Holds |
+//! |---|---|
+//! | `bucket` | The token bucket |
+//! | `verdict` | The queues, and the reasons for which a packet gets one |
+//! | [`crossing`] | Which link a flow leaves by, and when the controller hears that it is off its path |
+//! | `policy` | Marking and policing a flow that has a grant |
+//! | [`lending`] | Pools and borrowing, for packets that no grant covers |
+//! | [`network_control`] | ARP, routing protocols and the like |
+//! | [`hop`] | Which of those three decides on a packet |
+
+mod bucket;
+pub mod crossing;
+pub mod hop;
+pub mod lending;
+pub mod network_control;
+mod policy;
+mod verdict;
+
+/// Its released name.
+#[doc(hidden)]
+pub use self::bucket::TokenBucket as Bucket;
+pub use self::bucket::{Drawn, TokenBucket};
+pub use self::policy::{Allowance, AllowanceUse, Marking, Meter, Policy, Role, Surroundings};
+pub use self::verdict::{Class, Reason, Verdict};

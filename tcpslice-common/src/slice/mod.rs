@@ -1,0 +1,11 @@
+//! What hosts and routers know of a slice.
+//!
+//! | File | Holds |
+//! |---|---|
+//! | [`terms`] | Its rates and burst, and the scale between its prices and its rates |
+//! | [`rules`] | Which connections belong to it |
+//! | [`level`] | Its priority among the guaranteed queues |
+
+pub mod level;
+pub mod rules;
+pub mod terms;
