@@ -85,12 +85,12 @@ fn unemulated_short_connections_are_never_reported() {
 #[test]
 #[ignore = "needs root"]
 fn a_transfer_under_its_min_rate_is_late_and_status_says_what_holds_it() {
-    let lab = Lab::up(&NETWORK.replace("20ms", "500ms").replace("\"1mbit", "\"10mbit"));
+    let lab = Lab::up(&NETWORK.replace("20ms", "2s").replace("\"1mbit", "\"10mbit"));
     let transfer = lab.transfer("a", "s", 5201);
     lab.await_mbit(&transfer, 19.4);
     eventually(|| lab.flow(&transfer), |flow| flow["limited_by"] == "capacity of r0->r1");
-    // Its queue is long enough to lose nothing, and short enough for the delay.
-    lab.exec("r1", "tc qdisc add dev to-s root tbf rate 5mbit burst 3100 limit 250000").ok();
+    // Its queue holds all 255 sends that can be in flight, and those keep within the delay.
+    lab.exec("r1", "tc qdisc add dev to-s root tbf rate 5mbit burst 3100 limit 1000000").ok();
     let flow = lab.await_state(&transfer, "late");
     assert!(
         flow["reason"].as_str().unwrap().contains("less than its min_rate of 10 Mbit/s"),
