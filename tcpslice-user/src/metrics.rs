@@ -375,7 +375,7 @@ fn controller_page(
     );
     page.one(
         "seated_total",
-        "Connections that were admitted into a vacancy, without a plan.",
+        "Connections that were admitted into a plan's headroom, without a plan.",
         counters.seated as f64,
     );
     page.one(
