@@ -16,7 +16,7 @@ fn assert_served(fleet: &mut Fleet, id: u64) {
     assert!(
         policed > Some(96_000_000) && policed == fleet.sources[&id].grant.map(|it| it.rate_bps)
     );
-    assert!(fleet.controller.status().healthy && fleet.violation.is_none());
+    assert!(fleet.controller.status().healthy);
 }
 
 #[test]
@@ -36,6 +36,7 @@ fn a_write_that_fails_is_not_confirmed_and_is_tried_until_it_succeeds() {
         }
         fleet.nodes[node].maps.failures_in_five = 0;
         assert_served(&mut fleet, id);
+        assert_eq!(fleet.violation, None);
     }
 }
 

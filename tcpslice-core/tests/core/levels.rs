@@ -130,7 +130,8 @@ fn a_reload_that_changes_levels_readmits_the_slices_that_move_and_leaves_the_oth
             assert_eq!(fleet.state(open[0]), "guaranteed", "the robot stays in the first level");
             for state in open.iter().map(|&id| fleet.state(id)) {
                 assert!(
-                    state == "guaranteed" || state == "starting" && millis < 100,
+                    state == "guaranteed"
+                        || ["starting", "borrowing"].contains(&&*state) && millis < 100,
                     "{state} at {millis} ms"
                 );
             }

@@ -99,7 +99,7 @@ fn two_domains(mbit: u32, guest: Option<&str>) -> String {
     format!(
         "hosts = ['a', 'b', 'c', 'd', {host}]\nrouters = ['r', 'q']
 links = [{{ ends = ['a', 'r'] }}, {{ ends = ['r', 'b'], rate = '100mbit' }}, {{ ends = ['c', 'q'] }}, {{ ends = ['q', 'd'], rate = '{mbit}mbit' }}, {link}]
-[addresses]\na = '10.0.0.1'\nb = '10.0.0.2'\nc = '10.0.0.3'\nd = '10.0.0.4'\n{address}\n{SLICE}"
+[addresses]\na = '10.0.0.1'\nb = '10.0.0.2'\nc = '10.0.0.3'\nd = '10.0.0.4'\nr = '10.0.1.1'\nq = '10.0.1.2'\n{address}\n{SLICE}"
     )
 }
 
