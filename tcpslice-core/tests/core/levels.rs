@@ -141,3 +141,21 @@ fn a_reload_that_changes_levels_readmits_the_slices_that_move_and_leaves_the_oth
     }
     assert_eq!(fleet.violation, None);
 }
+
+#[test]
+fn a_flow_that_passes_to_a_new_slice_of_its_level_never_enters_a_higher_one() {
+    let both = LINK.replace("ports = 2", "ports = '2-3'");
+    let mut fleet = Fleet::new(&both);
+    let robot = fleet.open("a", "b", 1, Rate::INFINITE);
+    let sensors: Vec<u64> = (0..40).map(|_| fleet.open("a", "b", 3, Rate::INFINITE)).collect();
+    let router = fleet.node("r");
+    fleet.nodes[router].lag_ms = 3;
+    fleet.run(500);
+    assert!(fleet.reload(
+        &(LINK.to_owned() + "[slices.split]\npreset = 'mmtc'\nmatch = { ports = 3 }"),
+        false
+    ));
+    fleet.run(500);
+    assert!(sensors.iter().chain([&robot]).all(|&id| fleet.state(id) == "guaranteed"));
+    assert_eq!(fleet.violation, None);
+}

@@ -128,6 +128,11 @@ impl Flow {
             && self.installing_nodes(network).all(|node| agents.is_responsive(node))
     }
 
+    pub fn may_borrow(&self, network: &Network, agents: &Agents) -> bool {
+        self.can_borrow && self.can_be_lent_to(network, agents)
+    }
+
+    /// None of its agents is of format 1.
     pub fn can_be_lent_to(&self, network: &Network, agents: &Agents) -> bool {
         self.installing_nodes(network).all(|node| !agents.all()[node].is_outdated)
     }

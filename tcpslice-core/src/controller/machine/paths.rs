@@ -144,7 +144,7 @@ impl Controller {
     /// Its host sends as a newcomer's does from now on.
     pub(super) fn detach(&mut self, id: FlowId) -> Option<Detached> {
         let flow = self.flows.get(id)?;
-        let borrows = flow.can_borrow && flow.can_be_lent_to(self.network(), &self.agents);
+        let borrows = flow.may_borrow(self.network(), &self.agents);
         let (host, source) = (flow.host, flow.source);
         self.remove(id, Ledger::forget);
         let source = source?;

@@ -288,14 +288,14 @@ impl Ledger {
     pub fn withdraw_moved(&mut self, context: &mut Context<'_>, old: &Model) {
         for flow in context.flows.iter() {
             let Some(policer) = self.entries(flow.id).policer() else { continue };
-            let level = context.slice_of(flow).map(|slice| slice.level);
-            let id = policer.policy.slice_id;
-            let has_moved =
-                level != Some(old.level_of(id)) || level != Some(context.model.level_of(id));
-            if has_moved
-                && flow.can_borrow
-                && flow.can_be_lent_to(&context.model.network, context.agents)
-            {
+            // Its policies pass from the old slice to the new, and its routers from the old levels.
+            let ids = [
+                Some(policer.policy.slice_id),
+                context.slice_of(flow).map(|it| it.terms().slice_id),
+            ];
+            let levels = [old, context.model].map(|model| ids.map(|id| Some(model.level_of(id?))));
+            let has_moved = levels.as_flattened().iter().any(|level| *level != levels[0][0]);
+            if has_moved && flow.may_borrow(&context.model.network, context.agents) {
                 self.pool(context, flow);
             } else if has_moved {
                 self.demote(context, flow);

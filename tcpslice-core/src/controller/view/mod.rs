@@ -52,10 +52,9 @@ pub(crate) struct View<'a> {
 impl View<'_> {
     /// Whether a pool would serve it while it is not busy.
     pub fn has_pool(&self, flow: &Flow, slice: SliceId, path: &Path) -> bool {
-        flow.can_borrow
+        flow.may_borrow(&self.model.network, self.agents)
             && !flow.state.is_broken()
             && self.model.pools.cover(&self.model.network, slice, path)
-            && flow.can_be_lent_to(&self.model.network, self.agents)
     }
 
     /// A flow leaves its pool when it stays busy, or when it is busier than `min_rate` and
@@ -84,8 +83,7 @@ impl View<'_> {
         let demand = if is_twin { flow.demand() } else { Rate::INFINITE };
         let reservation =
             Reservation::new(flow.id.key(), &network.slices, slice, path).wanting(demand);
-        let is_calm =
-            demand.is_finite() && flow.can_borrow && flow.can_be_lent_to(network, self.agents);
+        let is_calm = demand.is_finite() && flow.may_borrow(network, self.agents);
         match flow.largest_frame.filter(|_| is_calm) {
             Some(frame) => {
                 let tunnel = Data::from_bytes(flow.trace.tunnel_bytes);
