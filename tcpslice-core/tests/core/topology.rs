@@ -154,3 +154,19 @@ fn a_host_that_has_left_is_forgotten_and_its_ids_serve_the_next() {
     let network = fleet.controller.network();
     assert_eq!((network.nodes.len(), network.links.len(), &fleet.violation), (8, 12, &None));
 }
+
+#[test]
+fn a_path_that_is_pinned_to_a_longer_way_between_its_rated_links_is_admitted_again() {
+    let file = |pin: &str| {
+        format!(
+            "hosts = ['a', 's']\nrouters = ['r0', 'r1', 'r2', 'far']\n{pin}
+links = [{{ ends = ['a', 'r0'] }}, {{ ends = ['r0', 'r1'], rate = '100mbit' }}, {{ ends = ['r1', 'r2'] }},
+  {{ ends = ['r1', 'far'], latency = '9ms' }}, {{ ends = ['far', 'r2'] }}, {{ ends = ['r2', 's'] }}]\n{SLICE}"
+        )
+    };
+    let mut fleet = Fleet::new(&file(""));
+    let id = fleet.open("a", "s", 1, Rate::INFINITE);
+    fleet.run_until(|fleet| fleet.state(id) == "guaranteed");
+    assert!(fleet.reload(&file("paths = [['a', 'r0', 'r1', 'far', 'r2', 's']]"), true));
+    fleet.run_until(|fleet| fleet.state(id) == "refused");
+}

@@ -240,14 +240,19 @@ impl Flows {
         self.all.values_mut().filter(|it| it.host == host).for_each(|it| it.watch = None);
     }
 
-    /// Moves every flow to a file under which it keeps its hops.
-    pub fn follow(&mut self, old: &Model, new: &Model, paths: &mut PathFinder) {
+    /// Moves every flow to a model under which it keeps its rated links. Returns the paths whose
+    /// latency that changes, as the file's way between those links can be another.
+    pub fn follow(&mut self, old: &Model, new: &Model, paths: &mut PathFinder) -> Vec<Arc<Path>> {
         self.counts.resize(new.network.nodes.len(), 0);
+        let mut retimed = Vec::new();
         for flow in self.all.values_mut() {
+            let latency = flow.path.latency;
             flow.trace.path = Arc::new(Path::along(&new.network, flow.trace.path.links.clone()));
             flow.compare_with_file(new, paths);
             flow.slice = flow.slice_under(old, new);
+            retimed.extend((flow.path.latency != latency).then(|| Arc::clone(&flow.path)));
         }
+        retimed
     }
 
     /// Those to forget. One with a grant is silent only while its first router is there to say so.

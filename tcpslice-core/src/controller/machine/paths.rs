@@ -162,11 +162,15 @@ impl Controller {
         Some(id)
     }
 
-    pub(super) fn take_reserve_job(&mut self) -> Option<ReserveJob> {
+    pub(super) fn note_paths_in_use(&mut self) {
         for flow in self.flows.iter() {
             flow.slice
                 .inspect(|&slice| self.learned.note(&self.model, slice, &flow.path, self.now));
         }
+    }
+
+    pub(super) fn take_reserve_job(&mut self) -> Option<ReserveJob> {
+        self.note_paths_in_use();
         let ways =
             Some(self.learned.take_due(&self.model, self.now)).filter(|ways| !ways.is_empty())?;
         let slices: Vec<SliceId> =

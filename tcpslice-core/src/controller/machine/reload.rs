@@ -11,11 +11,10 @@ use crate::controller::plan::domains::{Need, Place};
 use crate::controller::view::View;
 use crate::controller::view::preview::{Preview, Rehearsal};
 use crate::model::Model;
-use crate::model::events::Impact;
-use crate::network::{Network, NodeId};
+use crate::network::{Network, NodeId, Path};
 
 impl Controller {
-    /// The one in force. A new one must be its [`Model::successor`].
+    /// The model in force. A new one must be its [`Model::successor`].
     pub fn file(&self) -> &Arc<Model> {
         &self.model
     }
@@ -37,7 +36,7 @@ impl Controller {
         Ok(((force || !preview.breaks_a_promise()) && self.apply(new), preview))
     }
 
-    /// Puts a file in force whatever it does to promises. Returns false if it is no successor.
+    /// Puts a model in force whatever it does to promises. Returns false if it is no successor.
     pub fn apply(&mut self, new: Arc<Model>) -> bool {
         if !new.network.is_numbered_after(self.network()) {
             return false;
@@ -52,10 +51,13 @@ impl Controller {
             self.flows.ids_where(|it| it.trace.way_back.links.iter().any(|&link| changed[link]));
         cut_off.iter().for_each(|&id| _ = self.move_acks(id, Arc::default()));
 
-        self.swap_model(new, &changed);
+        let retimed = self.swap_model(new, &changed);
         let reopened: Vec<_> = detached.into_iter().filter_map(|it| self.reopen(it)).collect();
         reopened.into_iter().chain(cut_off).for_each(|id| self.query_path(id, None));
-        self.readmit(impact.as_ref());
+        self.readmit(impact.as_ref().map(|impact| {
+            let links = impact.links.iter().copied().map(Place::of_link);
+            links.chain(retimed.iter().map(|path| Place::first_of(path)))
+        }));
         for event in impact.iter().flat_map(|impact| &impact.events) {
             tracing::info!("{}", event.describe(self.network()));
         }
@@ -72,13 +74,12 @@ impl Controller {
         true
     }
 
-    /// Voids the plans of the domains that a new model bears on, and has their flows admitted again.
-    fn readmit(&mut self, impact: Option<&Impact>) {
+    /// Voids the plans of the domains around these places, or else of all, and has their flows
+    /// admitted again.
+    fn readmit(&mut self, touched: Option<impl Iterator<Item = Place>>) {
         let every_link = (0..self.network().links.len()).map(Place::of_link);
-        let places: FxHashSet<Place> = match impact {
-            Some(impact) => {
-                self.view().domains().around(impact.links.iter().copied().map(Place::of_link))
-            }
+        let places: FxHashSet<Place> = match touched {
+            Some(touched) => self.view().domains().around(touched),
             None => every_link.chain([Place::UNRATED]).collect(),
         };
         self.rollout.drop_at(|place| places.contains(&place), &mut self.needs);
@@ -94,8 +95,8 @@ impl Controller {
         }
     }
 
-    /// No flow crosses a link that has `changed`.
-    fn swap_model(&mut self, new: Arc<Model>, changed: &[bool]) {
+    /// No flow crosses a link that has `changed`. Returns the flows' paths whose latency has changed.
+    fn swap_model(&mut self, new: Arc<Model>, changed: &[bool]) -> Vec<Arc<Path>> {
         if !new.has_analysis_of(&self.model) {
             self.rollout.ledger.forget_bounds();
         }
@@ -108,7 +109,7 @@ impl Controller {
         self.agents.make_room_for(new.network.nodes.len());
         self.queries.follow(&new, changed, &mut self.agents);
         self.learned.follow(changed);
-        self.flows.follow(&self.model, &new, &mut self.queries.paths);
+        let retimed = self.flows.follow(&self.model, &new, &mut self.queries.paths);
         self.rollout.ledger.follow(&new, changed, self.now);
         self.uses.follow(&new, changed);
         self.delays.follow(&new.network);
@@ -118,9 +119,7 @@ impl Controller {
         let old = std::mem::replace(&mut self.model, new);
         self.steering = None;
         self.roll(|rollout, context, _| rollout.ledger.withdraw_moved(context, &old));
-        for flow in self.flows.iter() {
-            flow.slice
-                .inspect(|&slice| self.learned.note(&self.model, slice, &flow.path, self.now));
-        }
+        self.note_paths_in_use();
+        retimed
     }
 }
