@@ -165,7 +165,8 @@ impl Model {
                 is_switch: network.nodes[node].is_switch,
                 interface: link.interface.clone().unwrap_or_default(),
                 rate: shaped_to(id),
-                guaranteed_buffer: network.guaranteed_buffer(id),
+                // Until its shaper slows down, the old grants stand and need their old room.
+                guaranteed_buffer: network.guaranteed_buffer_at(id, shaped_to(id).max(link.rate)),
                 buffer: link.buffer,
                 fits_buffer: link.fits_buffer,
                 overhead: network.control.charging(link.overhead),

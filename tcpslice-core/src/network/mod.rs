@@ -176,8 +176,12 @@ impl Network {
     /// The size of each of a link's guaranteed queues: it holds all that may wait there within a promise.
     #[doc(hidden)]
     pub fn guaranteed_buffer(&self, link: LinkId) -> Data {
+        self.guaranteed_buffer_at(link, self.links[link].rate)
+    }
+
+    pub(crate) fn guaranteed_buffer_at(&self, link: LinkId, rate: Rate) -> Data {
         let longest = self.slices.iter().map(|slice| slice.delay).fold(Time::ZERO, Time::max);
-        (self.links[link].rate * longest).max(self.links[link].buffer).min(topology::LARGEST_BUFFER)
+        (rate * longest).max(self.links[link].buffer).min(topology::LARGEST_BUFFER)
     }
 
     pub(crate) fn link_names(&self, links: &[LinkId]) -> Vec<String> {

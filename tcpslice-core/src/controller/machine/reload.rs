@@ -68,7 +68,8 @@ impl Controller {
             let mut is_new = vec![false; self.network().nodes.len()];
             self.network().rated_links().for_each(|(id, link)| is_new[link.from] |= changed[id]);
             self.roll(|rollout, context, _| {
-                rollout.ledger.send_everything(context, |node| is_new[node])
+                rollout.ledger.send_everything(context, |node| is_new[node]);
+                rollout.ledger.vouched.send(context, |node| is_concerned(&node));
             });
         }
         true
