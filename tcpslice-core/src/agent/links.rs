@@ -70,11 +70,12 @@ impl Links {
     }
 
     pub fn write(&mut self, datapath: &mut impl Datapath) -> Result<(), Failure> {
+        let mut all = Ok(());
         for (&id, link) in self.all.iter_mut().filter(|(_, link)| !link.is_written) {
-            datapath.write_budgets(id, &link.budgets, &self.slices)?;
-            link.is_written = true;
+            let written = datapath.write_budgets(id, &link.budgets, &self.slices);
+            (link.is_written, all) = (written.is_ok(), all.and(written));
         }
-        Ok(())
+        all
     }
 
     pub fn deadline(&self) -> Option<Nanos> {

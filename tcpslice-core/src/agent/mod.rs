@@ -3,7 +3,8 @@
 //!
 //! It confirms an update only once all of it, and of every earlier one, is written. What could not
 //! be written is kept and tried again. Meanwhile the controller relies on none of it, and the
-//! failure is among the node's problems in `status`.
+//! failure is among the node's problems in `status`. An interface that is missing, or whose queues
+//! cannot be built, is a problem of that link alone, and holds no update up.
 //!
 //! | File | Job |
 //! |---|---|
@@ -13,7 +14,7 @@
 //! | `sources` | A host's senders, and their grants |
 //! | `schedule` | When each sender is next looked at |
 //! | `sampling` | From counters to reports |
-//! | `tunables` | Every constant, with its reason |
+//! | `tunables` | The constants that could be chosen otherwise, with their reasons |
 
 mod datapath;
 mod links;
@@ -73,15 +74,14 @@ impl Agent {
 
     /// Returns what the datapath holds. The policies and grants that an earlier controller wanted
     /// and did not get are dropped, as the new one must be able to rely on that account.
-    pub fn connect(&mut self, datapath: &mut impl Datapath, now: Nanos) -> Hello {
+    pub fn connect(&mut self, datapath: &mut impl Datapath, now: Nanos) -> Result<Hello, Failure> {
+        self.session = None;
+        self.policies.read_back(datapath, now)?;
         self.session = Some(Session { reported_at: now, ..Session::default() });
-        if let Err(failure) = self.policies.read_back(datapath, now) {
-            tracing::warn!("{failure}");
-        }
-        Hello {
+        Ok(Hello {
             sources: self.sources.read_back(datapath, now),
             policies: self.policies.installed(),
-        }
+        })
     }
 
     pub fn disconnect(&mut self) {

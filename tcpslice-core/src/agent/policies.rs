@@ -128,9 +128,9 @@ impl Policies {
         }
     }
 
-    /// Removals go first, as they make room in a table that is full.
+    /// In a table that is full, removals make room and changes need none. So new entries go last.
     pub fn write(&mut self, datapath: &mut impl Datapath, now: Nanos) -> Result<(), Failure> {
-        let (mut removed, mut set) = (Vec::new(), Vec::new());
+        let (mut removed, mut changed, mut added) = (Vec::new(), Vec::new(), Vec::new());
         for (&key, &policy) in &self.unwritten {
             // The last look at a flow that loses its promise can tell why it did.
             if policy.is_none_or(|policy| policy.role == Role::BestEffort)
@@ -145,12 +145,13 @@ impl Policies {
                 ));
             }
             match policy {
-                Some(policy) => set.push((key, policy)),
+                Some(policy) if self.policy(&key).is_some() => changed.push((key, policy)),
+                Some(policy) => added.push((key, policy)),
                 None => removed.push(key),
             }
         }
-        self.remove(datapath, &removed)?;
-        self.set(datapath, &set, now)
+        let removed = self.remove(datapath, &removed);
+        removed.and(self.set(datapath, &changed, now)).and(self.set(datapath, &added, now))
     }
 
     fn remove(&mut self, datapath: &mut impl Datapath, keys: &[PolicyKey]) -> Result<(), Failure> {

@@ -18,8 +18,9 @@ impl World<'_> {
         for node in (0..self.network.nodes.len()).filter(|&it| !self.network.nodes[it].is_unmanaged)
         {
             self.control.nodes[node].agent = Some(Agent::default());
-            if let Some((agent, mut datapath)) = self.agent(node) {
-                let hello = agent.connect(&mut datapath, now);
+            if let Some((agent, mut datapath)) = self.agent(node)
+                && let Ok(hello) = agent.connect(&mut datapath, now)
+            {
                 self.control.controller.connect_with(node, hello, Features::ALL, now);
             }
         }

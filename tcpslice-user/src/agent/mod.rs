@@ -67,8 +67,10 @@ pub async fn run(options: Options) -> Result<()> {
             () = &mut stop => break,
             Some(event) = events.recv() => match event {
                 Event::Connected(sender, obeyed) => {
-                    controller = Some(sender);
-                    hello = Some(convert::hello(&options.node, agent.connect(&mut node, now()), obeyed));
+                    // Without its sender the stream ends, and the next one begins with another try.
+                    let read = agent.connect(&mut node, now()).inspect_err(|it| tracing::error!("{it}"));
+                    hello = read.ok().map(|hello| convert::hello(&options.node, hello, obeyed));
+                    controller = hello.is_some().then_some(sender);
                 }
                 Event::Update(update) => agent.receive(&mut node, *update, now()),
                 Event::Lost => agent.disconnect(),

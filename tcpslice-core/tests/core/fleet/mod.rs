@@ -139,7 +139,7 @@ impl Fleet {
         let sources = own.map(|(id, _)| self.source_report(*id)).collect();
         let now = self.now;
         let Hello { policies, .. } =
-            self.with_agent(node, |agent, model| agent.connect(model, now));
+            self.with_agent(node, |agent, model| agent.connect(model, now).unwrap());
         let own = &mut self.nodes[node];
         (own.is_connected, own.applied, own.inbox) = (true, 0, VecDeque::new());
         self.controller.connect_with(node, Hello { sources, policies }, Features::ALL, self.now);
