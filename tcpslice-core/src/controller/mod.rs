@@ -13,7 +13,7 @@
 //!                          └───────── granted, or refused ───────┘
 //! ```
 //!
-//! Each part uses only those above it in this table, and the network's `model`.
+//! Of these parts, each uses only those above it. The network itself is in `crate::model`.
 //!
 //! | Part | Holds |
 //! |---|---|

@@ -50,18 +50,18 @@ impl Model {
         Self::having_learned(network, Vec::new())
     }
 
-    /// The file that can take this one's place in a controller.
+    /// The model that can take this one's place in a controller.
     pub fn successor(&self, network: Network) -> Arc<Self> {
         let plain = Self::new(network.numbered_after(&self.network));
         let kept: Vec<LearnedPath> =
             self.learned.iter().filter(|way| plain.lacks(way)).cloned().collect();
-        let whole = (!kept.is_empty()).then(|| plain.with_ways(&kept));
+        let whole = (!kept.is_empty()).then(|| plain.with_paths(&kept));
         whole
             .filter(|whole| whole.pools.refused.len() <= plain.pools.refused.len())
             .unwrap_or(plain)
     }
 
-    pub(crate) fn with_ways(&self, ways: &[LearnedPath]) -> Arc<Self> {
+    pub(crate) fn with_paths(&self, ways: &[LearnedPath]) -> Arc<Self> {
         let mut network = self.network.clone();
         for (slice, links) in
             ways.iter().filter_map(|(id, links)| Some((self.slice_with_id(*id)?, links)))
@@ -109,7 +109,7 @@ impl Model {
     }
 
     /// Whether the slice reserves room, and has none for this path.
-    pub(crate) fn lacks_way(&self, slice: SliceId, path: &Path) -> bool {
+    pub(crate) fn lacks_path(&self, slice: SliceId, path: &Path) -> bool {
         self.network.slices[slice].reserves()
             && !path.rated.is_empty()
             && self
@@ -122,7 +122,7 @@ impl Model {
         let slice = self.slice_with_id(*slice_id);
         links.iter().all(|&link| !self.network.links[link].is_retired)
             && slice
-                .is_some_and(|it| self.lacks_way(it, &Path::along(&self.network, links.clone())))
+                .is_some_and(|it| self.lacks_path(it, &Path::along(&self.network, links.clone())))
     }
 
     pub(crate) fn link_at(&self, node: NodeId, port: PortId) -> Option<LinkId> {
@@ -211,7 +211,7 @@ impl Model {
         setups.collect()
     }
 
-    /// Whether a bound that was found under `other` is one under this file too.
+    /// Whether a bound that was found under `other` is one under this model too.
     pub(crate) fn has_analysis_of(&self, other: &Self) -> bool {
         let analysis = |model: &Self| {
             let control = &model.network.control;

@@ -62,7 +62,7 @@ impl PoolUses {
     }
 
     /// `changed` is by link.
-    pub fn follow(&mut self, model: &Model, changed: &[bool]) {
+    pub fn adopt(&mut self, model: &Model, changed: &[bool]) {
         self.0.retain(|&(link, slice_id), _| {
             !changed[link] && model.slice_with_id(slice_id).is_some()
         });

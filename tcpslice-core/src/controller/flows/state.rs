@@ -1,16 +1,22 @@
 //! The one state that a flow is in, and every way from one state to another.
 //!
 //! ```text
-//!                                         ┌─────────── FitsPool ────────────┐
-//!                                         ▼                                 │
-//! Untraced ── Traced ──▶ Waiting ──┬──▶ Pooled ──── Granted ──────────▶ Admitted ◀─┐
-//!                                  ├─────────────── Granted ──────────▶   │  │     │ Granted
-//!                                  │                                      │  └─▶ Inherited
-//!                                  └──▶ Refused, Unserved, Unmatched ◀────┘   ModelChanged,
-//!                                       (best effort, until Granted or FitsPool)  BoundExceeded
-//!
-//! any of those ── FeedbackBroken ──▶ Broken (best effort for good)
+//! Untraced ──▶ Waiting ──▶ Pooled ◀──▶ Admitted ◀──▶ Inherited
+//!                 │           ▲           ▲              │
+//!                 ▼           ▼           ▼              │
+//!             best effort: Refused, Unserved, Unmatched ◀┘        for good: Broken
 //! ```
+//!
+//! | Event | From | To |
+//! |---|---|---|
+//! | `Traced` | Untraced, which heeds nothing else | Waiting |
+//! | `FeedbackBroken` | Any other | Broken, which heeds nothing else |
+//! | `Granted` | Any other | Admitted |
+//! | `FoundInstalled` | Any other | Inherited |
+//! | `ModelChanged`, `BoundExceeded` | Admitted | Inherited |
+//! | `FitsPool` | Any other | Pooled |
+//! | `Refused` | Any other | Pooled if its pool will do, and else Refused |
+//! | `AgentAway`, `Unmatched` | Any other | Unserved, Unmatched |
 //!
 //! The state is what the controller has decided. What the agents have been told so far is in the
 //! rollout's ledger, and what a sender does with its grant is in its host's reports.

@@ -198,7 +198,7 @@ impl Flows {
         Some((id, before != (watch.largest_frame, watch.is_idle)))
     }
 
-    /// Returns the flow, and the link that the meter is on.
+    /// Returns the flow that the meter counts.
     pub fn learn_meter(
         &mut self,
         network: &Network,
@@ -242,7 +242,7 @@ impl Flows {
 
     /// Moves every flow to a model under which it keeps its rated links. Returns the paths whose
     /// latency that changes, as the file's way between those links can be another.
-    pub fn follow(&mut self, old: &Model, new: &Model, paths: &mut PathFinder) -> Vec<Arc<Path>> {
+    pub fn adopt(&mut self, old: &Model, new: &Model, paths: &mut PathFinder) -> Vec<Arc<Path>> {
         self.counts.resize(new.network.nodes.len(), 0);
         let mut retimed = Vec::new();
         for flow in self.all.values_mut() {

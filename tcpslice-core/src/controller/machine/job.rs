@@ -19,7 +19,7 @@ pub(super) enum Done {
 impl Job {
     pub fn run(self) -> Outcome {
         Outcome(match self.0 {
-            Task::Plan(round) => Done::Planned(Box::new(round.run())),
+            Task::Plan(input) => Done::Planned(Box::new(input.run())),
             Task::Reserve(reserve) => Done::Reserved(reserve.run()),
         })
     }

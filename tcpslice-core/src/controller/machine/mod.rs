@@ -323,7 +323,7 @@ impl Controller {
         }
     }
 
-    /// After an agent has come or gone, or the file has changed.
+    /// After an agent has come or gone, or a slice has got reservations on another path.
     fn replan(&mut self) {
         self.rollout.drop_stuck(&self.agents, &mut self.needs);
         self.needs.mark(Place::all(&self.model.network), Need::Retry);

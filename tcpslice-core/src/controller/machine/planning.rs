@@ -34,12 +34,12 @@ impl Controller {
             return None;
         }
         let view = View { model, flows, agents, ledger: &rollout.ledger, uses, learned, now: *now };
-        let (mut job, unplanned) = view.snapshot(needs, is_locked)?;
+        let (mut input, unplanned) = view.snapshot(needs, is_locked)?;
         unplanned.into_iter().for_each(|(id, event)| _ = self.handle(id, event));
-        self.view().add_links(&mut job);
-        let arrivals = self.rollout.ledger.provisional.take_arrivals(&job.scope.domains);
-        job.arrivals = self.network().control.keeps_headroom().then_some(arrivals);
-        Some(Box::new(job))
+        self.view().add_links(&mut input);
+        let arrivals = self.rollout.ledger.provisional.take_arrivals(&input.scope.domains);
+        input.arrivals = self.network().control.keeps_headroom().then_some(arrivals);
+        Some(Box::new(input))
     }
 
     /// A plan or a change that is under way may be about to admit a flow there.
@@ -51,9 +51,15 @@ impl Controller {
     pub fn finish(&mut self, outcome: Outcome, now: Nanos) {
         self.now = now;
         let before = std::mem::replace(&mut self.planning, Planning::Idle { from: now });
-        let is_outdated = |place: Place| matches!(&before, Planning::JobIsOut { outdated } if outdated.contains(&place));
+        let outdated = if let Planning::JobIsOut { outdated } = before {
+            outdated
+        } else {
+            Default::default()
+        };
         match outcome.0 {
-            Done::Planned(planned) if planned.scope.domains.places().any(is_outdated) => {
+            Done::Planned(planned)
+                if planned.scope.domains.places().any(|it| outdated.contains(&it)) =>
+            {
                 self.needs.mark(planned.scope.domains.places(), Need::Retry);
             }
             Done::Planned(planned) => self.follow_plan(*planned),

@@ -108,12 +108,12 @@ impl Controller {
             }
         }
         self.agents.make_room_for(new.network.nodes.len());
-        self.queries.follow(&new, changed, &mut self.agents);
-        self.learned.follow(changed);
-        let retimed = self.flows.follow(&self.model, &new, &mut self.queries.paths);
-        self.rollout.ledger.follow(&new, changed, self.now);
-        self.uses.follow(&new, changed);
-        self.delays.follow(&new.network);
+        self.queries.adopt(&new, changed, &mut self.agents);
+        self.learned.adopt(changed);
+        let retimed = self.flows.adopt(&self.model, &new, &mut self.queries.paths);
+        self.rollout.ledger.adopt(&new, changed, self.now);
+        self.uses.adopt(&new, changed);
+        self.delays.adopt(&new.network);
         if let Planning::Recovering(recovery) = &mut self.planning {
             recovery.traces.retain(|_, trace| !trace.path.links.iter().any(|&link| changed[link]));
         }

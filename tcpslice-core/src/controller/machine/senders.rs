@@ -42,7 +42,7 @@ impl Controller {
         self.install(id, Ledger::follow_sender);
         let flow = self.flows.get(id)?;
         let belongs_in_pool = self.view().belongs_in_pool(flow);
-        // That would be with its old demand.
+        // A plan that is under way may admit it with its old demand.
         let may_be_admitted = self.is_being_planned(&flow.path);
         let follows_demand = (flow.state.has_grant() || may_be_admitted && !belongs_in_pool)
             && self.network().control.mode == network::ControlMode::Twin;

@@ -23,7 +23,7 @@ pub(crate) struct LearnedPaths(BTreeMap<LearnedPath, Candidate>);
 
 impl LearnedPaths {
     pub fn note(&mut self, model: &Model, slice: SliceId, path: &Path, now: Nanos) {
-        if model.lacks_way(slice, path) && self.0.len() < MOST_LEARNED_PATHS {
+        if model.lacks_path(slice, path) && self.0.len() < MOST_LEARNED_PATHS {
             let way = (model.network.slices[slice].terms().slice_id, path.links.clone());
             self.0.entry(way).or_insert(Candidate { seen_at: now, refusal: None }).seen_at = now;
         }
@@ -43,7 +43,7 @@ impl LearnedPaths {
     }
 
     /// `changed` is by link.
-    pub fn follow(&mut self, changed: &[bool]) {
+    pub fn adopt(&mut self, changed: &[bool]) {
         self.0.retain(|(_, links), _| !links.iter().any(|&link| changed[link]));
     }
 
@@ -91,10 +91,10 @@ pub(crate) struct ReserveOutcome {
 impl ReserveJob {
     pub fn run(self) -> ReserveOutcome {
         let (mut new, mut refused) = (Arc::clone(&self.model), Vec::new());
-        match self.try_ways(&new, &self.ways) {
+        match self.try_paths(&new, &self.ways) {
             Ok(model) => new = model,
             Err(_) => self.ways.iter().for_each(|way| {
-                match self.try_ways(&new, std::slice::from_ref(way)) {
+                match self.try_paths(&new, std::slice::from_ref(way)) {
                     Ok(model) => new = model,
                     Err(reason) => refused.push((way.clone(), reason)),
                 }
@@ -103,13 +103,13 @@ impl ReserveJob {
         ReserveOutcome { old: self.model, new, refused }
     }
 
-    fn try_ways(&self, old: &Model, ways: &[LearnedPath]) -> Result<Arc<Model>, String> {
+    fn try_paths(&self, old: &Model, ways: &[LearnedPath]) -> Result<Arc<Model>, String> {
         if old.learned.len() + ways.len() > MOST_LEARNED_PATHS {
             return Err(format!(
                 "the controller has reserved room on {MOST_LEARNED_PATHS} paths beside the file's"
             ));
         }
-        let new = old.with_ways(ways);
+        let new = old.with_paths(ways);
         let mut refused =
             new.pools.refused.iter().filter(|(slice, _)| !old.pools.refused.contains_key(slice));
         if let Some((&slice, reason)) = refused.next() {

@@ -93,7 +93,7 @@ impl PathQueries {
     }
 
     /// Those that are open may now point to other nodes.
-    pub fn follow(&mut self, model: &Model, changed: &[bool], agents: &mut Agents) {
+    pub fn adopt(&mut self, model: &Model, changed: &[bool], agents: &mut Agents) {
         self.paths = PathFinder::new(&model.network);
         for (id, mut query) in std::mem::take(&mut self.open) {
             query.evidence.forget(changed);

@@ -45,7 +45,8 @@ pub(crate) struct Planned {
     pub(crate) refused: Vec<(u64, Refusal)>,
     /// By domain.
     pub(crate) parts: Vec<Part>,
-    /// It does not if some were admitted while a promise was waived that no longer is.
+    /// False if its flows break a bound at their `min_rate`. That happens when a promise was waived
+    /// while its agent was away, others were admitted meanwhile, and the agent has returned.
     pub(crate) keeps_promises: bool,
 }
 

@@ -2,7 +2,7 @@
 //!
 //! | Step | Tells | Then waits for those agents, and for |
 //! |---|---|---|
-//! | Read | | |
+//! | Read | nobody; it finds what the plan changes | |
 //! | Slow | hosts: the lesser of the old and the new rate | packets paced at the old rate to pass the policer |
 //! | Tighten | routers: the same | |
 //! | Drain | | the queues to drain |

@@ -22,6 +22,7 @@ use crate::model::Model;
 use crate::network::{LinkId, NodeId, Path, SHORTEST_FRAME, Slice};
 use crate::units::{Data, Rate, Time};
 
+const NOTHING: Envelope = Envelope { burst: Data::ZERO, rate: Rate::ZERO };
 static NO_ENTRIES: Entries = Entries { host: Host::Unanswered, routers: Routers::Nothing };
 
 /// What the rollout works with.
@@ -83,15 +84,16 @@ pub(super) fn under_way(policer: &Policer, slice: Option<&Slice>) -> Time {
     policer.bound.filter(|bound| bound.is_finite()).or(promise).unwrap_or_default()
 }
 
+/// A reservation along `path` goes from `old` to `new`.
 pub(super) fn book(
     links: &mut [Link],
     path: &Path,
-    reserved: [Envelope; 2],
-    way: Time,
+    [old, new]: [Envelope; 2],
+    under_way: Time,
     now: Nanos,
 ) {
     for (hop, &link) in path.rated.iter().enumerate() {
-        links[link].book(reserved[0], reserved[1], if hop == 0 { Time::ZERO } else { way }, now);
+        links[link].book(old, new, if hop == 0 { Time::ZERO } else { under_way }, now);
     }
 }
 
@@ -147,7 +149,7 @@ impl Ledger {
     /// false if there is nothing.
     ///
     /// Only its first router can let it through, so that router's word decides. What it holds beyond
-    /// the file is taken from it at once. Where routers differ, a change was under way, and the most
+    /// the file is taken from it at once. Where routers differ, a change was under under_way, and the most
     /// counts. The host is believed only if no router answers, and only up to the file.
     pub fn inherit(
         &mut self,
@@ -185,13 +187,7 @@ impl Ledger {
             let excess =
                 Envelope { burst: held.burst - reserved.burst, rate: held.rate - reserved.rate }
                     .least(most);
-            book(
-                &mut self.links,
-                &flow.path,
-                [Envelope::default(), excess],
-                Time::ZERO,
-                context.now,
-            );
+            book(&mut self.links, &flow.path, [NOTHING, excess], Time::ZERO, context.now);
             // The receipt must cover the update that is about to replace its maps.
             context.agents.outbox(first);
             self.leftovers.push(Leftover {
@@ -211,7 +207,7 @@ impl Ledger {
         };
         policer.set(network, (slice, flow), Allotment { bucket: reserved, borrows }, &[]);
         found.iter().for_each(|&(hop, policy)| policer.shares[hop] = Share(policy.share_ppb));
-        book(&mut self.links, &flow.path, [Envelope::default(), reserved], Time::ZERO, context.now);
+        book(&mut self.links, &flow.path, [NOTHING, reserved], Time::ZERO, context.now);
         self.entries.entry(flow.id).or_default().routers = Routers::Policing(policer);
         self.follow_sender(context, flow);
         true
@@ -258,19 +254,14 @@ impl Ledger {
     }
 
     /// The links that have `changed` begin anew. No flow crosses them any more.
-    pub fn follow(&mut self, model: &Model, changed: &[bool], now: Nanos) {
+    pub fn adopt(&mut self, model: &Model, changed: &[bool], now: Nanos) {
         for leftover in &mut self.leftovers {
             // Where its policer's link has gone, nothing lets it through any more.
             let is_gone = changed[leftover.path.rated[0]];
             let (lost, rated): (Vec<LinkId>, _) =
                 leftover.path.rated.iter().partition(|&&it| is_gone || changed[it]);
             for link in lost {
-                self.links[link].book(
-                    leftover.reserved,
-                    Envelope::default(),
-                    leftover.under_way,
-                    now,
-                );
+                self.links[link].book(leftover.reserved, NOTHING, leftover.under_way, now);
             }
             leftover.path = Arc::new(Path { rated, ..Path::clone(&leftover.path) });
         }
@@ -306,14 +297,8 @@ impl Ledger {
     /// It sends no more, so its reservation needs no confirmation to come free.
     pub fn close(&mut self, context: &mut Context<'_>, flow: &Flow) {
         if let Routers::Policing(old) = self.replace(context, flow, Routers::Nothing) {
-            let way = under_way(&old, context.slice_of(flow));
-            book(
-                &mut self.links,
-                &flow.path,
-                [old.reserved, Envelope::default()],
-                way,
-                context.now,
-            );
+            let under_way = under_way(&old, context.slice_of(flow));
+            book(&mut self.links, &flow.path, [old.reserved, NOTHING], under_way, context.now);
         }
         self.entries.remove(&flow.id);
     }
@@ -404,13 +389,7 @@ impl Ledger {
     pub(super) fn advance(&mut self, context: &mut Context<'_>) {
         let (agents, now) = (&mut *context.agents, context.now);
         for gone in self.leftovers.extract_if(.., |it| agents.has_confirmed(it.receipt)) {
-            book(
-                &mut self.links,
-                &gone.path,
-                [gone.reserved, Envelope::default()],
-                gone.under_way,
-                now,
-            );
+            book(&mut self.links, &gone.path, [gone.reserved, NOTHING], gone.under_way, now);
         }
         for (_, id) in self.handovers.extract_if(.., |(at, _)| *at <= now) {
             if let Some((flow, entries)) = context.flows.get(id).zip(self.entries.get_mut(&id))

@@ -32,20 +32,24 @@ pub struct Moving<'a> {
     slice: &'a Slice,
     entries: &'a mut Entries,
     links: &'a mut [Link],
-    step: Move,
+    planned: Move,
 }
 
 impl<'a> Moving<'a> {
     /// Flows can close, or break, while a change is under way.
-    pub fn new<'s: 'a>(context: &Context<'s>, ledger: &'a mut Ledger, step: Move) -> Option<Self> {
-        let flow = context.flows.get(step.id).filter(|it| !it.state.is_broken())?;
+    pub fn new<'s: 'a>(
+        context: &Context<'s>,
+        ledger: &'a mut Ledger,
+        planned: Move,
+    ) -> Option<Self> {
+        let flow = context.flows.get(planned.id).filter(|it| !it.state.is_broken())?;
         let slice = context.slice_of(flow)?;
-        let (entries, links) = (ledger.entries.entry(step.id).or_default(), &mut ledger.links);
-        Some(Self { flow, slice, entries, links, step })
+        let (entries, links) = (ledger.entries.entry(planned.id).or_default(), &mut ledger.links);
+        Some(Self { flow, slice, entries, links, planned })
     }
 
     pub fn slow(self, context: &mut Context<'_>, tally: &mut Tally) {
-        let Self { flow, slice, entries, step: Move { target, .. }, .. } = self;
+        let Self { flow, slice, entries, planned: Move { target, .. }, .. } = self;
         let least = target.bucket;
         let Some(grant) = entries.grant() else { return };
         let borrows = entries.host_borrows(flow);
@@ -90,18 +94,18 @@ impl<'a> Moving<'a> {
     }
 
     pub fn tighten(self, context: &mut Context<'_>, draft: &Draft, tally: &mut Tally) {
-        let (Self { flow, slice, entries, step, .. }, network) = (self, &context.model.network);
+        let (Self { flow, slice, entries, planned, .. }, network) = (self, &context.model.network);
         let Some(policer) = entries.policer_mut() else { return };
-        let low = policer.allotment.at_most(step.target.bucket);
+        let low = policer.allotment.at_most(planned.target.bucket);
         if low.bucket != policer.reserved || flow.state == FlowState::Inherited {
-            policer.set(network, (slice, flow), low, &draft.weights(&step));
+            policer.set(network, (slice, flow), low, &draft.weights(&planned));
             publish(context.agents, entries.for_data(network, flow));
             tally.told.extend(flow.routers(network));
         }
     }
 
     pub fn drain(self, context: &Context<'_>, tally: &mut Tally) {
-        let Self { flow, slice, entries, links, step: Move { target, .. } } = self;
+        let Self { flow, slice, entries, links, planned: Move { target, .. } } = self;
         if let Some(policer) = entries.policer_mut() {
             let reserved = [policer.reserved, policer.allotment.bucket];
             book(links, &flow.path, reserved, under_way(policer, Some(slice)), context.now);
@@ -125,8 +129,8 @@ impl<'a> Moving<'a> {
         is_bound: bool,
         tally: &mut Tally,
     ) {
-        let Self { flow, slice, entries, links, step } = self;
-        let (network, target) = (&context.model.network, step.target);
+        let Self { flow, slice, entries, links, planned } = self;
+        let (network, target) = (&context.model.network, planned.target);
         let is_new = flow.state != FlowState::Admitted;
         let is_free = flow.source.is_some_and(|source| source.mode.borrows());
         let hands_over = !target.borrows
@@ -136,8 +140,8 @@ impl<'a> Moving<'a> {
             entries.routers = Routers::Policing(Policer::default());
         }
         let Some(policer) = entries.policer_mut() else { return };
-        (policer.is_outrun, policer.bound) = (false, is_bound.then_some(step.bound));
-        policer.constraint = draft.plan.as_ref().map(|plan| plan.constraints[step.reservation]);
+        (policer.is_outrun, policer.bound) = (false, is_bound.then_some(planned.bound));
+        policer.constraint = draft.plan.as_ref().map(|plan| plan.constraints[planned.reservation]);
         // Its host must not be raised before they confirm, whichever change told them.
         tally.told.extend(flow.routers(network));
         if policer.allotment == target && !is_new && !hands_over {
@@ -146,14 +150,14 @@ impl<'a> Moving<'a> {
         let old = std::mem::replace(&mut policer.reserved, target.bucket);
         book(links, &flow.path, [old, target.bucket], Time::ZERO, context.now);
         policer.sender_borrows |= hands_over;
-        policer.set(network, (slice, flow), target, &draft.weights(&step));
+        policer.set(network, (slice, flow), target, &draft.weights(&planned));
         let acks = entries.for_acks(network, flow).filter(|_| is_new);
         publish(context.agents, entries.for_data(network, flow).chain(acks));
     }
 
     pub fn raise(self, context: &mut Context<'_>) {
-        let Self { flow, slice, entries, step, .. } = self;
-        let grant = grant_of(&context.model.network, (slice, flow), step.target);
+        let Self { flow, slice, entries, planned, .. } = self;
+        let grant = grant_of(&context.model.network, (slice, flow), planned.target);
         entries.tell_host(context.agents, flow, grant);
     }
 }

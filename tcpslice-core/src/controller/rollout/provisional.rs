@@ -88,8 +88,8 @@ impl ProvisionalFlows {
         })
     }
 
-    /// For a plan that is not followed. The next has the flow that did not fit. If that fares no
-    /// better, the third has no fast admission beside it.
+    /// For a plan that is dropped, as it has no headroom for a flow that came while it was made. After
+    /// two such plans in a row, fast admission pauses until one is followed.
     pub fn overtake(&mut self, domains: &Domains) {
         if domains.places().any(|place| self.overtaken.contains(&place)) {
             self.close(|place| domains.index_at(place).is_some());

@@ -40,7 +40,7 @@ impl Delays {
         self.0.entry(slice.to_owned()).or_default().observe(delay);
     }
 
-    pub fn follow(&mut self, network: &Network) {
+    pub fn adopt(&mut self, network: &Network) {
         self.0.retain(|name, _| network.slices.iter().any(|slice| slice.name == *name));
     }
 }

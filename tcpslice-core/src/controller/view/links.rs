@@ -13,8 +13,8 @@ use std::sync::Arc;
 
 impl View<'_> {
     /// Adds all that is no flow. Call it once the snapshot's events are handled, as they free reservations.
-    pub fn add_links(&self, job: &mut PlanInput) {
-        let (network, scope) = (&self.model.network, &mut job.scope);
+    pub fn add_links(&self, input: &mut PlanInput) {
+        let (network, scope) = (&self.model.network, &mut input.scope);
         for leftover in self.ledger.leftovers() {
             if Place::along(&leftover.path).any(|it| scope.domains.index_at(it).is_some())
                 && !self.agents.is_responsive(leftover.receipt.node)
@@ -22,26 +22,28 @@ impl View<'_> {
                 let (key, path) = (leftover.id.key(), Arc::clone(&leftover.path));
                 let level = self.model.level_of(leftover.slice_id);
                 let held = held_reservation(network, path.rated[0], level, leftover.reserved);
-                job.settled.push(Reservation { key, path, ..held });
+                input.settled.push(Reservation { key, path, ..held });
                 scope.frozen.push(leftover.id.key());
             }
         }
         let pools = self.model.pools.reservations.iter();
-        job.settled.extend(pools.filter(|it| scope.domains.index_of(&it.path).is_some()).cloned());
+        input
+            .settled
+            .extend(pools.filter(|it| scope.domains.index_of(&it.path).is_some()).cloned());
         for link in scope.domains.links() {
             let is_away = !self.agents.is_responsive(network.links[link].from);
             scope.away.extend(is_away.then_some(link));
-            job.spares.extend(self.unpaced(link).filter(|_| !is_away));
+            input.spares.extend(self.unpaced(link).filter(|_| !is_away));
             for &level in network.levels() {
                 if is_away {
-                    job.settled.push(held_reservation(
+                    input.settled.push(held_reservation(
                         network,
                         link,
                         level,
                         self.held_beyond_model(link, level),
                     ));
                 } else if let Some(more) = self.more_spare(link, level) {
-                    job.spares.push(spare_reservation(network, link, level, more));
+                    input.spares.push(spare_reservation(network, link, level, more));
                 }
             }
         }

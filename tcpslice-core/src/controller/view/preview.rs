@@ -54,7 +54,7 @@ struct Row {
 
 /// A snapshot of the flows under a new file. It can run on any thread.
 pub struct Rehearsal {
-    job: PlanInput,
+    input: PlanInput,
     /// In the order of their reservations' keys.
     rows: Vec<Row>,
 }
@@ -67,8 +67,8 @@ impl Rehearsal {
             return Err("the file was not read as the successor of the one in force".to_owned());
         }
         new.check()?;
-        let (mut job, mut rows) = (PlanInput::new(new), Vec::new());
-        job.settled.clone_from(&new.pools.reservations);
+        let (mut input, mut rows) = (PlanInput::new(new), Vec::new());
+        input.settled.clone_from(&new.pools.reservations);
         let (mut admitted, mut newcomers) = (Vec::new(), Vec::new());
         let (changed, mut paths) =
             (new.network.links_changed_since(&old.network), PathFinder::new(&new.network));
@@ -99,7 +99,7 @@ impl Rehearsal {
                     is_pooled = false
                 }
                 // First, as a real plan can do nothing about them.
-                Want::Frozen(reservation) => job.candidates.push(reservation),
+                Want::Frozen(reservation) => input.candidates.push(reservation),
                 Want::Rate(reservation) | Want::Readmission(reservation) if stays => {
                     admitted.push(reservation)
                 }
@@ -116,12 +116,12 @@ impl Rehearsal {
                 rate_now: view.ledger.entries(flow.id).rate(),
             });
         }
-        job.candidates.extend(admitted.into_iter().chain(newcomers));
-        Ok(Self { job, rows })
+        input.candidates.extend(admitted.into_iter().chain(newcomers));
+        Ok(Self { input, rows })
     }
 
     pub fn run(self) -> Preview {
-        let (rows, mut outcome) = (self.rows, self.job.run());
+        let (rows, mut outcome) = (self.rows, self.input.run());
         outcome.refused.sort_by_key(|(key, _)| *key);
         let (network, plan) = (&outcome.model.network, &outcome.plan);
         let name = |key: u64| {

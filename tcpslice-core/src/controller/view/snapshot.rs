@@ -37,19 +37,19 @@ impl View<'_> {
         needs: &mut Needs,
         is_locked: impl Fn(Place) -> bool,
     ) -> Option<(PlanInput, Vec<(FlowId, Event)>)> {
-        let (network, mut job) = (&self.model.network, PlanInput::new(self.model));
-        job.scope.domains = needs.take(network, &mut self.domains(), is_locked);
-        if job.scope.domains.all.is_empty() {
+        let (network, mut input) = (&self.model.network, PlanInput::new(self.model));
+        input.scope.domains = needs.take(network, &mut self.domains(), is_locked);
+        if input.scope.domains.all.is_empty() {
             return None;
         }
         let (mut unplanned, mut newcomers) = (Vec::new(), Vec::new());
         for flow in self.flows.iter() {
-            let (domains, path) = (&job.scope.domains, &flow.path);
+            let (domains, path) = (&input.scope.domains, &flow.path);
             let Some((slice, domain)) = flow.slice.zip(domains.index_of(path)) else {
                 continue;
             };
             if self.can_lend_its_rate(flow) {
-                job.idle.push(flow.id.key());
+                input.idle.push(flow.id.key());
             }
             match self.want(flow, slice, path, domains.all[domain].need) {
                 Want::Nothing => {}
@@ -57,15 +57,15 @@ impl View<'_> {
                 Want::Pool => unplanned.push((flow.id, Event::FitsPool)),
                 Want::Agent => unplanned.push((flow.id, Event::AgentAway)),
                 Want::Frozen(reservation) => {
-                    job.scope.frozen.push(reservation.key);
-                    job.settled.push(reservation);
+                    input.scope.frozen.push(reservation.key);
+                    input.settled.push(reservation);
                 }
-                Want::Rate(reservation) => job.settled.push(reservation),
-                Want::Readmission(reservation) => job.candidates.push(reservation),
+                Want::Rate(reservation) => input.settled.push(reservation),
+                Want::Readmission(reservation) => input.candidates.push(reservation),
                 Want::Admission(reservation) => newcomers.push(reservation),
             }
         }
-        job.candidates.append(&mut newcomers);
-        Some((job, unplanned))
+        input.candidates.append(&mut newcomers);
+        Some((input, unplanned))
     }
 }
