@@ -116,7 +116,7 @@ fn a_change_of_capacity_or_membership_tells_the_other_domain_nothing() {
     let before = look(&fleet);
     for (mbit, guest, wanted) in [(20, None, 19.4), (20, Some("e"), 19.4), (100, None, 40.0)] {
         assert!(fleet.reload(&two_domains(mbit, guest), false));
-        for _ in 0..100 {
+        for _ in 0..1_000 {
             assert_eq!(look(&fleet), before);
             fleet.run(1);
         }

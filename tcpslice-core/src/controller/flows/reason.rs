@@ -16,6 +16,7 @@ pub(crate) enum Reason {
     FastAdmission,
     FoundInstalled,
     ModelChanged,
+    LevelChanged,
     BoundExceeded,
     Refused(String),
     AgentWasAway,

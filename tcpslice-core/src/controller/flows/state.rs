@@ -14,6 +14,7 @@
 //! | `Granted` | Any other | Admitted |
 //! | `FoundInstalled` | Any other | Inherited |
 //! | `ModelChanged`, `BoundExceeded` | Admitted | Inherited |
+//! | `LevelChanged` | Any other | Withdrawn, which then goes on as Waiting does |
 //! | `FitsPool` | Any other | Pooled |
 //! | `Refused` | Any other | Pooled if its pool will do, and else Refused |
 //! | `AgentAway`, `Unmatched` | Any other | Unserved, Unmatched |
@@ -36,6 +37,8 @@ pub(crate) enum FlowState {
     Admitted,
     /// It has a grant from another model or another controller, and must be admitted again.
     Inherited,
+    /// A new model has taken its grant, to move it to another level. It goes ahead of newcomers.
+    Withdrawn,
     /// Until there is room.
     Refused,
     /// Until an agent on its path answers.
@@ -58,6 +61,10 @@ pub(crate) enum Event {
     /// A new controller has found its policies in the routers' maps.
     FoundInstalled,
     ModelChanged,
+    /// A new model puts its packets in another queue.
+    LevelChanged {
+        may_borrow: bool,
+    },
     /// A plan has found its domain over a bound, which an absent agent had made it overlook.
     BoundExceeded,
     Refused {
@@ -115,7 +122,9 @@ impl FlowState {
                 let reason = if is_provisional { Reason::FastAdmission } else { Reason::Planned };
                 match self {
                     Self::Admitted => (self, reason, &[]),
-                    Self::Inherited => (Self::Admitted, reason, &[RetryOthersOfTotal]),
+                    Self::Inherited | Self::Withdrawn => {
+                        (Self::Admitted, reason, &[RetryOthersOfTotal])
+                    }
                     _ => (Self::Admitted, reason, &[RetryOthersOfTotal, CountAdmission]),
                 }
             }
@@ -124,6 +133,12 @@ impl FlowState {
             (Self::Admitted, Event::BoundExceeded) => (Self::Inherited, Reason::BoundExceeded, &[]),
             (_, Event::ModelChanged | Event::BoundExceeded) => return None,
 
+            // Its host is told at once, as a sender that goes on missing marks would give up for good.
+            (_, Event::LevelChanged { may_borrow }) => (
+                Self::Withdrawn,
+                Reason::LevelChanged,
+                if may_borrow { &[MoveToPool] } else { &[Demote] },
+            ),
             (_, Event::FitsPool) => (Self::Pooled, Reason::FitsPool, &[MoveToPool]),
             (_, Event::Refused { why, fits_pool: true }) => {
                 (Self::Pooled, Reason::PooledInstead(why), &[MoveToPool])

@@ -6,6 +6,7 @@ use rustc_hash::FxHashSet;
 
 use super::paths::Detached;
 use super::{Controller, Planning};
+use crate::controller::flows::flow::Flow;
 use crate::controller::flows::state::{Event, FlowState};
 use crate::controller::plan::domains::{Need, Place};
 use crate::controller::view::View;
@@ -119,8 +120,24 @@ impl Controller {
         }
         let old = std::mem::replace(&mut self.model, new);
         self.steering = None;
-        self.roll(|rollout, context, _| rollout.ledger.withdraw_moved(context, &old));
+        for id in self.flows.ids_where(|it| self.changes_level(it, &old)) {
+            let may_borrow =
+                self.flows.get(id).is_some_and(|it| it.may_borrow(self.network(), &self.agents));
+            self.handle(id, Event::LevelChanged { may_borrow });
+        }
         self.note_paths_in_use();
         retimed
+    }
+
+    /// Its policies pass from its old slice to its new one, and its routers from the old levels to
+    /// the new ones, in either order.
+    fn changes_level(&self, flow: &Flow, old: &Model) -> bool {
+        let installed = self.rollout.ledger.entries(flow.id).policer().map(|it| it.policy.slice_id);
+        let wanted = flow.slice.map(|slice| self.network().slices[slice].terms().slice_id);
+        installed.zip(wanted).is_some_and(|(installed, wanted)| {
+            let levels =
+                [old, &self.model].map(|model| [installed, wanted].map(|id| model.level_of(id)));
+            levels.as_flattened().iter().any(|&level| level != levels[0][0])
+        })
     }
 }

@@ -274,26 +274,6 @@ impl Ledger {
         }
     }
 
-    /// Takes their grants from the flows that the new model puts in another queue than `old` did.
-    /// Their hosts are told at once, as a sender that goes on missing marks would give up for good.
-    pub fn withdraw_moved(&mut self, context: &mut Context<'_>, old: &Model) {
-        for flow in context.flows.iter() {
-            let Some(policer) = self.entries(flow.id).policer() else { continue };
-            // Its policies pass from the old slice to the new, and its routers from the old levels.
-            let ids = [
-                Some(policer.policy.slice_id),
-                context.slice_of(flow).map(|it| it.terms().slice_id),
-            ];
-            let levels = [old, context.model].map(|model| ids.map(|id| Some(model.level_of(id?))));
-            let has_moved = levels.as_flattened().iter().any(|level| *level != levels[0][0]);
-            if has_moved && flow.may_borrow(&context.model.network, context.agents) {
-                self.pool(context, flow);
-            } else if has_moved {
-                self.demote(context, flow);
-            }
-        }
-    }
-
     /// It sends no more, so its reservation needs no confirmation to come free.
     pub fn close(&mut self, context: &mut Context<'_>, flow: &Flow) {
         if let Routers::Policing(old) = self.replace(context, flow, Routers::Nothing) {

@@ -19,7 +19,9 @@ impl View<'_> {
         let network = &self.model.network;
         let decided = |state: Shown| (state, flow.reason.clone());
         match flow.state {
-            FlowState::Untraced | FlowState::Waiting => decided(Shown::Starting),
+            FlowState::Untraced | FlowState::Waiting | FlowState::Withdrawn => {
+                decided(Shown::Starting)
+            }
             FlowState::Refused => decided(Shown::Refused),
             FlowState::Unmatched => decided(Shown::NoSlice),
             FlowState::Broken(fault) if flow.lacks_ecn(fault) => decided(Shown::NoEcn),

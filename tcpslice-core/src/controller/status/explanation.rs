@@ -26,6 +26,9 @@ impl View<'_> {
             Reason::ModelChanged => {
                 "the network has changed, and it is being admitted again".into()
             }
+            Reason::LevelChanged => {
+                "it moves to another level, and has no promise until it is there".into()
+            }
             Reason::BoundExceeded => {
                 "a bound in its domain is exceeded, and it is being admitted again".into()
             }

@@ -65,7 +65,10 @@ impl View<'_> {
             return false;
         }
         if !flow.is_reachable(network, self.agents) {
-            return matches!(flow.state, FlowState::Waiting | FlowState::Pooled);
+            return matches!(
+                flow.state,
+                FlowState::Waiting | FlowState::Withdrawn | FlowState::Pooled
+            );
         }
         let (demand, slice) = (flow.demand(), &network.slices[slice]);
         let has_run_dry = || self.uses.has_run_dry(slice.terms().slice_id, path, self.now);
@@ -105,7 +108,7 @@ impl View<'_> {
         let reservation = self.reservation(flow, flow.slice?, &flow.path);
         let Some(reserved) = self.ledger.reserved(flow.id) else {
             // A plan that is under way may be about to admit it as it was.
-            return Some(flow.state == FlowState::Waiting);
+            return Some(matches!(flow.state, FlowState::Waiting | FlowState::Withdrawn));
         };
         let is_full = |&link: &LinkId| self.ledger.link(link).price > 0.0;
         Some(match flow.is_idle() {
@@ -131,7 +134,7 @@ impl View<'_> {
                 Want::Readmission(reservation())
             }
             FlowState::Admitted => Want::Rate(reservation()),
-            FlowState::Inherited => Want::Readmission(reservation()),
+            FlowState::Inherited | FlowState::Withdrawn => Want::Readmission(reservation()),
             _ if self.ledger.provisional.contains(flow.id) => Want::Rate(reservation()),
             FlowState::Waiting
             | FlowState::Pooled

@@ -122,8 +122,8 @@ impl Fleet {
             let bound: Time = if is_pooled { hops.sum() } else { hops.fold(Time::ZERO, Time::max) };
             (bound > slice.delay * 1.000_01).then(|| {
                 format!(
-                    "source {id} is {} to {}, and has the bound {bound}",
-                    flow.state, slice.delay
+                    "source {id} has the bound {bound}, where {} is promised: {flow:?}",
+                    slice.delay
                 )
             })
         })
