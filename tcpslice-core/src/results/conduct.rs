@@ -39,6 +39,11 @@ impl Conduct {
         self.surely_gone_at = arrived + Nanos(arrived.since(sent).0 / UNSURE_FOR_ONE_IN);
     }
 
+    /// Routers cannot know of a drop, and take the packet to be under way until a later one arrives.
+    pub(crate) fn note_drop(&mut self) {
+        self.surely_gone_at = Nanos(u64::MAX);
+    }
+
     /// `is_alone`: the arrival of all that it sent before has been noted.
     pub fn keeps_terms(&mut self, bytes: u32, now: Nanos, is_alone: bool) -> bool {
         let fits = self.terms.is_none_or(|terms| terms.take(&mut self.drawn, bytes, now));

@@ -304,6 +304,7 @@ impl World<'_> {
                 if connection.is_udp() {
                     return;
                 }
+                connection.sliced().into_iter().for_each(|sliced| sliced.conduct.note_drop());
                 connection.losses.note_drop(packet.sent, packet.payload);
                 self.set_loss_timer(packet.connection);
             }
