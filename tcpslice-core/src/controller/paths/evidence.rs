@@ -29,7 +29,7 @@ pub(crate) struct Evidence {
     /// Its host, and its addresses there.
     pub origin: (NodeId, FlowKey),
     /// It stands for the nodes that cannot be asked.
-    prior: Option<Trace>,
+    pub prior: Option<Trace>,
     pub answers: Vec<Answer>,
     /// The latest last.
     hints: Vec<PathHint>,

@@ -27,6 +27,32 @@ struct PathQuery {
     is_overdue: bool,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum RoundEnd {
+    /// By all agents that are there.
+    Answered,
+    /// By all but some that are slow.
+    Overdue,
+    /// The nodes behind it were asked about the wrong addresses, and need not be waited for.
+    FoundNat,
+}
+
+impl PathQuery {
+    fn end_of_round(&self, agents: &Agents) -> Option<RoundEnd> {
+        let awaited = self.questions.iter().filter(|(_, it)| !agents.has_confirmed(*it));
+        let contacts = || awaited.clone().map(|(it, _)| agents.all()[it.node].contact);
+        let mut answers = self.questions.iter().filter(|(_, it)| agents.has_confirmed(*it));
+        if contacts().all(|contact| contact == Contact::Absent) {
+            Some(RoundEnd::Answered)
+        } else if contacts().all(|contact| contact != Contact::Responsive) {
+            (!self.is_overdue || answers.next().is_some()).then_some(RoundEnd::Overdue)
+        } else {
+            let translates = |it: &Answer| it.sighting.is_some_and(|it| it.leaves != it.arrives);
+            answers.any(|(answer, _)| translates(answer)).then_some(RoundEnd::FoundNat)
+        }
+    }
+}
+
 pub(crate) struct PathQueries {
     open: BTreeMap<FlowId, PathQuery>,
     /// Who awaits each answer. Peers choose these keys, so the hash is the keyed one.
@@ -89,7 +115,9 @@ impl PathQueries {
     }
 
     pub fn cancel(&mut self, id: FlowId) {
-        self.take(id);
+        for (question, _) in self.open.remove(&id).into_iter().flat_map(|query| query.questions) {
+            self.withdraw(id, question);
+        }
     }
 
     /// Those that are open may now point to other nodes.
@@ -99,12 +127,6 @@ impl PathQueries {
             query.evidence.forget(changed);
             self.go_on(model, agents, id, query);
         }
-    }
-
-    fn take(&mut self, id: FlowId) -> Option<PathQuery> {
-        let query = self.open.remove(&id)?;
-        query.questions.iter().for_each(|(it, _)| self.withdraw(id, *it));
-        Some(query)
     }
 
     fn withdraw(&mut self, id: FlowId, question: Answer) {
@@ -160,26 +182,29 @@ impl PathQueries {
 
     /// The traces that are now known, as far as the agents that keep up can tell.
     pub fn advance(&mut self, model: &Model, agents: &mut Agents) -> Vec<(FlowId, Trace)> {
-        let (mut found, mut answered) = (Vec::new(), Vec::new());
-        for (&id, query) in &mut self.open {
-            let awaited = query.questions.iter().filter(|(_, it)| !agents.has_confirmed(*it));
-            let contacts = || awaited.clone().map(|(it, _)| agents.all()[it.node].contact);
-            if contacts().all(|contact| contact == Contact::Absent) {
-                answered.push(id);
-            } else if contacts().all(|it| it != Contact::Responsive) && !query.is_overdue {
-                query.is_overdue = true;
-                found.push((id, query.trace.clone()));
+        let rounds =
+            self.open.iter().filter_map(|(&id, query)| Some((id, query.end_of_round(agents)?)));
+        let mut found = Vec::new();
+        for (id, end) in rounds.collect::<Vec<_>>() {
+            let Some(mut query) = self.open.remove(&id) else { continue };
+            let is_over = |(_, it): &mut (Answer, Receipt)| {
+                end == RoundEnd::Answered || agents.has_confirmed(*it)
+            };
+            for (answer, receipt) in query.questions.extract_if(.., is_over) {
+                self.withdraw(id, answer);
+                query.evidence.answers.extend(agents.has_confirmed(receipt).then_some(answer));
             }
-        }
-        for id in answered {
-            let Some(mut query) = self.take(id) else { continue };
-            let answers = query.questions.drain(..).filter(|(_, it)| agents.has_confirmed(*it));
-            query.evidence.answers.extend(answers.map(|(answer, _)| answer));
-            match self.ask(model, agents, id, query) {
-                PathQuery { questions, trace, .. } if questions.is_empty() => {
-                    found.push((id, trace))
-                }
-                query => _ = self.open.insert(id, query),
+            let translations = std::mem::take(&mut query.trace.translations);
+            let mut query = self.ask(model, agents, id, query);
+            // A flow that is served meanwhile must not get policies for addresses that it does not have.
+            let is_served = query.is_overdue || query.evidence.prior.is_some();
+            let is_news =
+                end == RoundEnd::Overdue || is_served && query.trace.translations != translations;
+            query.is_overdue |= end == RoundEnd::Overdue;
+            found
+                .extend((is_news || query.questions.is_empty()).then(|| (id, query.trace.clone())));
+            if !query.questions.is_empty() {
+                self.open.insert(id, query);
             }
         }
         found
