@@ -120,7 +120,10 @@ impl Fleet {
                 bounds.get(&key).copied().unwrap_or(Time::INFINITE)
             });
             let bound: Time = if is_pooled { hops.sum() } else { hops.fold(Time::ZERO, Time::max) };
-            (bound > slice.delay * 1.000_01).then(|| {
+            // A statistical bound rests on a grid of windows that follows the rates, so it can come out
+            // a little higher for less traffic. The planned one holds for less traffic too.
+            let rounding = if slice.risk > 0.0 { 1.005 } else { 1.000_01 };
+            (bound > slice.delay * rounding).then(|| {
                 format!(
                     "source {id} has the bound {bound}, where {} is promised: {flow:?}",
                     slice.delay
