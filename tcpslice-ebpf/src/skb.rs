@@ -7,8 +7,9 @@ use aya_ebpf::helpers::{
     bpf_clone_redirect, bpf_l3_csum_replace, bpf_redirect, bpf_skb_load_bytes, bpf_skb_store_bytes,
 };
 use aya_ebpf::programs::TcContext;
-use tcpslice_common::packet::tunnel;
-use tcpslice_common::packet::{Bytes, Ecn, Framing, IpHeader, Segment, Skip, WireSize, parse_into};
+use tcpslice_common::packet::{
+    Bytes, Ecn, Framing, IpHeader, Segment, Skip, WireSize, parse_into, tunnel,
+};
 
 /// Lets the interface's other programs and filters run, under tcx and clsact alike.
 pub const NEXT_PROGRAM: i32 = -1;

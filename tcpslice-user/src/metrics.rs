@@ -12,6 +12,7 @@ use prometheus::core::Collector;
 use prometheus::proto::{self, LabelPair, Metric, MetricFamily, MetricType};
 use prometheus::{Histogram, HistogramOpts, TEXT_FORMAT, TextEncoder};
 use tcpslice_common::abi::Skipped;
+use tcpslice_core::agent::Figures;
 use tcpslice_core::controller::status::{AGENT_UP, PoolStatus, STATES, Status, TotalStatus};
 use tcpslice_core::controller::{Controller, Counters, DelayHistogram};
 use tcpslice_core::units::Rate;
@@ -19,7 +20,6 @@ use tokio::net::TcpListener;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::agent::marker::Marker;
-use tcpslice_core::agent::Figures;
 
 pub const CONTROLLER_PORT: u16 = 9473;
 pub const AGENT_PORT: u16 = 9474;

@@ -6,6 +6,7 @@ use tcpslice_common::units::Nanos;
 
 use super::tunables::{AGENT_SILENCE, FULL_UPDATE_ENTRIES, STEPS_PER_MESSAGE};
 use super::work_budget::WorkBudget;
+use crate::network::text::is_invisible;
 use crate::network::{Network, NodeId};
 use crate::protocol::{Features, Health, Update};
 
@@ -117,7 +118,9 @@ impl Agents {
         self.all[node].is_outdated = false;
     }
 
-    pub fn set_health(&mut self, node: NodeId, health: Health) {
+    pub fn set_health(&mut self, node: NodeId, mut health: Health) {
+        // Its words are bound for a terminal.
+        health.problems.iter_mut().for_each(|it| it.text = it.text.replace(is_invisible, " "));
         self.all[node].health = health;
     }
 

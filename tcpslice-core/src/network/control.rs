@@ -3,10 +3,9 @@
 pub use tcpslice_common::marker::Marking;
 use tcpslice_common::packet::overhead::Overhead;
 
-use super::PriorityLevel;
-use super::keys;
 use super::table::{Result, Value};
 use super::text::{printable, suggest};
+use super::{PriorityLevel, keys};
 use crate::units::{Data, Time};
 
 /// One of a fixed set of words, in any letter case.

@@ -9,12 +9,10 @@ use tcpslice_common::packet::flow::address_of;
 use tcpslice_common::slice::rules::{Prefix, Rule};
 use tcpslice_common::slice::terms::Terms;
 
-use super::Control;
-use super::keys;
 use super::table::{Result, Value};
 use super::text::printable;
 use super::topology::prefix;
-use super::{Keyword, Messages, Path, PriorityLevel, on_the_wire};
+use super::{Control, Keyword, Messages, Path, PriorityLevel, keys, on_the_wire};
 use crate::units::{Data, Rate, Time};
 
 const MAX_SLICES: usize = 100_000;

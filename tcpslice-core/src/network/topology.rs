@@ -5,13 +5,11 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 use rustc_hash::{FxHashMap, FxHashSet};
-
 use tcpslice_common::marker::crossing::PortId;
 
-use super::keys;
 use super::table::{FileError, Result, Table, Value};
 use super::text::{hash, normalize_name, printable, suggest};
-use super::{Control, Link, LinkId, Network, Node, NodeId, Path, opposite};
+use super::{Control, Link, LinkId, Network, Node, NodeId, Path, keys, opposite};
 use crate::units::{Data, Rate, Time};
 
 const MAX_NODES_OF_A_KIND: usize = 250_000;

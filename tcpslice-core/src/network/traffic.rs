@@ -5,12 +5,11 @@ use std::sync::Arc;
 use rustc_hash::{FxHashMap, FxHashSet};
 use tcpslice_common::units::Nanos;
 
-use super::keys;
 use super::messages::largest_datagram;
 use super::table::{Result, Table, Value};
 use super::text::suggest;
 use super::topology::Names;
-use super::{Keyword, Network, NodeId, Path, PathFinder, Protocol, SliceId, Writes};
+use super::{Keyword, Network, NodeId, Path, PathFinder, Protocol, SliceId, Writes, keys};
 use crate::units::{Rate, Time};
 
 const MAX_FLOWS: u32 = 1_000_000;

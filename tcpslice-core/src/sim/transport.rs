@@ -4,8 +4,7 @@
 use rand::Rng;
 use tcpslice_common::host::source::{Ack, GrantMode, UNPACED_SEGMENTS};
 use tcpslice_common::packet::Ecn;
-use tcpslice_common::sender::News;
-use tcpslice_common::sender::{Limits, Timing};
+use tcpslice_common::sender::{Limits, News, Timing};
 use tcpslice_common::units::{BILLION, Nanos};
 
 use super::connection::Law;

@@ -1,11 +1,11 @@
 //! Whatever happens, and in whatever order, what is installed keeps every promise that `status` shows.
 
+use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_core::plan::Plan;
 use tcpslice_core::units::Rate;
 
 use crate::fleet::{Fleet, Skipped, deployed};
 use crate::*;
-use tcpslice_common::packet::flow::FlowKey;
 
 const ROUTERS: usize = 4;
 const SEEDS: u64 = 600;

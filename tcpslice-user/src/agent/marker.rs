@@ -5,8 +5,8 @@ use std::os::fd::OwnedFd;
 use anyhow::Result;
 use aya::maps::{MapData, PerCpuArray};
 use tcpslice_common::abi::{ANY_NETNS, PolicyKey, PolicyRecord, RuleKey, Skipped, UDP_RULES};
-use tcpslice_common::marker::Meter;
 use tcpslice_common::marker::crossing::Crossing;
+use tcpslice_common::marker::{Meter, Reason};
 use tcpslice_common::packet::Framing;
 use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::slice::rules::Rule;
@@ -18,7 +18,6 @@ use crate::bpf::btf::KernelTypes;
 use crate::bpf::map::{Map, SharedArray};
 use crate::bpf::pins::Directory;
 use crate::bpf::{self, Object};
-use tcpslice_common::marker::Reason;
 
 const MAPS: [&str; 12] = [
     "ts_prices",

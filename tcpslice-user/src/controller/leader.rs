@@ -20,10 +20,10 @@ use crate::api::proto;
 use crate::metrics::{self, Timings};
 use crate::system::{clock, now, sleep_until};
 
-/// Work on large domains goes on in rations of this many steps, until the loop has been busy for this
+/// Work on large domains goes on in pieces of this many steps, until the loop has been busy for this
 /// part of the period. The rest is for newcomers and reports, whenever they come.
-const RATION: usize = 64;
-const CHORES_PART: f64 = 0.2;
+const WORK_STEPS: usize = 64;
+const LARGE_WORK_PART: f64 = 0.2;
 
 /// A reload, or a dry run of one, from its request to its answer.
 struct Reload {
@@ -287,8 +287,8 @@ impl Leader {
         clock(ClockId::CLOCK_THREAD_CPUTIME_ID).since(self.period_began.1).into()
     }
 
-    fn has_time_for_chores(&self) -> bool {
-        self.worked() < self.period() * CHORES_PART
+    fn has_time_for_large_work(&self) -> bool {
+        self.worked() < self.period() * LARGE_WORK_PART
     }
 
     fn period(&self) -> Time {
@@ -297,11 +297,11 @@ impl Leader {
 
     /// Returns when it is time for a step, though nothing has happened.
     pub fn rest(&self) -> impl Future<Output = ()> + use<> {
-        let has_chores =
+        let is_behind =
             self.controller.has_chores() || self.readers.iter().any(|it| !it.is_empty());
         let (goes_on, mut until) =
-            (has_chores && self.has_time_for_chores(), self.controller.deadline());
-        if has_chores {
+            (is_behind && self.has_time_for_large_work(), self.controller.deadline());
+        if is_behind {
             until = until.min(self.period_began.0 + self.period().nanos());
         }
         async move { if goes_on { tokio::task::yield_now().await } else { sleep_until(until).await } }
@@ -312,11 +312,11 @@ impl Leader {
             self.timings.tick.observe(self.worked().0);
             self.period_began = (now(), clock(ClockId::CLOCK_THREAD_CPUTIME_ID));
         }
-        // A ration each, or readers who keep asking would leave none for plans.
-        let ration = if self.has_time_for_chores() { RATION } else { 0 };
-        self.controller.ration(ration);
+        // A budget each, or readers who keep asking would leave none for plans.
+        let steps = if self.has_time_for_large_work() { WORK_STEPS } else { 0 };
+        self.controller.ration(steps);
         self.serve_readers();
-        self.controller.ration(ration);
+        self.controller.ration(steps);
         self.controller.advance(now());
         if self.worker.is_idle() {
             self.start_task();

@@ -1,5 +1,7 @@
 //! Finds why a reservation does not fit, and what would.
 
+use std::collections::BTreeMap;
+
 use super::admitted::Admission;
 use super::refusal::{Cause, MOST_TRIED, OFFERED_RISK, Refusal, four_digits};
 use crate::allocate::analysis::Analysis;
@@ -8,7 +10,6 @@ use crate::allocate::keys::is_connection;
 use crate::allocate::reservation::Reservation;
 use crate::network::{LinkId, SliceId};
 use crate::units::{Data, Rate, Time};
-use std::collections::BTreeMap;
 
 const LEAST_RATE: Rate = Rate(1e3);
 const BISECTIONS: usize = 16;

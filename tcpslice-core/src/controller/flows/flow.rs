@@ -17,7 +17,7 @@ use crate::network::{Network, NodeId, Path, PathFinder, SliceId};
 use crate::protocol::{MeterReport, SourceReport, WatchReport};
 use crate::units::{Data, Rate};
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Flow {
     pub id: FlowId,
     pub key: FlowKey,

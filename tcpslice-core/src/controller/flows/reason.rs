@@ -4,9 +4,10 @@ use tcpslice_common::host::source::Fault;
 
 use crate::network::NodeId;
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) enum Reason {
     // What has led to its state. A flow keeps the latest of these.
+    #[default]
     Opened,
     AwaitsPlan,
     FitsPool,

@@ -26,9 +26,10 @@ use tcpslice_common::host::source::Fault;
 
 use super::reason::Reason;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum FlowState {
     /// The agents on its path are being asked how it looks there. Until then it has no slice.
+    #[default]
     Untraced,
     /// It has had no answer yet.
     Waiting,

@@ -1,8 +1,15 @@
 //! All flows, by each of the names under which agents speak of them.
 
+use std::collections::{BTreeMap, HashMap};
+use std::ops::Bound::{Excluded, Unbounded};
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
+use tcpslice_common::packet::flow::FlowKey;
+use tcpslice_common::units::Nanos;
+
 use super::flow::{Flow, name_of};
-use super::reason::Reason;
-use super::state::{Action, Event, FlowState, Transition};
+use super::state::{Action, Event, Transition};
 use crate::controller::agents::{Agents, Contact};
 use crate::controller::ids::{FlowId, SourceId};
 use crate::controller::paths::evidence::PathHint;
@@ -12,13 +19,8 @@ use crate::model::Model;
 use crate::network::{Network, NodeId, Path, PathFinder, SliceId};
 use crate::protocol::{MeterReport, SourceReport, WatchReport};
 use crate::units::Rate;
-use rustc_hash::FxHashMap;
-use std::collections::{BTreeMap, HashMap};
-use std::ops::Bound::{Excluded, Unbounded};
-use std::sync::Arc;
-use tcpslice_common::packet::flow::FlowKey;
-use tcpslice_common::units::Nanos;
 
+#[derive(Default)]
 pub(crate) struct Flows {
     all: BTreeMap<FlowId, Flow>,
     /// Peers choose these keys, so the hash is the keyed one.
@@ -34,15 +36,7 @@ pub(crate) struct Flows {
 
 impl Flows {
     pub fn new(network: &Network) -> Self {
-        Self {
-            all: BTreeMap::new(),
-            by_key: HashMap::new(),
-            by_alias: HashMap::new(),
-            by_source: FxHashMap::default(),
-            counts: vec![0; network.nodes.len()],
-            last_id: FlowId::default(),
-            orphans_checked_at: Nanos(0),
-        }
+        Self { counts: vec![0; network.nodes.len()], ..Self::default() }
     }
 
     /// In order of arrival.
@@ -116,29 +110,8 @@ impl Flows {
             && self.counts[host] < network.control.flows_per_host();
         let id = has_room.then(|| self.last_id.advance())?;
         self.counts[host] += 1;
-        let flow = Flow {
-            id,
-            key,
-            host,
-            source: None,
-            slice,
-            path: Arc::default(),
-            file_path: None,
-            trace: Trace::default(),
-            peer: None,
-            is_tried_without_ecn: false,
-            state: FlowState::Untraced,
-            reason: Reason::Opened,
-            can_borrow: false,
-            meter: MeterReport::default(),
-            silences: Vec::new(),
-            watch: None,
-            largest_frame: None,
-            bleached_before: None,
-            orphaned_at: None,
-        };
         self.by_key.insert(key, id);
-        self.all.insert(id, flow);
+        self.all.insert(id, Flow { id, key, host, slice, ..Flow::default() });
         Some(id)
     }
 

@@ -61,13 +61,10 @@ pub struct Counters {
 
 enum Planning {
     Recovering(Recovery),
-    Idle {
-        from: Nanos,
-    },
+    /// Until this time, no job is handed out.
+    Idle(Nanos),
     /// With the places at which the model has changed since.
-    JobIsOut {
-        outdated: FxHashSet<Place>,
-    },
+    JobIsOut(FxHashSet<Place>),
 }
 
 pub struct Controller {
@@ -133,10 +130,9 @@ impl Controller {
         let open: FxHashSet<u64> = hello.sources.iter().map(|source| source.id).collect();
         self.queries.meet(&self.model, &mut self.agents, node);
         let passes = |it: &Flow| {
-            let kept = if let Planning::Recovering(recovery) = &self.planning {
-                recovery.traces.get(&it.id)
-            } else {
-                None
+            let kept = match &self.planning {
+                Planning::Recovering(recovery) => recovery.traces.get(&it.id),
+                _ => None,
             };
             it.source.is_some()
                 && kept.unwrap_or(&it.trace).passes(self.network(), node)
@@ -153,8 +149,7 @@ impl Controller {
         self.send_setup(node);
         match &mut self.planning {
             Planning::Recovering(recovery) => recovery.note(node, &hello.policies),
-            _ => self
-                .roll(|it, context, _| it.ledger.send_everything(context, |other| other == node)),
+            _ => self.ledger(|it, context| it.send_everything(context, |other| other == node)),
         }
         self.replan();
     }
@@ -162,11 +157,11 @@ impl Controller {
     /// Gives an agent's own TCP connection room of its own on every rated link, until it
     /// disconnects. `flow` is in either direction.
     pub fn vouch_for(&mut self, node: NodeId, flow: FlowKey) {
-        self.roll(|rollout, context, _| rollout.ledger.vouched.set(context, node, Some(flow)));
+        self.ledger(|ledger, context| ledger.vouched.set(context, node, Some(flow)));
     }
 
     pub fn disconnect(&mut self, node: NodeId) {
-        self.roll(|rollout, context, _| rollout.ledger.vouched.set(context, node, None));
+        self.ledger(|ledger, context| ledger.vouched.set(context, node, None));
         self.agents.disconnect(node);
         self.replan();
     }
@@ -274,15 +269,17 @@ impl Controller {
         act(rollout, &mut Context { model, flows, agents, budget, now: *now }, needs)
     }
 
+    fn ledger<T>(&mut self, change: impl FnOnce(&mut Ledger, &mut Context<'_>) -> T) -> T {
+        self.roll(|rollout, context, _| change(&mut rollout.ledger, context))
+    }
+
     /// Changes what is installed for one flow, if that is still open.
     fn install<T>(
         &mut self,
         id: FlowId,
         change: impl FnOnce(&mut Ledger, &mut Context<'_>, &Flow) -> T,
     ) -> Option<T> {
-        self.roll(|rollout, context, _| {
-            context.flows.get(id).map(|it| change(&mut rollout.ledger, context, it))
-        })
+        self.ledger(|ledger, context| Some(change(ledger, context, context.flows.get(id)?)))
     }
 
     /// Moves a flow to its next state, and does what that takes.
@@ -314,13 +311,11 @@ impl Controller {
         for (id, event) in self.roll(Rollout::advance) {
             self.handle(id, event);
         }
-        self.agents.post_held_mail(&mut self.budget);
-        let Self { model, flows, agents, budget, rollout, steering, now, .. } = self;
-        if let Some(steering) = steering {
-            let context = &mut Context { model, flows, agents, budget, now: *now };
-            steering.advance(context, &mut rollout.ledger);
-            agents.post_held_mail(budget);
+        if let Some(mut steering) = self.steering.take() {
+            self.ledger(|ledger, context| steering.advance(context, ledger));
+            self.steering = Some(steering);
         }
+        self.agents.post_held_mail(&mut self.budget);
     }
 
     /// After an agent has come or gone, or a slice has got reservations on another path.
@@ -346,41 +341,35 @@ impl Controller {
     }
 
     fn end_recovery(&mut self) {
-        let idle = Planning::Idle { from: self.now };
-        let is_over = |it: &Recovery| {
-            it.is_overdue(self.now)
-                || (self.queries.is_empty() && it.has_heard_all(&self.model, &self.agents))
-        };
-        if matches!(&self.planning, Planning::Recovering(it) if is_over(it))
-            && let Planning::Recovering(mut recovery) = std::mem::replace(&mut self.planning, idle)
-        {
-            for id in self.flows.ids_where(|it| it.state == FlowState::Untraced) {
-                let trace = recovery.traces.remove(&id).or_else(|| {
-                    let evidence =
-                        self.flows.get(id).map(|it| Evidence::new((it.host, it.key), None));
-                    Some(evidence?.trace(&self.model, &mut self.queries.paths))
-                });
-                self.follow_trace(id, trace.unwrap_or_default());
-            }
-            let policies = recovery.policies(
-                &self.model,
-                &self.agents,
-                &mut self.flows,
-                &mut self.queries.paths,
-            );
-            for id in self.flows.ids_where(|it| !it.state.is_broken()) {
-                let found = policies.get(&id).map_or(&[][..], Vec::as_slice);
-                if self.install(id, |ledger, context, it| ledger.inherit(context, it, found))
-                    == Some(true)
-                {
-                    self.handle(id, Event::FoundInstalled);
-                } else if self.flows.get(id).is_some_and(|it| it.source.is_none()) {
-                    self.remove(id, Ledger::close);
-                }
-            }
-            self.roll(|rollout, context, _| rollout.ledger.send_everything(context, |_| true));
-            self.replan();
+        let Planning::Recovering(recovery) = &mut self.planning else { return };
+        let has_heard_all =
+            self.queries.is_empty() && recovery.has_heard_all(&self.model, &self.agents);
+        if !has_heard_all && !recovery.is_overdue(self.now) {
+            return;
         }
+        let mut recovery = std::mem::replace(recovery, Recovery::new(self.now));
+        self.planning = Planning::Idle(self.now);
+        for id in self.flows.ids_where(|it| it.state == FlowState::Untraced) {
+            let trace = recovery.traces.remove(&id).or_else(|| {
+                let evidence = self.flows.get(id).map(|it| Evidence::new((it.host, it.key), None));
+                Some(evidence?.trace(&self.model, &mut self.queries.paths))
+            });
+            self.follow_trace(id, trace.unwrap_or_default());
+        }
+        let Self { model, agents, flows, queries, .. } = self;
+        let policies = recovery.policies(model, agents, flows, &mut queries.paths);
+        for id in self.flows.ids_where(|it| !it.state.is_broken()) {
+            let found = policies.get(&id).map_or(&[][..], Vec::as_slice);
+            if self.install(id, |ledger, context, it| ledger.inherit(context, it, found))
+                == Some(true)
+            {
+                self.handle(id, Event::FoundInstalled);
+            } else if self.flows.get(id).is_some_and(|it| it.source.is_none()) {
+                self.remove(id, Ledger::close);
+            }
+        }
+        self.ledger(|ledger, context| ledger.send_everything(context, |_| true));
+        self.replan();
     }
 
     fn meter_period(&self) -> Nanos {
@@ -388,7 +377,7 @@ impl Controller {
     }
 
     fn send_setup(&mut self, node: NodeId) {
-        self.roll(|rollout, context, _| rollout.ledger.send_setup(context, node));
+        self.ledger(|ledger, context| ledger.send_setup(context, node));
         self.agents.outbox(node).meter_period = Some(self.meter_period());
     }
 }

@@ -18,12 +18,12 @@ use crate::network::{ControlMode, Path};
 impl Controller {
     /// There is no other until [`Self::finish`] or [`Self::abandon_job`].
     pub fn take_job(&mut self) -> Option<Job> {
-        if !matches!(self.planning, Planning::Idle { from } if from <= self.now) {
+        if !matches!(self.planning, Planning::Idle(from) if from <= self.now) {
             return None;
         }
         let reserve = self.learned.are_due(self.now).then(|| self.take_reserve_job()).flatten();
         let task = reserve.map(Task::Reserve).or_else(|| self.take_plan_input().map(Task::Plan))?;
-        self.planning = Planning::JobIsOut { outdated: Default::default() };
+        self.planning = Planning::JobIsOut(Default::default());
         Some(Job(task))
     }
 
@@ -44,18 +44,15 @@ impl Controller {
 
     /// A plan or a change that is under way may be about to admit a flow there.
     pub(super) fn is_being_planned(&self, path: &Path) -> bool {
-        matches!(self.planning, Planning::JobIsOut { .. })
+        matches!(self.planning, Planning::JobIsOut(_))
             || self.rollout.is_locked(Place::first_of(path))
     }
 
     pub fn finish(&mut self, outcome: Outcome, now: Nanos) {
         self.now = now;
-        let before = std::mem::replace(&mut self.planning, Planning::Idle { from: now });
-        let outdated = if let Planning::JobIsOut { outdated } = before {
-            outdated
-        } else {
-            Default::default()
-        };
+        let before = std::mem::replace(&mut self.planning, Planning::Idle(now));
+        let outdated =
+            if let Planning::JobIsOut(outdated) = before { outdated } else { Default::default() };
         match outcome.0 {
             Done::Planned(planned)
                 if planned.scope.domains.places().any(|it| outdated.contains(&it)) =>
@@ -70,7 +67,7 @@ impl Controller {
 
     /// For a job that will have no outcome. What is installed stays, and planning starts afresh.
     pub fn abandon_job(&mut self, now: Nanos) {
-        (self.planning, self.steering) = (Planning::Idle { from: now + AFTER_FAILED_JOB }, None);
+        (self.planning, self.steering) = (Planning::Idle(now + AFTER_FAILED_JOB), None);
         self.replan();
     }
 

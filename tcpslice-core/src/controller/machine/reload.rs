@@ -68,9 +68,9 @@ impl Controller {
             // A node that had no marker has kept nothing that it was sent.
             let mut is_new = vec![false; self.network().nodes.len()];
             self.network().rated_links().for_each(|(id, link)| is_new[link.from] |= changed[id]);
-            self.roll(|rollout, context, _| {
-                rollout.ledger.send_everything(context, |node| is_new[node]);
-                rollout.ledger.vouched.send(context, |node| is_concerned(&node));
+            self.ledger(|ledger, context| {
+                ledger.send_everything(context, |node| is_new[node]);
+                ledger.vouched.send(context, |node| is_concerned(&node));
             });
         }
         true
@@ -92,7 +92,7 @@ impl Controller {
             let has_slice = self.flows.get(id).is_some_and(|it| it.slice.is_some());
             self.handle(id, if has_slice { Event::ModelChanged } else { Event::Unmatched });
         }
-        if let Planning::JobIsOut { outdated } = &mut self.planning {
+        if let Planning::JobIsOut(outdated) = &mut self.planning {
             outdated.extend(places);
         }
     }
@@ -104,7 +104,7 @@ impl Controller {
         }
         for node in 0..self.network().nodes.len() {
             if self.network().nodes[node].name != new.network.nodes[node].name {
-                self.roll(|rollout, context, _| rollout.ledger.vouched.set(context, node, None));
+                self.ledger(|ledger, context| ledger.vouched.set(context, node, None));
                 self.agents.forget(node);
             }
         }

@@ -9,8 +9,7 @@ use crate::controller::flows::state::{Event, FlowState};
 use crate::controller::ids::{FlowId, SourceId};
 use crate::controller::plan::domains::{Need, Place};
 use crate::controller::rollout::{Context, Ledger, plain_grant};
-use crate::network;
-use crate::network::NodeId;
+use crate::network::{ControlMode, NodeId};
 use crate::protocol::{SourceReport, WatchReport};
 
 impl Controller {
@@ -33,9 +32,10 @@ impl Controller {
         if before.is_none() {
             self.greet(id, source);
         }
+        let is_twin = self.network().control.mode == ControlMode::Twin;
         let has_ended = source.demand.is_finite()
             && before.is_some_and(|before| !before.demand.is_finite())
-            && self.network().control.mode == network::ControlMode::Twin;
+            && is_twin;
         if has_ended {
             self.install(id, Ledger::end_transfer);
         }
@@ -44,8 +44,8 @@ impl Controller {
         let belongs_in_pool = self.view().belongs_in_pool(flow);
         // A plan that is under way may admit it with its old demand.
         let may_be_admitted = self.is_being_planned(&flow.path);
-        let follows_demand = (flow.state.has_grant() || may_be_admitted && !belongs_in_pool)
-            && self.network().control.mode == network::ControlMode::Twin;
+        let follows_demand =
+            (flow.state.has_grant() || may_be_admitted && !belongs_in_pool) && is_twin;
         if belongs_in_pool != (flow.state == FlowState::Pooled)
             || (follows_demand && before.is_some_and(|before| before.demand != source.demand))
         {
@@ -110,10 +110,8 @@ impl Controller {
         }
         if source.mode != GrantMode::BestEffort {
             self.counters.untracked += 1;
-            self.agents
-                .outbox(host)
-                .grants
-                .push((source.id, plain_grant(None, GrantMode::BestEffort)));
+            let grant = plain_grant(None, GrantMode::BestEffort);
+            self.agents.outbox(host).grants.push((source.id, grant));
         }
         None
     }
@@ -172,6 +170,6 @@ impl Controller {
         if may_have_room || self.rollout.ledger.reserved(id).is_some() {
             self.needs.mark(Place::along(&flow.path), Need::Retry);
         }
-        self.roll(|rollout, context, _| how(&mut rollout.ledger, context, &flow));
+        self.ledger(|ledger, context| how(ledger, context, &flow));
     }
 }

@@ -25,29 +25,29 @@ pub(crate) struct Scope {
 }
 
 pub(crate) struct PlanInput {
-    pub(crate) model: Arc<Model>,
-    pub(crate) scope: Scope,
-    pub(crate) settled: Vec<Reservation>,
+    pub model: Arc<Model>,
+    pub scope: Scope,
+    pub settled: Vec<Reservation>,
     /// In the order in which they are to be admitted.
-    pub(crate) candidates: Vec<Reservation>,
+    pub candidates: Vec<Reservation>,
     /// The keys of the flows that are idle, sorted.
-    pub(crate) idle: Vec<u64>,
+    pub idle: Vec<u64>,
     /// They promise nothing, and so take no part in admission.
-    pub(crate) spares: Vec<Reservation>,
+    pub spares: Vec<Reservation>,
     /// What has lately come to its links for each plan. `None` if it is to keep no headroom.
-    pub(crate) arrivals: Option<LinkBuckets>,
+    pub arrivals: Option<LinkBuckets>,
 }
 
 pub(crate) struct Planned {
-    pub(crate) model: Arc<Model>,
-    pub(crate) scope: Scope,
-    pub(crate) plan: Arc<Plan>,
-    pub(crate) refused: Vec<(u64, Refusal)>,
+    pub model: Arc<Model>,
+    pub scope: Scope,
+    pub plan: Arc<Plan>,
+    pub refused: Vec<(u64, Refusal)>,
     /// By domain.
-    pub(crate) parts: Vec<Part>,
+    pub parts: Vec<Part>,
     /// False if its flows break a bound at their `min_rate`. That happens when a promise was waived
     /// while its agent was away, others were admitted meanwhile, and the agent has returned.
-    pub(crate) keeps_promises: bool,
+    pub keeps_promises: bool,
 }
 
 pub(crate) struct Part {
@@ -81,7 +81,7 @@ impl Plan {
 }
 
 impl PlanInput {
-    pub(crate) fn new(model: &Arc<Model>) -> Self {
+    pub fn new(model: &Arc<Model>) -> Self {
         Self {
             model: Arc::clone(model),
             scope: Scope::default(),
@@ -156,10 +156,9 @@ impl PlanInput {
             .map(|headroom| Part { reservations: Vec::new(), headroom })
             .collect();
         for (index, reservation) in reservations.iter().enumerate() {
-            scope
-                .domains
-                .index_of(&reservation.path)
-                .inspect(|&domain| parts[domain].reservations.push(index));
+            if let Some(domain) = scope.domains.index_of(&reservation.path) {
+                parts[domain].reservations.push(index);
+            }
         }
         let plan = Arc::new(Plan {
             reservations: widened.unwrap_or(reservations),

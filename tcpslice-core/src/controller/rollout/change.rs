@@ -197,10 +197,8 @@ impl Change {
                     }
                     _ => {
                         moving.raise(context);
-                        granted.push((
-                            own.id,
-                            Event::Granted { is_provisional: draft.plan.is_none() },
-                        ));
+                        let is_provisional = draft.plan.is_none();
+                        granted.push((own.id, Event::Granted { is_provisional }));
                     }
                 }
             }),

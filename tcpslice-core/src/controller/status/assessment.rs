@@ -9,7 +9,6 @@ use crate::controller::flows::reason::Reason;
 use crate::controller::flows::state::FlowState;
 use crate::controller::tunables::DEMOTED_NOTICED;
 use crate::controller::view::View;
-use crate::network::text::is_invisible;
 use crate::network::{LinkId, NodeId, Path, SliceId};
 use crate::units::Time;
 
@@ -94,10 +93,8 @@ impl View<'_> {
                 || network.slices.iter().any(|it| it.total_max_rate.is_finite()));
         let mut problems = agent.health.problems.iter();
         let text = match problems.find(|problem| problem.link.is_none() || problem.link == link) {
-            Some(problem) => problem.text.replace(is_invisible, " "),
-            None if is_too_old => {
-                "its agent is too old for levels and total_max_rate; upgrade it".to_owned()
-            }
+            Some(problem) => problem.text.as_str(),
+            None if is_too_old => "its agent is too old for levels and total_max_rate; upgrade it",
             None => return None,
         };
         Some(format!("{}: {text}", network.nodes[node].name))

@@ -18,7 +18,6 @@ use crate::controller::rollout::Holder;
 use crate::controller::view::View;
 use crate::controller::work_budget::WorkBudget;
 use crate::model::Model;
-use crate::network::text::is_invisible;
 use crate::network::{ControlMode, Keyword, LinkId, Path, SliceId};
 use crate::plan::Total;
 use crate::units::{Rate, Time};
@@ -137,17 +136,11 @@ impl View<'_> {
         if !refused.is_empty() || slice.messages.is_none() {
             return refused;
         }
-        let own = self
-            .uses
-            .iter()
-            .map(|used| used.latest)
-            .filter(|it| it.slice_id == slice.terms().slice_id);
-        let unreserved =
-            own.filter(|it| it.wanted > Rate::ZERO && model.pools.get(id, it.link).is_none());
-        let name = |link: LinkId| model.network.link_name(link);
-        unreserved
-            .map(|it| format!("it is seen on {}, where it has no pool", name(it.link)))
-            .collect()
+        let uses = self.uses.iter().map(|used| used.latest);
+        let own = uses.filter(|it| it.slice_id == slice.terms().slice_id && it.wanted > Rate::ZERO);
+        let unreserved = own.map(|it| it.link).filter(|&it| model.pools.get(id, it).is_none());
+        let names = unreserved.map(|link| model.network.link_name(link));
+        names.map(|name| format!("it is seen on {name}, where it has no pool")).collect()
     }
 
     fn message_bound(&self, slice: SliceId) -> Option<Time> {
@@ -157,24 +150,19 @@ impl View<'_> {
     }
 
     fn pool_statuses(&self) -> Vec<PoolStatus> {
-        let pools = &self.model.pools;
-        let reserved = pools
-            .reservations
-            .iter()
-            .map(|pool| ((pool.slice, pool.path.rated[0]), PoolUse::default()));
+        let Model { pools, network, .. } = &**self.model;
+        let reserved = pools.reservations.iter();
+        let reserved = reserved.map(|it| ((it.slice, it.path.rated[0]), PoolUse::default()));
         let in_use = self.uses.iter().filter_map(|used| {
             Some(((self.model.slice_with_id(used.latest.slice_id)?, used.latest.link), *used))
         });
         let all: BTreeMap<_, _> = reserved.chain(in_use).collect();
         let status = |((slice, link), used): ((SliceId, LinkId), PoolUse)| {
-            let latest = used.latest;
-            let (pool, spare) = (
-                pools.get(slice, link),
-                self.ledger.link(link).pool(Holder::Spare(self.model.network.slices[slice].level)),
-            );
+            let (latest, pool) = (used.latest, pools.get(slice, link));
+            let spare = self.ledger.link(link).pool(Holder::Spare(network.slices[slice].level));
             PoolStatus {
-                slice: self.model.network.slices[slice].name.clone(),
-                link: self.model.network.link_name(link),
+                slice: network.slices[slice].name.clone(),
+                link: network.link_name(link),
                 reserved: pool.is_some(),
                 rate_bps: pool.map_or(spare.rate, |pool| pool.min_rate),
                 burst_bytes: pool.map_or(spare.burst, |pool| pool.burst).bytes().into(),
@@ -191,12 +179,8 @@ impl View<'_> {
     fn total_statuses(&self, shares: &[(SliceId, Arc<Path>, Rate)]) -> Vec<TotalStatus> {
         let network = &self.model.network;
         let granted = shares.iter().map(|(slice, path, rate)| (*slice, &**path, *rate));
-        let pools = self
-            .model
-            .pools
-            .reservations
-            .iter()
-            .map(|pool| (pool.slice, &*pool.path, pool.min_rate));
+        let pools = self.model.pools.reservations.iter();
+        let pools = pools.map(|pool| (pool.slice, &*pool.path, pool.min_rate));
         let slices = network.slices.iter().zip(0..);
         let ways = slices
             .flat_map(|(slice, id)| slice.ways.iter().map(move |way| (id, &**way, Rate::ZERO)));
@@ -218,65 +202,48 @@ impl View<'_> {
     }
 
     fn agent_statuses(&self) -> Vec<AgentStatus> {
-        let agents = self
-            .agents
-            .all()
-            .iter()
-            .zip(&self.model.network.nodes)
-            .zip(needing_agents(&self.model.network));
-        let listed = agents.filter(|((agent, node), needed)| {
-            *needed || (agent.contact != Contact::Absent && !node.is_retired)
+        let (network, agents) = (&self.model.network, self.agents.all());
+        let all = agents.iter().zip(&network.nodes).zip(needing_agents(network));
+        let listed = all.filter(|((agent, node), is_needed)| {
+            *is_needed || (agent.contact != Contact::Absent && !node.is_retired)
         });
-        listed
-            .map(|((agent, node), _)| AgentStatus {
+        let statuses = listed.map(|((agent, node), _)| {
+            let state = match agent.contact {
+                Contact::Absent => "down",
+                _ if !agent.is_ready() => STARTING,
+                Contact::Responsive => AGENT_UP,
+                Contact::Slow => "slow",
+            };
+            AgentStatus {
                 node: node.name.clone(),
-                state: match agent.contact {
-                    Contact::Responsive | Contact::Slow if !agent.is_ready() => STARTING,
-                    Contact::Responsive => AGENT_UP,
-                    Contact::Slow => "slow",
-                    Contact::Absent => "down",
-                }
-                .to_owned(),
-                problems: agent
-                    .health
-                    .problems
-                    .iter()
-                    .map(|problem| problem.text.replace(is_invisible, " "))
-                    .collect(),
+                state: state.to_owned(),
+                problems: agent.health.problems.iter().map(|it| it.text.clone()).collect(),
                 overflows: agent.health.overflows,
                 skipped_packets: agent.health.skipped,
                 outdated: agent.is_outdated,
-            })
-            .collect()
+            }
+        });
+        statuses.collect()
     }
 
     fn flow_status(&self, flow: &Flow) -> FlowStatus {
         let network = &self.model.network;
         let slice = flow.slice.map(|slice| &network.slices[slice]);
-        let measured = flow
-            .source
-            .filter(|_| self.agents.is_responsive(flow.host))
-            .map_or(flow.meter.rate, |source| source.measured);
+        let is_heard = self.agents.is_responsive(flow.host);
+        let measured = flow.source.filter(|_| is_heard).map_or(flow.meter.rate, |it| it.measured);
         let entries = self.ledger.entries(flow.id);
         let bound = self.bound(flow);
         let (state, reason) = self.assess(flow, bound);
         let because = self.explain(flow, &reason);
         let admitted = slice.filter(|_| flow.state.has_grant());
-        // A reactive price may ask an idle flow for more than anyone has made room for.
-        let rate = match self.model.network.control.mode {
-            ControlMode::Twin
-                if admitted.is_some() && flow.is_reachable(&self.model.network, self.agents) =>
-            {
-                entries.rate()
-            }
+        let rate = match admitted.filter(|_| network.control.mode == ControlMode::Twin) {
+            Some(_) if flow.is_reachable(network, self.agents) => entries.rate(),
             // Its host may never have heard of the latest grant.
-            ControlMode::Twin if admitted.is_some() => {
-                self.ledger.reserved(flow.id).unwrap_or_default().rate
-            }
-            _ => measured,
+            Some(_) => self.ledger.reserved(flow.id).unwrap_or_default().rate,
+            // A reactive price may ask an idle flow for more than anyone has made room for.
+            None => measured,
         };
-        let reading = flow.watch.and_then(|watch| watch.reading);
-        let reading = reading.filter(|_| self.agents.is_responsive(flow.host));
+        let reading = flow.watch.and_then(|watch| watch.reading).filter(|_| is_heard);
         FlowStatus {
             slice: slice.map(|slice| slice.name.clone()).unwrap_or_default(),
             source: flow.key.from().to_string(),
@@ -300,11 +267,7 @@ impl View<'_> {
             risk: admitted.and(flow.slice).and_then(|slice| network.risk_of(slice)),
             limited_by: self.limited_by(flow),
             leaves_file: flow.file_path.is_some(),
-            file_path: flow
-                .file_path
-                .as_ref()
-                .map(|it| network.link_names(&it.rated))
-                .unwrap_or_default(),
+            file_path: flow.file_path.iter().flat_map(|it| network.link_names(&it.rated)).collect(),
         }
     }
 }

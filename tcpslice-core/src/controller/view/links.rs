@@ -1,5 +1,7 @@
 //! What a snapshot takes from the links: their pools, and what flows have left behind.
 
+use std::sync::Arc;
+
 use super::View;
 use crate::allocate::pools::{held_reservation, spare_reservation, unpaced_reservation};
 use crate::allocate::{Reservation, least_spare_rate};
@@ -9,7 +11,6 @@ use crate::controller::plan::planner::PlanInput;
 use crate::controller::rollout::Holder;
 use crate::network::{LinkId, PriorityLevel, SliceId};
 use crate::units::{Data, Rate};
-use std::sync::Arc;
 
 impl View<'_> {
     /// Adds all that is no flow. Call it once the snapshot's events are handled, as they free reservations.

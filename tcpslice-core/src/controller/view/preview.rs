@@ -10,6 +10,7 @@ use crate::allocate::pools::message_bound_along;
 use crate::controller::agents::Contact;
 use crate::controller::flows::flow::{Flow, name_of};
 use crate::controller::flows::state::FlowState;
+use crate::controller::ids::FlowId;
 use crate::controller::plan::domains::Need;
 use crate::controller::plan::planner::PlanInput;
 use crate::model::Model;
@@ -43,7 +44,7 @@ impl Preview {
 }
 
 struct Row {
-    reservation_key: u64,
+    id: FlowId,
     key: FlowKey,
     slice: Option<SliceId>,
     /// Its path, if a pool takes it where it gets no grant.
@@ -55,7 +56,7 @@ struct Row {
 /// A snapshot of the flows under a new file. It can run on any thread.
 pub struct Rehearsal {
     input: PlanInput,
-    /// In the order of their reservations' keys.
+    /// In the order of their ids.
     rows: Vec<Row>,
 }
 
@@ -87,28 +88,20 @@ impl Rehearsal {
             };
             let mut is_pooled = flow.demand().is_finite()
                 && slice.is_some_and(|slice| view.has_pool(flow, slice, &path));
+            let old_level = flow.slice.map(|slice| old.network.slices[slice].level);
             let served = slice.filter(|_| stays || path.rated.iter().all(has_agent));
             match served.map_or(Want::Nothing, |it| view.want(flow, it, &path, Need::Retry)) {
                 Want::Nothing | Want::Agent => is_pooled = false,
                 Want::Pool => is_pooled = true,
                 // It would have to be admitted again, which needs its agents.
-                Want::Frozen(reservation)
-                    if flow.slice.map(|it| old.network.slices[it].level)
-                        != Some(reservation.level(&new.network)) =>
-                {
-                    is_pooled = false
-                }
+                Want::Frozen(it) if old_level != Some(it.level(&new.network)) => is_pooled = false,
                 // First, as a real plan can do nothing about them.
-                Want::Frozen(reservation) => input.candidates.push(reservation),
-                Want::Rate(reservation) | Want::Readmission(reservation) if stays => {
-                    admitted.push(reservation)
-                }
-                Want::Rate(reservation)
-                | Want::Readmission(reservation)
-                | Want::Admission(reservation) => newcomers.push(reservation),
+                Want::Frozen(it) => input.candidates.push(it),
+                Want::Rate(it) | Want::Readmission(it) if stays => admitted.push(it),
+                Want::Rate(it) | Want::Readmission(it) | Want::Admission(it) => newcomers.push(it),
             }
             rows.push(Row {
-                reservation_key: flow.id.key(),
+                id: flow.id,
                 key: flow.key,
                 slice,
                 pooled_along: is_pooled.then_some(path),
@@ -124,23 +117,16 @@ impl Rehearsal {
         let (rows, mut outcome) = (self.rows, self.input.run());
         outcome.refused.sort_by_key(|(key, _)| *key);
         let (network, plan) = (&outcome.model.network, &outcome.plan);
-        let name = |key: u64| {
-            name_of(
-                rows.binary_search_by_key(&key, |row| row.reservation_key)
-                    .ok()
-                    .map(|at| &rows[at].key),
-            )
-        };
+        let row_of = |key: u64| rows.binary_search_by_key(&key, |row| row.id.key()).ok();
+        let name = |key: u64| name_of(row_of(key).map(|at| &rows[at].key));
         let reason =
-            |row: &Row| match outcome.refused.binary_search_by_key(&row.reservation_key, |it| it.0)
-            {
+            |row: &Row| match outcome.refused.binary_search_by_key(&row.id.key(), |it| it.0) {
                 Ok(at) => outcome.refused[at].1.describe(network, name),
                 Err(_) if row.slice.is_none() => "it matches no slice, or has no path".to_owned(),
                 Err(_) => "an agent on its path does not answer".to_owned(),
             };
         let flows = rows.iter().map(|row| {
-            let (index, bound_of) =
-                (plan.index_of(row.reservation_key), |key: u64| plan.bound_of(key));
+            let (index, bound_of) = (plan.index_of(row.id.key()), |key: u64| plan.bound_of(key));
             let pooled = row.slice.zip(row.pooled_along.as_ref()).filter(|_| index.is_none());
             let admitted = index.is_some() || pooled.is_some();
             PreviewedFlow {
@@ -152,7 +138,7 @@ impl Rehearsal {
                 reason: (!admitted).then(|| reason(row)),
                 rate_bps: index.map_or(Rate::ZERO, |index| plan.allocation.rates[index]),
                 risk: index.and(row.slice).and_then(|slice| network.risk_of(slice)),
-                delay_bound_s: pooled.map_or(bound_of(row.reservation_key), |(slice, path)| {
+                delay_bound_s: pooled.map_or(bound_of(row.id.key()), |(slice, path)| {
                     message_bound_along(slice, path, bound_of)
                 }),
             }
