@@ -1,5 +1,6 @@
 //! The optimiser's result: each reservation's rate, and what holds it there.
 
+use super::pressure::Pressure;
 use super::prices::Prices;
 use super::problem::Problem;
 use super::solver::Solver;
@@ -28,12 +29,14 @@ pub struct Allocation {
     pub prices: Prices,
     /// For each reservation that the analysis cut below the linear optimum, the reservation that it protects.
     pub(super) cut_for: Vec<Option<usize>>,
+    /// By reservation, if some promise holds rates down by tolls.
+    pub(super) pressures: Vec<Pressure>,
 }
 
 impl Allocation {
     pub(super) fn new(rates: Vec<Rate>, solver: &Solver) -> Self {
         let (problem, prices) = (solver.problem.clone(), solver.prices.clone());
-        Self { cut_for: vec![None; rates.len()], rates, problem, prices }
+        Self { cut_for: vec![None; rates.len()], rates, problem, prices, pressures: Vec::new() }
     }
 
     /// Whether its slice's `total_max_rate` on the link sets more of its price than the link does.

@@ -6,12 +6,15 @@
 //! last round is mended by cutting the flows in its way. The result is safe, and not proven optimal.
 
 use super::allocation::Allocation;
+use super::pressure::Pressure;
 use super::solver::Solver;
 use crate::allocate::analysis::Analysis;
 use crate::calculus::{Delay, Envelope, Findings};
 use crate::units::Rate;
 
-const MOST_ROUNDS: usize = 120;
+/// The most, from nothing and from the pressures of the plan before.
+const COLD_ROUNDS: usize = 120;
+const WARM_ROUNDS: usize = 10;
 /// Rounds end when no promise is overrun by more than this, and the promises under pressure are as
 /// near their limits on average.
 const SETTLED: f64 = 0.01;
@@ -27,28 +30,22 @@ const CUT_GROWTH: f64 = 1.6;
 const MOST_CUTS: usize = 12;
 const LEAST_OVERRUN: f64 = 1e-3;
 
-#[derive(Clone, Copy, Debug, Default)]
-struct Pressure {
-    value: f64,
-    /// It grows while the overrun keeps its sign, and has that sign.
-    gain: f64,
-}
-
-impl Pressure {
-    const GAIN_GROWTH: f64 = 1.4;
-    const MOST_GAIN: f64 = 20.0;
-
-    /// It moves by a part of itself, or while it is small, of its flow's weight.
-    fn answer(&mut self, overrun: f64, weight: f64) {
-        if self.value == 0.0 && overrun <= 0.0 {
-            return self.gain = 0.0;
-        }
-        let gain =
-            self.gain.abs() * if self.gain * overrun > 0.0 { Self::GAIN_GROWTH } else { 0.5 };
-        self.gain = gain.clamp(1.0, Self::MOST_GAIN).copysign(overrun);
-        let step = (self.gain.abs() * overrun).clamp(-0.5, 1.0);
-        self.value = (self.value + step * (self.value + weight)).max(0.0);
+/// Sets the tolls that flows paid before, and returns their pressures. Empty if there were none.
+pub(super) fn carry(earlier: &Allocation, solver: &mut Solver) -> Vec<Pressure> {
+    if earlier.pressures.is_empty() {
+        return Vec::new();
     }
+    let mut old = earlier.problem.keys.iter().zip(0..).peekable();
+    let carried = solver.problem.keys.iter().map(|key| {
+        while old.next_if(|(other, _)| *other < key).is_some() {}
+        let same = old.next_if(|(other, _)| *other == key);
+        same.map_or_else(Default::default, |(_, at)| {
+            (earlier.prices.tolls[at], earlier.pressures[at])
+        })
+    });
+    let (tolls, pressures) = carried.unzip();
+    solver.set_tolls(tolls);
+    pressures
 }
 
 struct Point {
@@ -83,13 +80,15 @@ pub(super) fn allocate(
     analysis: &Analysis<'_>,
     mut solver: Solver,
     rates: Vec<Rate>,
+    mut pressures: Vec<Pressure>,
 ) -> (Allocation, Vec<Delay>) {
     let mut point = Point::at(analysis, rates);
-    if analysis.broken(&point.bounds).is_empty() {
+    if pressures.is_empty() && analysis.broken(&point.bounds).is_empty() {
         return (Allocation::new(point.rates, &solver), point.bounds);
     }
-    let mut pressures = vec![Pressure::default(); analysis.claims.len()];
-    for round in 0..MOST_ROUNDS {
+    let rounds = if pressures.is_empty() { COLD_ROUNDS } else { WARM_ROUNDS };
+    pressures.resize(analysis.claims.len(), Pressure::default());
+    for round in 0..rounds {
         let overruns = point.overruns(analysis);
         let slack = pressures
             .iter()
@@ -111,7 +110,9 @@ pub(super) fn allocate(
         let tolls =
             solver.prices.tolls.iter().zip(slopes).enumerate().map(|(flow, (&old, new))| {
                 let paid = solver.problem.utilities[flow].price_at(point.rates[flow].mbit());
-                old + (damping * (new - old)).min(paid * MOST_RISE)
+                // One that has had no toll yet would take far more than its like.
+                let part = if old == 0.0 && rounds == WARM_ROUNDS { 1.0 } else { damping };
+                old + (part * (new - old)).min(paid * MOST_RISE * part / damping)
             });
         solver.set_tolls(tolls.collect());
         point = Point::at(analysis, solver.approach());
@@ -119,6 +120,8 @@ pub(super) fn allocate(
     let point = cut_in_the_way(analysis, point);
     let mut allocation = Allocation::new(point.rates, &solver);
     allocation.cut_for = protected(analysis, &solver, &pressures);
+    allocation.pressures =
+        if pressures.iter().any(|it| it.value > 0.0) { pressures } else { Vec::new() };
     (allocation, point.bounds)
 }
 

@@ -16,7 +16,7 @@ mod senders;
 
 use std::sync::Arc;
 
-use rustc_hash::FxHashSet;
+use rustc_hash::{FxHashMap, FxHashSet};
 use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::units::Nanos;
 
@@ -32,6 +32,7 @@ use super::paths::evidence::Evidence;
 use super::paths::learned::LearnedPaths;
 use super::paths::queries::PathQueries;
 use super::plan::domains::{Need, Needs, Place};
+use super::plan::planner::Plan;
 use super::reactive::Steering;
 use super::rollout::{Context, Ledger, Rollout};
 use super::status::Status;
@@ -79,6 +80,7 @@ pub struct Controller {
     log: StateLog,
     needs: Needs,
     planning: Planning,
+    last_plans: FxHashMap<Place, Arc<Plan>>,
     rollout: Rollout,
     steering: Option<Steering>,
     budget: WorkBudget,
@@ -103,6 +105,7 @@ impl Controller {
             log: StateLog::default(),
             needs: Needs::default(),
             planning: Planning::Recovering(Recovery::new(now)),
+            last_plans: FxHashMap::default(),
             rollout: Rollout::new(&model),
             steering: None,
             budget: WorkBudget::default(),

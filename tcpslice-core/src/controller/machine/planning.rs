@@ -39,6 +39,8 @@ impl Controller {
         self.view().add_links(&mut input);
         let arrivals = self.rollout.ledger.provisional.take_arrivals(&input.scope.domains);
         input.arrivals = self.network().control.keeps_headroom().then_some(arrivals);
+        let places = input.scope.domains.places();
+        input.earlier = places.filter_map(|place| self.last_plans.remove(&place)).collect();
         Some(Box::new(input))
     }
 
@@ -68,12 +70,16 @@ impl Controller {
     /// For a job that will have no outcome. What is installed stays, and planning starts afresh.
     pub fn abandon_job(&mut self, now: Nanos) {
         (self.planning, self.steering) = (Planning::Idle(now + AFTER_FAILED_JOB), None);
+        self.last_plans.clear();
         self.replan();
     }
 
     fn follow_plan(&mut self, planned: Planned) {
         let Planned { model, scope, plan, refused, mut parts, keeps_promises } = planned;
         self.counters.plans += 1;
+        // Its prices are by link, and links may have come since.
+        let places = scope.domains.places().filter(|_| Arc::ptr_eq(&model, &self.model));
+        self.last_plans.extend(places.map(|place| (place, Arc::clone(&plan))));
         if !keeps_promises && self.admit_again(&plan) {
             return self.needs.mark(scope.domains.places(), Need::Retry);
         }

@@ -115,6 +115,7 @@ impl Controller {
         self.rollout.ledger.adopt(&new, changed, self.now);
         self.uses.adopt(&new, changed);
         self.delays.adopt(&new.network);
+        self.last_plans.retain(|_, _| !changed.contains(&true));
         if let Planning::Recovering(recovery) = &mut self.planning {
             recovery.traces.retain(|_, trace| !trace.path.links.iter().any(|&link| changed[link]));
         }

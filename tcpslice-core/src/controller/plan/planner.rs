@@ -34,6 +34,9 @@ pub(crate) struct PlanInput {
     pub idle: Vec<u64>,
     /// They promise nothing, and so take no part in admission.
     pub spares: Vec<Reservation>,
+    /// The latest plans of its places. Without their prices to start from, a large plan takes so long
+    /// that its headroom runs out.
+    pub earlier: Vec<Arc<Plan>>,
     /// What has lately come to its links for each plan. `None` if it is to keep no headroom.
     pub arrivals: Option<LinkBuckets>,
 }
@@ -89,13 +92,22 @@ impl PlanInput {
             candidates: Vec::new(),
             idle: Vec::new(),
             spares: Vec::new(),
+            earlier: Vec::new(),
             arrivals: None,
         }
     }
 
     pub fn run(self) -> Planned {
-        let Self { model, scope, settled: mut reservations, candidates, idle, spares, arrivals } =
-            self;
+        let Self {
+            model,
+            scope,
+            settled: mut reservations,
+            candidates,
+            idle,
+            spares,
+            arrivals,
+            ..
+        } = self;
         let (network, mut refused) = (&model.network, Vec::new());
         reservations.sort_unstable_by_key(|reservation| reservation.key);
         if !scope.frozen.is_empty() || !scope.away.is_empty() {
@@ -125,7 +137,8 @@ impl PlanInput {
         raise_minimums(network, &mut reservations);
         lend_idle_rates(network, &mut reservations, |key| idle.binary_search(&key).is_ok());
         let lean = Analysis::forgiving(network, &reservations);
-        let mut allocation = allocate(&lean, None);
+        let earlier = self.earlier.iter().max_by_key(|plan| plan.reservations.len());
+        let mut allocation = allocate(&lean, earlier.map(|plan| &plan.allocation));
         let constraints = allocation.constraints(&lean);
         let is_frozen = |key: u64| scope.frozen.binary_search(&key).is_ok();
         let widened = widen_bursts(&lean, &allocation.rates, is_frozen);
