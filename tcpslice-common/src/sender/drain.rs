@@ -12,7 +12,8 @@ use crate::units::Nanos;
 const LEAST_GAP: Nanos = Nanos::from_micros(500);
 /// Twice a usual buffer. A longer round trip more likely shows an outage than a queue.
 const LONGEST_WAIT: Nanos = Nanos::from_millis(100);
-/// On a longer round trip, to await a probe's ACK costs more than it can save.
+/// On a longer round trip, to await a probe's ACK costs more than it can save, unless the queue is
+/// longer still.
 const NEAR: Nanos = Nanos::from_millis(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,8 +63,9 @@ impl Drain {
             return Next::Pace;
         }
         let wait_in = |round_trip: Nanos| round_trip.since(least_rtt).min(LONGEST_WAIT).0;
-        let (is_far, usual_wait) = (least_rtt > NEAR, wait_in(flight.smoothed_rtt));
-        if segments > 1 && !(is_far && usual_wait < least_rtt.0) {
+        let usual_wait = wait_in(flight.smoothed_rtt);
+        let is_far = least_rtt > NEAR && usual_wait < least_rtt.0;
+        if segments > 1 && !is_far {
             return Next::Wait;
         }
         let round_trip = Nanos::from_micros(self.acked_after_us.into());

@@ -15,6 +15,9 @@ const NO_SLOWER_TENTHS: u64 = 9;
 const LEAST_SEGMENTS: u32 = 256;
 /// Nor is a transfer worth that pause with fewer segments left to send.
 const LEAST_WAITING_SEGMENTS: u32 = 8;
+/// The pause takes up to one and a half round trips, queues included. After this many, it adds at
+/// most an eighth to the time of a transfer that ends right then.
+const ROUND_TRIPS_FOR_PAUSE: u64 = 12;
 /// So long may a transfer that wants every packet in time go on being faster without its grant.
 /// Any other is measured for this long, so that no stall makes its grant look good.
 const PATIENCE: Nanos = Nanos::from_millis(750);
@@ -59,7 +62,9 @@ impl SourceRecord {
         let is_no_slower =
             Bps(self.law.grant.rate_bps).bytes_within(span) * 10 >= delivered * NO_SLOWER_TENTHS;
         if !has_messages && progress.is_planned != 0 {
-            let is_early = is_no_slower && progress.delivered_segments >= LEAST_SEGMENTS;
+            let is_early = is_no_slower
+                && progress.delivered_segments >= LEAST_SEGMENTS
+                && span.0 >= tcp.smoothed_rtt.0 * ROUND_TRIPS_FOR_PAUSE;
             return is_early || span >= self.patience(tcp);
         }
         let least_span = Nanos(progress.least_round_trip.get().0 * ROUND_TRIPS_TO_JUDGE);

@@ -1,7 +1,8 @@
 //! The search for a workload on which a slice takes over 1.2 times cubic's time, in the simulator.
 
-use tcpslice_core::parity::{Comparison, Contender, Draw, MOST_TIMES_OVERALL, Outcome};
+use tcpslice_core::parity::{Comparison, Contender, Draw, MOST_TIMES_OVERALL, Outcome, Trouble};
 use tcpslice_core::sim::time_replies;
+use tcpslice_core::units::{Data, Rate, Time};
 
 /// Timeouts make single runs differ, so a draw that seems lost is judged by the mean of this many.
 const MOST_RUNS: u32 = 8;
@@ -26,4 +27,28 @@ fn no_draw_is_slower_in_a_slice_than_under_cubic() {
     let overall = Outcome::geometric_mean(&outcomes);
     println!("geometric mean: {overall:.3}");
     assert!(lost.is_empty() && overall <= MOST_TIMES_OVERALL, "{}", lost.join("\n"));
+}
+
+/// Each fills the link's buffer, and ends soon after it could first take its grant.
+#[test]
+fn a_medium_download_does_not_pay_for_draining_a_long_queue() {
+    let sizes = [(450_u32, false), (700, false), (1_600, false), (600, true), (700, true)];
+    for (kilobytes, reconnects) in sizes {
+        let draw = Draw {
+            clients: 1,
+            reconnects,
+            size: Data::from_bytes(kilobytes * 1_000),
+            is_mixed: false,
+            is_in_step: true,
+            pause: Time::from_millis(5.0),
+            rounds: 6,
+            rate: Rate::from_mbit(37.0),
+            round_trip: Time::from_millis(14.0),
+            has_messages: false,
+            trouble: Trouble::None,
+            ..Draw::new(0)
+        };
+        let times = compare(&draw);
+        assert!(times.ratio() < 1.1, "{} / {}: {draw}", times.slice, times.cubic);
+    }
 }
