@@ -1,5 +1,8 @@
 //! A flow's states and their reasons, in `status` and in the log.
 
+use tcpslice_common::host::progress::Limit;
+use tcpslice_common::host::source::GrantMode;
+use tcpslice_core::protocol::{Report, SourceReport, WatchReport};
 use tcpslice_core::units::Rate;
 
 use crate::fleet::Fleet;
@@ -11,6 +14,8 @@ slices.x = { match = { ports = 1 }, delay = '20ms', min_rate = '60mbit', max_rat
 
 #[test]
 fn the_debug_log_has_each_state_once_in_the_words_of_status() {
+    // With only one subscriber, tracing lets whichever test comes first switch a message off for all.
+    let _second = tracing::Dispatch::new(tracing::subscriber::NoSubscriber::new());
     let log = tempfile::NamedTempFile::new().unwrap();
     let subscriber = tracing_subscriber::fmt().with_max_level(tracing::Level::DEBUG);
     let _logging =
@@ -36,4 +41,19 @@ fn the_debug_log_has_each_state_once_in_the_words_of_status() {
     let logged = log.lines().filter_map(|line| shown.iter().find(|it| line.ends_with(it.as_str())));
     assert!(logged.eq(&shown), "{log}");
     assert!(log.contains("is starting: its path is known") && log.contains("has closed"), "{log}");
+}
+
+#[test]
+fn a_free_sender_is_said_to_be_held_by_max_rate_only_near_that_rate() {
+    for (mbit, is_at_max) in [(30.0, false), (95.0, true)] {
+        let mut fleet = Fleet::new(NETWORK);
+        let id = fleet.open("a", "b", 1, Rate::INFINITE);
+        fleet.run(100);
+        let (mode, measured) = (GrantMode::Borrowing, Rate::from_mbit(mbit));
+        let sources = vec![SourceReport { mode, measured, ..fleet.source_report(id) }];
+        let watches = vec![WatchReport { id, limit: Limit::Rate, ..WatchReport::default() }];
+        fleet.report(fleet.node("a"), Report { sources, watches, ..Report::default() });
+        let limit = fleet.status_of(id).unwrap().limited_by.unwrap();
+        assert_eq!(limit == "max_rate", is_at_max, "{limit}");
+    }
 }

@@ -1,5 +1,6 @@
 //! Each [`Reason`] in words.
 
+use tcpslice_common::host::progress::Limit;
 use tcpslice_common::units::Nanos;
 
 use super::measured::own_limit;
@@ -105,7 +106,11 @@ impl View<'_> {
                 self.ledger.entries(flow.id).rate().mbit()
             ),
             Lateness::UnderMinRate => {
-                let cause = own_limit(watch.limit).unwrap_or("a host that stalls, or an outage");
+                let cause = match watch.limit {
+                    // Its own links have that rate reserved for it.
+                    Limit::Queue => "a queue, likely at a hop that is slower than the file says",
+                    limit => own_limit(limit).unwrap_or("a host that stalls, or an outage"),
+                };
                 format!("it delivers less than its min_rate of {min_rate}, because of {cause}")
             }
         }

@@ -79,10 +79,10 @@ impl View<'_> {
             _ if source.demand.is_finite() => Some("its demand"),
             _ if watch.verdict == Verdict::HeldBack => Some("its delay, as measured"),
             _ if watch.is_held_by_loss => own_limit(Limit::Loss),
-            _ if is_free
-                && (watch.limit == Limit::Rate || source.measured >= max_rate * AT_MAX_RATE) =>
-            {
-                Some("max_rate")
+            _ if is_free && source.measured >= max_rate * AT_MAX_RATE => Some("max_rate"),
+            // It may only have met `max_rate` with a burst, or its grant before it left that.
+            Limit::Rate if is_free => {
+                Some("max_rate").filter(|_| source.measured >= max_rate * RATE_REACHED)
             }
             limit if is_free => {
                 Some(self.total_in_the_way(flow).unwrap_or(own_limit(limit).unwrap_or(SHARED_LINK)))
