@@ -77,16 +77,15 @@ impl Names {
         Ok((Path::along(network, links.collect::<Result<_>>()?), ends))
     }
 
-    /// Pins that path, and the way back along it.
-    pub fn pin(&self, network: &mut Network, list: Value<'_>) -> Result<(NodeId, NodeId)> {
+    /// Pins that path and the way back along it, unless its ends have a pinned path already.
+    pub fn pin(&self, network: &mut Network, list: Value<'_>) -> Result<(Path, (NodeId, NodeId))> {
         let (there, ends) = self.path(network, list)?;
-        let back = Path::along(network, there.links.iter().rev().copied().map(opposite).collect());
-        if network.pinned.get(&ends).is_some_and(|earlier| **earlier != there) {
-            return Err(list.error("another path is already pinned between these hosts; keep one"));
+        if !network.pinned.contains_key(&ends) {
+            let back = there.links.iter().rev().copied().map(opposite).collect();
+            network.pinned.insert((ends.1, ends.0), Arc::new(Path::along(network, back)));
+            network.pinned.insert(ends, Arc::new(there.clone()));
         }
-        network.pinned.insert(ends, Arc::new(there));
-        network.pinned.insert((ends.1, ends.0), Arc::new(back));
-        Ok(ends)
+        Ok((there, ends))
     }
 }
 
@@ -174,7 +173,13 @@ pub(super) fn parse(file: Table<'_>, control: Control) -> Result<(Network, Names
     file.optional("addresses", |value| addresses(&mut network, &names, value))?;
     file.optional("lab", |value| masquerade(&mut network, &names, value))?;
     for list in file.list("paths", MAX_LINKS)? {
-        names.pin(&mut network, list)?;
+        let (path, ends) = names.pin(&mut network, list)?;
+        if *network.pinned[&ends] != path {
+            return Err(list.error(
+                "another path is already pinned between these hosts; keep one here, and give the \
+                 other as the `path` of a flow",
+            ));
+        }
     }
     Ok((network, names))
 }

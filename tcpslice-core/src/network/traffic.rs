@@ -240,10 +240,13 @@ fn routes(tables: &[Table<'_>], network: &mut Network, names: &Names) -> Result<
         if from == to {
             return Err(table.require("to")?.error("it is the same host as `from`"));
         }
-        if let Some(list) = table.get("path")
-            && names.pin(network, list)? != (from, to)
-        {
-            return Err(list.error("it must begin at `from` and end at `to`"));
+        let mut path = Arc::clone(&unknown);
+        if let Some(list) = table.get("path") {
+            let (own, ends) = names.pin(network, list)?;
+            if ends != (from, to) {
+                return Err(list.error("it must begin at `from` and end at `to`"));
+            }
+            path = Arc::new(own);
         }
         let instant = |key: &str| table.optional(key, |value| value.time(Time::ZERO..=LATEST));
         let (start, stop) =
@@ -253,10 +256,11 @@ fn routes(tables: &[Table<'_>], network: &mut Network, names: &Names) -> Result<
                 .require("stop")?
                 .error(format!("{stop} is not after the start, {start}")));
         }
-        routes.push(Route { from, to, path: Arc::clone(&unknown), start, stop });
+        routes.push(Route { from, to, path, start, stop });
     }
     let mut finder = PathFinder::new(network);
-    let mut order: Vec<usize> = (0..routes.len()).collect();
+    let mut order: Vec<usize> =
+        (0..routes.len()).filter(|&index| routes[index].path.links.is_empty()).collect();
     order.sort_by_key(|&index| finder.root_of(network, routes[index].to));
     for index in order {
         let Route { from, to, .. } = routes[index];

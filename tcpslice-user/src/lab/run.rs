@@ -22,6 +22,7 @@ use super::{
 use crate::input::Source;
 use crate::output::{Progress, say};
 use crate::system::now;
+use tcpslice_core::network::Route;
 
 /// Time for every traffic process to hear of the start.
 const LEAD: Nanos = Nanos::from_millis(100);
@@ -51,6 +52,16 @@ pub fn run(source: &Source, options: &RunOptions) -> Result<(Network, Results)> 
     if let Some(flow) = network.flows.iter().find(|it| it.ignores_marks || it.reroute.is_some()) {
         let key = if flow.ignores_marks { "ignores_marks" } else { "reroute" };
         bail!("flow `{}` has `{key}`, which only `tcpslice sim` can play", flow.name);
+    }
+    let flows = network.flows.iter().map(|flow| (&flow.name, &flow.route));
+    let mut routes = flows.chain(network.background.iter().map(|it| (&it.name, &it.route)));
+    let is_apart =
+        |it: &Route| network.pinned.get(&(it.from, it.to)).is_some_and(|pin| *pin != it.path);
+    if let Some((name, _)) = routes.find(|(_, route)| is_apart(route)) {
+        bail!(
+            "the lab routes by address, and flow `{name}` has another `path` than the rest between \
+             its hosts; give it a host of its own, or use `tcpslice sim`"
+        );
     }
     let timeline = Timeline::new(&network, options.duration).map_err(anyhow::Error::msg)?;
     let streams = streams(&network)?;
