@@ -92,8 +92,12 @@ fn reconnects(flow: &ListedFlow) -> bool {
 
 impl World<'_> {
     pub(super) fn start_workload(&mut self) {
-        for (index, flow) in self.network.flows.iter().enumerate() {
-            let late = Nanos(self.dice.next_u64() % START_JITTER.0);
+        let flows = self.network.flows.iter();
+        let mut lates: Vec<Nanos> =
+            flows.clone().map(|_| Nanos(self.dice.next_u64() % START_JITTER.0)).collect();
+        // Where not all fit, the controller must meet them in the order in which `plan` admits them.
+        lates.sort_unstable();
+        for (index, (flow, late)) in flows.zip(lates).enumerate() {
             self.workload.writers[index].late = late;
             self.events
                 .push(flow.route.start.nanos().min(self.workload.end) + late, Event::Start(index));
