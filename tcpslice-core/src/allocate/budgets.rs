@@ -16,7 +16,7 @@ pub(super) struct Budget {
 }
 
 pub(super) fn one_hop(link: LinkId) -> Arc<Path> {
-    Arc::new(Path { links: vec![link], rated: vec![link], latency: Time::ZERO })
+    Arc::new(Path::one_hop(link, None))
 }
 
 /// Each way splits what its latency leaves as a frame's time on its links does. `None` if that

@@ -7,6 +7,7 @@
 
 use rustc_hash::FxHashMap;
 
+use super::approach::Approach;
 use super::curve::Envelope;
 use crate::units::{Data, Rate, Time};
 
@@ -36,6 +37,7 @@ struct Branch {
     link: usize,
     level: usize,
     parent: Option<usize>,
+    approach: Option<Approach>,
     depth: usize,
 }
 
@@ -46,7 +48,7 @@ pub(crate) struct Branches {
     all: Vec<Branch>,
     /// By flow: its last.
     ends: Vec<Option<usize>>,
-    /// For each link in use: sorted by level, and then by the link before.
+    /// For each link in use: sorted by level, and then by approach.
     by_link: Vec<Vec<usize>>,
 }
 
@@ -127,14 +129,16 @@ impl Grid {
 }
 
 impl Branches {
-    /// Each flow has a level and its links.
-    pub fn new<'a>(flows: impl Iterator<Item = (usize, &'a [usize])>) -> Self {
+    /// Each flow has a level, and its links with their approaches.
+    pub fn new(
+        flows: impl Iterator<Item = (usize, impl Iterator<Item = (usize, Option<Approach>)>)>,
+    ) -> Self {
         let (mut branches, mut known) = (Self::default(), FxHashMap::default());
         for (level, links) in flows {
             let mut parent = None;
-            for (depth, &link) in links.iter().enumerate() {
-                parent = Some(*known.entry((parent, link, level)).or_insert_with(|| {
-                    branches.all.push(Branch { link, level, parent, depth });
+            for (depth, (link, approach)) in links.enumerate() {
+                parent = Some(*known.entry((parent, link, approach, level)).or_insert_with(|| {
+                    branches.all.push(Branch { link, level, parent, approach, depth });
                     branches.all.len() - 1
                 }));
             }
@@ -147,8 +151,8 @@ impl Branches {
         branches
     }
 
-    fn inlet_of(&self, branch: usize) -> (usize, Option<usize>) {
-        (self.all[branch].level, self.all[branch].parent.map(|parent| self.all[parent].link))
+    fn inlet_of(&self, branch: usize) -> (usize, Option<Approach>) {
+        (self.all[branch].level, self.all[branch].approach)
     }
 
     /// By flow, the delay that a packet passes with a probability of at most `risk`, if it has no more
@@ -199,8 +203,9 @@ impl Branches {
                             self.all[it].parent.map_or(Time::ZERO, |parent| reached[parent])
                         };
                         let widened = together.iter().map(|&it| traffic[it].widened(jitter(it)));
-                        let (own_level, from) = self.inlet_of(together[0]);
-                        let line = from.map(|from| queues[own_level][from].line);
+                        let (own_level, approach) = self.inlet_of(together[0]);
+                        let line =
+                            approach.and_then(|it| it.limit(queues[own_level][it.from].line));
                         Inlet {
                             traffic: widened.fold(Traffic::default(), Traffic::and),
                             line,

@@ -57,11 +57,10 @@ pub(super) fn delay(sweep: &Sweep<'_>, end: usize) -> Time {
 fn companions(sweep: &Sweep<'_>, graph: &Graph, path: &[usize]) -> Vec<Rate> {
     let (last, mut rates) = (path.len() - 1, vec![Rate::ZERO; path.len() - 1]);
     for hop in graph.inlets[graph.hops[path[last]].inlet()].hops.clone() {
-        let earlier =
-            std::iter::successors(graph.hops[hop].parent(), |&it| graph.hops[it].parent());
-        let shared = (0..last).rev().zip(earlier);
-        for (at, _) in
-            shared.take_while(|&(at, it)| graph.hops[it].server() == graph.hops[path[at]].server())
+        let own = std::iter::successors(Some(hop), |&it| graph.hops[it].parent());
+        let shared = (0..last).rev().zip(own);
+        for (at, _) in shared
+            .take_while(|&(at, it)| graph.hops[it].inlet() == graph.hops[path[at + 1]].inlet())
         {
             rates[at] += sweep.hops[hop].arrival.rate;
         }

@@ -5,6 +5,8 @@ use std::ops::Range;
 
 use rustc_hash::FxHashMap;
 
+use super::approach::Approach;
+
 /// A part of the network with more hops cannot afford the bursts of sets of flows.
 const MOST_HOPS: usize = 192;
 const NONE: u32 = u32::MAX;
@@ -36,13 +38,18 @@ impl Hop {
     }
 }
 
-/// The hops that reach a server from one other server, or straight from their sources. They are
-/// sorted by the inlet of their parents.
+/// The hops that reach a server by one approach, or straight from their sources. They are sorted by
+/// the inlet of their parents.
 #[derive(Clone, Debug)]
 pub(super) struct Inlet {
+    /// The server of their parents. `None` with an approach means that they are policed afresh here.
     pub from: Option<usize>,
+    pub approach: Option<Approach>,
     pub hops: Range<usize>,
 }
+
+/// What the hops of one inlet have in common: their server, their approach, and that they have parents.
+type InletKey = (usize, Option<Approach>, bool);
 
 #[derive(Debug)]
 pub struct Graph {
@@ -64,42 +71,48 @@ pub struct Graph {
 impl Graph {
     /// `paths` gives a flow's index and its servers. A multicast flow's paths stand together.
     pub fn new<'a>(servers: usize, paths: impl Iterator<Item = (usize, &'a [usize])>) -> Self {
-        let (unsorted, ends) = trees(paths);
-        let mut hops_at = vec![0..0; servers];
-        unsorted.iter().for_each(|(hop, _)| hops_at[hop.server()].end += 1);
-        let mut start = 0;
-        for range in &mut hops_at {
-            (*range, start) = (start..start, start + range.end);
-        }
-        let mut order = vec![([NONE; 2], 0, Hop::default()); unsorted.len()];
-        for (&(hop, origin), index) in unsorted.iter().zip(0_u32..) {
-            let range = &mut hops_at[hop.server()];
-            order[range.end] = (origin, index, hop);
-            range.end += 1;
-        }
-        let (mut inlets, mut inlets_at) = (Vec::new(), Vec::with_capacity(servers));
-        let mut position = vec![0; order.len()];
-        for range in &hops_at {
-            let (here, first, mut next) = (&mut order[range.clone()], inlets.len(), range.start);
-            here.sort_unstable_by_key(|&([a, b], ..)| u64::from(a) << 32 | u64::from(b));
-            for together in here.chunk_by_mut(|a, b| a.0[0] == b.0[0]) {
-                let from =
-                    Some(together[0].0[0]).filter(|&from| from != NONE).map(|from| from as usize);
-                let start = next;
-                for (_, index, hop) in together {
-                    (hop.inlet, position[*index as usize]) = (inlets.len() as u32, next as u32);
-                    next += 1;
-                }
-                inlets.push(Inlet { from, hops: start..next });
-            }
-            inlets_at.push(first..inlets.len());
-        }
-        let moved = |(_, _, hop): ([u32; 2], u32, Hop)| Hop {
-            parent: hop.parent().map_or(NONE, |parent| position[parent]),
-            ..hop
+        let steps = |servers: &'a [usize]| {
+            let straight = servers.iter().map(|&from| Some(Approach::straight_from(from)));
+            servers.iter().copied().zip([None].into_iter().chain(straight))
         };
-        let hops = order.into_iter().map(moved).collect();
+        Self::with_approaches(servers, paths.map(|(flow, servers)| (flow, steps(servers))))
+    }
+
+    /// The same, with the approach to each server.
+    pub(crate) fn with_approaches(
+        servers: usize,
+        paths: impl Iterator<Item = (usize, impl Iterator<Item = (usize, Option<Approach>)>)>,
+    ) -> Self {
+        let Trees { hops: mut unsorted, ends, mut inlets } = trees(paths);
+        inlets.sort_unstable();
+        let mut rank = vec![0; inlets.len()];
+        inlets.iter().zip(0..).for_each(|(&(_, inlet), it)| rank[inlet as usize] = it);
+        unsorted.iter_mut().for_each(|hop| hop.inlet = rank[hop.inlet()]);
+        let hops_by = ranges(inlets.len(), unsorted.iter().map(|hop| hop.inlet()));
+        let (mut order, mut free) = (vec![(NONE, 0); unsorted.len()], hops_by.clone());
+        for (index, hop) in unsorted.iter().enumerate() {
+            let before = hop.parent().map_or(NONE, |parent| unsorted[parent].inlet);
+            order[free[hop.inlet()].start] = (before, index);
+            free[hop.inlet()].start += 1;
+        }
+        hops_by.iter().for_each(|hops| order[hops.clone()].sort_by_key(|&(before, _)| before));
+        let mut position = vec![0; order.len()];
+        order.iter().zip(0..).for_each(|(&(_, index), it)| position[index] = it);
+        let moved = |&(_, index): &(u32, usize)| Hop {
+            parent: unsorted[index].parent().map_or(NONE, |parent| position[parent]),
+            ..unsorted[index]
+        };
+        let hops: Vec<Hop> = order.iter().map(moved).collect();
         let ends = ends.into_iter().map(|end| end.map(|end| position[end] as usize)).collect();
+        let hops_at = ranges(servers, hops.iter().map(|hop| hop.server()));
+        let inlets_at = ranges(servers, inlets.iter().map(|&((server, ..), _)| server));
+        let inlets =
+            inlets.into_iter().zip(hops_by).map(|(((_, approach, has_parent), _), hops)| Inlet {
+                from: approach.filter(|_| has_parent).map(|it| it.from),
+                approach,
+                hops,
+            });
+        let inlets = inlets.collect();
         let mut graph = Self {
             hops,
             inlets,
@@ -115,9 +128,9 @@ impl Graph {
         graph
     }
 
-    /// For each inlet: the server that it comes from, and its own.
-    pub(crate) fn turns(&self) -> impl Iterator<Item = (Option<usize>, usize)> {
-        self.inlets.iter().map(|inlet| (inlet.from, self.hops[inlet.hops.start].server()))
+    /// For each inlet: its approach, and its server.
+    pub(crate) fn turns(&self) -> impl Iterator<Item = (Option<Approach>, usize)> {
+        self.inlets.iter().map(|inlet| (inlet.approach, self.hops[inlet.hops.start].server()))
     }
 
     fn feeders(&self, server: usize) -> impl Iterator<Item = usize> {
@@ -156,34 +169,48 @@ impl Graph {
     }
 }
 
-/// A hop, with the two servers before it.
-type Traced = (Hop, [u32; 2]);
+/// By group: where its members would stand if they were sorted.
+fn ranges(groups: usize, members: impl Iterator<Item = usize>) -> Vec<Range<usize>> {
+    let (mut ranges, mut start) = (vec![0..0; groups], 0);
+    members.for_each(|group| ranges[group].end += 1);
+    for range in &mut ranges {
+        (*range, start) = (start..start, start + range.end);
+        range.end = start;
+    }
+    ranges
+}
 
-/// The hops, and the last hop of each path. A flow's paths share the hops that they begin with.
-fn trees<'a>(
-    paths: impl Iterator<Item = (usize, &'a [usize])>,
-) -> (Vec<Traced>, Vec<Option<usize>>) {
-    let (mut hops, mut ends): (Vec<Traced>, _) = (Vec::new(), Vec::new());
+/// Hops and inlets, numbered as they come.
+struct Trees {
+    hops: Vec<Hop>,
+    /// The last hop of each path.
+    ends: Vec<Option<usize>>,
+    inlets: Vec<(InletKey, u32)>,
+}
+
+/// A flow's paths share the hops that they begin with.
+fn trees(
+    paths: impl Iterator<Item = (usize, impl Iterator<Item = (usize, Option<Approach>)>)>,
+) -> Trees {
+    let (mut hops, mut ends, mut inlets) = (Vec::<Hop>::new(), Vec::new(), FxHashMap::default());
     let (mut first_of_flow, mut previous_flow) = (0, None);
-    for (flow, servers) in paths {
+    for (flow, steps) in paths {
         if previous_flow.replace(flow) != Some(flow) {
             first_of_flow = hops.len();
         }
-        let (branches, mut parent, mut origin) = (first_of_flow..hops.len(), NONE, [NONE; 2]);
-        for &server in servers {
-            let hop = Hop { flow: flow as u32, server: server as u32, parent, inlet: 0 };
-            let same = |index: &usize| {
-                (hops[*index].0.parent, hops[*index].0.server) == (parent, hop.server)
-            };
+        let (branches, mut parent) = (first_of_flow..hops.len(), NONE);
+        for (server, approach) in steps {
+            let same = |&it: &usize| (hops[it].parent, hops[it].server()) == (parent, server);
             parent = branches.clone().find(same).unwrap_or_else(|| {
-                hops.push((hop, origin));
+                let next = inlets.len() as u32;
+                let inlet = *inlets.entry((server, approach, parent != NONE)).or_insert(next);
+                hops.push(Hop { flow: flow as u32, server: server as u32, parent, inlet });
                 hops.len() - 1
             }) as u32;
-            origin = [hop.server, origin[0]];
         }
         ends.push((parent != NONE).then_some(parent as usize));
     }
-    (hops, ends)
+    Trees { hops, ends, inlets: inlets.into_iter().collect() }
 }
 
 /// By server: the part of the network that flows tie it to, if that can afford sets. So no part's
@@ -197,7 +224,8 @@ fn affordable_parts(graph: &Graph) -> Vec<Option<usize>> {
         }
         at
     };
-    for (from, to) in graph.turns().filter_map(|(from, to)| Some((from?, to))) {
+    let feeds = (0..roots.len()).flat_map(|to| graph.feeders(to).map(move |from| (from, to)));
+    for (from, to) in feeds {
         let old = root(&mut roots, from);
         roots[old] = root(&mut roots, to);
     }

@@ -4,6 +4,7 @@
 //! | File | Holds |
 //! |---|---|
 //! | `curve` | Arrival and service curves |
+//! | `approach` | How a flow comes from one server to the next |
 //! | `graph`, `model` | Who crosses which server, and with what curves |
 //! | `delay` | A bound, and its method |
 //! | `peak` | The longest wait at one FIFO server |
@@ -15,6 +16,7 @@
 //! | `chance` | Bounds that hold with a probability |
 //! | [`saihu`] | Networks in the format of other tools |
 
+mod approach;
 pub(crate) mod chance;
 mod companions;
 mod curve;
@@ -29,6 +31,7 @@ mod subsets;
 mod sweep;
 mod tandem;
 
+pub(crate) use self::approach::{Approach, Stretch};
 /// Its released name.
 #[doc(hidden)]
 pub use self::curve::Envelope as Bucket;

@@ -41,7 +41,9 @@ impl Findings {
                     burst: self.inlets[inlet].together,
                     rate: self.inlets[inlet].rate,
                 },
-                line: graph.inlets[inlet].from.and_then(|from| self.servers[from].line),
+                line: graph.inlets[inlet]
+                    .approach
+                    .and_then(|it| it.limit(self.servers[it.from].line?)),
             };
             let (inlets, service) = (graph.inlets_at[server].clone(), self.servers[server].service);
             let peak = Peak::of(&mut inlets.clone().map(inflow).collect::<Vec<_>>(), service);

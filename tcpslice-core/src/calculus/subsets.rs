@@ -39,20 +39,16 @@ impl Sweep<'_> {
         self.members(set).map(|hop| self.hops[hop].arrival.rate).sum()
     }
 
-    /// The same flows one server earlier, if they all come from one.
+    /// The same flows one server earlier, if they all come by one approach.
     fn upstream(&self, set: Set) -> Option<Set> {
-        let hops = &self.model.graph.hops;
-        let mut before: Option<Set> = None;
-        for hop in self.members(set) {
-            let parent = hops[hop].parent()?;
-            let own = self.set(hops[parent].server(), parent..parent + 1);
-            let so_far = before.unwrap_or(own);
-            before = Some(Set { bits: so_far.bits | own.bits, ..so_far });
-            if so_far.server != own.server {
-                return None;
-            }
-        }
-        before
+        let graph = self.model.graph;
+        let inlet = graph.hops[self.members(set).next()?].inlet();
+        let before = Set { server: graph.inlets[inlet].from?, bits: 0 };
+        self.members(set).try_fold(before, |before, hop| {
+            let parent = graph.hops[hop].parent().filter(|_| graph.hops[hop].inlet() == inlet)?;
+            let own = self.set(before.server, parent..parent + 1);
+            Some(Set { bits: before.bits | own.bits, ..before })
+        })
     }
 
     /// Infinite when the network is too large for sets.

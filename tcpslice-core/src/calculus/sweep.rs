@@ -245,14 +245,16 @@ impl<'a> Sweep<'a> {
     }
 
     fn ahead_of_line(&self, inlet: &Inlet) -> Data {
-        inlet.from.and_then(|from| self.ahead.get(from)).copied().unwrap_or_default()
+        let line = |counts_ahead| self.line_of(inlet, counts_ahead).unwrap_or_default();
+        line(true).burst - line(false).burst
     }
 
     /// The most that can come by the inlet's line.
     pub fn line_of(&self, inlet: &Inlet, counts_ahead: bool) -> Option<Envelope> {
-        let ahead = if counts_ahead { self.ahead_of_line(inlet) } else { Data::ZERO };
-        let line = self.model.servers[inlet.from?].line?;
-        Some(Envelope { burst: line.burst + ahead, ..line })
+        let approach = inlet.approach?;
+        let ahead = self.ahead.get(approach.from).copied().filter(|_| counts_ahead);
+        let line = self.model.servers[approach.from].line?;
+        approach.limit(Envelope { burst: line.burst + ahead.unwrap_or_default(), ..line })
     }
 
     /// Sets the inlets' delays, and returns the longest stay.

@@ -15,7 +15,7 @@ use tcpslice_common::marker::crossing::PortId;
 use tcpslice_common::slice::rules::Rule;
 
 use crate::allocate::pools::Pools;
-use crate::network::{LinkId, Network, NodeId, Path, PriorityLevel, Protocol, SliceId};
+use crate::network::{LinkId, Network, NodeId, Path, PriorityLevel, Protocol, SliceId, Timing};
 use crate::protocol::{Port, Setup, SliceSetup, SourceReport};
 use crate::units::{Data, Rate, Time};
 
@@ -41,8 +41,8 @@ pub struct Model {
     links_by_port: FxHashMap<(NodeId, PortId), LinkId>,
     /// Those of the slices' ways that the markers have shown, and the file does not give.
     pub(crate) learned: Vec<LearnedPath>,
-    /// The longest latency of a slice's ways across these rated links.
-    ways: FxHashMap<(SliceId, Vec<LinkId>), Time>,
+    /// The longest latency of a slice's ways with this timing.
+    ways: FxHashMap<(SliceId, Timing), Time>,
 }
 
 impl Model {
@@ -63,10 +63,10 @@ impl Model {
 
     pub(crate) fn with_paths(&self, ways: &[LearnedPath]) -> Arc<Self> {
         let mut network = self.network.clone();
-        for (slice, links) in
-            ways.iter().filter_map(|(id, links)| Some((self.slice_with_id(*id)?, links)))
-        {
-            network.slices[slice].ways.push(Arc::new(Path::along(&self.network, links.clone())));
+        for way in ways {
+            if let Some(slice) = self.slice_with_id(way.slice_id) {
+                network.slices[slice].ways.push(Arc::new(way.path(&self.network)));
+            }
         }
         Self::having_learned(network, [&self.learned, ways].concat())
     }
@@ -75,7 +75,7 @@ impl Model {
         let mut ways: FxHashMap<_, Time> = FxHashMap::default();
         for (id, slice) in network.slices.iter().enumerate() {
             for way in &slice.ways {
-                let longest = ways.entry((id, way.rated.clone())).or_default();
+                let longest = ways.entry((id, way.timing())).or_default();
                 *longest = longest.max(way.latency);
             }
         }
@@ -112,17 +112,13 @@ impl Model {
     pub(crate) fn lacks_path(&self, slice: SliceId, path: &Path) -> bool {
         self.network.slices[slice].reserves()
             && !path.rated.is_empty()
-            && self
-                .ways
-                .get(&(slice, path.rated.clone()))
-                .is_none_or(|longest| *longest < path.latency)
+            && self.ways.get(&(slice, path.timing())).is_none_or(|longest| *longest < path.latency)
     }
 
-    pub(crate) fn lacks(&self, (slice_id, links): &LearnedPath) -> bool {
-        let slice = self.slice_with_id(*slice_id);
-        links.iter().all(|&link| !self.network.links[link].is_retired)
-            && slice
-                .is_some_and(|it| self.lacks_path(it, &Path::along(&self.network, links.clone())))
+    pub(crate) fn lacks(&self, way: &LearnedPath) -> bool {
+        let slice = self.slice_with_id(way.slice_id);
+        way.links.iter().all(|&link| !self.network.links[link].is_retired)
+            && slice.is_some_and(|it| self.lacks_path(it, &way.path(&self.network)))
     }
 
     pub(crate) fn link_at(&self, node: NodeId, port: PortId) -> Option<LinkId> {
@@ -223,5 +219,20 @@ impl Model {
     }
 }
 
-/// A slice's id, and the links of a path.
-pub(crate) type LearnedPath = (u32, Vec<LinkId>);
+/// A path that a slice is seen to take, in terms that outlast a change of the file.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct LearnedPath {
+    pub slice_id: u32,
+    pub links: Vec<LinkId>,
+    late_tunnel_bytes: u16,
+}
+
+impl LearnedPath {
+    pub fn new(slice_id: u32, path: &Path) -> Self {
+        Self { slice_id, links: path.links.clone(), late_tunnel_bytes: path.late_tunnel_bytes }
+    }
+
+    pub fn path(&self, network: &Network) -> Path {
+        Path::tunnelled(network, self.links.clone(), self.late_tunnel_bytes)
+    }
+}

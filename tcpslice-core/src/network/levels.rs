@@ -44,6 +44,7 @@ impl Network {
             slices,
             flows: Vec::new(),
             background: Vec::new(),
+            detours: self.detours.clone(),
         }
     }
 

@@ -2,11 +2,13 @@
 
 mod burst;
 mod control;
+mod detours;
 mod keys;
 mod lab;
 mod levels;
 mod messages;
 mod parse;
+mod path;
 pub mod quantity;
 mod routing;
 #[doc(hidden)]
@@ -31,9 +33,11 @@ use tcpslice_common::slice::rules::{MAX_RULES, Rule};
 
 pub(crate) use self::burst::{SHORTEST_FRAME, burst_to_carry};
 pub use self::control::{Bound, Control, ControlMode, Keyword, Marking, Overrides};
+use self::detours::Detours;
 pub(crate) use self::messages::on_the_wire;
 pub use self::messages::{Messages, Writes};
-pub use self::routing::Path;
+pub use self::path::Path;
+pub(crate) use self::path::{Timing, hops};
 #[doc(hidden)]
 pub use self::routing::PathFinder;
 pub use self::slices::{Protocol, Slice};
@@ -123,6 +127,7 @@ pub struct Network {
     pub slices: Vec<Slice>,
     pub flows: Vec<ListedFlow>,
     pub background: Vec<Background>,
+    detours: Detours,
 }
 
 impl Network {

@@ -9,24 +9,7 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
-use super::{LinkId, Network, NodeId, opposite};
-use crate::units::Time;
-
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Path {
-    pub links: Vec<LinkId>,
-    /// Those of `links` that have a queue.
-    pub rated: Vec<LinkId>,
-    pub latency: Time,
-}
-
-impl Path {
-    pub fn along(network: &Network, links: Vec<LinkId>) -> Self {
-        let rated = links.iter().copied().filter(|&link| network.links[link].is_rated()).collect();
-        let latency = links.iter().map(|&link| network.links[link].latency).sum();
-        Self { links, rated, latency }
-    }
-}
+use super::{LinkId, Network, NodeId, Path, opposite};
 
 /// A breadth-first search from one destination at a time, which goes only as far as it must.
 pub struct PathFinder {

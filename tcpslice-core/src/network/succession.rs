@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{Link, LinkId, Network, Node, NodeId, Path, opposite};
+use super::{Detours, Link, LinkId, Network, Node, NodeId, Path, opposite};
 use crate::units::Rate;
 
 impl Network {
@@ -55,27 +55,18 @@ impl Network {
         };
         let link_ids: Vec<LinkId> = self.links.drain(..).map(&mut place_link).collect();
 
+        let (pinned, mut slices) =
+            (std::mem::take(&mut self.pinned), std::mem::take(&mut self.slices));
+        let mut new = Self { nodes, links, flows: Vec::new(), background: Vec::new(), ..self };
+        new.detours = Detours::of(&new);
         let renumbered = |path: &Arc<Path>| {
-            let [links, rated] =
-                [&path.links, &path.rated].map(|it| it.iter().map(|&id| link_ids[id]).collect());
-            Arc::new(Path { links, rated, latency: path.latency })
+            Arc::new(Path::along(&new, path.links.iter().map(|&id| link_ids[id]).collect()))
         };
-        self.slices
-            .iter_mut()
-            .flat_map(|slice| &mut slice.ways)
-            .for_each(|way| *way = renumbered(way));
-        let pinned = self
-            .pinned
+        slices.iter_mut().flat_map(|slice| &mut slice.ways).for_each(|way| *way = renumbered(way));
+        let pinned = pinned
             .iter()
             .map(|(&(from, to), path)| ((node_ids[from], node_ids[to]), renumbered(path)));
-        Self {
-            nodes,
-            links,
-            pinned: pinned.collect(),
-            flows: Vec::new(),
-            background: Vec::new(),
-            ..self
-        }
+        Self { pinned: pinned.collect(), slices, ..new }
     }
 
     pub(crate) fn is_numbered_after(&self, old: &Self) -> bool {

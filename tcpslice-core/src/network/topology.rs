@@ -9,7 +9,7 @@ use tcpslice_common::marker::crossing::PortId;
 
 use super::table::{FileError, Result, Table, Value};
 use super::text::{hash, normalize_name, printable, suggest};
-use super::{Control, Link, LinkId, Network, Node, NodeId, Path, keys, opposite};
+use super::{Control, Detours, Link, LinkId, Network, Node, NodeId, Path, keys, opposite};
 use crate::units::{Data, Rate, Time};
 
 const MAX_NODES_OF_A_KIND: usize = 250_000;
@@ -98,6 +98,7 @@ pub(super) fn parse(file: Table<'_>, control: Control) -> Result<(Network, Names
         slices: Vec::new(),
         flows: Vec::new(),
         background: Vec::new(),
+        detours: Detours::default(),
     };
     let mut names = Names::default();
     for key in ["hosts", "routers", "switches"] {
@@ -170,6 +171,7 @@ pub(super) fn parse(file: Table<'_>, control: Control) -> Result<(Network, Names
             network.links.push(link);
         }
     }
+    network.detours = Detours::of(&network);
     file.optional("addresses", |value| addresses(&mut network, &names, value))?;
     file.optional("lab", |value| masquerade(&mut network, &names, value))?;
     for list in file.list("paths", MAX_LINKS)? {

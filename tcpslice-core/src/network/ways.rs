@@ -53,7 +53,7 @@ pub(super) fn find(slices: Value<'_>, network: &mut Network) -> Result<()> {
     let mut ways: Vec<Vec<Arc<Path>>> = vec![Vec::new(); network.slices.len()];
     let mut seen = FxHashSet::default();
     let mut add = |slice: SliceId, path: &Arc<Path>| {
-        if seen.insert((slice, path.rated.clone(), path.latency.nanos())) {
+        if seen.insert((slice, path.timing(), path.latency.nanos())) {
             ways[slice].push(Arc::clone(path));
         }
     };

@@ -13,9 +13,10 @@ pub(super) mod tolerance;
 use self::risk::Risks;
 use super::reservation::Reservation;
 use crate::calculus::{
-    Delay, Envelope, Findings, Graph, Method, Model, RateLatency, Scheduling, Server, Stakes,
+    Approach, Delay, Envelope, Findings, Graph, Method, Model, RateLatency, Scheduling, Server,
+    Stakes,
 };
-use crate::network::{Bound, LinkId, Network, PriorityLevel, shaper};
+use crate::network::{Bound, LinkId, Network, PriorityLevel, hops, shaper};
 use crate::units::{Data, Rate, Time};
 
 pub struct Analysis<'a> {
@@ -63,9 +64,9 @@ impl<'a> Analysis<'a> {
             let members: Vec<usize> =
                 (0..reservations.len()).filter(|&it| levels[it] == level).collect();
             // Each link has one more flow of its own, which stands for traffic that is not admitted yet.
-            let paths =
-                members.iter().map(|&it| &reservations[it].path.rated[..]).chain(links.chunks(1));
-            Tier { graph: Graph::new(is_used.len(), paths.enumerate()), members }
+            let paths = members.iter().map(|&it| reservations[it].path.hops());
+            let paths = paths.chain(links.chunks(1).map(|link| hops(link, &[None])));
+            Tier { graph: Graph::with_approaches(is_used.len(), paths.enumerate()), members }
         };
         let kind = if network.control.bound.is_sound() {
             Kind::Calculus(network.levels().iter().map(tier).collect())
@@ -249,20 +250,20 @@ impl<'a> Analysis<'a> {
         slopes.into_iter().map(|slope| if slope.is_finite() { slope } else { 0.0 }).collect()
     }
 
-    /// The longest that a packet of each level waits at each link, by the link that it comes from.
+    /// The longest that a packet of each level waits at each link, by its approach.
     pub(crate) fn waits(
         &self,
         rates: &[Rate],
         tolerances: &[Data],
         extra: impl Fn(LinkId, PriorityLevel) -> Envelope,
-    ) -> impl Iterator<Item = ((Option<LinkId>, LinkId, PriorityLevel), Time)> {
+    ) -> impl Iterator<Item = ((Option<Approach>, LinkId, PriorityLevel), Time)> {
         let levels = self
             .tiers()
             .iter()
             .zip(self.by_level(rates, tolerances, extra))
             .zip(PriorityLevel::ALL);
         levels.flat_map(|((tier, found), level)| {
-            let turns = tier.graph.turns().map(move |(from, link)| (from, link, level));
+            let turns = tier.graph.turns().map(move |(approach, link)| (approach, link, level));
             turns.zip(found.inlet_delays)
         })
     }

@@ -38,7 +38,7 @@ impl Risks {
             |it: &Reservation| is_connection(it.key) && risk_of(network, it).is_some();
         (!accepted.is_empty()).then(|| Self {
             branches: Branches::new(
-                reservations.iter().map(|it| (it.level(network).index(), &it.path.rated[..])),
+                reservations.iter().map(|it| (it.level(network).index(), it.path.hops())),
             ),
             classes: classes.collect(),
             is_independent: reservations.iter().map(is_independent).collect(),

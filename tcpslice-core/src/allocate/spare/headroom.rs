@@ -14,7 +14,7 @@ use crate::allocate::admission::pools::held_reservation;
 use crate::allocate::analysis::Analysis;
 use crate::allocate::keys::{Owner, is_connection};
 use crate::allocate::reservation::Reservation;
-use crate::calculus::Envelope;
+use crate::calculus::{Approach, Envelope};
 use crate::network::{LinkId, Network, PriorityLevel};
 use crate::units::{Data, Rate, Time};
 
@@ -109,8 +109,8 @@ pub(crate) fn add_headroom(
 #[derive(Debug, Default)]
 pub(crate) struct Headroom {
     left: FxHashMap<(LinkId, PriorityLevel), Envelope>,
-    /// By the link before. `None` stands for any that is not here.
-    waits: FxHashMap<(Option<LinkId>, LinkId, PriorityLevel), Time>,
+    /// By approach. `None` stands for any that is not here.
+    waits: FxHashMap<(Option<Approach>, LinkId, PriorityLevel), Time>,
 }
 
 impl Headroom {
@@ -135,7 +135,10 @@ impl Headroom {
             let spare =
                 |link: LinkId, level: PriorityLevel| slack.spare[link][level.index()].both();
             for (turn, wait) in analysis.waits(rates, &slack.tolerances, spare) {
-                domain_of(turn.1).map(|domain| all[domain].waits.insert(turn, wait));
+                if let Some(domain) = domain_of(turn.1) {
+                    let longest = all[domain].waits.entry(turn).or_default();
+                    *longest = longest.max(wait);
+                }
             }
         }
         all
@@ -166,11 +169,11 @@ impl Headroom {
     }
 
     fn bound(&self, reservation: &Reservation, level: PriorityLevel) -> Option<Time> {
-        let mut before = None;
-        let waits = buckets_of(reservation, level).map(|((link, _), needed)| {
+        let hops = buckets_of(reservation, level).zip(reservation.path.hops());
+        let waits = hops.map(|((_, needed), (link, approach))| {
             self.left.get(&(link, level)).filter(|left| left.least(needed) == needed)?;
-            let wait_after = |from: Option<LinkId>| self.waits.get(&(from, link, level)).copied();
-            wait_after(before.replace(link)).or_else(|| wait_after(None))
+            let wait_after = |it: Option<Approach>| self.waits.get(&(it, link, level)).copied();
+            wait_after(approach).or_else(|| wait_after(None))
         });
         Some(waits.sum::<Option<Time>>()? + reservation.path.latency)
     }

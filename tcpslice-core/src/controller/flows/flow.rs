@@ -105,6 +105,7 @@ impl Flow {
         // Between the rated links, the file knows more than a guess does.
         if let Some(path) = self.file_path.take_if(|it| it.rated == self.path.rated)
             && self.trace.translations.is_empty()
+            && self.path.late_tunnel_bytes == 0
         {
             (self.trace.path, self.path) = (Arc::clone(&path), path);
         }

@@ -214,16 +214,17 @@ impl Flows {
     }
 
     /// Moves every flow to a model under which it keeps its rated links. Returns the paths whose
-    /// latency that changes, as the file's way between those links can be another.
+    /// timing that changes, as the file's way between those links can be another.
     pub fn adopt(&mut self, old: &Model, new: &Model, paths: &mut PathFinder) -> Vec<Arc<Path>> {
         self.counts.resize(new.network.nodes.len(), 0);
         let mut retimed = Vec::new();
         for flow in self.all.values_mut() {
-            let latency = flow.path.latency;
-            flow.trace.path = Arc::new(Path::along(&new.network, flow.trace.path.links.clone()));
+            let before = Arc::clone(&flow.path);
+            flow.trace.path = Arc::new(flow.trace.path.in_network(&new.network));
             flow.compare_with_file(new, paths);
             flow.slice = flow.slice_under(old, new);
-            retimed.extend((flow.path.latency != latency).then(|| Arc::clone(&flow.path)));
+            let is_same = flow.path.latency == before.latency && flow.path.hops().eq(before.hops());
+            retimed.extend((!is_same).then(|| Arc::clone(&flow.path)));
         }
         retimed
     }

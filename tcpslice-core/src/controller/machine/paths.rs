@@ -174,7 +174,7 @@ impl Controller {
         let ways =
             Some(self.learned.take_due(&self.model, self.now)).filter(|ways| !ways.is_empty())?;
         let slices: Vec<SliceId> =
-            ways.iter().filter_map(|way| self.model.slice_with_id(way.0)).collect();
+            ways.iter().filter_map(|way| self.model.slice_with_id(way.slice_id)).collect();
         Some(ReserveJob {
             model: Arc::clone(&self.model),
             grants: self.view().grants_beside(&slices),

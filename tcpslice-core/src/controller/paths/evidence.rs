@@ -72,11 +72,22 @@ impl Evidence {
         let mut trace = Trace::default();
         trace.path = self.path(model, paths, &mut trace.translations).unwrap_or_default();
         trace.way_back = self.way_back(model, paths, &trace).unwrap_or_default();
-        let passages = trace.passages(&model.network, self.origin.1);
-        let tunnels = passages
-            .filter_map(|it| Some(self.answer(it.node, it.arrives)?.sighting?.tunnel_bytes));
-        let known = self.prior.as_ref().map_or(0, |prior| prior.tunnel_bytes);
-        trace.tunnel_bytes = tunnels.fold(known, u16::max);
+        let network = &model.network;
+        let passages = trace.passages(network, self.origin.1);
+        let tunnels = passages.filter_map(|it| {
+            let sighting = self.answer(it.node, it.arrives)?.sighting?;
+            Some((network.links[it.link].is_rated(), sighting.tunnel_bytes))
+        });
+        let tunnels: Vec<(bool, u16)> = tunnels.collect();
+        let prior = self.prior.as_ref();
+        let known = prior.map_or(0, |prior| prior.tunnel_bytes);
+        trace.tunnel_bytes = tunnels.iter().map(|it| it.1).fold(known, u16::max);
+        let least = tunnels.iter().filter(|it| it.0).map(|it| it.1).min();
+        let late = least.map_or(0, |least| trace.tunnel_bytes - least);
+        let late = late.max(prior.map_or(0, |prior| prior.path.late_tunnel_bytes));
+        if late != trace.path.late_tunnel_bytes {
+            trace.path = Arc::new(Path::tunnelled(network, trace.path.links.clone(), late));
+        }
         trace
     }
 

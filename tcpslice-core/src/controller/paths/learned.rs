@@ -24,7 +24,7 @@ pub(crate) struct LearnedPaths(BTreeMap<LearnedPath, Candidate>);
 impl LearnedPaths {
     pub fn note(&mut self, model: &Model, slice: SliceId, path: &Path, now: Nanos) {
         if model.lacks_path(slice, path) && self.0.len() < MOST_LEARNED_PATHS {
-            let way = (model.network.slices[slice].terms().slice_id, path.links.clone());
+            let way = LearnedPath::new(model.network.slices[slice].terms().slice_id, path);
             self.0.entry(way).or_insert(Candidate { seen_at: now, refusal: None }).seen_at = now;
         }
     }
@@ -44,7 +44,7 @@ impl LearnedPaths {
 
     /// `changed` is by link.
     pub fn adopt(&mut self, changed: &[bool]) {
-        self.0.retain(|(_, links), _| !links.iter().any(|&link| changed[link]));
+        self.0.retain(|way, _| !way.links.iter().any(|&link| changed[link]));
     }
 
     pub fn refuse(&mut self, way: LearnedPath, reason: String, now: Nanos) {
@@ -56,9 +56,10 @@ impl LearnedPaths {
         model: &'a Model,
         slice_id: u32,
     ) -> impl Iterator<Item = String> + 'a {
-        let own = self.0.iter().filter(move |(way, _)| way.0 == slice_id && model.lacks(way));
-        own.filter_map(|((_, links), candidate)| {
-            let rated = model.network.link_names(&Path::along(&model.network, links.clone()).rated);
+        let own =
+            self.0.iter().filter(move |(way, _)| way.slice_id == slice_id && model.lacks(way));
+        own.filter_map(|(way, candidate)| {
+            let rated = model.network.link_names(&way.path(&model.network).rated);
             let (_, reason) = candidate.refusal.as_ref()?;
             Some(format!(
                 "it is seen to cross {}, and its room does not fit there: {reason}",

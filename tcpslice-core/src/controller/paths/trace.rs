@@ -44,13 +44,10 @@ impl Trace {
 
     /// Whether the same entries would serve its data.
     pub fn has_hops_of(&self, other: &Self) -> bool {
-        (&self.path.rated, self.path.links.is_empty(), &self.translations, self.tunnel_bytes)
-            == (
-                &other.path.rated,
-                other.path.links.is_empty(),
-                &other.translations,
-                other.tunnel_bytes,
-            )
+        let shape =
+            |it: &Self| (it.path.links.is_empty(), it.tunnel_bytes, it.path.late_tunnel_bytes);
+        (&self.path.rated, &self.translations, shape(self))
+            == (&other.path.rated, &other.translations, shape(other))
     }
 
     pub fn passages<'a>(

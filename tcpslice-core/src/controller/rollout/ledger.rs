@@ -258,12 +258,11 @@ impl Ledger {
         for leftover in &mut self.leftovers {
             // Where its policer's link has gone, nothing lets it through any more.
             let is_gone = changed[leftover.path.rated[0]];
-            let (lost, rated): (Vec<LinkId>, _) =
-                leftover.path.rated.iter().partition(|&&it| is_gone || changed[it]);
-            for link in lost {
+            let is_lost = |link: LinkId| is_gone || changed[link];
+            for &link in leftover.path.rated.iter().filter(|&&link| is_lost(link)) {
                 self.links[link].book(leftover.reserved, NOTHING, leftover.under_way, now);
             }
-            leftover.path = Arc::new(Path { rated, ..Path::clone(&leftover.path) });
+            leftover.path = Arc::new(leftover.path.without(is_lost));
         }
         self.leftovers.retain(|leftover| !leftover.path.rated.is_empty());
         for link in (0..changed.len()).filter(|&link| changed[link]) {

@@ -80,7 +80,7 @@ impl Rehearsal {
         for flow in view.flows.iter().filter(|it| !it.state.is_broken()) {
             let stays = flow.keeps_its_hops(old, new, &changed);
             let (slice, path) = if stays {
-                let path = Path::along(&new.network, flow.path.links.clone());
+                let path = flow.path.in_network(&new.network);
                 (flow.slice_under(old, new), Arc::new(path))
             } else {
                 moved(flow, new, &mut paths)

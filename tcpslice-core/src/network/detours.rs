@@ -1,0 +1,84 @@
+//! Where routing can take a flow another way, so that no bound may count on the way that it takes.
+//!
+//! A flow that turns onto another rated link loses its grant at that link's marker. But links without
+//! a rate have no marker, and a flow that moves among them keeps its grant on the links that follow.
+
+use petgraph::algo::bridges;
+use petgraph::graph::UnGraph;
+use petgraph::unionfind::UnionFind;
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::{LinkId, Network, NodeId, Path, opposite};
+use crate::units::Time;
+
+/// A *zone* is a set of routers that links without a rate join. Only links on a cycle count.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(super) struct Detours {
+    /// By link.
+    is_on_cycle: Vec<bool>,
+    /// A router's zone, and those that a host can send into.
+    zones: FxHashMap<NodeId, Vec<NodeId>>,
+    /// The zones that have parallel ways, which may differ in latency.
+    uneven: FxHashSet<NodeId>,
+}
+
+impl Detours {
+    pub fn of(network: &Network) -> Self {
+        let (links, is_host) = (&network.links, |node: NodeId| network.nodes[node].is_host);
+        let cables = || (0..links.len()).step_by(2).filter(|&it| !links[it].is_retired);
+        let edges = cables().map(|it| (links[it].from as u32, links[it].to as u32, it));
+        let graph = UnGraph::<(), LinkId>::from_edges(edges);
+        let mut is_on_cycle: Vec<bool> = links.iter().map(|link| !link.is_retired).collect();
+        bridges(&graph).for_each(|it| is_on_cycle[*it.weight()..][..2].fill(false));
+
+        let is_unrated = |&it: &LinkId| !(links[it].is_rated() && links[opposite(it)].is_rated());
+        let unrated: Vec<LinkId> =
+            cables().filter(|it| is_on_cycle[*it] && is_unrated(it)).collect();
+        let between_routers =
+            unrated.iter().map(|&it| &links[it]).filter(|it| !is_host(it.from) && !is_host(it.to));
+        let mut sets = UnionFind::new(network.nodes.len());
+        let closing: Vec<_> =
+            between_routers.clone().filter(|it| !sets.union(it.from, it.to)).collect();
+        let parallel: FxHashSet<NodeId> = closing.iter().map(|it| sets.find(it.from)).collect();
+        let slow =
+            between_routers.filter(|it| it.latency > Time::ZERO).map(|it| sets.find(it.from));
+        let uneven = slow.filter(|zone| parallel.contains(zone)).collect();
+
+        let mut zones: FxHashMap<NodeId, Vec<NodeId>> = FxHashMap::default();
+        for link in unrated.iter().flat_map(|&it| [it, opposite(it)]).map(|it| &links[it]) {
+            let zone = sets.find(if is_host(link.from) { link.to } else { link.from });
+            let known = zones.entry(link.from).or_default();
+            known.extend((!known.contains(&zone)).then_some(zone));
+        }
+        Self { is_on_cycle, zones, uneven }
+    }
+
+    fn zones_of(&self, node: NodeId) -> &[NodeId] {
+        self.zones.get(&node).map_or(&[], Vec::as_slice)
+    }
+}
+
+impl Network {
+    /// Whether a flow can reach the end of `links` unseen by any marker, but without `links[rated]`
+    /// or with another latency after it.
+    pub(super) fn can_leave_out(&self, links: &[LinkId], rated: usize) -> bool {
+        let Detours { is_on_cycle, uneven, .. } = &self.detours;
+        let zones_before = |link: &LinkId| self.detours.zones_of(self.links[*link].from);
+        let has_parallel = |link: &LinkId| {
+            is_on_cycle[*link] && zones_before(link).iter().any(|zone| uneven.contains(zone))
+        };
+        let after = links[rated..].iter().flat_map(|&it| self.detours.zones_of(self.links[it].to));
+        let was_entered = |zone| links[..=rated].iter().any(|it| zones_before(it).contains(zone));
+        links[rated + 1..].iter().any(has_parallel) || after.into_iter().any(was_entered)
+    }
+
+    /// The path's first rated link, if a flow can be routed round it, and so round its policer.
+    pub(crate) fn avoidable_policer(&self, path: &Path) -> Option<LinkId> {
+        let place = |rated: LinkId| path.links.iter().position(|&link| link == rated);
+        let (first, last) = (place(*path.rated.first()?)?, place(*path.rated.last()?)?);
+        let zones = |link: &LinkId| self.detours.zones_of(self.links[*link].from);
+        let (before, after) = path.links[..=last].split_at(first + 1);
+        let was_entered = |zone| before.iter().any(|link| zones(link).contains(zone));
+        after.iter().flat_map(zones).any(was_entered).then(|| path.rated[0])
+    }
+}

@@ -1,0 +1,97 @@
+//! A path, with all that the bounds need to know of the stretches between its rated links.
+
+use tcpslice_common::units::Nanos;
+
+use super::{LinkId, Network};
+use crate::calculus::{Approach, Stretch};
+use crate::units::{Data, Time};
+
+/// IPv4 and UDP, on a device without a link header. Overhead weighs most on such a frame.
+const SHORTEST_PACKET: Data = Data(28.0 * 8.0);
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Path {
+    pub links: Vec<LinkId>,
+    /// Those of `links` that have a queue.
+    pub rated: Vec<LinkId>,
+    pub latency: Time,
+    /// One for each of `rated`.
+    approaches: Vec<Option<Approach>>,
+    /// The latency before the first of `rated`.
+    lead: Nanos,
+    /// What a tunnel that begins after the first of `rated` adds to each frame.
+    pub(crate) late_tunnel_bytes: u16,
+}
+
+/// Paths with the same timing bring their packets to the same queues, at the same times.
+pub(crate) type Timing = (Nanos, Vec<(LinkId, Option<Approach>)>);
+
+/// Each rated link, with the approach to it.
+pub(crate) fn hops<'a>(
+    links: &'a [LinkId],
+    approaches: &'a [Option<Approach>],
+) -> std::iter::Zip<Copies<'a, LinkId>, Copies<'a, Option<Approach>>> {
+    links.iter().copied().zip(approaches.iter().copied())
+}
+
+type Copies<'a, T> = std::iter::Copied<std::slice::Iter<'a, T>>;
+
+impl Path {
+    pub fn along(network: &Network, links: Vec<LinkId>) -> Self {
+        Self::tunnelled(network, links, 0)
+    }
+
+    /// For a flow whose frames grow by so much somewhere between its rated links.
+    pub(crate) fn tunnelled(network: &Network, links: Vec<LinkId>, late_tunnel_bytes: u16) -> Self {
+        let latency = |links: &[LinkId]| links.iter().map(|&it| network.links[it].latency).sum();
+        let mut path = Self { latency: latency(&links), late_tunnel_bytes, ..Self::default() };
+        let (mut before, tunnel) = (None, Data::from_bytes(late_tunnel_bytes));
+        for (at, &link) in links.iter().enumerate().filter(|it| network.links[*it.1].is_rated()) {
+            let approach = before.replace(at).map(|before: usize| Approach {
+                from: links[before],
+                latency: latency(&links[before..at]).nanos(),
+                stretch: (!network.can_leave_out(&links[..at], before))
+                    .then(|| stretch(network, [links[before], link], tunnel)),
+            });
+            if approach.is_none() {
+                path.lead = latency(&links[..at]).nanos();
+            }
+            path.rated.push(link);
+            path.approaches.push(approach);
+        }
+        Self { links, ..path }
+    }
+
+    /// Under a network that may differ from the one for which it was made.
+    pub(crate) fn in_network(&self, network: &Network) -> Self {
+        Self::tunnelled(network, self.links.clone(), self.late_tunnel_bytes)
+    }
+
+    pub(crate) fn one_hop(link: LinkId, approach: Option<Approach>) -> Self {
+        Self { links: vec![link], rated: vec![link], approaches: vec![approach], ..Self::default() }
+    }
+
+    /// Without those of its rated links that `is_gone`.
+    pub(crate) fn without(&self, is_gone: impl Fn(LinkId) -> bool) -> Self {
+        let (rated, approaches) = self.hops().filter(|&(link, _)| !is_gone(link)).unzip();
+        Self { rated, approaches, ..self.clone() }
+    }
+
+    pub(crate) fn hops(&self) -> std::iter::Zip<Copies<'_, LinkId>, Copies<'_, Option<Approach>>> {
+        hops(&self.rated, &self.approaches)
+    }
+
+    pub(crate) fn timing(&self) -> Timing {
+        (self.lead, self.hops().collect())
+    }
+}
+
+/// A link counts a frame with its overhead, as a part of a full frame with its overhead.
+fn stretch(network: &Network, [before, here]: [LinkId; 2], tunnel: Data) -> Stretch {
+    let full = network.control.max_packet;
+    let counted = |link: LinkId, frame: Data| {
+        (frame + network.links[link].overhead) / (full + network.links[link].overhead)
+    };
+    let ratio = |frame: Data| counted(here, frame + tunnel) / counted(before, frame);
+    Stretch::at_least(ratio(SHORTEST_PACKET).max(ratio((full - tunnel).max(SHORTEST_PACKET))))
+}
