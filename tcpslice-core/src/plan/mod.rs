@@ -16,7 +16,8 @@ pub use self::totals::Total;
 use crate::allocate::keys::{Owner, is_connection};
 use crate::allocate::pools::{Pools, message_bound_along};
 use crate::allocate::{
-    Analysis, Patience, Reservation, acks, admit, allocate, raise_minimums, widen_bursts,
+    Analysis, Patience, Reservation, Slack, acks, admit, allocate, raise_minimums, spare_by_level,
+    widen_bursts,
 };
 use crate::calculus::Method;
 use crate::network::{ControlMode, Keyword, Network, Path};
@@ -55,6 +56,8 @@ pub struct PlannedFlow {
     pub rate_bps: Rate,
     pub promised_delay_s: Time,
     pub delay_bound_s: Option<Time>,
+    /// The same before first packets and late timers are given what the promises leave.
+    pub bound_without_spare_s: Option<Time>,
     /// The probability with which a packet may pass that bound. `None` for a worst case.
     pub risk: Option<f64>,
     pub method: Option<Method>,
@@ -185,13 +188,14 @@ impl Plan {
         raise_minimums(network, &mut reservations);
         let analysis = Analysis::forgiving(network, &reservations);
         let allocation = allocate(&analysis, None);
-        let bounds = match widen_bursts(&analysis, &allocation.rates, |_| false) {
-            Some(widened) => Analysis::forgiving(network, &widened).bounds(&allocation.rates),
-            None => analysis.bounds(&allocation.rates),
-        };
-        let outcomes = allocation.rates.iter().zip(&bounds).zip(allocation.constraints(&analysis));
-        for (reservation, ((&rate, bound), constraint)) in
-            reservations[..connections].iter().zip(outcomes)
+        // As in a controller, first packets and late timers get what the promises leave.
+        let widened = widen_bursts(&analysis, &allocation.rates, |_| false);
+        let widened = widened.as_ref().map(|it| Analysis::forgiving(network, it));
+        let Slack { bounds, without_spare, .. } =
+            spare_by_level(widened.as_ref().unwrap_or(&analysis), &allocation.rates);
+        let outcomes = bounds.iter().zip(&without_spare).zip(allocation.constraints(&analysis));
+        for ((reservation, &rate), ((bound, without_spare), constraint)) in
+            reservations[..connections].iter().zip(&allocation.rates).zip(outcomes)
         {
             let slice = &network.slices[reservation.slice];
             let share = share_of(slice.terms().price_at(rate.bps()));
@@ -199,6 +203,7 @@ impl Plan {
                 admitted: true,
                 rate_bps: rate,
                 delay_bound_s: Some(bound.time),
+                bound_without_spare_s: Some(without_spare.time),
                 risk: network.risk_of(reservation.slice),
                 method: Some(bound.method),
                 price: Some(reservation.weight / (1.0 + rate.mbit())),
@@ -208,10 +213,10 @@ impl Plan {
                 ..blank(reservation)
             });
         }
-        let of_pools = reservations.iter().zip(&bounds).skip(connections);
-        let of_pools: FxHashMap<u64, Time> =
-            of_pools.map(|(reservation, bound)| (reservation.key, bound.time)).collect();
-        let bound_of = |key: u64| of_pools.get(&key).copied();
+        let of_pools = reservations.iter().map(|it| it.key).zip(0..).skip(connections);
+        let of_pools: FxHashMap<u64, usize> = of_pools.collect();
+        let bound_of = |key: u64| Some(bounds[*of_pools.get(&key)?].time);
+        let lean_bound_of = |key: u64| Some(without_spare[*of_pools.get(&key)?].time);
         flows.extend(pooled.iter().map(
             |reservation| match pools.refused.get(&reservation.slice) {
                 Some(_) => PlannedFlow {
@@ -226,6 +231,11 @@ impl Plan {
                         reservation.slice,
                         &reservation.path,
                         bound_of,
+                    ),
+                    bound_without_spare_s: message_bound_along(
+                        reservation.slice,
+                        &reservation.path,
+                        lean_bound_of,
                     ),
                     limited_by: Some("its demand".to_owned()),
                     ..blank(reservation)
@@ -261,7 +271,7 @@ impl Plan {
             bound: bound.word(),
             sound: bound.is_sound(),
             jain_index,
-            slices: slices::plan(network, &pools, &pooled, bound_of),
+            slices: slices::plan(network, &pools, &pooled, [&bound_of, &lean_bound_of]),
             flows,
             links: links.collect(),
             totals: Total::of(network, shares).into_values().collect(),

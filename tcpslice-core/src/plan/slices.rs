@@ -19,6 +19,8 @@ pub struct PlannedSlice {
     pub risk: Option<f64>,
     /// From `write` to arrival, for messages that keep within its `messages`.
     pub message_bound_s: Option<Time>,
+    /// The same before first packets and late timers are given what the promises leave.
+    pub bound_without_spare_s: Option<Time>,
     /// Why its pools or totals do not fit, and what would.
     pub reason: Option<String>,
     /// Where the file itself leaves the conditions of the bound.
@@ -30,19 +32,23 @@ pub(super) fn plan(
     network: &Network,
     pools: &Pools,
     pooled: &[Reservation],
-    bound_of: impl Fn(u64) -> Option<Time>,
+    [with_spare, without_spare]: [&dyn Fn(u64) -> Option<Time>; 2],
 ) -> Vec<PlannedSlice> {
+    let mut unpoliced = unpoliced(network);
     let slices = network.slices.iter().enumerate().map(|(id, slice)| PlannedSlice {
         name: slice.name.clone(),
         level: slice.level.number(),
         promised_delay_s: slice.delay,
         risk: network.risk_of(id),
         message_bound_s: pools
-            .message_bound(network, id, |way| message_bound_along(id, way, &bound_of)),
+            .message_bound(network, id, |way| message_bound_along(id, way, with_spare)),
+        bound_without_spare_s: pools
+            .message_bound(network, id, |way| message_bound_along(id, way, without_spare)),
         reason: pools.refused.get(&id).cloned(),
         warnings: held_by_max_rate(network, id)
             .into_iter()
             .chain(unused_risk(network, id))
+            .chain(unpoliced.remove(&id))
             .collect(),
     });
     let mut slices: Vec<PlannedSlice> = slices.collect();
@@ -76,6 +82,25 @@ fn offered(network: &Network, pooled: &[Reservation]) -> BTreeMap<(SliceId, Link
         }
     }
     offered
+}
+
+/// By slice: that its flows can leave out the one link that polices them.
+fn unpoliced(network: &Network) -> BTreeMap<SliceId, String> {
+    let flows = network.flows.iter().map(|flow| (flow.slice, &flow.route.path));
+    let slices = network.slices.iter().enumerate();
+    let ways = slices.flat_map(|(id, slice)| slice.ways.iter().map(move |way| (id, way)));
+    let links: BTreeMap<SliceId, LinkId> = ways
+        .chain(flows)
+        .filter_map(|(slice, path)| Some((slice, network.avoidable_policer(path)?)))
+        .collect();
+    let warning = |link: LinkId| {
+        format!(
+            "only {} polices its flows, and they can be routed round that on links without a rate; \
+             until the controller notices, they could make others late; give those links a rate",
+            network.link_name(link)
+        )
+    };
+    links.into_iter().map(|(slice, link)| (slice, warning(link))).collect()
 }
 
 fn unused_risk(network: &Network, slice: SliceId) -> Option<String> {

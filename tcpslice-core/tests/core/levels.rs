@@ -56,9 +56,13 @@ fn a_level_pays_for_itself_the_levels_above_and_one_frame() {
     let plan = plan(&in_turn([("urllc", 2), ("mmtc", 50)]));
     // Each flow is forgiven 90 µs of what it has above its min_rate.
     let (frame, forgiven, sensors) = (1518.0 * 8.0, 2.0 * 9e6 * 90e-6, 50.0 * 0.9e6 * 90e-6);
-    assert_near(plan.flows[0].delay_bound_s.unwrap().0, (3.0 * frame + forgiven) / 100e6, 1e-9);
     assert_near(
-        plan.flows[2].delay_bound_s.unwrap().0,
+        plan.flows[0].bound_without_spare_s.unwrap().0,
+        (3.0 * frame + forgiven) / 100e6,
+        1e-9,
+    );
+    assert_near(
+        plan.flows[2].bound_without_spare_s.unwrap().0,
         (53.0 * frame + forgiven + sensors) / 80e6,
         1e-9,
     );
@@ -101,7 +105,7 @@ fn the_upper_level_is_slowed_for_a_promise_of_the_lower_under_every_bound() {
         );
         assert_eq!(admitted(&plan), 22);
         let (upper, lower) =
-            (plan.flows[0].rate_bps.mbit(), plan.flows[2].delay_bound_s.unwrap().0);
+            (plan.flows[0].rate_bps.mbit(), plan.flows[2].bound_without_spare_s.unwrap().0);
         assert!(
             (15.0..31.0).contains(&upper) && (0.0068..=0.007 + 1e-9).contains(&lower),
             "{bound:?}: {upper}, {lower}"

@@ -28,7 +28,7 @@ fn the_bound_of_one_pool_on_one_link_is_its_burst_behind_one_frame() {
     let text = format!("{REQUESTS}messages = {{ size = '7000B', at_once = 2, per_second = 10 }}\n");
     // Each message is five full frames, with the longest headers.
     assert_near(
-        plan(&text).slices[0].message_bound_s.unwrap().0,
+        plan(&text).slices[0].bound_without_spare_s.unwrap().0,
         11.0 * 1518.0 * 8.0 / 100e6,
         1e-6,
     );

@@ -51,11 +51,12 @@ fn a_slice_without_a_risk_keeps_its_worst_case_beside_one() {
     for levels in [1, 2] {
         let [with, without] = ["risk = 1e-3", ""].map(|risk| beside(risk, levels));
         assert_eq!(
-            (with.flows[0].delay_bound_s, with.flows[0].risk),
-            (without.flows[0].delay_bound_s, None)
+            (with.flows[0].bound_without_spare_s, with.flows[0].risk),
+            (without.flows[0].bound_without_spare_s, None)
         );
         assert!(
-            with.flows[1].delay_bound_s.unwrap() < without.flows[1].delay_bound_s.unwrap() * 0.2
+            with.flows[1].bound_without_spare_s.unwrap()
+                < without.flows[1].bound_without_spare_s.unwrap() * 0.2
         );
     }
 }
@@ -89,8 +90,9 @@ fn the_risk_is_never_below_the_exact_tail_of_one_link() {
                 CROWD.replace("900", &count.to_string()).replace("1gbit", &format!("{mbit}mbit"));
             let plan = plan(&text.replace("1e-6", &format!("{risk:e}")).replace("\"1ms", "\"1s"));
             // Less its own frame, and one of another queue.
-            let frames =
-                plan.flows[0].delay_bound_s.unwrap().0 * f64::from(mbit) * 1e6 / FRAME_BITS - 2.0;
+            let frames = plan.flows[0].bound_without_spare_s.unwrap().0 * f64::from(mbit) * 1e6
+                / FRAME_BITS
+                - 2.0;
             assert!(
                 exact_tail(count - 1, mbit.into(), frames + 1e-9) <= risk,
                 "{count} on {mbit} at {risk}"
@@ -151,7 +153,7 @@ fn ratios(network: &Network, plan: &Plan, dice: &mut Dice, spread: f64) -> Vec<f
     }
     packets
         .into_iter()
-        .map(|(at, sent, flow)| (at - sent) / plan.flows[flow].delay_bound_s.unwrap().0)
+        .map(|(at, sent, flow)| (at - sent) / plan.flows[flow].bound_without_spare_s.unwrap().0)
         .collect()
 }
 

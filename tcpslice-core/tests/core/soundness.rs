@@ -83,8 +83,9 @@ fn worst_ratio(network: &Network, plan: &Plan, dice: &mut Dice, is_fifo: bool) -
         let wire_time = |link: usize| ((packet / network.links[link].rate).0 * PICOS) as u64;
         if let Some((tie, flow, hop, sent)) = arrival {
             let Some(&next) = network.flows[flows[flow].index].route.path.rated.get(hop) else {
-                worst =
-                    worst.max((now - sent) as f64 / PICOS / flows[flow].delay_bound_s.unwrap().0);
+                worst = worst.max(
+                    (now - sent) as f64 / PICOS / flows[flow].bound_without_spare_s.unwrap().0,
+                );
                 continue;
             };
             link = next;

@@ -22,8 +22,12 @@ fn a_flow_that_joins_behind_a_shaper_pays_for_its_burst_and_those_that_crossed_i
         [[flows]]\nname = 'through'\nslice = 'x'\nfrom = 'a'\nto = 'b'\ncount = 20\n";
     let (plan, time_for) = (plan(text), |bytes: f64| bytes * 8.0 / 100e6);
     // One frame in the way, its own, and 200 µs and a tagged frame from upstream.
-    assert_near(plan.flows[0].delay_bound_s.unwrap().0, time_for(2.0 * 1518.0 + 4026.0), 1e-4);
-    assert_near(plan.flows[1].delay_bound_s.unwrap().0, time_for(24.0 * 1518.0), 1e-4);
+    assert_near(
+        plan.flows[0].bound_without_spare_s.unwrap().0,
+        time_for(2.0 * 1518.0 + 4026.0),
+        1e-4,
+    );
+    assert_near(plan.flows[1].bound_without_spare_s.unwrap().0, time_for(24.0 * 1518.0), 1e-4);
 }
 
 #[test]
@@ -36,7 +40,7 @@ fn overhead_takes_its_part_of_the_rate_and_short_messages_pay_more_of_it() {
 
     let declared = text + "messages = { size = '100B', at_once = 50, per_second = 1000 }\n";
     let on_the_line = 2000.0 + 50.0 * (100.0 + 118.0 + 482.0);
-    let bound = plan(&declared).slices[0].message_bound_s.unwrap().0;
+    let bound = plan(&declared).slices[0].bound_without_spare_s.unwrap().0;
     assert_near(bound, on_the_line * 8.0 / 100e6, 0.003);
     let writers = format!("{flow}count = 50\nmessage = '100B'\nevery = '50ms'\n");
     let results = twin(&(declared + &writers));

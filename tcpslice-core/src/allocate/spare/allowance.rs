@@ -34,6 +34,7 @@ pub(crate) struct Slack {
     /// By reservation, as are the bounds that hold with all of it.
     pub tolerances: Vec<Data>,
     pub bounds: Vec<Delay>,
+    pub without_spare: Vec<Delay>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -71,7 +72,7 @@ pub(crate) fn spare_by_level(analysis: &Analysis<'_>, rates: &[Rate]) -> Slack {
             analysis.bounds_with(rates, counted, |link, level| spare[link][level.index()].both());
         let broken = analysis.broken(&bounds);
         if broken.is_empty() {
-            return Slack { spare, tolerances, bounds };
+            return Slack { spare, tolerances, bounds, without_spare: without };
         }
         let (before, caps_before) = (sizes.clone(), caps.clone());
         for flow in broken {
@@ -92,7 +93,8 @@ pub(crate) fn spare_by_level(analysis: &Analysis<'_>, rates: &[Rate]) -> Slack {
     analysis.links.iter().for_each(|&link| sizes[link] = Default::default());
     let caps_before = caps.clone();
     analysis.links.iter().for_each(|&link| caps.cut(&caps_before, link, 0.0));
-    Slack { spare: buckets(&sizes), tolerances: caps.tolerances(analysis, rates), bounds: without }
+    let tolerances = caps.tolerances(analysis, rates);
+    Slack { spare: buckets(&sizes), tolerances, bounds: without.clone(), without_spare: without }
 }
 
 fn first_sizes(

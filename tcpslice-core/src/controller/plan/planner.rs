@@ -147,7 +147,7 @@ impl PlanInput {
             (round_down(&analysis, &mut allocation.rates), scope.domains.all.len());
         let headrooms =
             Headroom::by_domain(&analysis, (&allocation.rates, &slack), count, domain_of);
-        let Slack { mut spare, tolerances, bounds } = slack;
+        let Slack { mut spare, tolerances, bounds, .. } = slack;
         for (reservation, &rate) in reservations.iter().zip(&allocation.rates) {
             let level = match Owner::of_key(reservation.key) {
                 Some(Owner::Spare(level)) => level,
