@@ -13,6 +13,7 @@ mod network_file;
 mod parity;
 mod paths;
 mod plan;
+mod printed;
 mod reference_solver;
 mod risk;
 mod rollout;
@@ -28,6 +29,7 @@ mod trust;
 mod uneven;
 mod unpaced;
 mod wire;
+mod worst_phase;
 
 use std::fmt::Write;
 
@@ -76,6 +78,14 @@ fn assert_near(found: f64, wanted: f64, tolerance: f64) {
         (found / wanted - 1.0).abs() <= tolerance,
         "{found} is not within {tolerance} of {wanted}"
     );
+}
+
+/// Those that the environment's `variable` gives as `FIRST..END`, or else the `usual` ones.
+fn seeds(variable: &str, usual: std::ops::Range<u64>) -> std::ops::Range<u64> {
+    std::env::var(variable).map_or(usual, |text| {
+        let (first, end) = text.split_once("..").unwrap();
+        first.parse().unwrap()..end.parse().unwrap()
+    })
 }
 
 struct Dice(ChaCha8Rng);

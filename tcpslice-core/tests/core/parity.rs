@@ -15,9 +15,7 @@ fn compare(draw: &Draw) -> Comparison {
 /// `PARITY_SEEDS=1000..5000 cargo test parity` searches further.
 #[test]
 fn no_draw_is_slower_in_a_slice_than_under_cubic() {
-    let seeds = std::env::var("PARITY_SEEDS").unwrap_or("0..200".to_owned());
-    let (first, end) = seeds.split_once("..").unwrap();
-    let draws: Vec<Draw> = (first.parse().unwrap()..end.parse().unwrap()).map(Draw::new).collect();
+    let draws: Vec<Draw> = crate::seeds("PARITY_SEEDS", 0..200).map(Draw::new).collect();
     let outcomes: Vec<Outcome> =
         draws.iter().map(|draw| Outcome::of(draw, MOST_RUNS, compare)).collect();
     let lost = draws.iter().zip(outcomes.iter().map(|it| it.mean)).filter(|(_, it)| it.is_lost());
