@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::network::{LinkId, Network, Path, SliceId};
+use crate::network::{LinkId, Network, Path};
 use crate::units::Time;
 
 #[derive(Clone, Copy, Debug)]
@@ -19,17 +19,23 @@ pub(super) fn one_hop(link: LinkId) -> Arc<Path> {
     Arc::new(Path::one_hop(link, None))
 }
 
-/// Each way splits what its latency leaves as a frame's time on its links does. `None` if that
-/// is nothing. They are in the order of the links.
-pub(super) fn split(network: &Network, slice: SliceId, delay: Time) -> Option<Vec<Budget>> {
-    let (ways, mut budgets) = (&network.slices[slice].ways, BTreeMap::new());
+/// Each way gives each link what that `needs`, and splits what is left as a frame's time on its links
+/// does. `None` if that is nothing. They are in the order of the links.
+pub(super) fn split(
+    network: &Network,
+    ways: &[Arc<Path>],
+    delay: Time,
+    needs: impl Fn(LinkId) -> Time,
+) -> Option<Vec<Budget>> {
+    let mut budgets = BTreeMap::new();
     let slowness = |link: &LinkId| 1.0 / network.links[*link].rate.0;
     for way in ways {
-        let left = Some(delay - way.latency).filter(|left| *left >= Time::ZERO)?;
+        let needed: Time = way.rated.iter().map(|&link| needs(link)).sum();
+        let left = Some(delay - way.latency - needed).filter(|left| *left >= Time::ZERO)?;
         let whole: f64 = way.rated.iter().map(slowness).sum();
         for link in &way.rated {
             let budget = budgets.entry(*link).or_insert(Time::INFINITE);
-            *budget = budget.min(left * (slowness(link) / whole));
+            *budget = budget.min(needs(*link) + left * (slowness(link) / whole));
         }
     }
     // The soonest and the latest that a packet can reach each link, after it is sent.

@@ -10,7 +10,7 @@ use super::budgets::{Budget, one_hop};
 use super::keys::{Owner, is_connection, is_of_slice};
 use super::reservation::Reservation;
 use crate::network::{LinkId, Network, SliceId};
-use crate::units::Rate;
+use crate::units::{Rate, Time};
 
 const MOST_FILLS: usize = 32;
 /// The parts of the way up to a total that are tried, where the analysis does not pass all of it.
@@ -32,7 +32,8 @@ pub(super) struct Totals {
 impl Totals {
     /// Keeps the slice's `total_min_rate` on all its ways. False if latency leaves it no time.
     pub fn keep(&mut self, network: &Network, slice: SliceId) -> bool {
-        let budgets = budgets::split(network, slice, network.slices[slice].delay);
+        let own = &network.slices[slice];
+        let budgets = budgets::split(network, &own.ways, own.delay, |_| Time::ZERO);
         self.kept.extend(budgets.iter().flatten().map(|budget| ((budget.link, slice), *budget)));
         budgets.is_some()
     }

@@ -6,7 +6,7 @@ use super::curve::Envelope;
 
 /// Flows keep their order, and share one line, only if they have the same approach.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Approach {
+pub struct Approach {
     pub from: usize,
     /// Between the two servers.
     pub latency: Nanos,
@@ -27,7 +27,7 @@ impl Approach {
 
 /// The most by which a frame counts for more at a server than at the one before, in millionths.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Stretch(u32);
+pub struct Stretch(u32);
 
 impl Stretch {
     const NONE: Self = Self(1_000_000);

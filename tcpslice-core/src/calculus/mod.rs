@@ -9,6 +9,7 @@
 //! | `delay` | A bound, and its method |
 //! | `peak` | The longest wait at one FIFO server |
 //! | `sweep` | Bursts, carried from server to server |
+//! | `excess` | What pools add to those waits |
 //! | `subsets` | Tighter bursts in small networks |
 //! | `companions`, `tandem` | End-to-end bounds from those bursts |
 //! | `findings` | One whole analysis |
@@ -21,6 +22,7 @@ pub(crate) mod chance;
 mod companions;
 mod curve;
 mod delay;
+mod excess;
 mod findings;
 mod graph;
 mod model;

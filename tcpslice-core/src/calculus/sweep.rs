@@ -4,6 +4,8 @@
 //! other flows there can cause it. That is applied to each flow and to each inlet as one group;
 //! a group's flows do not delay their own sum, so its burst grows less.
 
+use std::ops::Range;
+
 use rustc_hash::FxHashMap;
 
 use super::curve::{Curve, Envelope};
@@ -91,6 +93,7 @@ impl<'a> Sweep<'a> {
         if !graph.cyclic.is_empty() {
             sweep.settle_cycles();
         }
+        sweep.charge_for_excess();
         sweep
     }
 
@@ -244,11 +247,6 @@ impl<'a> Sweep<'a> {
         (arrival.burst + growth) * self.margin
     }
 
-    fn ahead_of_line(&self, inlet: &Inlet) -> Data {
-        let line = |counts_ahead| self.line_of(inlet, counts_ahead).unwrap_or_default();
-        line(true).burst - line(false).burst
-    }
-
     /// The most that can come by the inlet's line.
     pub fn line_of(&self, inlet: &Inlet, counts_ahead: bool) -> Option<Envelope> {
         let approach = inlet.approach?;
@@ -257,36 +255,66 @@ impl<'a> Sweep<'a> {
         approach.limit(Envelope { burst: line.burst + ahead.unwrap_or_default(), ..line })
     }
 
+    /// The server's inlets, with those that share a line taken together.
+    pub fn feeds(&self, server: usize) -> impl Iterator<Item = Range<usize>> + use<'a> {
+        let inlets = self.model.graph.inlets_at[server].clone();
+        let feeds =
+            self.model.graph.inlets[inlets.clone()].chunk_by(|a, b| a.approach == b.approach);
+        feeds.scan(inlets.start, |start, feed| {
+            *start += feed.len();
+            Some(*start - feed.len()..*start)
+        })
+    }
+
+    pub fn bucket_of(&self, feed: Range<usize>) -> Envelope {
+        let buckets =
+            self.inlets[feed].iter().map(|it| Envelope { burst: it.together, rate: it.rate });
+        buckets.fold(Envelope::default(), |sum, bucket| sum + bucket)
+    }
+
+    /// How much more a feed can bring because its shaper runs ahead of its line.
+    pub fn ahead_of_line(&self, feed: Range<usize>) -> Data {
+        let (inlet, bucket) = (&self.model.graph.inlets[feed.start], self.bucket_of(feed));
+        let burst = |counts_ahead| self.line_of(inlet, counts_ahead).unwrap_or_default().burst;
+        (burst(true).min(bucket.burst) - burst(false)).max(Data::ZERO)
+    }
+
     /// Sets the inlets' delays, and returns the longest stay.
     fn total_flow_delays(&mut self, server: usize) -> Time {
-        let (graph, rate) = (self.model.graph, self.model.servers[server].service.rate);
-        let inlets = graph.inlets_at[server].clone();
-        let all: Data = graph.inlets[inlets.clone()].iter().map(|it| self.ahead_of_line(it)).sum();
+        let rate = self.model.servers[server].service.rate;
+        let all: Data = self.feeds(server).map(|feed| self.ahead_of_line(feed)).sum();
         let longest = self.total_flow_delay(server, true);
         let in_line = if all > Data::ZERO { self.total_flow_delay(server, false) } else { longest };
-        for index in inlets {
-            let others = (all - self.ahead_of_line(&graph.inlets[index])).max(Data::ZERO);
-            self.inlet_delays[index] = longest.min(in_line + others / rate);
+        for feed in self.feeds(server) {
+            let others = (all - self.ahead_of_line(feed.clone())).max(Data::ZERO);
+            self.inlet_delays[feed].fill(longest.min(in_line + others / rate));
         }
         longest
     }
 
-    /// TFA: the delay of all traffic together, with each inlet limited by the line that it uses.
+    /// TFA: the delay of all traffic together.
     fn total_flow_delay(&self, server: usize, counts_ahead: bool) -> Time {
-        let Model { graph, servers, shapes, .. } = self.model;
+        let Model { servers, shapes, .. } = self.model;
+        let one = [servers[server].service];
+        let services = shapes.map_or(&one[..], |shapes| &shapes.services[server]);
+        self.arrivals_at(server, counts_ahead).delay_through(services)
+    }
+
+    /// All traffic together, with each feed limited by the line that it uses.
+    pub fn arrivals_at(&self, server: usize, counts_ahead: bool) -> Curve {
         let (mut total, mut limits) = (Curve::default(), Vec::new());
-        for index in graph.inlets_at[server].clone() {
-            let (inlet, load) = (&graph.inlets[index], self.inlets[index]);
+        for feed in self.feeds(server) {
+            let inlet = &self.model.graph.inlets[feed.start];
             limits.clear();
-            limits.push(Envelope { burst: load.together, rate: load.rate });
+            limits.push(self.bucket_of(feed));
             limits.extend(self.line_of(inlet, counts_ahead));
-            if let Some(shapes) = shapes {
+            // Networks with such curves have no pools, so each of their feeds is one inlet.
+            if let Some(shapes) = self.model.shapes {
                 limits.extend(self.delayed_sum(inlet, shapes.arrivals));
             }
             total.add_least_of(&mut limits);
         }
-        let one = [servers[server].service];
-        total.delay_through(shapes.map_or(&one, |shapes| &shapes.services[server]))
+        total
     }
 
     /// The sum of an inlet's whole arrival curves, each shifted by its jitter so far.

@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 
 use super::Model;
-use crate::network::{Link, LinkId, Network, NodeId, Slice, opposite};
+use crate::network::{Link, LinkId, Network, NodeId, Slice, Timing, opposite};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum ModelEvent {
@@ -39,7 +39,11 @@ impl Model {
     /// `None` if events cannot say how it differs from `old`, whose successor it must be.
     pub(crate) fn impact_since(&self, old: &Self) -> Option<Impact> {
         let (ours, theirs) = (&self.network, &old.network);
-        let terms = |slice: &Slice| Slice { ways: Vec::new(), ..slice.clone() };
+        let terms = |slice: &Slice| {
+            let mut terms = slice.clone();
+            terms.all_ways().for_each(Vec::clear);
+            terms
+        };
         let has_same_terms = ours.control == theirs.control
             && ours.slices.iter().map(terms).eq(theirs.slices.iter().map(terms));
         let mut impact =
@@ -72,21 +76,25 @@ impl Model {
             }
         }
         let [now, before] = [self, old].map(Self::held_by_slices);
-        impact.links.extend(now.symmetric_difference(&before).map(|(link, _)| link));
+        impact.links.extend(now.symmetric_difference(&before).map(|(link, ..)| link));
         Some(impact)
     }
 
     /// What the slices hold on each link before any flow opens. A new host brings new paths, and a
     /// slice's delay is split among the links of a path by their rates.
-    fn held_by_slices(&self) -> BTreeSet<(LinkId, [u64; 4])> {
+    fn held_by_slices(&self) -> BTreeSet<(LinkId, [u64; 4], Timing)> {
         let pools = self.pools.reservations.iter().map(|pool| {
             let [burst, rate, delay] =
                 [pool.burst.0, pool.min_rate.0, pool.delay.0].map(f64::to_bits);
-            (pool.path.rated[0], [pool.key, burst, rate, delay])
+            (pool.path.rated[0], [pool.key, burst, rate, delay], pool.path.timing())
         });
         let slices = self.network.slices.iter().zip(0..);
         let paths = slices.flat_map(|(slice, id)| {
-            slice.ways.iter().flat_map(|way| &way.rated).map(move |&link| (link, [id, 0, 0, 0]))
+            slice
+                .ways
+                .iter()
+                .flat_map(|way| &way.rated)
+                .map(move |&link| (link, [id, 0, 0, 0], Timing::default()))
         });
         pools.chain(paths).collect()
     }

@@ -65,7 +65,8 @@ impl Model {
         let mut network = self.network.clone();
         for way in ways {
             if let Some(slice) = self.slice_with_id(way.slice_id) {
-                network.slices[slice].ways.push(Arc::new(way.path(&self.network)));
+                let path = Arc::new(way.path(&self.network));
+                network.slices[slice].add_way(&path, self.network.senders_on(slice, &path));
             }
         }
         Self::having_learned(network, [&self.learned, ways].concat())

@@ -9,11 +9,12 @@ use petgraph::unionfind::UnionFind;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{LinkId, Network, NodeId, Path, opposite};
+use crate::calculus::Approach;
 use crate::units::Time;
 
 /// A *zone* is a set of routers that links without a rate join. Only links on a cycle count.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(super) struct Detours {
+pub struct Detours {
     /// By link.
     is_on_cycle: Vec<bool>,
     /// A router's zone, and those that a host can send into.
@@ -23,7 +24,7 @@ pub(super) struct Detours {
 }
 
 impl Detours {
-    pub fn of(network: &Network) -> Self {
+    pub(super) fn of(network: &Network) -> Self {
         let (links, is_host) = (&network.links, |node: NodeId| network.nodes[node].is_host);
         let cables = || (0..links.len()).step_by(2).filter(|&it| !links[it].is_retired);
         let edges = cables().map(|it| (links[it].from as u32, links[it].to as u32, it));
@@ -70,6 +71,20 @@ impl Network {
         let after = links[rated..].iter().flat_map(|&it| self.detours.zones_of(self.links[it].to));
         let was_entered = |zone| links[..=rated].iter().any(|it| zones_before(it).contains(zone));
         links[rated + 1..].iter().any(has_parallel) || after.into_iter().any(was_entered)
+    }
+
+    /// The approach by which all that takes `path` must come to each of its rated links, whatever the
+    /// routes. A pool needs that, as it does not ask which way a packet has come.
+    pub(crate) fn only_approaches<'a>(
+        &'a self,
+        path: &'a Path,
+    ) -> impl Iterator<Item = (LinkId, Option<Approach>)> + 'a {
+        let stretches = path.links.chunk_by(|_, next| !self.links[*next].is_rated());
+        let stretches = stretches.filter(|links| self.links[links[0]].is_rated());
+        let has_no_detour =
+            stretches.map(|it| !it.iter().any(|&link| self.detours.is_on_cycle[link]));
+        let hops = path.hops().zip([false].into_iter().chain(has_no_detour));
+        hops.map(|((link, approach), is_only)| (link, approach.filter(|_| is_only)))
     }
 
     /// The path's first rated link, if a flow can be routed round it, and so round its policer.

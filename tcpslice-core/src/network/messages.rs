@@ -1,14 +1,18 @@
 //! Messages: what a slice declares of them, and what a flow of the file writes.
 
-use super::Control;
-use super::keys;
+use std::sync::Arc;
+
 use super::table::{Result, Table, Value};
+use super::{Control, Keyword, Path, keys};
 use crate::units::{Data, Rate, Time};
 
 const SIZES: std::ops::RangeInclusive<Data> = Data(8.0)..=Data(8e8);
 
 /// Ethernet with a VLAN tag, IPv6, and TCP with all the options that it has room for.
 const LONGEST_HEADERS: Data = Data(118.0 * 8.0);
+
+/// A path carries no more in one frame as a rule, even where `max_packet` allows it.
+const ETHERNET_FRAME: Data = Data(1_518.0 * 8.0);
 
 /// The payload that one frame is sure to have room for.
 pub(super) fn largest_datagram(control: &Control) -> Data {
@@ -17,11 +21,17 @@ pub(super) fn largest_datagram(control: &Control) -> Data {
 
 /// The most that a policer charges for the frames of `payload`.
 pub(crate) fn on_the_wire(payload: Data, control: &Control) -> Data {
+    let frame = control.max_packet.min(ETHERNET_FRAME);
+    let headers = LONGEST_HEADERS.min(frame * 0.5);
+    in_segments(payload, [frame - headers, headers], control)
+}
+
+/// The same for segments of one size, with these headers.
+pub(crate) fn in_segments(payload: Data, [segment, headers]: [Data; 2], control: &Control) -> Data {
     let &Control { max_packet, overhead, .. } = control;
-    let headers = max_packet - largest_datagram(control);
     // Each frame's charge is rounded up to a byte.
     let rounding = Data::from_bytes(u32::from(overhead > Data::ZERO));
-    let frames = (payload / (max_packet - headers)).ceil();
+    let frames = (payload / segment).ceil();
     (payload + (headers + overhead) * frames) * (max_packet / (max_packet + overhead))
         + rounding * frames
 }
@@ -84,7 +94,16 @@ impl Messages {
         on_the_wire(self.size, control) / Time(1.0 / self.per_second)
     }
 
-    pub(super) fn parse(value: Value<'_>) -> Result<Self> {
+    /// Messages that stand for both of these.
+    pub(super) fn and(self, other: Self) -> Self {
+        Self {
+            size: self.size.max(other.size),
+            at_once: self.at_once.max(other.at_once),
+            per_second: self.per_second.max(other.per_second),
+        }
+    }
+
+    fn parse(value: Value<'_>) -> Result<Self> {
         let table = value.table(keys::MESSAGES)?;
         let messages = Self {
             size: Data::from_bytes(table.require("size")?.data(SIZES)?.bytes()),
@@ -96,5 +115,55 @@ impl Messages {
             return Err(value.error(format!("`size` × `at_once` may be at most {most}")));
         }
         Ok(messages)
+    }
+}
+
+/// The ends of a slice's connections that write its messages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Writers {
+    Clients,
+    Servers,
+    Both,
+}
+
+impl Keyword for Writers {
+    const WORDS: &[(&str, Self)] =
+        &[("clients", Self::Clients), ("servers", Self::Servers), ("both", Self::Both)];
+}
+
+impl Writers {
+    pub fn overlap(self, other: Self) -> bool {
+        self == other || self == Self::Both || other == Self::Both
+    }
+}
+
+/// One entry of a slice's `messages`.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Declaration {
+    pub messages: Messages,
+    pub from: Writers,
+    /// Those of the slice's ways that its writers can take.
+    pub ways: Vec<Arc<Path>>,
+}
+
+impl Declaration {
+    /// One table, or a list with one for each end.
+    pub(super) fn parse_all(value: Value<'_>) -> Result<Vec<Self>> {
+        let mut all: Vec<Self> = Vec::new();
+        for item in value.items() {
+            let messages = Messages::parse(item)?;
+            let from =
+                item.open_table()?.optional("from", Value::keyword)?.unwrap_or(Writers::Both);
+            if all.iter().any(|earlier| earlier.from.overlap(from)) {
+                return Err(item.error(
+                    "a list has one entry with from = \"clients\", and one with from = \"servers\"",
+                ));
+            }
+            all.push(Self { messages, from, ways: Vec::new() });
+        }
+        if all.is_empty() {
+            return Err(value.error("it is empty; give a `size` and `per_second`, or remove it"));
+        }
+        Ok(all)
     }
 }

@@ -34,7 +34,7 @@ use tcpslice_common::slice::rules::{MAX_RULES, Rule};
 pub(crate) use self::burst::{SHORTEST_FRAME, burst_to_carry};
 pub use self::control::{Bound, Control, ControlMode, Keyword, Marking, Overrides};
 use self::detours::Detours;
-pub(crate) use self::messages::on_the_wire;
+pub(crate) use self::messages::{Declaration, Writers, on_the_wire};
 pub use self::messages::{Messages, Writes};
 pub use self::path::Path;
 pub(crate) use self::path::{Timing, hops};
@@ -127,7 +127,8 @@ pub struct Network {
     pub slices: Vec<Slice>,
     pub flows: Vec<ListedFlow>,
     pub background: Vec<Background>,
-    detours: Detours,
+    #[doc(hidden)]
+    pub detours: Detours,
 }
 
 impl Network {

@@ -16,11 +16,14 @@ pub struct Path {
     pub rated: Vec<LinkId>,
     pub latency: Time,
     /// One for each of `rated`.
-    approaches: Vec<Option<Approach>>,
+    #[doc(hidden)]
+    pub approaches: Vec<Option<Approach>>,
     /// The latency before the first of `rated`.
-    lead: Nanos,
+    #[doc(hidden)]
+    pub lead: Nanos,
     /// What a tunnel that begins after the first of `rated` adds to each frame.
-    pub(crate) late_tunnel_bytes: u16,
+    #[doc(hidden)]
+    pub late_tunnel_bytes: u16,
 }
 
 /// Paths with the same timing bring their packets to the same queues, at the same times.

@@ -12,7 +12,9 @@ use tcpslice_common::slice::terms::Terms;
 use super::table::{Result, Value};
 use super::text::printable;
 use super::topology::prefix;
-use super::{Control, Keyword, Messages, Path, PriorityLevel, keys, on_the_wire};
+use super::{
+    Control, Declaration, Keyword, Messages, Path, PriorityLevel, Writers, keys, on_the_wire,
+};
 use crate::units::{Data, Rate, Time};
 
 const MAX_SLICES: usize = 100_000;
@@ -43,8 +45,11 @@ pub struct Slice {
     pub burst: Data,
     pub has_burst: bool,
     pub weight: f64,
-    /// With this, `delay` is promised to whole messages, from `write` to arrival.
+    /// With this, `delay` is promised to whole messages, from `write` to arrival. Where
+    /// clients and servers declare their own, it has the greater of each figure.
     pub messages: Option<Messages>,
+    #[doc(hidden)]
+    pub declarations: Vec<Declaration>,
     /// Of its connections together, on each rated link. Zero and infinite where the file has none.
     pub total_min_rate: Rate,
     pub total_max_rate: Rate,
@@ -87,6 +92,32 @@ impl Slice {
     /// It holds room on its ways before any connection opens.
     pub(crate) fn reserves(&self) -> bool {
         self.messages.is_some() || self.total_min_rate > Rate::ZERO
+    }
+
+    /// What it promises its delay to on this path.
+    pub(crate) fn messages_along(&self, path: &Path) -> Option<Messages> {
+        let has_path = |it: &&Declaration| {
+            it.from == Writers::Both || it.ways.iter().any(|way| way.hops().eq(path.hops()))
+        };
+        self.declarations.iter().filter(has_path).map(|it| it.messages).reduce(Messages::and)
+    }
+
+    /// Neither end sends what no declaration speaks for.
+    pub(crate) fn declares_both_ends(&self) -> bool {
+        let declares = |end: Writers| self.declarations.iter().any(|it| it.from.overlap(end));
+        declares(Writers::Clients) && declares(Writers::Servers)
+    }
+
+    pub(crate) fn add_way(&mut self, way: &Arc<Path>, senders: Writers) {
+        let declared = self.declarations.iter_mut().filter(|it| it.from.overlap(senders));
+        declared
+            .map(|it| &mut it.ways)
+            .chain([&mut self.ways])
+            .for_each(|it| it.push(Arc::clone(way)));
+    }
+
+    pub(crate) fn all_ways(&mut self) -> impl Iterator<Item = &mut Vec<Arc<Path>>> {
+        self.declarations.iter_mut().map(|it| &mut it.ways).chain([&mut self.ways])
     }
 
     pub(crate) fn declared(&self, control: &Control) -> Declared {
@@ -186,6 +217,7 @@ fn slice(entry: Value<'_>, max_packet: Data) -> Result<Slice> {
     let preset_max = preset.map(|preset| preset.max_rate.max(own_min.unwrap_or_default()));
     let burst =
         table.optional("burst", |v| v.data(Data(8.0)..=Data::from_bytes(100_000_000_u32)))?;
+    let declarations = table.optional("messages", Declaration::parse_all)?.unwrap_or_default();
     let mut slice = Slice {
         name: entry.checked_name(entry.key)?,
         delay: delay.or(preset.map(|preset| preset.delay)).ok_or_else(|| missing("delay"))?,
@@ -194,7 +226,8 @@ fn slice(entry: Value<'_>, max_packet: Data) -> Result<Slice> {
         burst: burst.unwrap_or(max_packet),
         has_burst: burst.is_some(),
         weight: table.optional("weight", |v| v.number(1e-6..=1e9))?.unwrap_or(1.0),
-        messages: table.optional("messages", Messages::parse)?,
+        messages: declarations.iter().map(|it| it.messages).reduce(Messages::and),
+        declarations,
         total_min_rate: table.optional("total_min_rate", Value::rate)?.unwrap_or_default(),
         total_max_rate: table.optional("total_max_rate", Value::rate)?.unwrap_or(Rate::INFINITE),
         risk: table.optional("risk", |v| v.number(0.0..=MOST_RISK))?.unwrap_or(0.0),

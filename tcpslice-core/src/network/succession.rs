@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{Detours, Link, LinkId, Network, Node, NodeId, Path, opposite};
+use super::{Detours, Link, LinkId, Network, Node, NodeId, Path, Slice, opposite};
 use crate::units::Rate;
 
 impl Network {
@@ -62,7 +62,11 @@ impl Network {
         let renumbered = |path: &Arc<Path>| {
             Arc::new(Path::along(&new, path.links.iter().map(|&id| link_ids[id]).collect()))
         };
-        slices.iter_mut().flat_map(|slice| &mut slice.ways).for_each(|way| *way = renumbered(way));
+        slices
+            .iter_mut()
+            .flat_map(Slice::all_ways)
+            .flatten()
+            .for_each(|way| *way = renumbered(way));
         let pinned = pinned
             .iter()
             .map(|(&(from, to), path)| ((node_ids[from], node_ids[to]), renumbered(path)));

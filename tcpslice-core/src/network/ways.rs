@@ -9,7 +9,7 @@ use tcpslice_common::slice::rules::Prefix;
 
 use super::slices::mapped;
 use super::table::{Result, Value};
-use super::{Network, Node, NodeId, Path, PathFinder, Protocol, Slice, SliceId};
+use super::{Network, Node, NodeId, Path, PathFinder, Protocol, Slice, SliceId, Writers};
 
 /// Over all slices. Each takes a search for its path.
 const MOST_PAIRS: usize = 500_000;
@@ -33,33 +33,61 @@ pub(super) fn open_pools(network: &mut Network) {
     network.slices.iter_mut().zip(open).for_each(|(slice, is_open)| slice.is_open = is_open);
 }
 
-/// The hosts that can appear with an address in `prefix`.
-fn allowed(network: &Network, prefix: Prefix) -> Vec<NodeId> {
-    let overlaps = |node: &Node| node.addresses.iter().any(|&own| mapped(own).overlaps(&prefix));
+/// Whether a host can appear with an address in `prefix`.
+fn allows(network: &Network, prefix: Prefix) -> impl Fn(&Node) -> bool {
+    let overlaps =
+        move |node: &Node| node.addresses.iter().any(|&own| mapped(own).overlaps(&prefix));
     // An address that only routers have is a NAT's, and any host may be behind it.
     let mut owners = network.nodes.iter().filter(|node| overlaps(node)).peekable();
     let is_translated = owners.peek().is_some() && owners.all(|node| !node.is_host);
     // The lab may give any address to a host that has none.
-    let is_allowed = |node: &Node| {
+    move |node: &Node| {
         node.is_host && (is_translated || node.addresses.is_empty() || overlaps(node))
-    };
+    }
+}
+
+fn allowed(network: &Network, prefix: Prefix) -> Vec<NodeId> {
+    let is_allowed = allows(network, prefix);
     (0..network.nodes.len()).filter(|&id| is_allowed(&network.nodes[id])).collect()
+}
+
+impl Network {
+    /// Which end of the slice's connections sends along `path`, as far as its `match` tells.
+    pub(crate) fn senders_on(&self, slice: SliceId, path: &Path) -> Writers {
+        let slice = &self.slices[slice];
+        let is_asked = slice.declarations.iter().any(|it| it.from != Writers::Both);
+        let ends = path.links.first().zip(path.links.last()).filter(|_| is_asked);
+        let Some((&first, &last)) = ends else { return Writers::Both };
+        let [from, to] = [self.links[first].from, self.links[last].to].map(|it| &self.nodes[it]);
+        let joins = |client: &Node, server: &Node| {
+            let mut rules = slice.rules.iter();
+            rules.any(|it| allows(self, it.clients)(client) && allows(self, it.servers)(server))
+        };
+        match (joins(from, to), joins(to, from)) {
+            (true, false) => Writers::Clients,
+            (false, true) => Writers::Servers,
+            _ => Writers::Both,
+        }
+    }
 }
 
 pub(super) fn find(slices: Value<'_>, network: &mut Network) -> Result<()> {
     if !network.slices.iter().any(Slice::reserves) {
         return Ok(());
     }
-    let mut ways: Vec<Vec<Arc<Path>>> = vec![Vec::new(); network.slices.len()];
-    let mut seen = FxHashSet::default();
-    let mut add = |slice: SliceId, path: &Arc<Path>| {
-        if seen.insert((slice, path.timing(), path.latency.nanos())) {
-            ways[slice].push(Arc::clone(path));
+    let (mut ways, mut seen) = (Vec::new(), FxHashSet::default());
+    let mut add = |slice: SliceId, path: &Arc<Path>, senders: Writers| {
+        let is_told_apart =
+            network.slices[slice].declarations.iter().any(|it| it.from != Writers::Both);
+        let senders = if is_told_apart { senders } else { Writers::Both };
+        if seen.insert((slice, senders, path.timing(), path.latency.nanos())) {
+            ways.push((slice, Arc::clone(path), senders));
         }
     };
     for flow in network.flows.iter().filter(|flow| network.slices[flow.slice].reserves()) {
-        add(flow.slice, &flow.route.path);
-        flow.reroute.iter().for_each(|reroute| add(flow.slice, &reroute.path));
+        for path in flow.reroute.iter().map(|it| &it.path).chain([&flow.route.path]) {
+            add(flow.slice, path, network.senders_on(flow.slice, path));
+        }
     }
     let (mut finder, mut pairs) = (PathFinder::new(network), 0);
     let entries = network.slices.iter().enumerate().zip(slices.open_table()?.entries());
@@ -79,17 +107,19 @@ pub(super) fn find(slices: Value<'_>, network: &mut Network) -> Result<()> {
                      there are more than {MOST_PAIRS} pairs; name its `servers` or `clients`"
                 )));
             }
-            for (senders, receivers) in [(&clients, &servers), (&servers, &clients)] {
+            for (side, senders, receivers) in
+                [(Writers::Clients, &clients, &servers), (Writers::Servers, &servers, &clients)]
+            {
                 for &to in receivers {
                     let others = senders.iter().filter(|&&from| from != to);
                     others
                         .filter_map(|&from| finder.path(network, from, to))
-                        .for_each(|path| add(id, &path));
+                        .for_each(|path| add(id, &path, side));
                 }
             }
         }
     }
-    network.slices.iter_mut().zip(ways).for_each(|(slice, ways)| slice.ways = ways);
+    ways.iter().for_each(|(slice, way, senders)| network.slices[*slice].add_way(way, *senders));
     Ok(())
 }
 

@@ -29,6 +29,9 @@ const USUAL_HEADERS: Data = Data(86.0 * 8.0);
 const UNPACED: &str = "no agent paces its sender, so only what keeps within its slice's `messages` \
     has a promise; it would be borrowed or best effort";
 
+const UNDECLARED: &str =
+    "its slice declares `messages` only for the other end, so it would borrow, with no promise";
+
 #[derive(Clone, Debug, Serialize)]
 pub struct Plan {
     pub bound: &'static str,
@@ -217,12 +220,18 @@ impl Plan {
         let of_pools: FxHashMap<u64, usize> = of_pools.collect();
         let bound_of = |key: u64| Some(bounds[*of_pools.get(&key)?].time);
         let lean_bound_of = |key: u64| Some(without_spare[*of_pools.get(&key)?].time);
-        flows.extend(pooled.iter().map(
-            |reservation| match pools.refused.get(&reservation.slice) {
+        flows.extend(pooled.iter().map(|reservation| {
+            match pools.refused.get(&reservation.slice) {
                 Some(_) => PlannedFlow {
                     reason: Some("its slice has no pool".to_owned()),
                     ..blank(reservation)
                 },
+                None if network.slices[reservation.slice]
+                    .messages_along(&reservation.path)
+                    .is_none() =>
+                {
+                    PlannedFlow { reason: Some(UNDECLARED.to_owned()), ..blank(reservation) }
+                }
                 None => PlannedFlow {
                     admitted: true,
                     pooled: true,
@@ -240,8 +249,8 @@ impl Plan {
                     limited_by: Some("its demand".to_owned()),
                     ..blank(reservation)
                 },
-            },
-        ));
+            }
+        }));
         flows.sort_unstable_by_key(|flow| flow.index);
 
         let loads = analysis.loads(&allocation.rates);

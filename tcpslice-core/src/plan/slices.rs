@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use crate::allocate::Reservation;
 use crate::allocate::pools::{Pools, message_bound_along};
-use crate::network::{LinkId, Network, SliceId, on_the_wire};
+use crate::network::{LinkId, Network, SliceId, Writers, on_the_wire};
 use crate::units::{Data, Rate, Time};
 
 #[derive(Clone, Debug, Serialize)]
@@ -48,16 +48,19 @@ pub(super) fn plan(
         warnings: held_by_max_rate(network, id)
             .into_iter()
             .chain(unused_risk(network, id))
+            .chain(unused_from(network, id))
             .chain(unpoliced.remove(&id))
             .collect(),
     });
     let mut slices: Vec<PlannedSlice> = slices.collect();
     let mut warned = None;
     for ((slice, link), (burst, rate)) in offered(network, pooled) {
-        let Some(messages) = network.slices[slice].messages else { continue };
-        let control = &network.control;
-        let (most_burst, most_rate) = (messages.burst(control), messages.rate(control));
-        if (burst > most_burst || rate > most_rate * (1.0 + 1e-9))
+        let declarations = network.slices[slice].declarations.iter();
+        let here = declarations.filter(|it| it.ways.iter().any(|way| way.rated.contains(&link)));
+        let most_burst: Data = here.clone().map(|it| it.messages.burst(&network.control)).sum();
+        let most_rate: Rate = here.map(|it| it.messages.rate(&network.control)).sum();
+        if most_rate > Rate::ZERO
+            && (burst > most_burst || rate > most_rate * (1.0 + 1e-9))
             && warned.replace(slice) != Some(slice)
         {
             slices[slice].warnings.push(format!(
@@ -101,6 +104,18 @@ fn unpoliced(network: &Network) -> BTreeMap<SliceId, String> {
         )
     };
     links.into_iter().map(|(slice, link)| (slice, warning(link))).collect()
+}
+
+fn unused_from(network: &Network, id: SliceId) -> Option<String> {
+    let slice = &network.slices[id];
+    let is_unused = slice.declarations.iter().any(|it| it.from != Writers::Both)
+        && !slice.rules.is_empty()
+        && slice.ways.iter().all(|way| network.senders_on(id, way) == Writers::Both);
+    is_unused.then(|| {
+        "`messages.from` saves no room, as any host can be a client or a server; name its \
+         `match.servers`, and give the hosts addresses"
+            .to_owned()
+    })
 }
 
 fn unused_risk(network: &Network, slice: SliceId) -> Option<String> {

@@ -25,7 +25,7 @@ pub struct Conduct {
 impl Conduct {
     pub fn of(network: &Network, flow: &ListedFlow) -> Self {
         let slice = &network.slices[flow.slice];
-        let is_declared = slice.messages.is_some() && flow.writes.is_some();
+        let is_declared = slice.messages_along(&flow.route.path).is_some() && flow.writes.is_some();
         Self {
             terms: (!is_declared)
                 .then(|| TokenBucket::new(slice.min_rate.bps(), slice.burst.bytes())),

@@ -110,7 +110,9 @@ impl<'a> Recorder<'a> {
     pub fn record_message(&mut self, flow: usize, written: Nanos, arrived: Option<Nanos>) {
         let Some(track) = self.tracks.get_mut(flow) else { return };
         let Some(phase) = self.timeline.phase_at(self.network, flow, written) else { return };
-        let is_promised = self.network.slices[self.network.flows[flow].slice].messages.is_some();
+        let listed = &self.network.flows[flow];
+        let is_promised =
+            self.network.slices[listed.slice].messages_along(&listed.route.path).is_some();
         let took = arrived.map(|arrived| arrived.since(written));
         track.messages.add(phase, took, is_promised.then_some(track.promise));
     }

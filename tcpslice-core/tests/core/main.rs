@@ -13,6 +13,7 @@ mod network_file;
 mod parity;
 mod paths;
 mod plan;
+mod pools;
 mod printed;
 mod reference_solver;
 mod risk;

@@ -23,7 +23,8 @@ fn assert_bounds_hold(text: &str) -> Results {
 fn a_line_of_short_frames_can_overfill_a_faster_one_with_more_overhead() {
     let text = include_str!("networks/mixed-overhead.toml");
     assert!(!plan(text).flows[0].admitted && plan(&text.replace("24B", "0B")).admits_all());
-    assert!(assert_bounds_hold(&text.replace("\"1ms", "\"5ms")).failures().is_empty());
+    let looser = text.replace("\"1ms", "\"20ms");
+    assert!(assert_bounds_hold(&looser).flows().all(|flow| flow.admitted));
 }
 
 #[test]

@@ -170,15 +170,19 @@ impl<'a> Admission<'a> {
             .or_else(|| for_acks().map(|(link, _)| link))
     }
 
-    /// Keeps the reservations if they all fit.
-    pub fn try_all(&mut self, reservations: &[Reservation]) -> bool {
-        let before = self.admitted.len();
-        let has_capacity = reservations.iter().all(|reservation| {
+    /// Returns false, and stops, at one that its host or a link has no room for.
+    pub fn push_all(&mut self, reservations: &[Reservation]) -> bool {
+        reservations.iter().all(|reservation| {
             let fits = self.full_host(reservation).or(self.full_link(reservation)).is_none();
             self.push(reservation.clone());
             fits
-        });
-        let fits = has_capacity && self.analyse().2.is_empty();
+        })
+    }
+
+    /// Keeps the reservations if they all fit.
+    pub fn try_all(&mut self, reservations: &[Reservation]) -> bool {
+        let before = self.admitted.len();
+        let fits = self.push_all(reservations) && self.analyse().2.is_empty();
         let hops =
             self.admitted.iter().map(|reservation| reservation.path.rated.len() + 1).sum::<usize>();
         self.work += hops + self.loads.len();

@@ -8,11 +8,13 @@
 //! | `admitted` | What is admitted so far, and whether more would fit |
 //! | `refusal`, `explain` | Why a reservation does not fit and what would, and how that is found |
 //! | `pools` | The pools of the slices with `messages`, which are admitted before any flow |
+//! | `wish` | The pools that one slice needs, and what would make them fit |
 
 pub(super) mod admitted;
 mod explain;
 pub(crate) mod pools;
 pub(super) mod refusal;
+mod wish;
 
 use rustc_hash::FxHashMap;
 

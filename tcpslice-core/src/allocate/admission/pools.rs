@@ -1,23 +1,19 @@
 //! The pools of the slices with `messages`, as reservations that the analysis counts like any flow.
 //!
-//! Each link polices a slice's pool afresh, so each pool is a reservation of one hop. The slice's delay
-//! is split into a *budget* for each link, and that is the reservation's promise. A message's bound is
-//! the sum of its hops' bounds; `docs/bounds.md` has the derivation.
+//! Each link polices a slice's pool afresh, so each pool is a reservation of one hop. Its promise is
+//! that link's *budget*, a part of the slice's delay. A message's bound is the sum of its hops' bounds;
+//! `docs/bounds.md` has the derivation.
 
 use std::collections::BTreeMap;
 
 use super::admitted::Admission;
-use super::refusal::four_digits;
-use crate::allocate::budgets;
-use crate::allocate::budgets::{Budget, one_hop};
+use super::wish::{Wish, explain, fit};
+use crate::allocate::budgets::one_hop;
 use crate::allocate::keys::Owner;
 use crate::allocate::reservation::Reservation;
 use crate::calculus::Envelope;
-use crate::network::{LinkId, Messages, Network, Path, PriorityLevel, SliceId};
+use crate::network::{LinkId, Network, Path, PriorityLevel, SliceId};
 use crate::units::{Data, Rate, Time};
-
-const LONGEST_DELAY: Time = Time(3600.0);
-const BISECTIONS: usize = 28;
 
 fn pool_key(slice: SliceId, link: LinkId) -> u64 {
     Owner::Pool(slice).key(link)
@@ -85,11 +81,6 @@ impl Network {
 
 impl Pools {
     pub fn new(network: &Network) -> Self {
-        let slices = network.slices.iter().enumerate();
-        let wishes = slices.filter_map(|(id, slice)| {
-            Some(Wish { slice: id, messages: slice.messages?, delay: slice.delay })
-        });
-        let wishes: Vec<Wish> = wishes.collect();
         let (mut admission, mut refused) = (Admission::new(network), BTreeMap::new());
         for (id, slice) in network.slices.iter().enumerate() {
             if slice.total_min_rate > Rate::ZERO
@@ -99,22 +90,19 @@ impl Pools {
                 refused.insert(id, reason);
             }
         }
-        if wishes.is_empty() {
-            return Self { reservations: Vec::new(), refused };
-        }
-        let all: Option<Vec<Vec<Reservation>>> =
-            wishes.iter().map(|wish| wish.reservations(network)).collect();
-        if !all.is_some_and(|all| admission.try_all(&all.concat())) {
-            for wish in wishes {
-                if !wish
-                    .reservations(network)
-                    .is_some_and(|reservations| admission.try_all(&reservations))
-                {
-                    refused.insert(wish.slice, wish.explain(&mut admission));
+        let mut wishes: Vec<Wish> =
+            (0..network.slices.len()).filter_map(|slice| Wish::of(network, slice)).collect();
+        let mut reservations = fit(&mut admission, &wishes);
+        if reservations.is_none() {
+            for wish in std::mem::take(&mut wishes) {
+                wishes.push(wish);
+                match fit(&mut admission, &wishes) {
+                    Some(fitting) => reservations = Some(fitting),
+                    None => refused.extend(explain(&mut admission, &mut wishes)),
                 }
             }
         }
-        Self { reservations: admission.admitted, refused }
+        Self { reservations: reservations.unwrap_or_default(), refused }
     }
 
     pub fn check(&self, network: &Network) -> Result<(), String> {
@@ -147,12 +135,10 @@ impl Pools {
         slice: SliceId,
         bound_along: impl Fn(&Path) -> Option<Time>,
     ) -> Option<Time> {
-        let ways = network.slices[slice].ways.iter();
+        let ways = network.slices[slice].declarations.iter().flat_map(|it| &it.ways);
         let bounds = ways.map(|way| bound_along(way));
         let worst = bounds.reduce(|a, b| Some(a?.max(b?))).flatten();
-        worst.filter(|_| {
-            network.slices[slice].messages.is_some() && !self.refused.contains_key(&slice)
-        })
+        worst.filter(|_| !self.refused.contains_key(&slice))
     }
 }
 
@@ -193,96 +179,4 @@ fn keep_total(admission: &mut Admission<'_>, id: SliceId) -> Result<(), String> 
             victim.delay
         ))
     })
-}
-
-/// What one slice asks for.
-#[derive(Clone, Copy)]
-struct Wish {
-    slice: SliceId,
-    messages: Messages,
-    delay: Time,
-}
-
-impl Wish {
-    fn reservations(&self, network: &Network) -> Option<Vec<Reservation>> {
-        let rate = self.messages.rate(&network.control);
-        let reservation = |Budget { link, delay, jitter }| Reservation {
-            key: pool_key(self.slice, link),
-            slice: self.slice,
-            path: one_hop(link),
-            delay,
-            min_rate: rate,
-            max_rate: rate,
-            burst: self.messages.burst(&network.control) + rate * jitter,
-            weight: network.slices[self.slice].weight,
-        };
-        Some(
-            budgets::split(network, self.slice, self.delay)?.into_iter().map(reservation).collect(),
-        )
-    }
-
-    fn fits(&self, admission: &mut Admission<'_>) -> bool {
-        let before = admission.admitted.len();
-        let fits = self
-            .reservations(admission.network)
-            .is_some_and(|reservations| admission.try_all(&reservations));
-        admission.truncate(before);
-        fits
-    }
-
-    /// Changes one key at a time, to the value nearest to the file's that fits.
-    fn explain(self, admission: &mut Admission<'_>) -> String {
-        let messages = self.messages;
-        let mut nearest = |easy: f64, asked: f64, with: &dyn Fn(f64) -> Self| {
-            let (mut safe, mut too_much) = (easy, asked);
-            if !with(safe).fits(admission) {
-                return None;
-            }
-            for _ in 0..BISECTIONS {
-                let middle = (safe * too_much).sqrt();
-                if with(middle).fits(admission) { safe = middle } else { too_much = middle }
-            }
-            Some(safe)
-        };
-        let declaring = |messages: Messages| Self { messages, ..self };
-        let bytes = |bytes: f64| Data::from_bytes(bytes as u64);
-        let size = nearest(1.0, messages.size.bytes().into(), &|size| {
-            declaring(Messages { size: bytes(size), ..messages })
-        });
-        let at_once = nearest(1.0, messages.at_once.into(), &|count| {
-            declaring(Messages { at_once: count as u32, ..messages })
-        });
-        let per_second = nearest(1e-3, messages.per_second, &|per_second| {
-            declaring(Messages { per_second, ..messages })
-        });
-        let delay =
-            nearest(LONGEST_DELAY.0, self.delay.0, &|delay| Self { delay: Time(delay), ..self });
-        let fixes = [
-            size.map(|size| format!("a size of at most {}", bytes(four_digits(size, f64::floor)))),
-            at_once.map(|count| format!("at_once at most {}", count as u32)),
-            per_second
-                .map(|count| format!("per_second at most {}", four_digits(count, f64::floor))),
-            delay.map(|delay| {
-                format!("a delay of at least {}", Time(four_digits(delay, f64::ceil)))
-            }),
-        ];
-        let fixes: Vec<String> = fixes.into_iter().flatten().collect();
-        let beside = if admission.admitted.is_empty() && !admission.totals.keeps_any() {
-            ""
-        } else {
-            " beside the other pools and totals"
-        };
-        format!(
-            "its messages ({} of {} at once, {} a second) cannot all arrive within {}{beside}; {}",
-            messages.at_once,
-            messages.size,
-            messages.per_second,
-            self.delay,
-            if fixes.is_empty() {
-                "no one key is enough: it needs faster links, or several keys eased".to_owned()
-            } else {
-                format!("it would fit with {}", fixes.join(", or "))
-            }
-        )
-    }
 }

@@ -113,7 +113,7 @@ fn first_sizes(
     };
     // A full pool must not make its own packets late.
     let mut tightest = [None::<Time>; PriorityLevel::COUNT];
-    for slice in network.slices.iter().filter(|slice| slice.messages.is_none()) {
+    for slice in network.slices.iter().filter(|slice| !slice.declares_both_ends()) {
         let least = &mut tightest[slice.level.index()];
         *least = Some(least.map_or(slice.delay, |least| least.min(slice.delay)));
     }

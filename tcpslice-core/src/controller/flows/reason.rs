@@ -34,6 +34,7 @@ pub(crate) enum Reason {
     Late(Lateness),
     NotInForce,
     Borrows,
+    Undeclared,
 }
 
 /// How measurement contradicts a promise.

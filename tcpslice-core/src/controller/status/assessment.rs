@@ -36,6 +36,11 @@ impl View<'_> {
                     None if flow.is_borrowing() && (is_kept || is_pooled) => {
                         (Shown::Borrowing, Reason::Borrows)
                     }
+                    None if is_pooled
+                        && flow.slice.is_some_and(|it| self.is_undeclared(it, &flow.path)) =>
+                    {
+                        (Shown::Borrowing, Reason::Undeclared)
+                    }
                     None if !is_kept => (Shown::Starting, Reason::NotInForce),
                     None if is_pooled => decided(Shown::Pooled),
                     None if !network.control.guarantees() => decided(Shown::Estimated),

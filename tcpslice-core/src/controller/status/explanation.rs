@@ -71,6 +71,9 @@ impl View<'_> {
             Reason::NotInForce => {
                 "the file is not yet in force on all links that bear on it".into()
             }
+            Reason::Undeclared => {
+                "its slice declares `messages` only for the other end, so it has no promise".into()
+            }
             Reason::Borrows => {
                 "its transfer is faster without a grant, or has yet to take one".into()
             }

@@ -39,6 +39,7 @@ impl View<'_> {
         let peer = flow.peer?;
         let slice_id = self.model.network.slices[flow.slice?].terms().slice_id;
         let is_covered = match flow.state {
+            FlowState::Pooled if self.is_undeclared(flow.slice?, &flow.path) => false,
             FlowState::Pooled => !flow.path.rated.iter().any(|&link| {
                 self.uses
                     .on(link)

@@ -138,7 +138,12 @@ impl View<'_> {
         }
         let uses = self.uses.iter().map(|used| used.latest);
         let own = uses.filter(|it| it.slice_id == slice.terms().slice_id && it.wanted > Rate::ZERO);
-        let unreserved = own.map(|it| it.link).filter(|&it| model.pools.get(id, it).is_none());
+        let is_foreseen = |link: &LinkId| {
+            model.pools.get(id, *link).is_some()
+                || (!slice.declares_both_ends()
+                    && slice.ways.iter().any(|way| way.rated.contains(link)))
+        };
+        let unreserved = own.map(|it| it.link).filter(|link| !is_foreseen(link));
         let names = unreserved.map(|link| model.network.link_name(link));
         names.map(|name| format!("it is seen on {name}, where it has no pool")).collect()
     }

@@ -54,7 +54,16 @@ impl View<'_> {
     pub fn has_pool(&self, flow: &Flow, slice: SliceId, path: &Path) -> bool {
         flow.may_borrow(&self.model.network, self.agents)
             && !flow.state.is_broken()
-            && self.model.pools.cover(&self.model.network, slice, path)
+            && (self.model.pools.cover(&self.model.network, slice, path)
+                || self.is_undeclared(slice, path))
+    }
+
+    /// Only the other end of the slice's connections has `messages`. This one needs no room either.
+    pub fn is_undeclared(&self, id: SliceId, path: &Path) -> bool {
+        let slice = &self.model.network.slices[id];
+        slice.messages.is_some()
+            && slice.messages_along(path).is_none()
+            && !self.model.lacks_path(id, path)
     }
 
     /// A flow leaves its pool when it stays busy, or when it is busier than `min_rate` and
