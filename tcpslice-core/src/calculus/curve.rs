@@ -84,6 +84,11 @@ impl Curve {
         }
     }
 
+    pub(crate) fn add(&mut self, other: &Self) {
+        self.first = self.first + other.first;
+        self.bends.extend(&other.bends);
+    }
+
     /// The buckets of which this is the least, steepest first, each with the time where it begins.
     pub fn pieces(&self) -> Vec<(Time, Envelope)> {
         let mut bends = self.bends.clone();

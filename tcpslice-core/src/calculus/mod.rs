@@ -45,6 +45,7 @@ pub use self::delay::Method;
 pub(crate) use self::findings::Findings;
 #[doc(hidden)]
 pub use self::graph::Graph;
+pub(crate) use self::model::Setting;
 #[doc(hidden)]
 pub use self::model::{Model, Scheduling, Server, Shapes};
 pub(crate) use self::slopes::Stakes;

@@ -2,7 +2,7 @@
 
 use super::curve::{Curve, Envelope, RateLatency};
 use super::graph::Graph;
-use crate::units::Time;
+use crate::units::{Data, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[doc(hidden)]
@@ -39,4 +39,15 @@ pub struct Model<'a> {
     /// By flow.
     pub arrivals: &'a [Envelope],
     pub shapes: Option<Shapes<'a>>,
+}
+
+/// What a model of one priority level leaves out.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Setting<'a> {
+    /// By server, or empty: how far it may be ahead of its line, as a token bucket is.
+    pub ahead: &'a [Data],
+    /// By server, or empty: it serves the greatest of these, of which the model's service is one.
+    pub services: &'a [Vec<RateLatency>],
+    pub with_path_tfa: bool,
+    pub has_level_below: bool,
 }

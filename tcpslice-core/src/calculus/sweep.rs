@@ -10,7 +10,7 @@ use rustc_hash::FxHashMap;
 
 use super::curve::{Curve, Envelope};
 use super::graph::Inlet;
-use super::model::{Model, Scheduling};
+use super::model::{Model, Scheduling, Setting};
 use crate::units::{Data, Rate, Time};
 
 /// Around a cycle, growth is overstated by this much. Bursts that then settle to within
@@ -65,14 +65,13 @@ pub(super) struct Sweep<'a> {
     pub delays: Vec<Time>,
     /// By inlet: what its server adds to a path's sum. Being early upstream costs a packet nothing.
     pub inlet_delays: Vec<Time>,
-    /// By server; may be empty.
-    ahead: &'a [Data],
+    setting: Setting<'a>,
     pub subsets: Subsets,
     margin: f64,
 }
 
 impl<'a> Sweep<'a> {
-    pub fn run(model: Model<'a>, ahead: &'a [Data]) -> Self {
+    pub fn run(model: Model<'a>, setting: Setting<'a>) -> Self {
         let graph = model.graph;
         let at_source =
             |flow: usize| HopState { arrival: model.arrivals[flow], ..HopState::default() };
@@ -83,7 +82,7 @@ impl<'a> Sweep<'a> {
             servers: vec![Load::default(); model.servers.len()],
             delays: vec![Time::ZERO; model.servers.len()],
             inlet_delays: vec![Time::INFINITE; graph.inlets.len()],
-            ahead,
+            setting,
             subsets: Subsets::default(),
             margin: 1.0,
         };
@@ -250,7 +249,7 @@ impl<'a> Sweep<'a> {
     /// The most that can come by the inlet's line.
     pub fn line_of(&self, inlet: &Inlet, counts_ahead: bool) -> Option<Envelope> {
         let approach = inlet.approach?;
-        let ahead = self.ahead.get(approach.from).copied().filter(|_| counts_ahead);
+        let ahead = self.setting.ahead.get(approach.from).copied().filter(|_| counts_ahead);
         let line = self.model.servers[approach.from].line?;
         approach.limit(Envelope { burst: line.burst + ahead.unwrap_or_default(), ..line })
     }
@@ -296,7 +295,8 @@ impl<'a> Sweep<'a> {
     fn total_flow_delay(&self, server: usize, counts_ahead: bool) -> Time {
         let Model { servers, shapes, .. } = self.model;
         let one = [servers[server].service];
-        let services = shapes.map_or(&one[..], |shapes| &shapes.services[server]);
+        let several = shapes.map_or(self.setting.services, |shapes| shapes.services);
+        let services = several.get(server).map_or(&one[..], Vec::as_slice);
         self.arrivals_at(server, counts_ahead).delay_through(services)
     }
 

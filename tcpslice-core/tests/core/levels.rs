@@ -163,3 +163,33 @@ fn a_flow_that_passes_to_a_new_slice_of_its_level_never_enters_a_higher_one() {
     assert!(sensors.iter().chain([&robot]).all(|&id| fleet.state(id) == "guaranteed"));
     assert_eq!(fleet.violation, None);
 }
+
+/// The bound of `low` under four levels and under one, beside 50 flows of a tighter slice.
+fn bounds_under_a_crowd(links: &str, crowd_rate: &str) -> [f64; 2] {
+    [4, 1].map(|levels| {
+        let text = format!(
+            "hosts = ['a', 'b', 'c']\nrouters = ['r0', 'r1', 'r2', 'r3', 'r4', 'r5']\nlinks = [{links}]\n\
+             control = {{ levels = {levels} }}\n\
+             slices.high = {{ delay = '1s', min_rate = '{crowd_rate}', max_rate = '{crowd_rate}' }}\n\
+             slices.low = {{ delay = '2s', min_rate = '1mbit', max_rate = '1mbit' }}\n\
+             flows = [{{ name = 'low', slice = 'low', from = 'a', to = 'b' }},\n\
+             {{ name = 'crowd', slice = 'high', from = 'c', to = 'b', count = 50 }}]"
+        );
+        plan(&text).flows[0].bound_without_spare_s.unwrap().0
+    })
+}
+
+#[test]
+fn more_levels_do_not_loosen_a_lower_flows_bound_needlessly() {
+    let hop = |hop| format!("{{ ends = ['r{hop}', 'r{}'], rate = '100mbit' }}, ", hop + 1);
+    let five_hops = (0..5).map(hop).collect::<String>()
+        + "{ ends = ['a', 'r0'] }, { ends = ['c', 'r0'] }, { ends = ['r5', 'b'] }";
+    let slow_inlet = hop(0)
+        + "{ ends = ['a', 'r0'] }, { ends = ['c', 'r0'], rate = '10mbit' }, { ends = ['r1', 'b'] }";
+    for (links, rate) in
+        [(&five_hops, "100kbit"), (&five_hops, "500kbit"), (&slow_inlet, "100kbit")]
+    {
+        let [four, one] = bounds_under_a_crowd(links, rate);
+        assert!(four <= 1.5 * one, "{four} against {one}: {links}");
+    }
+}

@@ -2,21 +2,21 @@
 //!
 //! | File | Adds to the calculus |
 //! |---|---|
+//! | `levels` | What each priority level leaves to those below |
 //! | `tolerance` | What policers forgive beyond a flow's burst |
 //! | `risk` | The statistical bounds of slices that accept a `risk` |
 //! | `acks` | The load of ACKs on the slow direction of an uneven cable |
 
 pub(crate) mod acks;
+mod levels;
 pub(super) mod risk;
 pub(super) mod tolerance;
 
+use self::levels::Tier;
 use self::risk::Risks;
 use super::reservation::Reservation;
-use crate::calculus::{
-    Approach, Delay, Envelope, Findings, Graph, Method, Model, RateLatency, Scheduling, Server,
-    Stakes,
-};
-use crate::network::{Bound, LinkId, Network, PriorityLevel, hops, shaper};
+use crate::calculus::{Approach, Delay, Envelope, Findings, Method, Stakes};
+use crate::network::{Bound, LinkId, Network, PriorityLevel};
 use crate::units::{Data, Rate, Time};
 
 pub struct Analysis<'a> {
@@ -40,13 +40,6 @@ enum Kind {
     Calculus(Vec<Tier>),
 }
 
-/// The reservations of one level. They keep it on all their hops, so each level is a network of its own,
-/// whose links serve it with what the levels above leave.
-struct Tier {
-    members: Vec<usize>,
-    graph: Graph,
-}
-
 /// By link and level: what that level and those above it have.
 type Crowds = Vec<[(u32, Data); PriorityLevel::COUNT]>;
 
@@ -60,14 +53,7 @@ impl<'a> Analysis<'a> {
             .flat_map(|reservation| &reservation.path.rated)
             .for_each(|&link| is_used[link] = true);
         let links: Vec<LinkId> = (0..is_used.len()).filter(|&link| is_used[link]).collect();
-        let tier = |&level: &PriorityLevel| {
-            let members: Vec<usize> =
-                (0..reservations.len()).filter(|&it| levels[it] == level).collect();
-            // Each link has one more flow of its own, which stands for traffic that is not admitted yet.
-            let paths = members.iter().map(|&it| reservations[it].path.hops());
-            let paths = paths.chain(links.chunks(1).map(|link| hops(link, &[None])));
-            Tier { graph: Graph::with_approaches(is_used.len(), paths.enumerate()), members }
-        };
+        let tier = |&level: &PriorityLevel| Tier::new(network, reservations, &links, level);
         let kind = if network.control.bound.is_sound() {
             Kind::Calculus(network.levels().iter().map(tier).collect())
         } else {
@@ -213,7 +199,7 @@ impl<'a> Analysis<'a> {
         let (links, loads) = (&self.network.links, self.loads_down_to(rates));
         let (mut stakes, mut slopes) =
             (vec![Stakes::default(); links.len()], vec![0.0; rates.len()]);
-        for (level, (Tier { members, graph }, found)) in
+        for (level, (Tier { members, graph, .. }, found)) in
             self.tiers().iter().zip(found).enumerate().rev()
         {
             for &member in members.iter().filter(|&&it| weights[it] > 0.0) {
@@ -278,32 +264,8 @@ impl<'a> Analysis<'a> {
         tolerances: &[Data],
         extra: impl Fn(LinkId, PriorityLevel) -> Envelope,
     ) -> Vec<Findings> {
-        let fifo = self.network.control.bound == Bound::Fifo;
-        let scheduling = if fifo { Scheduling::Fifo } else { Scheduling::Blind };
-        let mut above = vec![Envelope::default(); self.network.links.len()];
-        let packet = self.network.control.max_packet;
-        let ahead: Vec<Data> = self
-            .network
-            .links
-            .iter()
-            .map(|link| shaper::burst(link.rate, packet) - packet)
-            .collect();
-        let levels =
-            self.tiers().iter().zip(PriorityLevel::ALL).map(|(Tier { members, graph }, level)| {
-                let own = members.iter().map(|&it| self.bucket(it, rates, tolerances));
-                let arrivals: Vec<Envelope> =
-                    own.chain(self.links.iter().map(|&it| extra(it, level))).collect();
-                let servers = &servers(self.network, &above);
-                // Where a level is served slower than its lines, path TFA can fall as rates rise.
-                let found = Model { graph, scheduling, servers, arrivals: &arrivals, shapes: None }
-                    .examine(&ahead, level == PriorityLevel::FIRST);
-                above
-                    .iter_mut()
-                    .zip(&found.loads)
-                    .for_each(|(above, load)| *above = *above + *load);
-                found
-            });
-        levels.collect()
+        let bucket = |reservation: usize| self.bucket(reservation, rates, tolerances);
+        levels::examine(self.network, self.tiers(), &self.links, bucket, extra)
     }
 
     /// The reservations whose promise `bounds` break.
@@ -342,20 +304,6 @@ pub(crate) fn capacity(network: &Network, link: LinkId) -> Rate {
 
 pub(crate) fn has_room(network: &Network, link: LinkId, load: Rate) -> bool {
     load <= capacity(network, link) * (1.0 + 1e-12)
-}
-
-/// A level can find one packet of another on the wire, and waits for all that the levels `above` bring.
-fn servers(network: &Network, above: &[Envelope]) -> Vec<Server> {
-    let packet = network.control.max_packet;
-    let server = |rate: Rate, above: &Envelope| {
-        let left = (rate - above.rate).max(Rate::ZERO);
-        Server {
-            service: RateLatency { rate: left, latency: (packet + above.burst) / left },
-            packet_time: packet / rate,
-            line: Some(Envelope { burst: packet, rate }),
-        }
-    };
-    network.links.iter().zip(above).map(|(link, above)| server(link.rate, above)).collect()
 }
 
 /// (H(N − 1) + 1)σ + H·l. The paper has one σ; where bursts differ, this takes the largest met.
