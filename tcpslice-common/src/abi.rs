@@ -304,6 +304,7 @@ kernel_fields! {
     lost_out: "tcp_sock.lost_out", 4;
     retrans_out: "tcp_sock.retrans_out", 4;
     write_seq: "tcp_sock.write_seq", 4;
+    unsent_limit: "tcp_sock.notsent_lowat", 4;
     snd_nxt: "tcp_sock.snd_nxt", 4;
     snd_una: "tcp_sock.snd_una", 4;
     snd_wnd: "tcp_sock.snd_wnd", 4;
@@ -349,7 +350,7 @@ stored! {
     LevelKey = 8;
     LinkRecord = 336;
     Meter = 56;
-    Offsets = 192;
+    Offsets = 196;
     Overflows = 16;
     PolicyKey = 40;
     PolicyRecord = 48;

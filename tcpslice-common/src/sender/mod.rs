@@ -30,6 +30,7 @@
 //! | `free`, `drain`, `paced` | The window and rate in each state |
 //! | `phase` | The random phase of a paced sender |
 //! | `ack` | What it learns from ACKs |
+//! | `unsent` | How much a transfer may leave waiting in its socket |
 //! | `record` | What it shows its agent |
 //! | `tcp` | What it reads of TCP, and how it gets TCP to keep to a rate |
 
@@ -41,11 +42,13 @@ mod phase;
 mod record;
 mod state;
 mod tcp;
+mod unsent;
 
 use self::drain::Drain;
 use self::phase::Phase;
 use self::record::Shown;
 pub use self::tcp::{Limits, ReadTcp, Tcp, Timing};
+pub use self::unsent::UnsentLimit;
 use crate::abi::{Borrowing, SourceRecord};
 use crate::host::messages::Declared;
 use crate::host::progress::State;

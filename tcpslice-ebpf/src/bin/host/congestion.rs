@@ -231,6 +231,10 @@ pub fn ts_cong_control(context: TcContext) -> i32 {
         registry::notify(record.netns, id, news);
     }
     check_promise(connection, record, &ack, timing);
+    let limit = connection.sender.unsent_limit(record, socket.unsent_limit(), &tcp.read());
+    if limit != socket.unsent_limit() {
+        socket.set_unsent_limit(limit);
+    }
     0
 }
 

@@ -16,9 +16,9 @@ use tcpslice_common::slice::rules::Rule;
 use tcpslice_ebpf::{fault, rules};
 
 use crate::registry::{RULES, owner_of};
-use crate::socket::{AF_INET6, Socket, is_ipv6};
+use crate::socket::{AF_INET6, SOL_TCP, Socket, is_ipv6};
 
-const SOL_TCP: i32 = 6;
+const TCP_NODELAY: i32 = 1;
 const TCP_CONGESTION: i32 = 13;
 /// The options that hold DSCP and ECN, each as its level and name.
 const IP_TOS: (i32, i32) = (0, 1);
@@ -120,6 +120,8 @@ fn reply_with(context: &SockOpsContext, dscp: u8, over_ipv6: bool) {
 
 #[inline(always)]
 fn take_algorithm(context: &SockOpsContext) {
+    // Nagle's algorithm would hold a second small write until the first one's delayed ACK.
+    set_option(context, SOL_TCP, TCP_NODELAY, 1_i32);
     if !set_option(context, SOL_TCP, TCP_CONGESTION, *b"tcpslice\0") {
         fault!(
             AlgorithmRefused,

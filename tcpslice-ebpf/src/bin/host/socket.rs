@@ -3,19 +3,22 @@
 //! Rust has no CO-RE. The offsets stand in read-only data, which the verifier treats as constants,
 //! so it checks every access here against the kernel's BTF as if they had been compiled in.
 
-use aya_ebpf::helpers::{bpf_skc_to_tcp_sock, bpf_tcp_send_ack};
+use aya_ebpf::helpers::{bpf_setsockopt, bpf_skc_to_tcp_sock, bpf_tcp_send_ack};
 use aya_ebpf::programs::{SockOpsContext, TcContext};
 use tcpslice_common::abi::Offsets;
 use tcpslice_common::packet::flow::{Address, FlowKey, map_ipv4};
 use tcpslice_common::packet::{
     ETHERNET_HEADER_BYTES, IPV4_HEADER_BYTES, IPV6_HEADER_BYTES, dscp_of,
 };
+use tcpslice_common::sender::UnsentLimit;
 use tcpslice_common::units::Nanos;
 
 #[unsafe(no_mangle)]
 static OFFSETS: Offsets = Offsets::UNKNOWN;
 
 pub const AF_INET6: u16 = 10;
+pub const SOL_TCP: i32 = 6;
+const TCP_NOTSENT_LOWAT: i32 = 25;
 const TCP_ESTABLISHED: u8 = 1;
 const TCP_SYN_SENT: u8 = 2;
 const TCP_SYN_RECV: u8 = 3;
@@ -226,7 +229,19 @@ impl Socket {
 
     /// Linux wakes a writer once a third of the buffer is free, and the writer may be slow to run.
     pub fn is_buffer_full(self) -> bool {
-        get!(self, queued: u32) > get!(self, send_buffer: u32) / 2
+        get!(self, queued: u32) > get!(self, send_buffer: u32) / 2 || self.unsent_limit().is_ours()
+    }
+
+    pub fn unsent_limit(self) -> UnsentLimit {
+        UnsentLimit(get!(self, unsent_limit: u32))
+    }
+
+    /// A socket that refuses it goes on with the limit that it has.
+    #[inline(always)]
+    pub fn set_unsent_limit(self, UnsentLimit(mut bytes): UnsentLimit) {
+        let (value, length) = ((&raw mut bytes).cast(), size_of::<u32>() as i32);
+        // SAFETY: the helper takes the locked socket, and reads the value from the stack.
+        unsafe { bpf_setsockopt(self.0.cast(), SOL_TCP, TCP_NOTSENT_LOWAT, value, length) };
     }
 
     pub fn unsent_bytes(self) -> u32 {
