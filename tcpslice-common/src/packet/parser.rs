@@ -3,7 +3,7 @@
 use super::flow::map_ipv4;
 use super::segment::{
     Bytes, ETHERNET_HEADER_BYTES, ETHERTYPE_IPV4, ETHERTYPE_IPV6, Framing, IPV4_HEADER_BYTES,
-    IPV6_HEADER_BYTES, Segment, Skip, UDP_HEADER_BYTES,
+    IPV6_HEADER_BYTES, Part, Segment, Skip, UDP_HEADER_BYTES,
 };
 use super::tunnel::Tunnel;
 
@@ -25,8 +25,10 @@ const UDP: u8 = 17;
 const ROUTING: u8 = 43;
 const FRAGMENT: u8 = 44;
 const DESTINATION_OPTIONS: u8 = 60;
-/// The "more fragments" flag and the fragment offset.
-const IPV4_FRAGMENT_BITS: u16 = 0x3fff;
+const IPV4_MORE_FRAGMENTS: u16 = 0x2000;
+const IPV4_OFFSET: u16 = 0x1fff;
+const IPV6_MORE_FRAGMENTS: u16 = 1;
+const IPV6_OFFSET: u16 = 0xfff8;
 
 /// Where the IP header puts the next one, and how long it says that the whole packet is.
 struct Extent {
@@ -50,11 +52,15 @@ pub fn parse_into<B: Bytes + ?Sized>(
 ) -> Result<(), Skip> {
     let end = read_layer(packet, find_network(packet, framing, 0)?, segment)?;
     segment.outer = segment.ip;
-    let Some(kind) = Tunnel::of(segment) else { return Ok(()) };
-    segment.has_outer_checksum = packet.read(segment.header_bytes - 2) != Some([0, 0]);
-    let (framing, start) = kind.open(packet, segment.header_bytes)?;
-    let inner_end = read_layer(packet, find_network(packet, framing, start)?, segment)?;
-    if inner_end > end || Tunnel::of(segment).is_some() { Err(Skip::Unreadable) } else { Ok(()) }
+    if let Some(kind) = Tunnel::of(segment).filter(|_| segment.part == Part::Whole) {
+        segment.has_outer_checksum = packet.read(segment.header_bytes - 2) != Some([0, 0]);
+        let (framing, start) = kind.open(packet, segment.header_bytes)?;
+        let inner_end = read_layer(packet, find_network(packet, framing, start)?, segment)?;
+        if inner_end > end || Tunnel::of(segment).is_some() {
+            return Err(Skip::Unreadable);
+        }
+    }
+    if segment.part == Part::Later { Err(Skip::Fragment) } else { Ok(()) }
 }
 
 /// Reads one IP header and what it carries. Returns where it says that the packet ends.
@@ -70,7 +76,10 @@ fn read_layer<B: Bytes + ?Sized>(
         Network::Ipv4 => read_ipv4(packet, segment)?,
         Network::Ipv6 => read_ipv6(packet, segment)?,
     };
-    let ports: [u8; 4] = if segment.is_udp {
+    let ports: [u8; 4] = if segment.part == Part::Later {
+        segment.header_bytes = offset;
+        [0; 4]
+    } else if segment.is_udp {
         let [ports @ .., _, _, _, _] = packet.read::<8>(offset).ok_or(Skip::Unreadable)?;
         segment.header_bytes = offset + UDP_HEADER_BYTES;
         ports
@@ -134,9 +143,9 @@ fn read_ipv4<B: Bytes + ?Sized>(packet: &B, segment: &mut Segment) -> Result<Ext
         return Err(Skip::NotTcp);
     }
     segment.is_udp = ip[9] == UDP;
-    if u16::from_be_bytes([ip[6], ip[7]]) & IPV4_FRAGMENT_BITS != 0 {
-        return Err(if segment.is_udp { Skip::NotTcp } else { Skip::Fragment });
-    }
+    let fragment = u16::from_be_bytes([ip[6], ip[7]]);
+    segment.part = Part::of(fragment & IPV4_OFFSET != 0, fragment & IPV4_MORE_FRAGMENTS != 0);
+    segment.fragment_id = u16::from_be_bytes([ip[4], ip[5]]).into();
     segment.ip.traffic_class = ip[1];
     segment.flow.source = map_ipv4([ip[12], ip[13], ip[14], ip[15]]);
     segment.flow.destination = map_ipv4([ip[16], ip[17], ip[18], ip[19]]);
@@ -163,7 +172,16 @@ fn read_ipv6<B: Bytes + ?Sized>(packet: &B, segment: &mut Segment) -> Result<Ext
                 segment.is_udp = next == UDP;
                 return Ok(Extent { offset, end });
             }
-            FRAGMENT => return Err(Skip::Fragment),
+            _ if segment.part == Part::Later => return Err(Skip::Unreadable),
+            FRAGMENT => {
+                let [following, _, high, low, id @ ..] =
+                    packet.read::<8>(offset).ok_or(Skip::Unreadable)?;
+                let fragment = u16::from_be_bytes([high, low]);
+                segment.part =
+                    Part::of(fragment & IPV6_OFFSET != 0, fragment & IPV6_MORE_FRAGMENTS != 0);
+                (next, offset, segment.fragment_id) =
+                    (following, offset + 8, u32::from_ne_bytes(id));
+            }
             HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS => {
                 let [following, words] = packet.read(offset).ok_or(Skip::Unreadable)?;
                 next = following;

@@ -49,9 +49,9 @@ pub const fn traffic_class_of(dscp: u8) -> u8 {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Skip {
-    /// Nor a whole UDP datagram.
+    /// Nor UDP.
     NotTcp,
-    /// Only the first fragment has ports, and marking it alone would mislead reassembly.
+    /// A fragment after the first, which alone has the ports. The rest of its [`Segment`] is filled.
     Fragment,
     /// Truncated, malformed, or with more tags, extension headers or tunnels than are searched.
     Unreadable,
@@ -88,6 +88,29 @@ pub struct Segment {
     pub is_udp: bool,
     /// Its tunnel's UDP header has a checksum, which covers `ip`.
     pub has_outer_checksum: bool,
+    pub part: Part,
+    /// What the fragments of one packet have in common.
+    pub fragment_id: u32,
+}
+
+/// Which part of its IP packet a frame carries.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Part {
+    #[default]
+    Whole,
+    First,
+    Later,
+}
+
+impl Part {
+    #[inline(always)]
+    pub(super) fn of(has_offset: bool, has_more: bool) -> Self {
+        match (has_offset, has_more) {
+            (true, _) => Self::Later,
+            (false, true) => Self::First,
+            (false, false) => Self::Whole,
+        }
+    }
 }
 
 impl Segment {

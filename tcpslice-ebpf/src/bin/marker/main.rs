@@ -2,6 +2,8 @@
 #![cfg_attr(target_arch = "bpf", no_std, no_main)]
 #![expect(clippy::needless_borrows_for_generic_args, reason = "a copied key costs BPF stack")]
 
+mod fragments;
+
 use core::mem::MaybeUninit;
 use core::ptr;
 
@@ -20,7 +22,7 @@ use tcpslice_common::marker::lending::{Backlogs, Borrower, Lender, Pool, PoolUse
 use tcpslice_common::marker::network_control::Purpose;
 use tcpslice_common::marker::{Class, Meter, Policy, Reason, Role, Surroundings};
 use tcpslice_common::packet::flow::FlowKey;
-use tcpslice_common::packet::{Ecn, Framing, Segment, Skip};
+use tcpslice_common::packet::{Ecn, Framing, Part, Segment, Skip};
 use tcpslice_common::slice::level::PriorityLevel;
 use tcpslice_common::units::Nanos;
 use tcpslice_ebpf::rules::{self, Rules};
@@ -97,7 +99,11 @@ fn run(skb: &Skb, framing: Framing) -> i32 {
 
 #[inline(always)]
 fn read(skb: &Skb, framing: Framing, segment: &mut Segment) -> Option<Skip> {
-    let skip = skb.parse(framing, segment);
+    let mut skip = skb.parse(framing, segment);
+    let is_fragment = segment.part != Part::Whole && skip.is_none_or(|it| it == Skip::Fragment);
+    if is_fragment && fragments::follow(segment) {
+        skip = None;
+    }
     if skip.is_none() && segment.is_udp {
         count(Skip::NotTcp);
     }
