@@ -6,8 +6,8 @@ use core::ffi::c_void;
 use aya_ebpf::btf_maps::HashMap;
 use aya_ebpf::helpers::generated::bpf_loop;
 use tcpslice_common::abi::{ANY_NETNS, RuleKey, UDP_RULES};
+use tcpslice_common::packet::Segment;
 use tcpslice_common::packet::flow::FlowKey;
-use tcpslice_common::packet::{Segment, dscp_of};
 use tcpslice_common::slice::rules::{MAX_RULES, Rule};
 
 use crate::NO_PREALLOC;
@@ -32,7 +32,7 @@ struct Search<'a> {
     rules: &'a Rules,
     flow: &'a FlowKey,
     key: RuleKey,
-    dscp: u8,
+    dscps: [u8; 2],
     is_found: bool,
     slice_id: u32,
 }
@@ -42,20 +42,25 @@ extern "C" fn try_rule(index: u32, search: &mut Search<'_>) -> i64 {
     search.key.index = index.into();
     // SAFETY: RCU keeps an entry readable until the program ends.
     let Some(rule) = (unsafe { search.rules.get(&search.key) }) else { return 1 };
-    if !rule.matches_either_way(search.flow, search.dscp) {
+    let [is_first, is_second] = search.dscps.map(|dscp| rule.has_dscp(dscp));
+    if !((is_first || is_second) && rule.joins_either_way(search.flow)) {
         return 0;
     }
     (search.slice_id, search.is_found) = (rule.terms.slice_id, true);
-    1
+    is_first.into()
 }
 
-/// The slice of a packet on a link, if it has the addresses of `flow`. A plain loop would have the
-/// verifier walk every turn again for each kind of packet.
+/// The slice of a packet on a link, if it has the addresses of `flow`, and the first of `dscps` or
+/// else the second. A plain loop would have the verifier walk every turn again for each kind of packet.
 #[inline(always)]
-pub fn slice_id_of(rules: &Rules, segment: &Segment, flow: &FlowKey) -> Option<u32> {
+pub fn slice_id_of(
+    rules: &Rules,
+    segment: &Segment,
+    flow: &FlowKey,
+    dscps: [u8; 2],
+) -> Option<u32> {
     let key = RuleKey { netns: if segment.is_udp { UDP_RULES } else { ANY_NETNS }, index: 0 };
-    let dscp = dscp_of(segment.ip.traffic_class);
-    let mut search = Search { rules, flow, key, dscp, is_found: false, slice_id: 0 };
+    let mut search = Search { rules, flow, key, dscps, is_found: false, slice_id: 0 };
     // SAFETY: the callback has the signature that the helper expects, and its context is ours.
     unsafe { bpf_loop(MAX_RULES, try_rule as *mut c_void, (&raw mut search).cast(), 0) };
     search.is_found.then_some(search.slice_id)

@@ -135,7 +135,7 @@ fn router() -> Result<String> {
     queues::check(&mut netlink, interface, &port)?;
     let link = attach_for_now(
         &mut netlink,
-        &Marker::start(None)?.program(Framing::Ethernet)?,
+        &Marker::start(None)?.program(Hook::Egress, Framing::Ethernet)?,
         interface.index,
         Hook::Egress,
     )?;

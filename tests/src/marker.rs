@@ -8,6 +8,7 @@ use tcpslice_common::marker::{Meter, Policy};
 use tcpslice_common::packet::Framing;
 use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_user::agent::marker::Marker;
+use tcpslice_user::netlink::clsact::Hook;
 use zerocopy::IntoBytes;
 
 /// What a tc program made of a packet.
@@ -61,7 +62,10 @@ impl LooseMarker {
             .zip(0..)
             .map(|(flow, meter)| (data_key(flow), PolicyRecord { policy, meter }));
         maps.policies.set_all(records).expect("the table has room");
-        Self { program: maps.program(Framing::Ethernet).expect("the marker loads"), maps }
+        Self {
+            program: maps.program(Hook::Egress, Framing::Ethernet).expect("the marker loads"),
+            maps,
+        }
     }
 
     pub fn classifier(&self) -> &SchedClassifier {

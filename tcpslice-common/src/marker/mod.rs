@@ -8,7 +8,8 @@
 //! | `policy` | Marking and policing a flow that has a grant |
 //! | [`lending`] | Pools and borrowing, for packets that no grant covers |
 //! | [`network_control`] | ARP, routing protocols and the like |
-//! | [`hop`] | Which of those three decides on a packet |
+//! | [`request`] | The DSCP by which a reply finds its slice |
+//! | [`hop`] | Which of those laws decides on a packet |
 
 mod bucket;
 pub mod crossing;
@@ -16,6 +17,7 @@ pub mod hop;
 pub mod lending;
 pub mod network_control;
 mod policy;
+pub mod request;
 mod verdict;
 
 /// Its released name.

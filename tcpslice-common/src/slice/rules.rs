@@ -54,16 +54,16 @@ impl Rule {
 
     /// For a packet on a link, which may come from the client or from the server.
     #[inline(always)]
-    pub fn matches_either_way(&self, flow: &FlowKey, dscp: u8) -> bool {
-        let is_reply = || self.joins(&flow.destination, &flow.source, flow.source_port);
-        self.has_dscp(dscp) && (self.matches_endpoints(flow) || is_reply())
+    pub fn joins_either_way(&self, flow: &FlowKey) -> bool {
+        self.matches_endpoints(flow)
+            || self.joins(&flow.destination, &flow.source, flow.source_port)
     }
 
     pub fn matches_endpoints(&self, request: &FlowKey) -> bool {
         self.joins(&request.source, &request.destination, request.destination_port)
     }
 
-    fn has_dscp(&self, dscp: u8) -> bool {
+    pub fn has_dscp(&self, dscp: u8) -> bool {
         self.dscp_set >> (dscp % 64) & 1 == 1
     }
 

@@ -62,7 +62,7 @@ pub struct Slice {
     pub rules: Vec<Rule>,
     /// What its rules apply to. Never empty.
     pub protocols: Vec<Protocol>,
-    /// UDP or an unmanaged host can be in it, so routers serve its packets that have no ECN.
+    /// Senders that no agent paces can be in it, so routers serve its packets that have no ECN.
     pub is_open: bool,
 }
 

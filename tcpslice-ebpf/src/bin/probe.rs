@@ -8,7 +8,7 @@ use aya_ebpf::macros::{btf_map, classifier};
 use aya_ebpf::programs::TcContext;
 use tcpslice_common::abi::{Arrival, Carries, PolicyKey, PolicyRecord, class_id};
 use tcpslice_common::marker::Class;
-use tcpslice_common::packet::{Bytes, Framing, Segment, WireSize};
+use tcpslice_common::packet::{Bytes, Framing, Segment, WireSize, dscp_of};
 use tcpslice_ebpf::rules::{self, Rules};
 use tcpslice_ebpf::skb::{NEXT_PROGRAM, Skb};
 use tcpslice_ebpf::{NO_PREALLOC, object_boilerplate};
@@ -120,7 +120,13 @@ pub fn ts_lab_priority(context: TcContext) -> i32 {
     let skb = Skb::new(&context);
     let mut segment = Segment::default();
     let is_sliced = skb.parse(Framing::Ethernet, &mut segment).is_none()
-        && rules::slice_id_of(&RULES, &segment, &segment.flow).is_some();
+        && rules::slice_id_of(
+            &RULES,
+            &segment,
+            &segment.flow,
+            [dscp_of(segment.ip.traffic_class); 2],
+        )
+        .is_some();
     skb.set_priority(class_id(if is_sliced { Class::Guaranteed } else { Class::BestEffort }));
     NEXT_PROGRAM
 }

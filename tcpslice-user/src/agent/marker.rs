@@ -18,8 +18,9 @@ use crate::bpf::btf::KernelTypes;
 use crate::bpf::map::{Map, SharedArray};
 use crate::bpf::pins::Directory;
 use crate::bpf::{self, Object};
+use crate::netlink::clsact::Hook;
 
-const MAPS: [&str; 12] = [
+const MAPS: [&str; 13] = [
     "ts_prices",
     "ts_meters",
     "ts_allowances",
@@ -28,6 +29,7 @@ const MAPS: [&str; 12] = [
     "ts_pools",
     "ts_borrowers",
     "ts_crossings",
+    "ts_requests",
     "ts_strays",
     "ts_link_rules",
     "ts_skipped",
@@ -80,11 +82,12 @@ impl Marker {
         })
     }
 
-    pub fn program(&mut self, framing: Framing) -> Result<OwnedFd> {
-        self.object.program(if framing == Framing::Ethernet {
-            "ts_marker"
-        } else {
-            "ts_marker_bare"
+    pub fn program(&mut self, hook: Hook, framing: Framing) -> Result<OwnedFd> {
+        self.object.program(match (hook, framing) {
+            (Hook::Egress, Framing::Ethernet) => "ts_marker",
+            (Hook::Egress, Framing::Bare) => "ts_marker_bare",
+            (Hook::Ingress, Framing::Ethernet) => "ts_arrival",
+            (Hook::Ingress, Framing::Bare) => "ts_arrival_bare",
         })
     }
 

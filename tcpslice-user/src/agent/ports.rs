@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 use tcpslice_common::packet::overhead::Overhead;
+use tcpslice_common::slice::rules::Rule;
 use tcpslice_common::units::Nanos;
 use tcpslice_core::agent::sampling::{BUFFER_PERIOD, BufferSampler};
 use tcpslice_core::protocol::{Port, Problem, Setup};
@@ -10,6 +11,7 @@ use tcpslice_core::units::Data;
 use super::marker::Marker;
 use crate::bpf::attach::{attach_pinned, detach_pinned, has_lost_filter};
 use crate::bpf::pins::Directory;
+use crate::netlink::clsact::Hook;
 use crate::netlink::{Interface, Netlink, queues};
 
 /// Followed by the interface's index, which a rename keeps.
@@ -40,6 +42,8 @@ pub struct Ports {
     states: Vec<State>,
     max_packet: Data,
     charged: Overhead,
+    /// Some slice does, so the marker must see the DSCP of what arrives.
+    matches_dscp: bool,
     fit_at: Nanos,
 }
 
@@ -52,6 +56,7 @@ impl Ports {
             states: Vec::new(),
             max_packet: Data::ZERO,
             charged: Overhead::default(),
+            matches_dscp: false,
             fit_at: Nanos(0),
         })
     }
@@ -68,6 +73,8 @@ impl Ports {
             self.states.push(State { port: port.clone(), attached: None, shaped, buffer });
         }
         (self.max_packet, self.charged) = (setup.max_packet, setup.charged);
+        let mut rules = setup.rules.iter().chain(&setup.udp_rules);
+        self.matches_dscp = rules.any(|rule| rule.dscp_set != Rule::ANY_DSCP);
         let found = ports.iter().filter_map(|port| self.netlink.interface(&port.interface).ok());
         let kept: Vec<u32> = found.map(|interface| interface.index).collect();
         release(&mut self.netlink, &self.node, &kept)?;
@@ -117,7 +124,19 @@ impl Ports {
         {
             record.create()?;
             marker.budgets.attach(port, interface, self.charged)?;
-            attach_pinned(netlink, &marker.program(interface.framing)?, interface.index, &record)?;
+            for (hook, is_needed) in [(Hook::Egress, true), (Hook::Ingress, self.matches_dscp)] {
+                let place = (interface.index, hook);
+                if is_needed {
+                    attach_pinned(
+                        netlink,
+                        &marker.program(hook, interface.framing)?,
+                        place,
+                        &record,
+                    )?;
+                } else {
+                    detach_pinned(netlink, place, &record)?;
+                }
+            }
             state.attached = Some(interface);
         }
         let verdict = queues::check(netlink, interface, port);
@@ -156,7 +175,9 @@ pub fn release(netlink: &mut Netlink, node: &Directory, kept: &[u32]) -> Result<
         .filter(|index| !kept.contains(index))
     {
         let record = node.child(&format!("{RECORD}{index}"));
-        detach_pinned(netlink, index, &record)?;
+        for hook in [Hook::Ingress, Hook::Egress] {
+            detach_pinned(netlink, (index, hook), &record)?;
+        }
         if record.has(OWN_QUEUES) {
             queues::remove(netlink, index)?;
         }

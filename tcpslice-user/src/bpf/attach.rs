@@ -12,9 +12,15 @@ use super::sys;
 use crate::netlink::Netlink;
 use crate::netlink::clsact::{self, Hook};
 
-const LINK: &str = "link";
-const FILTER: &str = "filter";
 const OWN_CLSACT: &str = "clsact";
+
+/// The names of the pins that hold a hook's tcx link, or its filter.
+fn pins_of(hook: Hook) -> [&'static str; 2] {
+    match hook {
+        Hook::Egress => ["link", "filter"],
+        Hook::Ingress => ["ingress-link", "ingress-filter"],
+    }
+}
 
 /// `None` on a kernel without tcx.
 fn tcx_link(program: &OwnedFd, interface: u32, hook: Hook) -> io::Result<Option<OwnedFd>> {
@@ -43,39 +49,44 @@ pub fn attach_for_now(
     Ok(link)
 }
 
-/// Attaches to an interface's egress for good. An earlier program is swapped out between two packets.
+/// Attaches to an interface for good. An earlier program is swapped out between two packets.
 pub fn attach_pinned(
     netlink: &mut Netlink,
     program: &OwnedFd,
-    interface: u32,
+    (interface, hook): (u32, Hook),
     record: &Directory,
 ) -> Result<()> {
-    if record.open(LINK).is_some_and(|link| sys::update_link(link.as_fd(), program.as_fd()).is_ok())
-    {
+    let [link, filter] = pins_of(hook);
+    if record.open(link).is_some_and(|it| sys::update_link(it.as_fd(), program.as_fd()).is_ok()) {
         return Ok(());
     }
-    if let Some(link) =
-        tcx_link(program, interface, Hook::Egress).context("cannot attach the marker")?
-    {
-        return Ok(record.pin(LINK, &link)?);
+    if let Some(new) = tcx_link(program, interface, hook).context("cannot attach the marker")? {
+        return Ok(record.pin(link, &new)?);
     }
     if clsact::add_qdisc(netlink, interface)? {
         record.set_note(OWN_CLSACT, "yes")?;
     }
-    record.pin(FILTER, program)?;
-    clsact::set_filter(netlink, interface, Hook::Egress, program.as_fd())
+    record.pin(filter, program)?;
+    clsact::set_filter(netlink, interface, hook, program.as_fd())
         .context("cannot attach the marker as a tc filter")
 }
 
 /// A filter goes with its qdisc, which Open vSwitch deletes when it sets a port up.
 pub fn has_lost_filter(netlink: &mut Netlink, interface: u32, record: &Directory) -> Result<bool> {
-    Ok(record.has(FILTER) && !clsact::has_filters(netlink, interface, Hook::Egress)?)
+    let [_, filter] = pins_of(Hook::Egress);
+    Ok(record.has(filter) && !clsact::has_filters(netlink, interface, Hook::Egress)?)
 }
 
-pub fn detach_pinned(netlink: &mut Netlink, interface: u32, record: &Directory) -> Result<()> {
-    record.unlink(LINK)?;
-    if record.has(FILTER) {
-        clsact::remove_filter(netlink, interface, Hook::Egress)?;
+pub fn detach_pinned(
+    netlink: &mut Netlink,
+    (interface, hook): (u32, Hook),
+    record: &Directory,
+) -> Result<()> {
+    let [link, filter] = pins_of(hook);
+    record.unlink(link)?;
+    if record.has(filter) {
+        clsact::remove_filter(netlink, interface, hook)?;
+        record.remove(filter)?;
     }
     if record.has(OWN_CLSACT) {
         clsact::remove_qdisc_if_unused(netlink, interface)?;

@@ -3,6 +3,7 @@
 #![expect(clippy::needless_borrows_for_generic_args, reason = "a copied key costs BPF stack")]
 
 mod fragments;
+mod requests;
 
 use core::mem::MaybeUninit;
 use core::ptr;
@@ -22,7 +23,7 @@ use tcpslice_common::marker::lending::{Backlogs, Borrower, Lender, Pool, PoolUse
 use tcpslice_common::marker::network_control::Purpose;
 use tcpslice_common::marker::{Class, Meter, Policy, Reason, Role, Surroundings};
 use tcpslice_common::packet::flow::FlowKey;
-use tcpslice_common::packet::{Ecn, Framing, Part, Segment, Skip};
+use tcpslice_common::packet::{Ecn, Framing, Part, Segment, Skip, dscp_of};
 use tcpslice_common::slice::level::PriorityLevel;
 use tcpslice_common::units::Nanos;
 use tcpslice_ebpf::rules::{self, Rules};
@@ -200,10 +201,11 @@ unsafe extern "C" fn ts_place_stray(context: *mut __sk_buff, segment: *const Seg
     // SAFETY: its caller passes a reference.
     let (skb, Some(segment)) = (Skb::of(context), unsafe { segment.as_ref() }) else { return -1 };
     let mut flow = segment.flow;
-    let slice_id = rules::slice_id_of(&RULES, segment, &flow).or_else(|| {
+    let dscps = requests::dscps_of(&flow, dscp_of(segment.ip.traffic_class));
+    let slice_id = rules::slice_id_of(&RULES, segment, &flow, dscps).or_else(|| {
         // A tunnel's entry is that of its outer addresses.
         (segment.tunnel_bytes() == 0 && nat::untranslate(&skb, segment.ip.is_ipv6, &mut flow))
-            .then(|| rules::slice_id_of(&RULES, segment, &flow))?
+            .then(|| rules::slice_id_of(&RULES, segment, &flow, dscps))?
     });
     let Some(slice_id) = slice_id else { return -1 };
     // Linux 6.1 takes a map's key only from the stack.
