@@ -162,6 +162,7 @@ fn a_tight_slice_paces_a_long_transfer_sooner_and_a_reply_not_at_all() {
             &promise,
             &ack,
             Timing::default(),
+            &connection.tcp,
         );
         connection.write(bytes);
         connection.run(11);

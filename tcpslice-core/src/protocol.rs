@@ -91,6 +91,10 @@ pub struct WatchReport {
     /// The longest that it has sent. `None` from a host of an older format.
     pub largest_frame: Option<Data>,
     pub limit: Limit,
+    /// The payload and the headers of a full segment, once it has had an ACK.
+    pub segment: Option<[Data; 2]>,
+    /// It has lately lost a segment while it carried no transfer.
+    pub loses_messages: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

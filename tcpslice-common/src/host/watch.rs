@@ -20,14 +20,14 @@ use crate::units::{Nanos, Stamp};
 /// Longer than [`crate::host::echo::PROMPT_PERIOD`], so that each holds an ACK that was not delayed.
 const WINDOW: Nanos = Nanos::from_millis(100);
 /// The ACKs that a stall held up come together, and fall into at most two.
-const WINDOWS_TO_BE_LATE: u32 = 4;
+const WINDOWS_TO_BE_LATE: u16 = 4;
 /// The hosts' own stacks, which a round trip includes and a promise does not.
 const HOSTS: Nanos = Nanos::from_micros(500);
 
 /// The tick of TCP timestamps. Up to this much of a queue on the way back goes unseen in one
 /// sample, and next to nothing in the least of many.
 const TICK: Nanos = Nanos::from_millis(1);
-const MANY_SAMPLES: u32 = 32;
+const MANY_SAMPLES: u16 = 32;
 
 const READING_LIFE: Nanos = Nanos::from_millis(1_000);
 const VERDICT_LIFE: Nanos = Nanos::from_millis(10_000);
@@ -59,6 +59,27 @@ pub enum Verdict {
     HeldBack,
 }
 
+/// What a message becomes on this connection, and what has become of its messages.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
+pub struct Segments {
+    pub mss: u16,
+    pub header_bytes: u16,
+    /// Those of [`Self::note_repairs`], and the part of them that came outside transfers. Both wrap.
+    repairs: u16,
+    pub lost: u16,
+}
+
+impl Segments {
+    /// `repairs` is the running count of the segments that were sent again, and were no duplicates.
+    #[inline(always)]
+    pub fn note_repairs(&mut self, repairs: u32, is_message: bool) {
+        let new = (repairs as u16).wrapping_sub(self.repairs);
+        self.repairs = repairs as u16;
+        self.lost = self.lost.wrapping_add(if is_message { new } else { 0 });
+    }
+}
+
 /// Zeroed memory has seen nothing.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
@@ -79,9 +100,11 @@ pub struct Watch {
     highest_at: Stamp,
     high_window_began: Stamp,
     /// Since the latest low sample.
-    high_windows: u32,
-    high_samples: u32,
-    least_high_ns: u64,
+    high_windows: u16,
+    high_samples: u16,
+    least_high_ns: u32,
+    /// The congestion control of format 2 keeps other things here.
+    pub segments: Segments,
     /// The part of the least round trip that its data takes.
     latency_ns: u64,
 }
@@ -170,14 +193,15 @@ impl Watch {
     #[inline(always)]
     fn stays_high(&mut self, excess: Nanos, now: Nanos) -> bool {
         let is_first = self.high_samples == 0;
-        self.least_high_ns = if is_first { excess.0 } else { self.least_high_ns.min(excess.0) };
+        let excess_ns = excess.0.min(u32::MAX.into()) as u32;
+        self.least_high_ns = if is_first { excess_ns } else { self.least_high_ns.min(excess_ns) };
         self.high_samples = self.high_samples.saturating_add(1);
         if is_first || self.high_window_began.age(now) > WINDOW {
             (self.high_windows, self.high_window_began) =
                 (self.high_windows.saturating_add(1), Stamp::of(now));
         }
         self.high_windows >= WINDOWS_TO_BE_LATE
-            && (self.high_samples >= MANY_SAMPLES || self.least_high_ns > 2 * TICK.0)
+            && (self.high_samples >= MANY_SAMPLES || u64::from(self.least_high_ns) > 2 * TICK.0)
     }
 
     /// `None` for a connection that has been silent for a second.

@@ -3,6 +3,7 @@
 use super::record::Shown;
 use super::{Congestion, News, ReadTcp, Sender, Tcp, Timing};
 use crate::abi::{Borrowing, SourceRecord};
+use crate::host::backlog::Activity;
 use crate::host::progress::State;
 use crate::host::promise::Promise;
 use crate::host::source::{Ack, GrantMode};
@@ -89,7 +90,11 @@ impl Sender {
         promise: &Promise,
         ack: &Ack,
         timing: Timing,
+        tcp: &impl ReadTcp,
     ) -> News {
+        let Tcp { mss, header_bytes, repairs, .. } = tcp.read();
+        (watch.segments.mss, watch.segments.header_bytes) = (mss as u16, header_bytes as u16);
+        watch.segments.note_repairs(repairs, record.progress.activity == Activity::Calm);
         let (law, is_paced) = (&record.law, record.progress.state == State::Paced);
         let ack_wait = if is_paced && ack.segments > 1 {
             Some(Nanos(0))

@@ -79,3 +79,6 @@ pub const BUFFER_WAIT: Time = Time::from_millis(80.0);
 pub const LEAST_BUFFER_PACKETS: f64 = 2.0;
 /// A queue that holds this many times its new size is emptied, as it would take too long to drain.
 pub const STALE_BUFFER: f64 = 3.0;
+
+/// A lost message makes its connection late for this long, so that a health check can see it.
+pub(super) const LOSS_SHOWN: Nanos = Nanos::from_millis(5_000);

@@ -47,7 +47,7 @@ pub const SLICE: &[&str] = &[
     "risk",
 ];
 pub const MATCH: &[&str] = &["ports", "clients", "servers", "dscp", "protocol"];
-pub const MESSAGES: &[&str] = &["size", "at_once", "per_second", "from"];
+pub const MESSAGES: &[&str] = &["size", "at_once", "per_second", "from", "mss"];
 pub const FLOW: &[&str] = &[
     "name",
     "slice",

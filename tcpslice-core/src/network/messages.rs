@@ -11,8 +11,10 @@ const SIZES: std::ops::RangeInclusive<Data> = Data(8.0)..=Data(8e8);
 /// Ethernet with a VLAN tag, IPv6, and TCP with all the options that it has room for.
 const LONGEST_HEADERS: Data = Data(118.0 * 8.0);
 
-/// A path carries no more in one frame as a rule, even where `max_packet` allows it.
-const ETHERNET_FRAME: Data = Data(1_518.0 * 8.0);
+/// What Ethernet's usual MTU leaves beside those headers. A path seldom carries more, whatever
+/// `max_packet` allows.
+const USUAL_MSS: Data = Data(1_400.0 * 8.0);
+const LEAST_MSS: Data = Data(8.0 * 8.0);
 
 /// The payload that one frame is sure to have room for.
 pub(super) fn largest_datagram(control: &Control) -> Data {
@@ -21,13 +23,15 @@ pub(super) fn largest_datagram(control: &Control) -> Data {
 
 /// The most that a policer charges for the frames of `payload`.
 pub(crate) fn on_the_wire(payload: Data, control: &Control) -> Data {
-    let frame = control.max_packet.min(ETHERNET_FRAME);
-    let headers = LONGEST_HEADERS.min(frame * 0.5);
-    in_segments(payload, [frame - headers, headers], control)
+    in_segments(payload, segment(USUAL_MSS, control), control)
 }
 
-/// The same for segments of one size, with these headers.
-pub(crate) fn in_segments(payload: Data, [segment, headers]: [Data; 2], control: &Control) -> Data {
+/// The payload and the headers that are counted for each frame.
+fn segment(mss: Data, control: &Control) -> [Data; 2] {
+    [mss.min(largest_datagram(control)), control.max_packet - largest_datagram(control)]
+}
+
+fn in_segments(payload: Data, [segment, headers]: [Data; 2], control: &Control) -> Data {
     let &Control { max_packet, overhead, .. } = control;
     // Each frame's charge is rounded up to a byte.
     let rounding = Data::from_bytes(u32::from(overhead > Data::ZERO));
@@ -79,19 +83,37 @@ pub struct Messages {
     pub size: Data,
     pub at_once: u32,
     pub per_second: f64,
+    /// The least payload of a full segment.
+    #[doc(hidden)]
+    pub mss: Data,
 }
 
 impl Messages {
     /// Keeps a pool within what a kernel's bucket and queue can hold.
     const MOST_AT_ONCE: Data = Data(8.0 * 250e6);
 
+    /// Of one message.
+    pub(crate) fn frames(&self, control: &Control) -> Data {
+        in_segments(self.size, segment(self.mss, control), control)
+    }
+
+    /// The `mss` that a connection with this payload and these headers in each frame would need.
+    /// `None` if it has no more on the wire than is counted.
+    pub(crate) fn mss_to_cover(&self, own: [Data; 2], control: &Control) -> Option<Data> {
+        let needed = in_segments(self.size, own, control);
+        let smaller =
+            (LEAST_MSS.bytes()..=own[0].min(self.mss).bytes()).rev().map(Data::from_bytes);
+        let mut covering = smaller.filter(|&mss| Self { mss, ..*self }.frames(control) >= needed);
+        (self.frames(control) < needed).then(|| covering.next().unwrap_or(LEAST_MSS))
+    }
+
     /// The frames of all that may be written at once.
     pub(crate) fn burst(&self, control: &Control) -> Data {
-        on_the_wire(self.size, control) * f64::from(self.at_once)
+        self.frames(control) * f64::from(self.at_once)
     }
 
     pub(crate) fn rate(&self, control: &Control) -> Rate {
-        on_the_wire(self.size, control) / Time(1.0 / self.per_second)
+        self.frames(control) / Time(1.0 / self.per_second)
     }
 
     /// Messages that stand for both of these.
@@ -100,6 +122,7 @@ impl Messages {
             size: self.size.max(other.size),
             at_once: self.at_once.max(other.at_once),
             per_second: self.per_second.max(other.per_second),
+            mss: self.mss.min(other.mss),
         }
     }
 
@@ -109,6 +132,9 @@ impl Messages {
             size: Data::from_bytes(table.require("size")?.data(SIZES)?.bytes()),
             at_once: table.optional("at_once", |value| value.integer(1..=1_000_000))?.unwrap_or(1),
             per_second: table.require("per_second")?.number(1e-3..=1e8)?,
+            mss: table
+                .optional("mss", |it| it.data(LEAST_MSS..=*SIZES.end()))?
+                .unwrap_or(USUAL_MSS),
         };
         if messages.size * f64::from(messages.at_once) > Self::MOST_AT_ONCE {
             let most = Self::MOST_AT_ONCE;

@@ -12,9 +12,7 @@ use tcpslice_common::slice::terms::Terms;
 use super::table::{Result, Value};
 use super::text::printable;
 use super::topology::prefix;
-use super::{
-    Control, Declaration, Keyword, Messages, Path, PriorityLevel, Writers, keys, on_the_wire,
-};
+use super::{Control, Declaration, Keyword, Messages, Path, PriorityLevel, Writers, keys};
 use crate::units::{Data, Rate, Time};
 
 const MAX_SLICES: usize = 100_000;
@@ -122,7 +120,7 @@ impl Slice {
 
     pub(crate) fn declared(&self, control: &Control) -> Declared {
         self.messages.map_or(Declared::NONE, |messages| Declared {
-            message_bytes: on_the_wire(messages.size, control).bytes(),
+            message_bytes: messages.frames(control).bytes(),
             at_once: messages.at_once,
             interval_ns: Time(1.0 / messages.per_second).nanos().0,
         })

@@ -260,7 +260,8 @@ impl Connection {
                 record.sent_bytes = self.sent_bytes - self.lost_bytes;
                 if !*ignores_marks {
                     let news = sender.on_ack(record, ack, timing, &tcp);
-                    return news.max(sender.check_promise(record, watch, promise, ack, timing));
+                    return news
+                        .max(sender.check_promise(record, watch, promise, ack, timing, &tcp));
                 }
             }
             Law::Udp(_) => {}

@@ -202,7 +202,11 @@ fn source_in(source: proto::Source) -> Result<SourceReport> {
 
 fn watch_out(watch: WatchReport) -> proto::Watch {
     let reading = |Reading { round_trip_ns, delay_ns }| proto::Reading { round_trip_ns, delay_ns };
+    let [mss_bytes, header_bytes] = watch.segment.unwrap_or_default().map(Data::bytes);
     proto::Watch {
+        mss_bytes,
+        header_bytes,
+        loses_messages: watch.loses_messages,
         source: watch.id,
         reading: watch.reading.map(reading),
         verdict: watch.verdict as i32,
@@ -223,6 +227,9 @@ fn watch_in(watch: proto::Watch) -> Result<WatchReport> {
     };
     Ok(WatchReport {
         id: watch.source,
+        segment: (watch.mss_bytes > 0)
+            .then(|| [watch.mss_bytes, watch.header_bytes].map(Data::from_bytes)),
+        loses_messages: watch.loses_messages,
         reading: watch.reading.map(reading),
         verdict: variant(&VERDICTS, watch.verdict)?,
         evidence: reading(watch.evidence.unwrap_or_default()),

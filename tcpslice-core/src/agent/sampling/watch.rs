@@ -2,11 +2,11 @@
 
 use tcpslice_common::abi::SourceRecord;
 use tcpslice_common::host::progress::{Limit, State};
-use tcpslice_common::host::watch::{Verdict, Watch};
+use tcpslice_common::host::watch::{Segments, Verdict, Watch};
 use tcpslice_common::units::Nanos;
 
 use crate::agent::tunables::{
-    FIRST_WATCH_AFTER, HELD_BELOW, HELD_SAMPLES, IDLE_AFTER, LEAST_FRAMES, LEAST_SPAN,
+    FIRST_WATCH_AFTER, HELD_BELOW, HELD_SAMPLES, IDLE_AFTER, LEAST_FRAMES, LEAST_SPAN, LOSS_SHOWN,
     SOURCE_PERIOD, UNDER_MIN_RATE, WATCH_PERIOD,
 };
 use crate::protocol::{SourceReport, WatchReport};
@@ -21,6 +21,9 @@ pub struct WatchSampler {
     /// The time and count from which a transfer's rate is being taken.
     transfer_from: Option<(Nanos, u64)>,
     is_under_min_rate: bool,
+    /// The sender's count of lost segments, and until when the latest rise is shown.
+    lost: u16,
+    lost_until: Nanos,
     reported: WatchReport,
 }
 
@@ -40,8 +43,13 @@ impl WatchSampler {
 
     /// It will have nothing to report until its connection sends again.
     pub(super) fn is_settled(&self) -> bool {
-        let WatchReport { reading, verdict, is_idle, is_held_by_loss, .. } = self.reported;
-        is_idle && reading.is_none() && verdict == Verdict::Kept && !is_held_by_loss
+        let WatchReport { reading, verdict, is_idle, is_held_by_loss, loses_messages, .. } =
+            self.reported;
+        is_idle
+            && reading.is_none()
+            && verdict == Verdict::Kept
+            && !is_held_by_loss
+            && !loses_messages
     }
 
     /// [`Self::look`], for a source whose demand is known.
@@ -90,6 +98,18 @@ impl WatchSampler {
         (report.id, report.is_paced, report.limit) = (id, record.is_paced(), progress.limit);
         (report.reading, report.verdict, report.evidence) =
             (watch.reading(now), watch.verdict_at(now), watch.evidence);
+        let Segments { mss, header_bytes, lost, .. } = watch.segments;
+        if is_shown && mss > 0 {
+            // A duplicate takes back what its sender had counted as lost.
+            if lost.wrapping_sub(self.lost).cast_signed() > 0 {
+                self.lost_until = now + LOSS_SHOWN;
+            }
+            (self.lost, report.loses_messages) = (lost, now < self.lost_until);
+            report.segment = Some([mss, header_bytes].map(Data::from_bytes));
+        }
+        let has_changed = has_changed
+            || (report.segment, report.loses_messages)
+                != (self.reported.segment, self.reported.loses_messages);
         let has_reading = is_due && report.reading.or(self.reported.reading).is_some();
         (has_reading || has_changed || report.verdict != self.reported.verdict).then(|| {
             self.reported = report;

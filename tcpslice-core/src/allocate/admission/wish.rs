@@ -131,7 +131,7 @@ pub(super) fn explain(
     };
     let (mut fixes, mut asked) = (Vec::new(), Vec::new());
     for (at, declaration) in network.slices[wish.slice].declarations.iter().enumerate() {
-        let Messages { size, at_once, per_second } = declaration.messages;
+        let Messages { size, at_once, per_second, .. } = declaration.messages;
         let from = match declaration.from {
             Writers::Both => String::new(),
             writers => format!(" from {}", writers.word()),

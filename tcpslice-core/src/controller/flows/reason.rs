@@ -3,6 +3,7 @@
 use tcpslice_common::host::source::Fault;
 
 use crate::network::NodeId;
+use crate::units::Data;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) enum Reason {
@@ -29,6 +30,8 @@ pub(crate) enum Reason {
     /// With the agent's words.
     NodeFault(String),
     OverBurst,
+    /// Its messages need the pool of this `messages.mss`.
+    ShortSegments(Data),
     OverRate,
     ExcessMarks,
     Late(Lateness),
@@ -47,4 +50,5 @@ pub(crate) enum Lateness {
     Queued,
     HeldByLoss,
     UnderMinRate,
+    LostMessage,
 }

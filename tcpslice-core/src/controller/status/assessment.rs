@@ -10,7 +10,7 @@ use crate::controller::flows::state::FlowState;
 use crate::controller::tunables::DEMOTED_NOTICED;
 use crate::controller::view::View;
 use crate::network::{LinkId, NodeId, Path, SliceId};
-use crate::units::Time;
+use crate::units::{Data, Time};
 
 impl View<'_> {
     /// `bound` is the flow's [`Self::bound`].
@@ -28,10 +28,12 @@ impl View<'_> {
             FlowState::Unserved => self.outage(flow).unwrap_or_else(|| decided(Shown::AgentDown)),
             FlowState::Pooled | FlowState::Admitted | FlowState::Inherited => {
                 let late = || Some((Shown::Late, Reason::Late(self.lateness(flow)?)));
+                let short =
+                    || Some((Shown::OverBurst, Reason::ShortSegments(self.needed_mss(flow)?)));
                 let promise = flow.slice.map(|slice| network.slices[slice].delay * (1.0 + 1e-9));
                 let is_kept = bound.zip(promise).is_some_and(|(bound, promise)| bound <= promise);
                 let is_pooled = flow.state == FlowState::Pooled;
-                match self.outage(flow).or_else(|| misconduct(flow)).or_else(late) {
+                match self.outage(flow).or_else(|| misconduct(flow)).or_else(late).or_else(short) {
                     Some(trouble) => trouble,
                     None if flow.is_borrowing() && (is_kept || is_pooled) => {
                         (Shown::Borrowing, Reason::Borrows)
@@ -71,6 +73,17 @@ impl View<'_> {
             link.has_reserved(slice_id, pool, self.agents).then_some(*bound)
         };
         Some(path.rated.iter().map(hop).sum::<Option<Time>>()? + path.latency)
+    }
+
+    /// For a pooled flow whose frames have more headers in all than its pool was sized for.
+    fn needed_mss(&self, flow: &Flow) -> Option<Data> {
+        let network = &self.model.network;
+        let [mss, headers] = flow.watch?.segment.filter(|_| flow.state == FlowState::Pooled)?;
+        let headers = headers + Data::from_bytes(flow.trace.tunnel_bytes);
+        let messages = network.slices[flow.slice?].messages_along(&flow.path)?;
+        messages
+            .mss_to_cover([mss, headers], &network.control)
+            .filter(|_| !flow.path.rated.is_empty())
     }
 
     fn outage(&self, flow: &Flow) -> Option<(Shown, Reason)> {

@@ -56,6 +56,11 @@ impl View<'_> {
             Reason::OverBurst => {
                 "super-packets (GSO or GRO) larger than its burst arrive, and are demoted".into()
             }
+            Reason::ShortSegments(mss) => format!(
+                "its segments carry so little that a message of the declared size would overflow \
+                 the pool; set messages.mss = \"{}B\"",
+                mss.bytes()
+            ),
             Reason::OverRate => {
                 format!(
                     "it exceeds its rate or burst; {:.0}% is demoted",
@@ -107,6 +112,10 @@ impl View<'_> {
                 "packet loss holds it to {sent:.1} of its {:.1} Mbit/s; a hop likely drops packets, \
                  or is slower than the file says",
                 self.ledger.entries(flow.id).rate().mbit()
+            ),
+            Lateness::LostMessage => format!(
+                "it has lost packets in the last few seconds, and one that is sent again misses \
+                 its {promised}; a hop likely drops packets"
             ),
             Lateness::UnderMinRate => {
                 let cause = match watch.limit {

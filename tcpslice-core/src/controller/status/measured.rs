@@ -34,11 +34,10 @@ pub(crate) fn own_limit(limit: Limit) -> Option<&'static str> {
 }
 
 impl View<'_> {
-    /// `None` where delayed ACKs or packets without a promise may have spoilt it.
-    fn believed<'a>(&self, flow: &'a Flow) -> Option<&'a WatchReport> {
-        let peer = flow.peer?;
+    /// Whether its packets have a promise.
+    fn is_covered(&self, flow: &Flow) -> Option<bool> {
         let slice_id = self.model.network.slices[flow.slice?].terms().slice_id;
-        let is_covered = match flow.state {
+        Some(match flow.state {
             FlowState::Pooled if self.is_undeclared(flow.slice?, &flow.path) => false,
             FlowState::Pooled => !flow.path.rated.iter().any(|&link| {
                 self.uses
@@ -46,7 +45,12 @@ impl View<'_> {
                     .any(|it| it.latest.slice_id == slice_id && it.is_exceeded(self.now))
             }),
             _ => flow.state.has_grant(),
-        };
+        })
+    }
+
+    /// `None` where delayed ACKs or packets without a promise may have spoilt it.
+    fn believed<'a>(&self, flow: &'a Flow) -> Option<&'a WatchReport> {
+        let (peer, is_covered) = (flow.peer?, self.is_covered(flow)?);
         let watch = flow.watch.as_ref().filter(|_| is_covered)?;
         (watch.is_paced || self.agents.all()[peer].acks_promptly).then_some(watch)
     }
@@ -62,6 +66,7 @@ impl View<'_> {
             Some(Verdict::HeldBack) => Some(Lateness::BacksOff),
             Some(Verdict::Far) if is_over => Some(Lateness::LongPath),
             Some(Verdict::Late) if is_over => Some(Lateness::Queued),
+            _ if watch.loses_messages && self.is_covered(flow)? => Some(Lateness::LostMessage),
             _ if !flow.state.has_grant() => None,
             _ if watch.is_held_by_loss => Some(Lateness::HeldByLoss),
             _ => watch.is_under_min_rate.then_some(Lateness::UnderMinRate),

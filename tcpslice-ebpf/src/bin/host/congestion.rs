@@ -230,7 +230,7 @@ pub fn ts_cong_control(context: TcContext) -> i32 {
     if record.announced != 0 {
         registry::notify(record.netns, id, news);
     }
-    check_promise(connection, record, &ack, timing);
+    check_promise(connection, record, &ack, timing, &tcp);
     let limit = connection.sender.unsent_limit(record, socket.unsent_limit(), &tcp.read());
     if limit != socket.unsent_limit() {
         socket.set_unsent_limit(limit);
@@ -244,10 +244,12 @@ fn check_promise(
     record: &mut SourceRecord,
     ack: &Ack,
     timing: Timing,
+    tcp: &Sending,
 ) -> Option<()> {
     let promise = registry::promise(record).filter(|_| timing.round_trip > Nanos(0))?;
     let id = connection.source_id;
-    let news = connection.sender.check_promise(record, registry::watch(id)?, promise, ack, timing);
+    let news =
+        connection.sender.check_promise(record, registry::watch(id)?, promise, ack, timing, tcp);
     registry::notify(record.netns, id, news);
     Some(())
 }
