@@ -51,6 +51,12 @@ impl Links {
             self.change(link, |budgets| budgets.allowance = Some(allowance));
         }
         for (link, pools) in pools {
+            if let Some(Link { budgets, samplers, .. }) = self.all.get_mut(&link) {
+                // What a slice has borrowed for want of its pool says nothing of its messages.
+                let changed =
+                    pools.iter().filter(|it| !budgets.pools.iter().flatten().any(|old| old == *it));
+                changed.for_each(|(slice_id, _)| _ = samplers.remove(slice_id));
+            }
             self.change(link, |budgets| budgets.pools = Some(pools));
         }
         for (link, levels) in levels {

@@ -28,7 +28,7 @@ impl FlowId {
 }
 
 /// A sender, as its host's agent names it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct SourceId {
     pub host: NodeId,
     pub id: u64,

@@ -105,3 +105,6 @@ pub const AT_MAX_RATE: f64 = 0.97;
 pub const EXCEEDED_SHOWN: Nanos = Nanos::from_millis(10_000);
 /// A transition is logged at once. What the agents report, such as lateness, is looked for this often.
 pub const LOG_SWEEP_PERIOD: Nanos = Nanos::from_millis(100);
+
+/// `status` tells of so many connections that could not be tracked. The counter has them all.
+pub(super) const MOST_UNTRACKED: usize = 1_024;

@@ -65,9 +65,9 @@ macro_rules! mirror {
 }
 
 mirror! {
-    Status { healthy recovering mode bound untracked slices flows links agents pools totals leader term standbys }
+    Status { healthy recovering mode bound untracked slices flows links agents pools totals leader term standbys warnings }
     TotalStatus { slice link total_min_rate_bps total_max_rate_bps rate_bps measured_bps dropped_bytes }
-    SliceStatus { name delay_s min_rate_bps max_rate_bps flows at_risk rate_bps measured_bps delay_bound_s message_bound_s level measured_delay_s problems risk }
+    SliceStatus { name state delay_s min_rate_bps max_rate_bps flows at_risk rate_bps measured_bps delay_bound_s message_bound_s level measured_delay_s problems risk }
     PoolStatus { slice link reserved rate_bps burst_bytes used_bps excess_bps used_bytes excess_bytes exceeded }
     FlowStatus { slice source destination state reason because rate_bps measured_bps delay_bound_s price mark_share measured_rtt_s measured_delay_s path way_back leaves_file file_path risk limited_by }
     LinkStatus { name interface rate_bps load_bps measured_bps flows price problem }

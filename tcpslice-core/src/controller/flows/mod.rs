@@ -8,6 +8,7 @@
 //! | `table` | All flows |
 //! | `pool_use` | What flows send beyond their grants, by slice and link |
 //! | `recovery` | How a new controller finds the flows of an earlier one |
+//! | `untracked` | The connections that could not be made flows |
 
 pub mod flow;
 pub mod pool_use;
@@ -15,3 +16,4 @@ pub mod reason;
 pub mod recovery;
 pub mod state;
 pub mod table;
+pub(super) mod untracked;

@@ -1,6 +1,7 @@
 //! How the routers say that the pools are used.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 
 use tcpslice_common::units::Nanos;
 
@@ -14,6 +15,8 @@ use crate::units::Rate;
 pub(crate) struct PoolUse {
     pub latest: PoolReport,
     exceeded_at: Option<Nanos>,
+    /// The latest that the marker has seen without a grant.
+    pub sender: Option<SocketAddr>,
 }
 
 impl PoolUse {
@@ -35,8 +38,14 @@ impl PoolUses {
         self.0.range((link, 0)..=(link, u32::MAX)).map(|(_, used)| used)
     }
 
-    /// Returns true if the link needs a new plan.
-    pub fn learn(&mut self, model: &Model, node: NodeId, report: PoolReport, now: Nanos) -> bool {
+    /// Returns true if the link needs a new plan. A pool that is not yet in force cannot be exceeded.
+    pub fn learn(
+        &mut self,
+        model: &Model,
+        node: NodeId,
+        (report, is_in_force): (PoolReport, bool),
+        now: Nanos,
+    ) -> bool {
         let is_own =
             model.network.links.get(report.link).is_some_and(|it| it.from == node && it.is_rated());
         let Some(slice) = model.slice_with_id(report.slice_id).filter(|_| is_own) else {
@@ -45,11 +54,15 @@ impl PoolUses {
         let used = self.0.entry((report.link, report.slice_id)).or_default();
         let before = std::mem::replace(&mut used.latest, report);
         let is_reserved = model.pools.get(slice, report.link).is_some();
-        let has_run_dry = is_reserved
+        let has_run_dry = is_in_force
             && report.excess > Rate::ZERO
             && used.exceeded_at.replace(now).is_none_or(|at| now.since(at) >= POOL_DRY_FOR);
         let follows_use = !is_reserved || model.network.slices[slice].has_unpaced_total();
         has_run_dry || (follows_use && before.wanted != report.wanted)
+    }
+
+    pub fn note_sender(&mut self, link: LinkId, slice_id: u32, sender: SocketAddr) {
+        self.0.entry((link, slice_id)).and_modify(|used| used.sender = Some(sender));
     }
 
     /// An agent that has connected anew reports only what is in use.

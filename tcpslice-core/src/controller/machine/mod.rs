@@ -42,6 +42,8 @@ use super::status::report::StatusDraft;
 use super::tunables::TWIN_METER_PERIOD;
 use super::view::View;
 use super::work_budget::WorkBudget;
+use crate::controller::flows::untracked::Untracked;
+use crate::controller::status::warnings;
 use crate::model::Model;
 use crate::network::{Network, NodeId};
 use crate::protocol::{Features, Hello, Report, Update};
@@ -76,6 +78,7 @@ pub struct Controller {
     probes: Probes,
     learned: LearnedPaths,
     uses: PoolUses,
+    untracked: Untracked,
     delays: Delays,
     log: StateLog,
     needs: Needs,
@@ -101,6 +104,7 @@ impl Controller {
             probes: Probes::default(),
             learned: LearnedPaths::default(),
             uses: PoolUses::default(),
+            untracked: Untracked::default(),
             delays: Delays::default(),
             log: StateLog::default(),
             needs: Needs::default(),
@@ -130,6 +134,7 @@ impl Controller {
         self.agents.connect(node, features, now);
         self.uses.forget_rates(&self.model, node);
         self.flows.forget_watches(node);
+        self.untracked.forget(node);
         let open: FxHashSet<u64> = hello.sources.iter().map(|source| source.id).collect();
         self.queries.meet(&self.model, &mut self.agents, node);
         let passes = |it: &Flow| {
@@ -185,6 +190,7 @@ impl Controller {
         }
         self.queries.hear(node, &report.sightings);
         for id in report.closed {
+            self.untracked.close(SourceId { host: node, id }, now);
             if let Some(flow) = self.flows.of_source(SourceId { host: node, id }) {
                 self.remove(flow.id, Ledger::close);
             }
@@ -196,7 +202,8 @@ impl Controller {
         report.meters.into_iter().for_each(|meter| _ = self.learn_meter(node, meter));
         report.strays.into_iter().for_each(|stray| _ = self.learn_stray(node, stray));
         for pool in report.pools {
-            if self.uses.learn(&self.model, node, pool, now) {
+            let is_in_force = self.view().has_pool_in_force(pool.slice_id, pool.link);
+            if self.uses.learn(&self.model, node, (pool, is_in_force), now) {
                 self.needs.mark([Place::of_link(pool.link)], Need::Rates);
             }
         }
@@ -254,7 +261,9 @@ impl Controller {
 
     fn complete(&self, draft: StatusDraft) -> Status {
         let recovering = matches!(self.planning, Planning::Recovering(_));
-        self.view().status(draft, recovering, self.counters.untracked)
+        let mut status = self.view().status(draft, recovering, self.counters.untracked);
+        status.warnings.extend(warnings::of_untracked(&self.untracked, self.now));
+        status
     }
 
     /// Since the controller started, or the slice came into the file.

@@ -70,6 +70,7 @@ impl Controller {
 
     pub(super) fn learn_stray(&mut self, node: NodeId, stray: Stray) -> Option<()> {
         let link = self.model.link_at(node, stray.port)?;
+        self.uses.note_sender(link, stray.slice_id, stray.flow.from());
         let senders = self.flows.on_the_wire(stray.flow).map(|it| (it, &it.trace.path));
         let acked =
             self.flows.on_the_wire(stray.flow.reversed()).map(|it| (it, &it.trace.way_back));

@@ -6,6 +6,7 @@ use super::Controller;
 use crate::allocate::Refusal;
 use crate::controller::flows::flow::Flow;
 use crate::controller::flows::state::{Event, FlowState};
+use crate::controller::flows::untracked::{Cause, Group};
 use crate::controller::ids::{FlowId, SourceId};
 use crate::controller::plan::domains::{Need, Place};
 use crate::controller::rollout::{Context, Ledger, plain_grant};
@@ -98,16 +99,28 @@ impl Controller {
 
     pub(super) fn open(&mut self, host: NodeId, source: SourceReport) -> Option<FlowId> {
         // An agent speaks only for its own node's addresses.
-        if self.model.host_of(source.flow.from().ip()) == Some(host) {
+        let (address, id) = (source.flow.from().ip(), SourceId { host, id: source.id });
+        let is_own = self.model.host_of(address) == Some(host);
+        if is_own {
             match self.flows.with_key(&source.flow) {
                 Some(adopted) if adopted.source.is_none() => return Some(adopted.id),
                 Some(reused) => self.remove(reused.id, Ledger::close),
                 None => {}
             }
-            if let Some(id) = self.flows.add(&self.model, host, source.flow, None) {
-                return Some(id);
+            if let Some(flow) = self.flows.add(&self.model, host, source.flow, None) {
+                self.untracked.remove(id);
+                return Some(flow);
             }
         }
+        let network = &self.model.network;
+        let cause = match self.flows.iter().len() >= network.control.max_flows {
+            _ if !is_own => Cause::Address,
+            true => Cause::MaxFlows,
+            false => Cause::MaxFlowsPerHost,
+        };
+        let slice = self.model.slice_matching(&source).map(|it| network.slices[it].name.clone());
+        self.untracked
+            .add(id, Group { slice, host: network.nodes[host].name.clone(), address, cause });
         if source.mode != GrantMode::BestEffort {
             self.counters.untracked += 1;
             let grant = plain_grant(None, GrantMode::BestEffort);

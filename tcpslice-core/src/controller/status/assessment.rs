@@ -66,13 +66,21 @@ impl View<'_> {
     /// `None` unless each link has the file's pool.
     pub(crate) fn message_bound_along(&self, slice: SliceId, path: &Path) -> Option<Time> {
         let slice_id = self.model.network.slices[slice].terms().slice_id;
-        let hop = |&id: &LinkId| {
-            let (link, pool) = (self.ledger.link(id), self.model.pools.get(slice, id)?);
-            let pool = Envelope { burst: pool.burst, rate: pool.min_rate };
-            let (_, bound) = link.pool_bounds.iter().find(|(it, _)| *it == slice_id)?;
-            link.has_reserved(slice_id, pool, self.agents).then_some(*bound)
+        let hop = |&link: &LinkId| {
+            let (_, bound) =
+                self.ledger.link(link).pool_bounds.iter().find(|it| it.0 == slice_id)?;
+            self.has_pool_in_force(slice_id, link).then_some(*bound)
         };
         Some(path.rated.iter().map(hop).sum::<Option<Time>>()? + path.latency)
+    }
+
+    /// Whether the link's router has confirmed the pool that the file reserves there.
+    pub(crate) fn has_pool_in_force(&self, slice_id: u32, link: LinkId) -> bool {
+        let pool = self.model.slice_with_id(slice_id).and_then(|it| self.model.pools.get(it, link));
+        pool.is_some_and(|pool| {
+            let pool = Envelope { burst: pool.burst, rate: pool.min_rate };
+            self.ledger.link(link).has_reserved(slice_id, pool, self.agents)
+        })
     }
 
     /// For a pooled flow whose frames have more headers in all than its pool was sized for.

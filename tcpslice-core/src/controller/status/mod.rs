@@ -5,6 +5,8 @@
 //! | this one | The types that `status --json` prints |
 //! | `report` | How they are filled |
 //! | `assessment` | The state that a flow is shown in, with its reason |
+//! | `slices` | The state of a slice as a whole |
+//! | `warnings` | What goes without a promise, though none is broken |
 //! | `explanation` | Each reason in words |
 //! | `measured` | Which of a sender's measurements are believed, and what holds its rate down |
 //! | `delays` | The measured delays of each slice, for the metrics |
@@ -16,6 +18,8 @@ mod explanation;
 pub(super) mod log;
 mod measured;
 pub(super) mod report;
+mod slices;
+pub(super) mod warnings;
 
 use serde::Serialize;
 
@@ -68,10 +72,14 @@ pub const LIKELY: &str = Shown::Likely.word();
 pub const BORROWING: &str = Shown::Borrowing.word();
 pub const STARTING: &str = Shown::Starting.word();
 pub const LATE: &str = Shown::Late.word();
+/// Of a slice whose traffic is served first, but neither proven nor measured to be in time.
+pub const UNWATCHED: &str = "unwatched";
+/// Of a slice without traffic or a pool.
+pub const IDLE: &str = "idle";
 pub const AGENT_UP: &str = "up";
 
 pub fn is_at_risk(state: &str) -> bool {
-    ![GUARANTEED, ESTIMATED, POOLED, LIKELY, STARTING, BORROWING].contains(&state)
+    ![GUARANTEED, ESTIMATED, POOLED, LIKELY, STARTING, BORROWING, UNWATCHED, IDLE].contains(&state)
 }
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -95,6 +103,8 @@ pub struct Status {
     pub leader: Option<String>,
     pub term: Option<u64>,
     pub standbys: Vec<String>,
+    /// What goes without a promise, though none is broken.
+    pub warnings: Vec<String>,
 }
 
 /// One slice with totals, on one link.
@@ -114,6 +124,8 @@ pub struct TotalStatus {
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct SliceStatus {
     pub name: String,
+    /// The worst of its traffic's.
+    pub state: String,
     pub delay_s: Time,
     pub min_rate_bps: Rate,
     pub max_rate_bps: Rate,

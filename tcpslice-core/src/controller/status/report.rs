@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use tcpslice_common::units::{BILLION, Nanos};
 
+use super::slices::is_worse;
 use super::{
     AGENT_UP, AgentStatus, FlowStatus, LinkStatus, PoolStatus, STARTING, SliceStatus, Status,
     TotalStatus, is_at_risk,
@@ -63,6 +64,9 @@ impl View<'_> {
         if let Some(id) = flow.slice {
             let slice = &mut draft.slices[id];
             slice.flows += 1;
+            if is_worse(&status.state, &slice.state) {
+                slice.state.clone_from(&status.state);
+            }
             slice.at_risk += u64::from(is_at_risk(&status.state));
             let delays = slice.measured_delay_s.into_iter().chain(status.measured_delay_s);
             slice.measured_delay_s = delays.reduce(Time::max);
@@ -99,8 +103,11 @@ impl View<'_> {
             level: slice.level.number().into(),
             problems: self.slice_problems(id),
             risk: network.risk_of(id),
-            ..*sums
+            ..sums.clone()
         });
+        let slices = slices
+            .enumerate()
+            .map(|(id, it)| SliceStatus { state: self.slice_state(id, &it), ..it });
         let slices: Vec<SliceStatus> = slices.collect();
         let links = network.rated_links().map(|(id, link)| LinkStatus {
             name: network.link_name(id),
@@ -125,6 +132,7 @@ impl View<'_> {
             agents,
             pools: self.pool_statuses(),
             totals: self.total_statuses(&draft.shares),
+            warnings: self.pool_warnings(&draft.flows),
             flows: draft.flows,
             ..Status::default()
         }
@@ -136,8 +144,7 @@ impl View<'_> {
         if !refused.is_empty() || slice.messages.is_none() {
             return refused;
         }
-        let uses = self.uses.iter().map(|used| used.latest);
-        let own = uses.filter(|it| it.slice_id == slice.terms().slice_id && it.wanted > Rate::ZERO);
+        let own = self.uses_of(id).map(|used| used.latest).filter(|it| it.wanted > Rate::ZERO);
         let is_foreseen = |link: &LinkId| {
             model.pools.get(id, *link).is_some()
                 || (!slice.declares_both_ends()

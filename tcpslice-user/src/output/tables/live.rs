@@ -16,6 +16,7 @@ pub fn live_tables(status: &Status) -> [(&'static str, Table); 6] {
     let slices = status.slices.iter().map(|slice| {
         row![
             slice.name,
+            slice.state,
             slice.level,
             millis(slice.delay_s),
             bound_millis(slice.delay_bound_s, slice.risk),
@@ -95,6 +96,7 @@ pub fn live_tables(status: &Status) -> [(&'static str, Table); 6] {
             Table::new(
                 &[
                     "slice",
+                    "state",
                     ">level",
                     ">promise ms",
                     bound,
@@ -189,6 +191,7 @@ fn detours(status: &Status) -> impl Iterator<Item = String> {
 
 pub fn headline(status: &Status) -> String {
     let state = match status.healthy {
+        true if !status.warnings.is_empty() => "OK, but some traffic has no promise",
         true if status.flows.iter().any(|flow| flow.state == ESTIMATED) => {
             "OK, but delays are estimated, not guaranteed"
         }
@@ -196,7 +199,7 @@ pub fn headline(status: &Status) -> String {
             "OK, but some delays are likely, not guaranteed"
         }
         true if status.flows.iter().any(|flow| flow.state == BORROWING) => {
-            "OK, but some transfers borrow, and their delays are not guaranteed"
+            "OK, but some connections borrow, and their delays are not guaranteed"
         }
         true => "OK",
         false if status.recovering => "STARTING: waiting for the agents",
@@ -228,16 +231,15 @@ pub fn troubles(status: &Status) -> Vec<String> {
     let flows = status.flows.iter().filter_map(|flow| {
         Some(format!("{}->{}: {}", flow.source, flow.destination, flow.reason.as_ref()?))
     });
-    let untracked = (status.untracked > 0).then(|| {
-        format!("{} connections have run as best effort, past control.max_flows or max_flows_per_host, or from an address not in the file", status.untracked)
-    });
-    let pools = status.pools.iter().filter(|pool| pool.exceeded).map(|pool| {
-        format!("slice {} has gone past its `messages` on {}; the excess, and messages behind it, have no promise", pool.slice, pool.link)
-    });
     let slices = status.slices.iter().flat_map(|slice| {
         slice.problems.iter().map(|problem| format!("slice {}: {problem}", slice.name))
     });
-    agents.chain(slices).chain(flows).chain(pools).chain(untracked).chain(detours(status)).collect()
+    agents
+        .chain(slices)
+        .chain(flows)
+        .chain(status.warnings.iter().cloned())
+        .chain(detours(status))
+        .collect()
 }
 
 pub fn status(status: &Status) -> String {
