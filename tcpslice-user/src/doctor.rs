@@ -132,7 +132,7 @@ fn router() -> Result<String> {
         levels: PriorityLevel::COUNT,
     };
     queues::install(&mut netlink, interface, &port)?;
-    queues::check(&mut netlink, interface, &port)?;
+    queues::check(&mut netlink, interface, &port, tcpslice_core::units::Time::ZERO)?;
     let link = attach_for_now(
         &mut netlink,
         &Marker::start(None)?.program(Hook::Egress, Framing::Ethernet)?,

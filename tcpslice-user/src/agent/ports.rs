@@ -6,7 +6,7 @@ use tcpslice_common::slice::rules::Rule;
 use tcpslice_common::units::Nanos;
 use tcpslice_core::agent::sampling::{BUFFER_PERIOD, BufferSampler};
 use tcpslice_core::protocol::{Port, Problem, Setup};
-use tcpslice_core::units::Data;
+use tcpslice_core::units::{Data, Time};
 
 use super::marker::Marker;
 use crate::bpf::attach::{attach_pinned, detach_pinned, has_lost_filter};
@@ -44,6 +44,7 @@ pub struct Ports {
     charged: Overhead,
     /// Some slice does, so the marker must see the DSCP of what arrives.
     matches_dscp: bool,
+    longest_delay: Time,
     fit_at: Nanos,
 }
 
@@ -57,6 +58,7 @@ impl Ports {
             max_packet: Data::ZERO,
             charged: Overhead::default(),
             matches_dscp: false,
+            longest_delay: Time::ZERO,
             fit_at: Nanos(0),
         })
     }
@@ -73,6 +75,8 @@ impl Ports {
             self.states.push(State { port: port.clone(), attached: None, shaped, buffer });
         }
         (self.max_packet, self.charged) = (setup.max_packet, setup.charged);
+        let delays = setup.promises.iter().map(|(_, promise)| promise.delay_ns);
+        self.longest_delay = Nanos(delays.max().unwrap_or_default()).into();
         let mut rules = setup.rules.iter().chain(&setup.udp_rules);
         self.matches_dscp = rules.any(|rule| rule.dscp_set != Rule::ANY_DSCP);
         let found = ports.iter().filter_map(|port| self.netlink.interface(&port.interface).ok());
@@ -139,7 +143,7 @@ impl Ports {
             }
             state.attached = Some(interface);
         }
-        let verdict = queues::check(netlink, interface, port);
+        let verdict = queues::check(netlink, interface, port, self.longest_delay);
         if self.queues == Queues::Check {
             verdict.context("docs/deployment.md shows the queues to build")?;
         } else if state.shaped != Some(interface) || verdict.is_err() {
@@ -162,6 +166,7 @@ impl Ports {
             frame <= most,
             "its MTU allows frames of {frame}, and the bounds count on {most}; raise control.max_packet"
         );
+        ensure!(netlink.is_up(&port.interface)?, "the link is down");
         Ok(())
     }
 }

@@ -11,7 +11,7 @@ use std::io;
 use anyhow::{Context, Result};
 use rtnetlink::packet_core::{NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage};
 use rtnetlink::packet_route::RouteNetlinkMessage;
-use rtnetlink::packet_route::link::{LinkAttribute, LinkLayerType, LinkMessage};
+use rtnetlink::packet_route::link::{LinkAttribute, LinkFlags, LinkLayerType, LinkMessage};
 use rtnetlink::sys::protocols::NETLINK_ROUTE;
 use rtnetlink::sys::{Socket, SocketAddr};
 use tcpslice_common::packet::{ETHERNET_HEADER_BYTES, Framing};
@@ -88,7 +88,12 @@ impl Netlink {
         Ok(named.collect())
     }
 
-    pub fn interface(&mut self, name: &str) -> Result<Interface> {
+    /// Whether it is switched on, and has a carrier.
+    pub fn is_up(&mut self, name: &str) -> Result<bool> {
+        Ok(self.link(name)?.header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp))
+    }
+
+    fn link(&mut self, name: &str) -> Result<LinkMessage> {
         let mut request = LinkMessage::default();
         request.attributes.push(LinkAttribute::IfName(name.to_owned()));
         let reply = match self.exchange(RouteNetlinkMessage::GetLink(request), NLM_F_ACK) {
@@ -101,6 +106,11 @@ impl Netlink {
                 printable(name)
             );
         };
+        Ok(link)
+    }
+
+    pub fn interface(&mut self, name: &str) -> Result<Interface> {
+        let link = self.link(name)?;
         let mtu = link.attributes.iter().find_map(|attribute| match attribute {
             LinkAttribute::Mtu(mtu) => Some(*mtu),
             _ => None,

@@ -43,8 +43,8 @@ pub fn kind(message: &TcMessage) -> &str {
     kind.unwrap_or_default()
 }
 
-/// The value of one attribute within the options of a tbf or htb.
-pub fn option(message: &TcMessage, wanted: u16) -> Option<Vec<u8>> {
+/// A qdisc's or class's options, as the kernel has sent them.
+pub fn options(message: &TcMessage) -> Option<Vec<u8>> {
     let options = message.attributes.iter().find_map(|attribute| match attribute {
         TcAttribute::Options(options) => options.first(),
         _ => None,
@@ -52,7 +52,12 @@ pub fn option(message: &TcMessage, wanted: u16) -> Option<Vec<u8>> {
     let TcOption::Other(options) = options? else { return None };
     let mut bytes = vec![0; options.value_len()];
     options.emit_value(&mut bytes);
-    NlasIterator::new(&bytes)
+    Some(bytes)
+}
+
+/// The value of one attribute within the options of a tbf or htb.
+pub fn option(message: &TcMessage, wanted: u16) -> Option<Vec<u8>> {
+    NlasIterator::new(&options(message)?)
         .flatten()
         .find(|attribute| attribute.kind() == wanted)
         .map(|attribute| attribute.value().to_vec())

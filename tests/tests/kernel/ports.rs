@@ -107,6 +107,14 @@ fn an_operators_queues_are_never_replaced_and_are_checked_against_the_guide() {
         lab.exec("r0", &recipe.replace("eth1", "to-r1")).ok();
         lab.await_mbit(&transfer, 20.0);
     }
+    for (change, problem) in [
+        ("parent 7473:1 pfifo limit 5", "it holds 7570 B"),
+        ("parent 7473:1 tbf rate 1gbit burst 9000 limit 900000", "it is a tbf"),
+        ("root handle 7472: tbf rate 100mbit burst 4000 limit 625000", "super-packets"),
+    ] {
+        lab.exec("r0", &format!("tc qdisc replace dev to-r1 {change}")).ok();
+        eventually(|| lab.status()["links"][0]["problem"].to_string(), |it| it.contains(problem));
+    }
     lab.kill("agent-r0");
     assert!(
         lab.exec("r0", "tcpslice agent --detach; tc qdisc show dev to-r1")
@@ -176,4 +184,18 @@ fn a_device_without_an_ethernet_header_is_marked_as_any_other() {
     }
     lab.exec("r0", "ip link del to-r1").ok();
     lab.exec("r1", "ip link del to-r0").ok();
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_rated_link_that_is_down_is_a_problem_at_both_ends() {
+    let lab = Lab::up(NETWORK);
+    lab.await_health();
+    lab.exec("r1", "ip link set to-r0 down").ok();
+    let is_down = |status: &serde_json::Value, link: usize| {
+        status["links"][link]["problem"].to_string().contains("the link is down")
+    };
+    eventually(|| lab.status(), |it| is_down(it, 0) && is_down(it, 1) && it["healthy"] == false);
+    lab.exec("r1", "ip link set to-r0 up").ok();
+    lab.await_health();
 }

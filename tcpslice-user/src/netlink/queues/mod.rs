@@ -14,9 +14,11 @@
 //! htb stands in for `prio`, which not every kernel has. It also gives signalling and best
 //! effort a small rate of their own, so that the classes above cannot starve them.
 
+mod check;
+
 use std::io;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
 use rtnetlink::packet_route::RouteNetlinkMessage as Message;
 use rtnetlink::packet_route::tc::{TcHandle, TcMessage};
@@ -24,7 +26,6 @@ use tcpslice_common::abi::QDISC_MAJOR;
 use tcpslice_common::marker::Class;
 use tcpslice_common::marker::lending::BORROWED_PER_BEST_EFFORT;
 use tcpslice_common::packet::overhead::Overhead;
-use tcpslice_common::slice::level::PriorityLevel;
 use tcpslice_common::units::{Bps, Nanos};
 use tcpslice_core::agent::sampling::BufferSampler;
 use tcpslice_core::network::shaper::{self, TIMER_SLACK, VLAN_TAGS};
@@ -32,9 +33,8 @@ use tcpslice_core::protocol::Port;
 use tcpslice_core::units::{Data, Rate, Time};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::tc::{
-    address, counts, described, gone_is_fine, handle, kind, nested, of_interface, option,
-};
+pub use self::check::check;
+use super::tc::{address, counts, described, gone_is_fine, handle, kind, nested, of_interface};
 use super::{Interface, Netlink};
 
 const SHAPER: TcHandle = handle(QDISC_MAJOR - 1, 0);
@@ -54,12 +54,8 @@ const CLASSES: [(Class, f64, u32, u32); 8] = [
     (Class::Borrowed, 0.0001, 6, BORROWED_PER_BEST_EFFORT),
     (Class::BestEffort, 0.003, 6, 1),
 ];
-/// Under the levels. Without the borrowed or the network control class, their packets go to the default one.
-const NEEDED_LOWER_CLASSES: [Class; 2] = [Class::Signalling, Class::BestEffort];
 const OUT_OF_REACH: Rate = Rate(2.0 * Bps::MAX.0 as f64);
 
-/// tc rounds rates and times.
-const ROUNDING: f64 = 0.01;
 /// The unit of tc's times.
 const TICK: Time = Time(64e-9);
 
@@ -91,7 +87,7 @@ struct TbfParameters {
     peak: RateSpec,
     limit_bytes: u32,
     burst_ticks: u32,
-    unused: u32,
+    peak_ticks: u32,
 }
 
 #[repr(C)]
@@ -345,75 +341,6 @@ pub fn fit_buffer(
         netlink.change(Message::DelQueueDiscipline(leaf(interface, Class::BestEffort)), 0)?;
     }
     set_limit(netlink, interface, Class::BestEffort, resize.limit)
-}
-
-fn check_shaper(tbf: &TcMessage, interface: Interface, port: &Port) -> Result<()> {
-    let found =
-        option(tbf, TBF_PARMS).and_then(|bytes| TbfParameters::read_from_bytes(&bytes).ok());
-    let found = found.context("the settings of its tbf cannot be read")?;
-    let wide = option(tbf, TBF_RATE64).and_then(|bytes| u64::read_from_bytes(&bytes).ok());
-    let shaped = Data::from_bytes(wide.unwrap_or(found.rate.bytes_per_second.into())) / Time(1.0);
-    let (rate, overhead) = (line_rate(port.rate, port.overhead), port.overhead.bytes);
-    ensure!(
-        (shaped / rate - 1.0).abs() < ROUNDING,
-        "its tbf has the rate {shaped}, and the file says {rate}"
-    );
-    ensure!(
-        found.rate.overhead_bytes == overhead,
-        "its tbf has an overhead of {} bytes, and the file says {overhead}",
-        found.rate.overhead_bytes
-    );
-    let burst =
-        shaped * TICK * f64::from(found.burst_ticks) - Data::from_bytes(u32::from(overhead));
-    let most = shaper::burst(port.rate, Data::from_bytes(interface.frame_bytes()));
-    ensure!(
-        burst <= most * (1.0 + ROUNDING),
-        "its tbf has a burst of {} bytes, and the bounds count on at most {}",
-        burst.bytes(),
-        most.bytes()
-    );
-    Ok(())
-}
-
-/// Says how the interface's queues fall short of what the bounds assume.
-pub fn check(netlink: &mut Netlink, interface: Interface, port: &Port) -> Result<()> {
-    let (qdiscs, rate) = (qdiscs(netlink, interface.index)?, port.rate);
-    let Some(shaper) = root(&qdiscs).filter(|root| kind(root) == "tbf") else {
-        bail!("its root qdisc is not a tbf, so admitted flows have no priority");
-    };
-    check_shaper(shaper, interface, port)?;
-    let is_scheduler = |qdisc: &TcMessage| {
-        qdisc.header.handle == SCHEDULER
-            && kind(qdisc) == "htb"
-            && qdisc.header.parent.major == shaper.header.handle.major
-    };
-    ensure!(
-        qdiscs.iter().any(is_scheduler),
-        "its tbf has no htb with the handle {QDISC_MAJOR:x}: under it"
-    );
-
-    let classes = classes(netlink, interface)?;
-    let mut above: Option<u32> = None;
-    let levels = PriorityLevel::ALL.into_iter().take(port.levels).map(Class::of_level);
-    for class in levels.chain(NEEDED_LOWER_CLASSES) {
-        let name = format!("{QDISC_MAJOR:x}:{}", class as u16);
-        let found =
-            classes.iter().find(|found| found.header.handle == handle(QDISC_MAJOR, class as u16));
-        let found =
-            found.and_then(|found| HtbParameters::read_from_bytes(&option(found, HTB_PARMS)?).ok());
-        let found = found.with_context(|| format!("its htb has no class {name}"))?;
-        ensure!(
-            above.is_none_or(|above| found.priority > above),
-            "its class {name} must have a higher prio number than the one before"
-        );
-        let is_unlimited = found.rate.bytes_per_second >= spec(rate).bytes_per_second;
-        ensure!(
-            NEEDED_LOWER_CLASSES.contains(&class) || is_unlimited,
-            "its class {name} is slower than the link"
-        );
-        above = Some(found.priority);
-    }
-    Ok(())
 }
 
 /// Leaves alone a root that someone has put in the place of ours.
