@@ -2,6 +2,7 @@
 //! `cargo xtask test` runs them, one at a time. Those named `unemulated` are left out of the VMs.
 
 mod agent;
+mod applications;
 mod deployment;
 mod faults;
 mod feedback;

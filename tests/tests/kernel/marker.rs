@@ -67,7 +67,6 @@ fn what_cannot_be_read_is_counted_and_passed_on_as_best_effort() {
     let marker = LooseMarker::with(marking(1.0), [v4.flow(), v6.flow()]);
     let frames = [
         Frame { protocol: UDP, ..v4.clone() }.bytes(),
-        Frame { ipv4_fragment: 0x2000, ..v4.clone() }.bytes(),
         Frame { ipv4_fragment: 185, ..v4.clone() }.bytes(),
         Frame { ipv6_extensions: vec![0, IPV6_FRAGMENT], ..v6.clone() }.bytes(),
         Frame { ipv6_extensions: vec![60; 9], ..v6.clone() }.bytes(),
@@ -80,7 +79,15 @@ fn what_cannot_be_read_is_counted_and_passed_on_as_best_effort() {
         assert!(run.packet == frame && run.priority == BEST_EFFORT);
     }
     let skipped = marker.maps.skipped();
-    assert_eq!((skipped.not_tcp, skipped.fragments, skipped.unreadable), (1, 3, 4));
+    assert_eq!((skipped.not_tcp, skipped.fragments, skipped.unreadable), (1, 2, 4));
+
+    // Once the first fragment has passed, a later one has its flow.
+    for ipv4_fragment in [0x2000, 185] {
+        assert_eq!(
+            marker.run(&Frame { ipv4_fragment, ..v4.clone() }.bytes(), 0, 0).priority,
+            GUARANTEED
+        );
+    }
 }
 
 #[test]
