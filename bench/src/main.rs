@@ -8,6 +8,7 @@ mod figure;
 mod joining;
 mod marker;
 mod mock_agent;
+mod mqtt;
 mod networks;
 mod parity;
 mod paths;
@@ -33,12 +34,13 @@ use self::figure::Figure;
 
 type Benchmark = fn(rounds: usize) -> Vec<Figure>;
 
-const BENCHMARKS: [(&str, Benchmark); 24] = [
+const BENCHMARKS: [(&str, Benchmark); 25] = [
     ("headline", replies::headline),
     ("replies", replies::near),
     ("far", replies::far),
     ("messages", replies::promised),
     ("stock", stock::programs),
+    ("mqtt", mqtt::publishes),
     ("iperf", shapes::paper_with_iperf),
     ("fetches", shapes::fetches),
     ("paths", shapes::paths),

@@ -23,9 +23,10 @@ use self::shell::{
     unpacked_program,
 };
 
-const BENCHMARK_TOOLS: [(&str, &str); 6] = [
+const BENCHMARK_TOOLS: [(&str, &str); 7] = [
     ("ip", "iproute2"),
     ("iperf3", "iperf3"),
+    ("mosquitto_pub", "mosquitto-clients"),
     ("nft", "nftables"),
     ("redis-benchmark", "redis-tools"),
     ("sockperf", "sockperf"),
@@ -100,6 +101,10 @@ fn perform(task: Task) -> Result<()> {
         Task::Bench(passed) => {
             ensure_programs("the benchmarks", &BENCHMARK_TOOLS)?;
             let nginx = assignment("NGINX_PROGRAM", &unpacked_program("nginx", "usr/sbin/nginx")?);
+            if shell::find_program("mosquitto").is_none() {
+                shell::install_libraries_of("the benchmarks", "mosquitto")?;
+            }
+            let broker = unpacked_program("mosquitto", "usr/sbin/mosquitto")?;
             let built = build_executables(&[
                 "build",
                 "--release",
@@ -107,7 +112,7 @@ fn perform(task: Task) -> Result<()> {
                 "--package=tcpslice-bench",
             ])?;
             Err(privileged("env")
-                .arg(nginx)
+                .args([nginx, assignment("MOSQUITTO_PROGRAM", &broker)])
                 .args(test::open_vswitch()?)
                 .args(test::etcd()?)
                 .arg(built.get("tcpslice-bench")?)
