@@ -29,6 +29,7 @@ mod totals;
 mod trust;
 mod uneven;
 mod unpaced;
+mod warnings;
 mod wire;
 mod worst_phase;
 
