@@ -51,7 +51,8 @@ pub struct Stray {
     pub flow: FlowKey,
     pub slice_id: u32,
     pub port: PortId,
-    pub unused: u16,
+    /// What a tunnel adds to each frame; 0 from a marker of format 2.
+    pub tunnel_bytes: u16,
 }
 
 impl Crossing {

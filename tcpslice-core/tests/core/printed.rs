@@ -1,6 +1,6 @@
 //! Networks on which a careless analysis prints a bound that the simulator passes.
 
-use tcpslice_core::units::Time;
+use tcpslice_core::units::{Rate, Time};
 
 use crate::*;
 
@@ -67,4 +67,26 @@ fn flows_between_the_same_hosts_may_take_different_paths() {
     };
     assert_eq!((hops("far.0"), hops("near.0")), (6, 5));
     assert_bounds_hold(&text);
+}
+
+#[test]
+fn a_tunnel_that_begins_between_two_rated_links_stretches_the_line() {
+    let network = "hosts = ['a', 'b']\nrouters = ['r0', 'r1', 'r2']\ncontrol = { utilization = 1, tolerance = '0B' }\n\
+        links = [{ ends = ['a', 'r0'] }, { ends = ['r0', 'r1'], rate = '100mbit' },\n\
+        { ends = ['r1', 'r2'], rate = '100mbit' }, { ends = ['r2', 'b'] }]\n\
+        slices.x = { match = { ports = 1 }, delay = '1s', min_rate = '1mbit', max_rate = '1mbit' }";
+    let bound_with = |tunnels: [u16; 2]| {
+        let (mut fleet, mut last) = (fleet::Fleet::new(network), 0);
+        for _ in 0..40 {
+            last = fleet.open("a", "b", 1, Rate::INFINITE);
+            for (router, bytes) in [fleet.node("r0"), fleet.node("r1")].into_iter().zip(tunnels) {
+                let key = fleet.sources[&last].key;
+                fleet.nodes[router].maps.crossings.get_mut(&key).unwrap().tunnel_bytes = bytes;
+            }
+        }
+        fleet.run(500);
+        fleet.status_of(last).unwrap().delay_bound_s.unwrap()
+    };
+    let [none, whole, late] = [[0, 0], [50, 50], [0, 50]].map(bound_with);
+    assert!(whole == none && late > none * 1.4, "{none}, {whole}, {late}");
 }

@@ -306,7 +306,8 @@ impl From<Report> for proto::AgentMessage {
             leaves: flow_out(leaves),
             tunnel_bytes: tunnel_bytes.into(),
         };
-        let stray = |Stray { flow, slice_id, port, .. }| proto::Stray {
+        let stray = |Stray { flow, slice_id, port, tunnel_bytes }| proto::Stray {
+            tunnel_bytes: tunnel_bytes.into(),
             flow: flow_out(flow),
             slice_id,
             port: port.0.into(),
@@ -365,8 +366,13 @@ impl TryFrom<proto::Report> for Report {
             let crossed = port.map(|port| (PortId(narrow(port)), Nanos(age_ns)));
             Ok(Sighting { arrives, leaves, tunnel_bytes: narrow(tunnel_bytes), crossed })
         };
-        let stray = |proto::Stray { flow, slice_id, port }| {
-            Ok(Stray { flow: flow_in(flow)?, slice_id, port: PortId(narrow(port)), unused: 0 })
+        let stray = |proto::Stray { flow, slice_id, port, tunnel_bytes }| {
+            Ok(Stray {
+                flow: flow_in(flow)?,
+                slice_id,
+                port: PortId(narrow(port)),
+                tunnel_bytes: narrow(tunnel_bytes),
+            })
         };
         Ok(Self {
             strays: all(report.strays, stray)?,

@@ -84,14 +84,16 @@ impl Controller {
         if is_known { None } else { self.probe(link, stray) }
     }
 
-    fn probe(&mut self, link: LinkId, Stray { flow, slice_id, .. }: Stray) -> Option<()> {
+    fn probe(&mut self, link: LinkId, stray: Stray) -> Option<()> {
+        let Stray { flow, slice_id, tunnel_bytes, .. } = stray;
         let (model, now, probes) = (&self.model, self.now, &mut self.probes);
         let slice = model.slice_with_id(slice_id).filter(|&it| {
             model.network.slices[it].is_open && model.network.slices[it].reserves()
         })?;
         let (from, to) = (model.host_of(flow.from().ip())?, model.host_of(flow.to().ip())?);
         let path = self.queries.paths.path(&model.network, from, to)?;
-        if path.rated.contains(&link) {
+        // Only the other markers can tell where a tunnel begins.
+        if path.rated.contains(&link) && tunnel_bytes == 0 {
             self.learned.note(model, slice, &path, now);
             return Some(());
         }

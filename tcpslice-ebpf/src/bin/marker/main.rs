@@ -227,7 +227,12 @@ fn note_stray(segment: &Segment, flow: &FlowKey, slice_id: u32, interface: u32) 
     if crossing.pass(link.port, segment.is_syn, &mut link.announced, now())
         && let Some(mut event) = STRAYS.reserve(0)
     {
-        event.write(Stray { flow: *flow, slice_id, port: link.port, unused: 0 });
+        event.write(Stray {
+            flow: *flow,
+            slice_id,
+            port: link.port,
+            tunnel_bytes: crossing.tunnel_bytes,
+        });
         event.submit(0);
     }
     Some(())
