@@ -11,25 +11,25 @@ pub struct Approach {
     /// Between the two servers.
     pub latency: Nanos,
     /// `None` if the flow can be routed round that server, whose line then does not hold it.
-    pub stretch: Option<Stretch>,
+    pub cost_ratio: Option<CostRatio>,
 }
 
 impl Approach {
     pub fn straight_from(from: usize) -> Self {
-        Self { from, latency: Nanos(0), stretch: Some(Stretch::NONE) }
+        Self { from, latency: Nanos(0), cost_ratio: Some(CostRatio::NONE) }
     }
 
     /// The most that can come this way, if `line` is the most that leaves its server.
     pub(super) fn limit(self, line: Envelope) -> Option<Envelope> {
-        Some(line.times(self.stretch?.factor()))
+        Some(line.times(self.cost_ratio?.factor()))
     }
 }
 
 /// The most by which a frame counts for more at a server than at the one before, in millionths.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Stretch(u32);
+pub struct CostRatio(u32);
 
-impl Stretch {
+impl CostRatio {
     const NONE: Self = Self(1_000_000);
 
     pub fn at_least(factor: f64) -> Self {

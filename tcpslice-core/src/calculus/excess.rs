@@ -1,7 +1,8 @@
 //! What a packet pays for pools that take in what had no priority at the link before.
 //!
-//! A packet does not pay for the burst of the shaper that it came by, as that only made it early. But a
-//! slice's excess can use that burst up, and then find room in its pool at the next link.
+//! A packet does not pay for the burst of the shaper that it came by, as that only made it early. But
+//! another slice's borrowed packets can spend that burst, and then enter their pool at the next link,
+//! ahead of a packet that has gained nothing from it.
 
 use std::ops::Range;
 

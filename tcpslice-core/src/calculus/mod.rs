@@ -33,7 +33,7 @@ mod subsets;
 mod sweep;
 mod tandem;
 
-pub(crate) use self::approach::{Approach, Stretch};
+pub(crate) use self::approach::{Approach, CostRatio};
 /// Its released name.
 #[doc(hidden)]
 pub use self::curve::Envelope as Bucket;

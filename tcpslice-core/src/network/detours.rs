@@ -62,7 +62,7 @@ impl Detours {
 impl Network {
     /// Whether a flow can reach the end of `links` unseen by any marker, but without `links[rated]`
     /// or with another latency after it.
-    pub(super) fn can_leave_out(&self, links: &[LinkId], rated: usize) -> bool {
+    pub(super) fn can_change_unseen(&self, links: &[LinkId], rated: usize) -> bool {
         let Detours { is_on_cycle, uneven, .. } = &self.detours;
         let zones_before = |link: &LinkId| self.detours.zones_of(self.links[*link].from);
         let has_parallel = |link: &LinkId| {
@@ -85,15 +85,5 @@ impl Network {
             stretches.map(|it| !it.iter().any(|&link| self.detours.is_on_cycle[link]));
         let hops = path.hops().zip([false].into_iter().chain(has_no_detour));
         hops.map(|((link, approach), is_only)| (link, approach.filter(|_| is_only)))
-    }
-
-    /// The path's first rated link, if a flow can be routed round it, and so round its policer.
-    pub(crate) fn avoidable_policer(&self, path: &Path) -> Option<LinkId> {
-        let place = |rated: LinkId| path.links.iter().position(|&link| link == rated);
-        let (first, last) = (place(*path.rated.first()?)?, place(*path.rated.last()?)?);
-        let zones = |link: &LinkId| self.detours.zones_of(self.links[*link].from);
-        let (before, after) = path.links[..=last].split_at(first + 1);
-        let was_entered = |zone| before.iter().any(|link| zones(link).contains(zone));
-        after.iter().flat_map(zones).any(was_entered).then(|| path.rated[0])
     }
 }

@@ -1,9 +1,9 @@
-//! A path, with all that the bounds need to know of the stretches between its rated links.
+//! A path, with all that the bounds need to know of what lies between its rated links.
 
 use tcpslice_common::units::Nanos;
 
 use super::{LinkId, Network};
-use crate::calculus::{Approach, Stretch};
+use crate::calculus::{Approach, CostRatio};
 use crate::units::{Data, Time};
 
 /// IPv4 and UDP, on a device without a link header. Overhead weighs most on such a frame.
@@ -53,8 +53,8 @@ impl Path {
             let approach = before.replace(at).map(|before: usize| Approach {
                 from: links[before],
                 latency: latency(&links[before..at]).nanos(),
-                stretch: (!network.can_leave_out(&links[..at], before))
-                    .then(|| stretch(network, [links[before], link], tunnel)),
+                cost_ratio: (!network.can_change_unseen(&links[..at], before))
+                    .then(|| cost_ratio(network, [links[before], link], tunnel)),
             });
             if approach.is_none() {
                 path.lead = latency(&links[..at]).nanos();
@@ -84,17 +84,23 @@ impl Path {
         hops(&self.rated, &self.approaches)
     }
 
+    /// The first rated link that routing can leave out, or change the latency after, with no marker
+    /// to see that.
+    pub(crate) fn avoidable_link(&self) -> Option<LinkId> {
+        self.approaches.iter().flatten().find(|it| it.cost_ratio.is_none()).map(|it| it.from)
+    }
+
     pub(crate) fn timing(&self) -> Timing {
         (self.lead, self.hops().collect())
     }
 }
 
 /// A link counts a frame with its overhead, as a part of a full frame with its overhead.
-fn stretch(network: &Network, [before, here]: [LinkId; 2], tunnel: Data) -> Stretch {
+fn cost_ratio(network: &Network, [before, here]: [LinkId; 2], tunnel: Data) -> CostRatio {
     let full = network.control.max_packet;
     let counted = |link: LinkId, frame: Data| {
         (frame + network.links[link].overhead) / (full + network.links[link].overhead)
     };
     let ratio = |frame: Data| counted(here, frame + tunnel) / counted(before, frame);
-    Stretch::at_least(ratio(SHORTEST_PACKET).max(ratio((full - tunnel).max(SHORTEST_PACKET))))
+    CostRatio::at_least(ratio(SHORTEST_PACKET).max(ratio((full - tunnel).max(SHORTEST_PACKET))))
 }

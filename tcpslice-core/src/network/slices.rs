@@ -106,6 +106,10 @@ impl Slice {
         declares(Writers::Clients) && declares(Writers::Servers)
     }
 
+    pub(crate) fn tells_ends_apart(&self) -> bool {
+        self.declarations.iter().any(|it| it.from != Writers::Both)
+    }
+
     pub(crate) fn add_way(&mut self, way: &Arc<Path>, senders: Writers) {
         let declared = self.declarations.iter_mut().filter(|it| it.from.overlap(senders));
         declared

@@ -57,8 +57,7 @@ impl Network {
     /// Which end of the slice's connections sends along `path`, as far as its `match` tells.
     pub(crate) fn senders_on(&self, slice: SliceId, path: &Path) -> Writers {
         let slice = &self.slices[slice];
-        let is_asked = slice.declarations.iter().any(|it| it.from != Writers::Both);
-        let ends = path.links.first().zip(path.links.last()).filter(|_| is_asked);
+        let ends = path.links.first().zip(path.links.last()).filter(|_| slice.tells_ends_apart());
         let Some((&first, &last)) = ends else { return Writers::Both };
         let [from, to] = [self.links[first].from, self.links[last].to].map(|it| &self.nodes[it]);
         let joins = |client: &Node, server: &Node| {
@@ -79,8 +78,7 @@ pub(super) fn find(slices: Value<'_>, network: &mut Network) -> Result<()> {
     }
     let (mut ways, mut seen) = (Vec::new(), FxHashSet::default());
     let mut add = |slice: SliceId, path: &Arc<Path>, senders: Writers| {
-        let is_told_apart =
-            network.slices[slice].declarations.iter().any(|it| it.from != Writers::Both);
+        let is_told_apart = network.slices[slice].tells_ends_apart();
         let senders = if is_told_apart { senders } else { Writers::Both };
         if seen.insert((slice, senders, path.timing(), path.latency.nanos())) {
             ways.push((slice, Arc::clone(path), senders));

@@ -34,7 +34,7 @@ pub(super) fn plan(
     pooled: &[Reservation],
     [with_spare, without_spare]: [&dyn Fn(u64) -> Option<Time>; 2],
 ) -> Vec<PlannedSlice> {
-    let mut unpoliced = unpoliced(network);
+    let mut detours = detours(network);
     let slices = network.slices.iter().enumerate().map(|(id, slice)| PlannedSlice {
         name: slice.name.clone(),
         level: slice.level.number(),
@@ -49,7 +49,7 @@ pub(super) fn plan(
             .into_iter()
             .chain(unused_risk(network, id))
             .chain(unused_from(network, id))
-            .chain(unpoliced.remove(&id))
+            .chain(detours.remove(&id))
             .collect(),
     });
     let mut slices: Vec<PlannedSlice> = slices.collect();
@@ -87,19 +87,20 @@ fn offered(network: &Network, pooled: &[Reservation]) -> BTreeMap<(SliceId, Link
     offered
 }
 
-/// By slice: that its flows can leave out the one link that polices them.
-fn unpoliced(network: &Network) -> BTreeMap<SliceId, String> {
+/// By slice: that the bounds rest on its flows keeping to their way.
+fn detours(network: &Network) -> BTreeMap<SliceId, String> {
     let flows = network.flows.iter().map(|flow| (flow.slice, &flow.route.path));
     let slices = network.slices.iter().enumerate();
     let ways = slices.flat_map(|(id, slice)| slice.ways.iter().map(move |way| (id, way)));
     let links: BTreeMap<SliceId, LinkId> = ways
         .chain(flows)
-        .filter_map(|(slice, path)| Some((slice, network.avoidable_policer(path)?)))
+        .filter_map(|(slice, path)| Some((slice, path.avoidable_link()?)))
         .collect();
     let warning = |link: LinkId| {
         format!(
-            "only {} polices its flows, and they can be routed round that on links without a rate; \
-             until the controller notices, they could make others late; give those links a rate",
+            "links without a rate can take its flows round {}, or change their latency after it; \
+             a flow that moves so can come unpoliced or bunched up, and make others late; give \
+             those links a rate",
             network.link_name(link)
         )
     };
@@ -108,7 +109,7 @@ fn unpoliced(network: &Network) -> BTreeMap<SliceId, String> {
 
 fn unused_from(network: &Network, id: SliceId) -> Option<String> {
     let slice = &network.slices[id];
-    let is_unused = slice.declarations.iter().any(|it| it.from != Writers::Both)
+    let is_unused = slice.tells_ends_apart()
         && !slice.rules.is_empty()
         && slice.ways.iter().all(|way| network.senders_on(id, way) == Writers::Both);
     is_unused.then(|| {

@@ -15,8 +15,8 @@ const MOST_PIECES: usize = 4;
 pub(super) struct Tier {
     pub members: Vec<usize>,
     pub graph: Graph,
-    /// Its members and then those of the levels above, with their graph. `None` where that gains nothing.
-    with_above: Option<(Vec<usize>, Graph)>,
+    /// The graph of its members and then those of the levels above. `None` where that gains nothing.
+    with_above: Option<(Graph, Vec<usize>)>,
 }
 
 impl Tier {
@@ -41,8 +41,7 @@ impl Tier {
         let goes_on = |it: usize| reservations[it].path.rated.len() > 1;
         let can_gain = members.iter().any(|&it| goes_on(it)) && at(PriorityLevel::lt).any(goes_on);
         let all = can_gain.then(|| members.iter().copied().chain(at(PriorityLevel::lt)).collect());
-        let with_above =
-            all.map(|all: Vec<usize>| (graph(&all), all)).map(|(graph, all)| (all, graph));
+        let with_above = all.map(|all: Vec<usize>| (graph(&all), all));
         Self { graph: graph(&members), members, with_above }
     }
 }
@@ -86,7 +85,7 @@ pub(super) fn examine(
         let model = Model { graph: &tier.graph, scheduling, servers, arrivals: own, shapes: None };
         let mut found = model.examine(setting);
         // Priority is one of the orders that `Blind` allows, in which a burst overtakes only once.
-        if let Some((members, graph)) = &tier.with_above {
+        if let Some((graph, members)) = &tier.with_above {
             let arrivals = &arrivals(members, &PriorityLevel::ALL[..=level.index()]);
             let (scheduling, servers) = (Scheduling::Blind, &whole_links[..]);
             let delays = Model { graph, scheduling, servers, arrivals, shapes: None }.delays();
