@@ -273,6 +273,7 @@ kernel_fields! {
     remote_port: "sock_common.skc_dport", 2;
     net: "sock_common.skc_net.net", 8;
     net_cookie: "net.net_cookie", 8;
+    hosts_unsent_limit: "net.ipv4.sysctl_tcp_notsent_lowat", 4;
     pacing_rate: "sock.sk_pacing_rate", 8;
     pacing_status: "sock.sk_pacing_status", 4;
     max_pacing_rate: "sock.sk_max_pacing_rate", 8;
@@ -350,7 +351,7 @@ stored! {
     LevelKey = 8;
     LinkRecord = 336;
     Meter = 56;
-    Offsets = 196;
+    Offsets = 200;
     Overflows = 16;
     PolicyKey = 40;
     PolicyRecord = 48;

@@ -89,7 +89,12 @@ impl Backlog {
     /// No data has been seen to wait for longer than its patience.
     #[inline(always)]
     pub fn has_lapsed(&self, now: Nanos) -> bool {
-        now > self.lasts_until.nearest(now)
+        now > self.lapses_at(now)
+    }
+
+    #[inline(always)]
+    pub fn lapses_at(&self, now: Nanos) -> Nanos {
+        self.lasts_until.nearest(now)
     }
 
     pub fn age(&self, now: Nanos) -> Nanos {

@@ -156,6 +156,7 @@ impl Sender {
     /// Takes in what has happened since TCP last asked.
     #[inline(always)]
     fn catch_up(&mut self, record: &mut SourceRecord, tcp: &Tcp) {
+        record.end_lapsed_transfer(tcp);
         let progress = &mut record.progress;
         // The handshake may be all that never waits in the borrowed queue.
         if progress.least_round_trip.get() == Nanos(0) && tcp.smoothed_rtt > Nanos(0) {

@@ -100,6 +100,20 @@ impl SourceRecord {
         );
     }
 
+    /// A transfer whose writer might have had more, and has not come back in time, is over.
+    #[inline(always)]
+    pub(super) fn end_lapsed_transfer(&mut self, tcp: &Tcp) {
+        if self.awaits_writer() && self.backlog.has_lapsed(tcp.now) {
+            self.note_backlog(None, false, false, tcp);
+        }
+    }
+
+    /// It has sent all that was written of a transfer, which may yet go on.
+    #[inline(always)]
+    pub fn awaits_writer(&self) -> bool {
+        self.progress.activity == Activity::Busy && self.progress.limit == Limit::Application
+    }
+
     /// `waited` is how long the acknowledged packet spent in queues.
     #[inline(always)]
     pub(super) fn note_ack(&mut self, waited: Nanos, tcp: &Tcp) {
@@ -144,12 +158,17 @@ impl SourceRecord {
 pub(super) struct Shown {
     activity: Activity,
     borrowing: Borrowing,
+    awaits_writer: bool,
 }
 
 impl Shown {
     #[inline(always)]
     pub fn of(record: &SourceRecord) -> Self {
-        Self { activity: record.progress.activity, borrowing: record.borrowing }
+        Self {
+            activity: record.progress.activity,
+            borrowing: record.borrowing,
+            awaits_writer: record.awaits_writer(),
+        }
     }
 
     /// Ends the callback. Others wait for the plan that follows a transfer's start or end, and
@@ -163,6 +182,7 @@ impl Shown {
         };
         if asks(self.activity) != asks(record.progress.activity)
             || self.borrowing != record.borrowing
+            || (record.awaits_writer() && !self.awaits_writer)
         {
             News::Urgent
         } else if was_quiet {

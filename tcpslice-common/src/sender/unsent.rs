@@ -29,12 +29,12 @@ impl UnsentLimit {
 
 impl Sender {
     /// What its rate sends within its slice's `delay`, to a factor of two. Each call is one step from
-    /// the `present` limit towards that.
+    /// the `present` limit towards that. A lower one `of_host`, from its sysctl, stands.
     #[inline(always)]
     pub fn unsent_limit(
         &self,
         record: &SourceRecord,
-        present: UnsentLimit,
+        [present, of_host]: [UnsentLimit; 2],
         tcp: &Tcp,
     ) -> UnsentLimit {
         if present != UnsentLimit::NONE && !present.is_ours() {
@@ -50,6 +50,9 @@ impl Sender {
         let rate = if record.is_under_grant() { record.paced_rate() } else { by_window };
         let span = Nanos::from_millis(record.progress.delay_ms.into()).max(LEAST_UNSENT);
         let wanted = rate.bytes_within(span).max((LEAST_SEGMENTS * tcp.mss).into()).min(MOST_BYTES);
+        if wanted * 2 > of_host.0.into() {
+            return UnsentLimit::NONE;
+        }
         let limit = if present.is_ours() { u64::from(present.0 - 1) } else { 1 << 16 };
         let limit = match limit {
             _ if limit < wanted => limit * 2,

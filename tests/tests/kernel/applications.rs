@@ -82,6 +82,11 @@ fn a_long_transfer_leaves_little_unsent_unless_its_application_has_set_a_limit()
         // 5 Mbit/s for 20 ms is 12.5 kB.
         eventually(|| socket.tcp_notsent_lowat().unwrap(), |limit| *limit == own.unwrap_or(16_385));
         lab.assert_paced(&transfer);
+        // Its end gives the rate back, and what comes next is a transfer of its own.
+        transfer.send_only(0);
+        lab.await_mbit(&transfer, 1.0);
+        transfer.send_only(20_000);
+        eventually(|| socket.tcp_notsent_lowat().unwrap(), |limit| *limit == own.unwrap_or(0));
     }
 }
 

@@ -127,6 +127,11 @@ impl SourceSampler {
         };
         self.watch_at =
             (activity == Activity::Backlogged).then(|| now + BUSY_AFTER.since(backlog.age(now)));
+        if record.awaits_writer() {
+            // It does not run again unless its application writes more.
+            self.watch_at = Some(backlog.lapses_at(now) + Nanos(1)).filter(|at| *at > now);
+            return if backlog.has_lapsed(now) { Activity::Resting } else { activity };
+        }
         // A sender whose receiver has shut its window does not run to see its transfer end.
         let has_lapsed = !waits && record.progress.limit != Limit::Queue && backlog.has_lapsed(now);
         if activity == Activity::Busy && has_lapsed { Activity::Calm } else { activity }

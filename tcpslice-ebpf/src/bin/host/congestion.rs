@@ -231,7 +231,8 @@ pub fn ts_cong_control(context: TcContext) -> i32 {
         registry::notify(record.netns, id, news);
     }
     check_promise(connection, record, &ack, timing, &tcp);
-    let limit = connection.sender.unsent_limit(record, socket.unsent_limit(), &tcp.read());
+    let limits = [socket.unsent_limit(), socket.hosts_unsent_limit()];
+    let limit = connection.sender.unsent_limit(record, limits, &tcp.read());
     if limit != socket.unsent_limit() {
         socket.set_unsent_limit(limit);
     }

@@ -236,6 +236,12 @@ impl Socket {
         UnsentLimit(get!(self, unsent_limit: u32))
     }
 
+    /// What holds for a socket that has none.
+    pub fn hosts_unsent_limit(self) -> UnsentLimit {
+        let net = Self(get!(self, net: *mut u8));
+        UnsentLimit(get!(net, hosts_unsent_limit: u32))
+    }
+
     /// A socket that refuses it goes on with the limit that it has.
     #[inline(always)]
     pub fn set_unsent_limit(self, UnsentLimit(mut bytes): UnsentLimit) {
