@@ -63,6 +63,7 @@ pub fn take_over(mut bytes: &[u8]) {
         ceiling: policy.bucket,
         total: None,
         is_open: false,
+        matches_dscp: true,
     };
     let (mut source, mut tracker) = (SourceSampler::new(&record, now), Tracker::new(&record, now));
     let mut meter = MeterSampler::new(&next::<Meter>(bytes), now);

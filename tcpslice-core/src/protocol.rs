@@ -227,6 +227,8 @@ pub struct SliceSetup {
     pub total: Option<TokenBucket>,
     /// Its pools also serve packets without ECN.
     pub is_open: bool,
+    /// A connection can join it after its handshake, and then has no ECN.
+    pub matches_dscp: bool,
 }
 
 /// The sending end of a rated link.

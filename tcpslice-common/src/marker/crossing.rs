@@ -51,8 +51,10 @@ pub struct Stray {
     pub flow: FlowKey,
     pub slice_id: u32,
     pub port: PortId,
-    /// What a tunnel adds to each frame; 0 from a marker of format 2.
-    pub tunnel_bytes: u16,
+    /// Both are 0 from a marker of format 2.
+    pub is_tunnelled: u8,
+    /// It has no ECN, which every packet of a paced sender has.
+    pub is_unpaced: u8,
 }
 
 impl Crossing {

@@ -86,7 +86,9 @@ pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: 
         slice_id = hop.slice_id();
         let is_open = slice_id.is_some_and(|slice_id| {
             (ecn == Ecn::NOT_ECT || ecn == Ecn::CE)
-                && hop.pool(slice_id).is_some_and(|(pool, _)| pool.is_open != 0)
+                && hop.pool(slice_id).is_some_and(|(pool, _)| {
+                    pool.is_open != 0 && (ecn == Ecn::NOT_ECT || pool.clears_marks == 0)
+                })
         });
         let is_ours = slice_id.is_some() && (ecn != Ecn::NOT_ECT || is_open);
         if is_ours && kind == Kind::Data {

@@ -146,7 +146,9 @@ pub struct Pool {
     pub total: TokenBucket,
     pub level: PriorityLevel,
     /// It also serves what has no ECN: UDP, and TCP of hosts without an agent.
-    pub is_open: u32,
+    pub is_open: u16,
+    /// No sender of its own has a use for a mark on a packet that no grant covers.
+    pub clears_marks: u16,
 }
 
 impl Pool {

@@ -108,3 +108,6 @@ pub const LOG_SWEEP_PERIOD: Nanos = Nanos::from_millis(100);
 
 /// `status` tells of so many connections that could not be tracked. The counter has them all.
 pub(super) const MOST_UNTRACKED: usize = 1_024;
+
+/// A marker tells of a sender without a grant at least every 12.8 s, for as long as that sends.
+pub(super) const UNPACED_SHOWN: Nanos = Nanos::from_millis(30_000);

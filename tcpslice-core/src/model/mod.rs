@@ -203,6 +203,7 @@ impl Model {
                 ceiling,
                 total,
                 is_open: slice.is_open,
+                matches_dscp: slice.matches_dscp(),
             }
         });
         setups.collect()

@@ -60,7 +60,7 @@ pub struct Slice {
     pub rules: Vec<Rule>,
     /// What its rules apply to. Never empty.
     pub protocols: Vec<Protocol>,
-    /// Senders that no agent paces can be in it, so routers serve its packets that have no ECN.
+    /// UDP or an unmanaged host can be in it, so routers serve its packets that have no ECN.
     pub is_open: bool,
 }
 
@@ -76,6 +76,15 @@ impl Slice {
             burst_bytes: self.burst.bytes(),
             slice_id: super::text::hash(&self.name),
         }
+    }
+
+    /// A connection can then join it after its handshake, with no ECN and no agent to pace it.
+    pub(crate) fn matches_dscp(&self) -> bool {
+        self.rules.iter().any(|rule| rule.dscp_set != Rule::ANY_DSCP)
+    }
+
+    pub(crate) fn takes_unpaced(&self) -> bool {
+        self.is_open || self.matches_dscp()
     }
 
     pub fn has_totals(&self) -> bool {

@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
-use tcpslice_common::slice::rules::{Prefix, Rule};
+use tcpslice_common::slice::rules::Prefix;
 
 use super::slices::mapped;
 use super::table::{Result, Value};
@@ -24,9 +24,7 @@ pub(super) fn open_pools(network: &mut Network) {
     };
     let is_open = |slice: &Slice| {
         let mut sides = slice.rules.iter().flat_map(|rule| [rule.clients, rule.servers]);
-        // A connection that sets its DSCP after `connect` has agreed on no ECN.
-        let has_dscp = slice.rules.iter().any(|rule| rule.dscp_set != Rule::ANY_DSCP);
-        has_dscp || slice.takes(Protocol::Udp) || sides.any(&mut allows_unmanaged)
+        slice.takes(Protocol::Udp) || sides.any(&mut allows_unmanaged)
     };
     let mut open: Vec<bool> = network.slices.iter().map(is_open).collect();
     for flow in &network.flows {

@@ -97,7 +97,7 @@ impl World<'_> {
         let maps = &mut self.control.nodes[*from].maps;
         let crossing = maps.crossings.entry(flow).or_default();
         if crossing.pass(*port, is_syn, &mut self.ports[link].announced, self.now) {
-            maps.strays.push(Stray { flow, slice_id, port: *port, tunnel_bytes: 0 });
+            maps.strays.push(Stray { flow, slice_id, port: *port, ..Stray::default() });
             self.wake_agent(*from, self.now);
         }
         Some(())

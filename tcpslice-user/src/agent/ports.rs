@@ -2,7 +2,6 @@
 
 use anyhow::{Context, Result, ensure};
 use tcpslice_common::packet::overhead::Overhead;
-use tcpslice_common::slice::rules::Rule;
 use tcpslice_common::units::Nanos;
 use tcpslice_core::agent::sampling::{BUFFER_PERIOD, BufferSampler};
 use tcpslice_core::protocol::{Port, Problem, Setup};
@@ -77,8 +76,7 @@ impl Ports {
         (self.max_packet, self.charged) = (setup.max_packet, setup.charged);
         let delays = setup.promises.iter().map(|(_, promise)| promise.delay_ns);
         self.longest_delay = Nanos(delays.max().unwrap_or_default()).into();
-        let mut rules = setup.rules.iter().chain(&setup.udp_rules);
-        self.matches_dscp = rules.any(|rule| rule.dscp_set != Rule::ANY_DSCP);
+        self.matches_dscp = setup.slices.iter().any(|slice| slice.matches_dscp);
         let found = ports.iter().filter_map(|port| self.netlink.interface(&port.interface).ok());
         let kept: Vec<u32> = found.map(|interface| interface.index).collect();
         release(&mut self.netlink, &self.node, &kept)?;

@@ -306,8 +306,9 @@ impl From<Report> for proto::AgentMessage {
             leaves: flow_out(leaves),
             tunnel_bytes: tunnel_bytes.into(),
         };
-        let stray = |Stray { flow, slice_id, port, tunnel_bytes }| proto::Stray {
-            tunnel_bytes: tunnel_bytes.into(),
+        let stray = |Stray { flow, slice_id, port, is_tunnelled, is_unpaced }| proto::Stray {
+            is_tunnelled: is_tunnelled != 0,
+            is_unpaced: is_unpaced != 0,
             flow: flow_out(flow),
             slice_id,
             port: port.0.into(),
@@ -366,12 +367,13 @@ impl TryFrom<proto::Report> for Report {
             let crossed = port.map(|port| (PortId(narrow(port)), Nanos(age_ns)));
             Ok(Sighting { arrives, leaves, tunnel_bytes: narrow(tunnel_bytes), crossed })
         };
-        let stray = |proto::Stray { flow, slice_id, port, tunnel_bytes }| {
+        let stray = |proto::Stray { flow, slice_id, port, is_tunnelled, is_unpaced }| {
             Ok(Stray {
                 flow: flow_in(flow)?,
                 slice_id,
                 port: PortId(narrow(port)),
-                tunnel_bytes: narrow(tunnel_bytes),
+                is_tunnelled: is_tunnelled.into(),
+                is_unpaced: is_unpaced.into(),
             })
         };
         Ok(Self {
@@ -412,14 +414,17 @@ fn setup_out(setup: Setup) -> proto::Setup {
         overhead_bytes: port.overhead.bytes.into(),
         fits_buffer: port.fits_buffer,
     };
-    let slice = |SliceSetup { slice_id, declared, ceiling, total, is_open }| proto::SliceSetup {
-        is_open,
-        slice_id,
-        message_bytes: declared.message_bytes,
-        at_once: declared.at_once,
-        interval_ns: declared.interval_ns,
-        ceiling: bucket_out(ceiling),
-        total: total.and_then(bucket_out),
+    let slice = |SliceSetup { slice_id, declared, ceiling, total, is_open, matches_dscp }| {
+        proto::SliceSetup {
+            is_open,
+            matches_dscp,
+            slice_id,
+            message_bytes: declared.message_bytes,
+            at_once: declared.at_once,
+            interval_ns: declared.interval_ns,
+            ceiling: bucket_out(ceiling),
+            total: total.and_then(bucket_out),
+        }
     };
     let promise = |(slice_id, Promise { delay_ns, .. })| proto::Promise { slice_id, delay_ns };
     proto::Setup {
@@ -482,9 +487,11 @@ fn setup_in(setup: proto::Setup) -> Result<Setup> {
                      ceiling,
                      total,
                      is_open,
+                     matches_dscp,
                  }| {
         SliceSetup {
             is_open,
+            matches_dscp,
             slice_id,
             declared: Declared { message_bytes, at_once, interval_ns },
             ceiling: bucket_in(ceiling),

@@ -114,7 +114,9 @@ fn fragments_follow_their_first_one_into_its_slice() {
 fn the_replies_of_a_call_that_is_matched_by_dscp_need_none() {
     let lab =
         with_pools("protocol = 'udp', dscp = 46", "size = '200B', at_once = 100, per_second = 100");
-    for (version, class, wanted) in [(0, 0, 0.0), (0, EXPEDITED, 20.0), (1, EXPEDITED, 20.0)] {
+    for (version, class, wanted) in
+        [(0, 0, 0.0), (0, EXPEDITED, 20.0), (1, EXPEDITED, 20.0), (0, 0, 0.0)]
+    {
         let ([client, server], before) = (datagram_sockets(&lab, version), guaranteed(&lab));
         let socket = SockRef::from(&client);
         if version == 0 { socket.set_tos_v4(class) } else { socket.set_tclass_v6(class) }.unwrap();

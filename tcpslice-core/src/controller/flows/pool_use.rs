@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
+use tcpslice_common::marker::crossing::Stray;
 use tcpslice_common::units::Nanos;
 
-use crate::controller::tunables::{EXCEEDED_SHOWN, POOL_DRY_FOR};
+use crate::controller::tunables::{EXCEEDED_SHOWN, POOL_DRY_FOR, UNPACED_SHOWN};
 use crate::model::Model;
 use crate::network::{LinkId, NodeId, Path};
 use crate::protocol::PoolReport;
@@ -15,11 +16,15 @@ use crate::units::Rate;
 pub(crate) struct PoolUse {
     pub latest: PoolReport,
     exceeded_at: Option<Nanos>,
-    /// The latest that the marker has seen without a grant.
-    pub sender: Option<SocketAddr>,
+    /// The latest sender that no agent paces, and when its marker told of it.
+    unpaced: Option<(SocketAddr, Nanos)>,
 }
 
 impl PoolUse {
+    pub fn unpaced_sender(&self, now: Nanos) -> Option<SocketAddr> {
+        self.unpaced.filter(|(_, at)| now.since(*at) < UNPACED_SHOWN).map(|(sender, _)| sender)
+    }
+
     pub fn is_exceeded(&self, now: Nanos) -> bool {
         self.exceeded_at.is_some_and(|at| now.since(at) < EXCEEDED_SHOWN)
     }
@@ -61,8 +66,10 @@ impl PoolUses {
         has_run_dry || (follows_use && before.wanted != report.wanted)
     }
 
-    pub fn note_sender(&mut self, link: LinkId, slice_id: u32, sender: SocketAddr) {
-        self.0.entry((link, slice_id)).and_modify(|used| used.sender = Some(sender));
+    pub fn note_unpaced(&mut self, link: LinkId, Stray { flow, slice_id, .. }: Stray, now: Nanos) {
+        let used = self.0.entry((link, slice_id)).or_default();
+        (used.latest.link, used.latest.slice_id) = (link, slice_id);
+        used.unpaced = Some((flow.from(), now));
     }
 
     /// An agent that has connected anew reports only what is in use.

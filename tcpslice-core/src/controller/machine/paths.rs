@@ -70,7 +70,6 @@ impl Controller {
 
     pub(super) fn learn_stray(&mut self, node: NodeId, stray: Stray) -> Option<()> {
         let link = self.model.link_at(node, stray.port)?;
-        self.uses.note_sender(link, stray.slice_id, stray.flow.from());
         let senders = self.flows.on_the_wire(stray.flow).map(|it| (it, &it.trace.path));
         let acked =
             self.flows.on_the_wire(stray.flow.reversed()).map(|it| (it, &it.trace.way_back));
@@ -81,19 +80,23 @@ impl Controller {
             .into_iter()
             .for_each(|id| self.query_path(id, Some(PathHint::Crosses(link, stray.flow))));
         let is_known = self.flows.on_the_wire(stray.flow).next().is_some();
-        if is_known { None } else { self.probe(link, stray) }
+        let slice = self.model.slice_with_id(stray.slice_id).filter(|_| !is_known)?;
+        if stray.is_unpaced != 0 && self.model.network.slices[slice].takes_unpaced() {
+            self.uses.note_unpaced(link, stray, self.now);
+        }
+        self.probe(link, stray)
     }
 
     fn probe(&mut self, link: LinkId, stray: Stray) -> Option<()> {
-        let Stray { flow, slice_id, tunnel_bytes, .. } = stray;
+        let Stray { flow, slice_id, is_tunnelled, .. } = stray;
         let (model, now, probes) = (&self.model, self.now, &mut self.probes);
         let slice = model.slice_with_id(slice_id).filter(|&it| {
-            model.network.slices[it].is_open && model.network.slices[it].reserves()
+            model.network.slices[it].takes_unpaced() && model.network.slices[it].reserves()
         })?;
         let (from, to) = (model.host_of(flow.from().ip())?, model.host_of(flow.to().ip())?);
         let path = self.queries.paths.path(&model.network, from, to)?;
         // Only the other markers can tell where a tunnel begins.
-        if path.rated.contains(&link) && tunnel_bytes == 0 {
+        if path.rated.contains(&link) && is_tunnelled == 0 {
             self.learned.note(model, slice, &path, now);
             return Some(());
         }

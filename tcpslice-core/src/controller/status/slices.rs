@@ -6,7 +6,6 @@ use super::{
 use crate::controller::flows::pool_use::PoolUse;
 use crate::controller::view::View;
 use crate::network::SliceId;
-use crate::units::Rate;
 
 /// From the best. A state that is not here puts a promise at risk, and is worse than them all.
 const RANKS: [&str; 9] =
@@ -30,7 +29,7 @@ impl View<'_> {
             (!status.problems.is_empty(), Shown::Refused.word()),
             (self.uses_of(id).any(|used| self.is_unwatched(id, used)), UNWATCHED),
             (self.uses_of(id).any(|used| used.is_exceeded(self.now)), BORROWING),
-            (slice.messages.is_some() && (status.flows == 0 || slice.is_open), of_pools),
+            (slice.messages.is_some() && (status.flows == 0 || slice.takes_unpaced()), of_pools),
             (true, IDLE),
         ];
         let states = states.into_iter().filter_map(|(is_so, state)| is_so.then_some(state));
@@ -43,9 +42,8 @@ impl View<'_> {
         self.uses.iter().filter(move |used| used.latest.slice_id == slice_id)
     }
 
-    /// It keeps sending on this link with neither grants nor `messages`.
+    /// It sends on this link with neither grants nor `messages`.
     pub(super) fn is_unwatched(&self, id: SliceId, used: &PoolUse) -> bool {
-        let slice = &self.model.network.slices[id];
-        slice.is_open && slice.messages.is_none() && used.latest.wanted > Rate::ZERO
+        self.model.network.slices[id].messages.is_none() && used.unpaced_sender(self.now).is_some()
     }
 }

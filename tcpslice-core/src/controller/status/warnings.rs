@@ -1,5 +1,5 @@
-//! What goes without a promise, though none is broken. Each warning names its slice, an address
-//! and the cause.
+//! What goes without a promise, though none is broken. Each warning names its slice, the cause,
+//! and a sender where one is known.
 
 use tcpslice_common::units::Nanos;
 
@@ -18,7 +18,8 @@ impl View<'_> {
                 &self.model.network.slices[id].name,
                 self.model.network.link_name(used.latest.link),
             );
-            let latest = used.sender.map(|sender| format!(", lately from {sender}"));
+            let latest =
+                used.unpaced_sender(self.now).map(|sender| format!(", lately from {sender}"));
             if self.is_unwatched(id, used) {
                 return Some(format!(
                     "slice {slice} has traffic on {link} that no agent paces{}: UDP, a host without \

@@ -231,7 +231,8 @@ fn note_stray(segment: &Segment, flow: &FlowKey, slice_id: u32, interface: u32) 
             flow: *flow,
             slice_id,
             port: link.port,
-            tunnel_bytes: crossing.tunnel_bytes,
+            is_tunnelled: (crossing.tunnel_bytes > 0).into(),
+            is_unpaced: (segment.is_udp || segment.ecn() == Ecn::NOT_ECT).into(),
         });
         event.submit(0);
     }

@@ -30,12 +30,13 @@ pub fn ts_arrival_bare(context: TcContext) -> i32 {
 #[inline(always)]
 fn note(skb: &Skb, framing: Framing) {
     let mut segment = Segment::default();
-    if skb.parse(framing, &mut segment).is_some() || dscp_of(segment.ip.traffic_class) == 0 {
+    if skb.parse(framing, &mut segment).is_some() {
         return;
     }
     let (replies, dscp) = (segment.flow.reversed(), dscp_of(segment.ip.traffic_class));
     match shared(REQUESTS.get_ptr_mut(&replies)) {
         Some(request) => request.renew(dscp, now()),
+        None if dscp == 0 => {}
         None => {
             let is_first = CROSSINGS.get_ptr(&replies).is_none();
             // If this fails, the next request tries again.
