@@ -5,12 +5,31 @@ use crate::abi::SourceRecord;
 use crate::host::messages::Declared;
 use crate::host::progress::{Limit, State};
 use crate::host::source::GrantMode;
-use crate::host::window::MAX_WINDOW;
+use crate::host::window::{INITIAL_WINDOW, MAX_WINDOW};
 use crate::slice::terms::Terms;
 use crate::units::{Bps, Nanos};
 
 /// Linux's shortest delayed ACK. Messages that have arrived stay in flight for so long.
 const DELAYED_ACK: Nanos = Nanos::from_millis(40);
+
+/// Beyond a first flight and the declared messages, tiny writes are gathered into so many segments for
+/// each round trip, or into one for each gap. That holds none of them for long, unlike Nagle's algorithm.
+const GATHERED_SEGMENTS: u32 = 32;
+const LEAST_GATHERING_GAP: Nanos = Nanos::from_micros(250);
+
+impl Declared {
+    /// The most segments of declared messages that can be in flight.
+    #[inline(always)]
+    fn segments_in_flight(&self, tcp: &Tcp) -> u32 {
+        self.segments_within(tcp.smoothed_rtt + DELAYED_ACK, tcp.frame_bytes())
+    }
+
+    /// The same with the gathered ones. Each takes a buffer of its own, however short it is.
+    #[inline(always)]
+    pub(super) fn buffers_in_flight(&self, tcp: &Tcp) -> u32 {
+        self.segments_in_flight(tcp).saturating_add(GATHERED_SEGMENTS)
+    }
+}
 
 impl Sender {
     #[inline(always)]
@@ -22,6 +41,7 @@ impl Sender {
     ) -> Limits {
         let window = self.free_window(record, declared, &tcp.read());
         let pace = self.within_max_rate(window, &record.law.grant.terms, declared, &tcp.read());
+        let pace = gathering(pace, declared, &tcp.read());
         let limits = self.limits(pace, record, &tcp.read());
         let tcp = &tcp.read();
         self.drain.begin(tcp.now);
@@ -31,7 +51,7 @@ impl Sender {
         limits
     }
 
-    /// The congestion window, raised to cover the grant or the declared messages.
+    /// The congestion window in full segments, raised to cover the grant or the declared messages.
     #[inline(always)]
     fn free_window(&self, record: &SourceRecord, declared: &Declared, tcp: &Tcp) -> u32 {
         if record.progress.state == State::Plain || self.window.is_recovering() {
@@ -42,10 +62,9 @@ impl Sender {
             reserved = 2 * record.pipe_segments(tcp.frame_bytes());
         }
         if u64::from(wanted_bytes(tcp)) <= declared.at_once_bytes() {
-            let span = tcp.smoothed_rtt + DELAYED_ACK;
-            reserved = reserved.max(declared.segments_within(span, tcp.frame_bytes()));
+            reserved = reserved.max(declared.segments_in_flight(tcp));
         }
-        self.window.segments().max(reserved.min(MAX_WINDOW))
+        (self.window.segments() + tcp.short_segments).max(reserved).min(MAX_WINDOW)
     }
 
     /// A token bucket holds a sender that is not paced to `max_rate`.
@@ -80,6 +99,18 @@ impl Sender {
             rate: Some(Bps(max_rate.0 * haste)),
         }
     }
+}
+
+/// Puts a gap after a short segment, if many are in flight, in which the next writes can gather.
+#[inline(always)]
+fn gathering(pace: Pace, declared: &Declared, tcp: &Tcp) -> Pace {
+    let freely = declared.segments_in_flight(tcp).max(INITIAL_WINDOW - 2);
+    if tcp.short_segments < freely || tcp.sendable_bytes >= tcp.mss || tcp.has_lost_segments {
+        return pace;
+    }
+    let gap = Nanos(tcp.smoothed_rtt.0 / u64::from(GATHERED_SEGMENTS)).max(LEAST_GATHERING_GAP);
+    let rate = Bps::of(tcp.sendable_bytes + tcp.header_bytes, gap);
+    Pace { rate: Some(pace.rate.map_or(rate, |most| most.min(rate))), ..pace }
 }
 
 /// The frames of all that could be sent now.

@@ -254,6 +254,8 @@ impl Sender {
         let window_bytes = tcp.in_flight.max(LEAST_BUFFERED_SEGMENTS).saturating_mul(tcp.mss);
         let wanted_bytes =
             record.law.priced_rate().bytes_within(BUFFERED).max(2 * declared.at_once_bytes());
+        let wanted_bytes =
+            wanted_bytes.max(u64::from(declared.buffers_in_flight(tcp)) * u64::from(tcp.mss));
         (wanted_bytes / u64::from(window_bytes).max(1)).clamp(2, 256) as u32
     }
 }

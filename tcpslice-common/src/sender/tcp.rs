@@ -19,6 +19,8 @@ pub struct Tcp {
     pub mss: u32,
     pub header_bytes: u32,
     pub in_flight: u32,
+    /// By how many those are more than their payload would need.
+    pub short_segments: u32,
     /// Payload that is written, and the part of it that the receiver has room for.
     pub unsent_bytes: u32,
     pub sendable_bytes: u32,

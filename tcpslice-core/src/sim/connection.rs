@@ -1,5 +1,6 @@
 //! What the two ends of a connection remember, and the law that its sender obeys.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use tcpslice_common::abi::{Carries, SourceRecord};
@@ -81,6 +82,8 @@ pub(super) struct Connection {
     pub received_bytes: u64,
     pub sent_bytes: u64,
     pub lost_bytes: u64,
+    /// The latest sends that were not full: `sent` after each, and its payload.
+    pub short_sends: VecDeque<(u64, u32)>,
     /// In segments.
     pub sent: u64,
     pub acked: u64,
@@ -116,6 +119,7 @@ impl Connection {
             received_bytes: 0,
             sent_bytes: 0,
             lost_bytes: 0,
+            short_sends: VecDeque::new(),
             sent: 0,
             acked: 0,
             lost: 0,
@@ -190,6 +194,20 @@ impl Connection {
             .then(|| now + application.time_to_write(age, frame - waiting).nanos() + Nanos(1))
     }
 
+    /// Call it after each send.
+    pub fn note_payload(&mut self, bytes: u32, framing: Framing) {
+        let gone = self.sent - u64::from(self.in_flight());
+        while self.short_sends.pop_front_if(|(sent, _)| *sent <= gone).is_some() {}
+        self.short_sends.extend((bytes < framing.mss).then_some((self.sent, bytes)));
+    }
+
+    fn short_segments(&self, framing: Framing) -> u32 {
+        let gone = self.sent - u64::from(self.in_flight());
+        let under_way = self.short_sends.iter().filter(|(sent, _)| *sent > gone);
+        let (count, bytes) = under_way.fold((0, 0), |(count, sum), it| (count + 1, sum + it.1));
+        count - bytes.div_ceil(framing.mss)
+    }
+
     fn tcp(&self, framing: Framing, now: Nanos) -> Tcp {
         let unsent_bytes = self.stream.unsent_bytes().min(SEND_BUFFER_BYTES) as u32;
         Tcp {
@@ -199,6 +217,7 @@ impl Connection {
             mss: framing.mss,
             header_bytes: framing.header_bytes,
             in_flight: self.in_flight(),
+            short_segments: self.short_segments(framing),
             unsent_bytes,
             sendable_bytes: unsent_bytes,
             is_buffer_full: false,

@@ -97,6 +97,8 @@ impl World<'_> {
         );
         connection.sent += u64::from(size.segments);
         connection.sent_bytes += u64::from(size.bytes);
+        connection
+            .note_payload(size.bytes - size.segments * self.framing.header_bytes, self.framing);
         let in_flight = connection.in_flight();
         if let Law::Cubic(cubic) = &mut connection.law {
             cubic.note_flight(in_flight);

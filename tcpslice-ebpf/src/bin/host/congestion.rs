@@ -72,6 +72,7 @@ impl ReadTcp for Sending {
             mss: socket.mss(),
             header_bytes,
             in_flight: socket.in_flight(),
+            short_segments: socket.short_segments(),
             unsent_bytes: socket.unsent_bytes(),
             sendable_bytes: socket.sendable_bytes(),
             is_buffer_full: socket.is_buffer_full(),

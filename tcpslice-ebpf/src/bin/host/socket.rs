@@ -250,6 +250,11 @@ impl Socket {
         unsafe { bpf_setsockopt(self.0.cast(), SOL_TCP, TCP_NOTSENT_LOWAT, value, length) };
     }
 
+    pub fn short_segments(self) -> u32 {
+        let unacked_bytes = get!(self, snd_nxt: u32).wrapping_sub(get!(self, snd_una: u32));
+        self.in_flight().saturating_sub(unacked_bytes.div_ceil(self.mss().max(1)))
+    }
+
     pub fn unsent_bytes(self) -> u32 {
         get!(self, write_seq: u32).wrapping_sub(get!(self, snd_nxt: u32))
     }
