@@ -5,7 +5,7 @@ use super::network_control::Purpose;
 use super::policy::{Meter, Policy, Surroundings};
 use super::verdict::{Class, Reason, Verdict};
 use crate::packet::overhead::Overhead;
-use crate::packet::{Ecn, WireSize};
+use crate::packet::{Ecn, Part, WireSize};
 use crate::slice::level::PriorityLevel;
 
 /// A link's tables, as they concern one packet. Each is looked up only when it is needed.
@@ -44,6 +44,7 @@ pub struct Packet {
     pub tunnel_bytes: u32,
     pub overhead: Overhead,
     pub ecn: Ecn,
+    pub part: Part,
 }
 
 impl Packet {
@@ -118,7 +119,7 @@ pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: 
     if let Some((pool, used)) = slice_id.and_then(|slice_id| hop.pool(slice_id)) {
         let (level, is_counted) = (pool.level, verdict.class == Class::Guaranteed);
         let is_promised = is_granted || (is_counted && pool.reserved.depth_bytes > 0);
-        if kind == Kind::Data && !pool.admits(used, size.bytes, is_promised, now) {
+        if kind == Kind::Data && !pool.admits(used, (size.bytes, packet.part), is_promised, now) {
             return Verdict { reason: Reason::OverTotal, ..verdict };
         }
         // A slice's ACKs and handshakes must not wait behind a looser slice's data.

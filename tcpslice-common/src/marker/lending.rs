@@ -18,7 +18,7 @@ use zerocopy::{Immutable, IntoBytes, TryFromBytes};
 use super::bucket::{Drawn, TokenBucket};
 use super::verdict::{Class, Reason};
 use crate::host::source::GRANT_TIMEOUT;
-use crate::packet::WireSize;
+use crate::packet::{Part, WireSize};
 use crate::slice::level::PriorityLevel;
 use crate::units::{Bps, Nanos};
 
@@ -31,6 +31,9 @@ const BEST_EFFORT_LINGERS: Nanos = Nanos::from_millis(100);
 /// rounded up: to think that a packet has left too soon is the worse mistake.
 const BORROWED_SLOWED_BY_ONE_IN: u64 = 14;
 const UPPER_SLOWED_BY_ONE_IN: u64 = 256;
+
+/// The frames of the longest datagram, with room for their headers.
+const DATAGRAM_BYTES: u32 = 80_000;
 
 /// Packets behind one that went as best effort follow it for this long.
 const DEMOTION: Nanos = Nanos::from_millis(200);
@@ -153,13 +156,25 @@ pub struct Pool {
 
 impl Pool {
     /// Counts a packet of the slice's data. False if its total has no room for it, which is never
-    /// so for one that `is_promised`.
+    /// so for a whole one that `is_promised`. A datagram's first fragment decides for the rest, which
+    /// may overdraw the total: to drop one of them would waste all the others.
     #[inline(always)]
-    pub fn admits(&self, used: &mut PoolUse, bytes: u32, is_promised: bool, now: Nanos) -> bool {
+    pub fn admits(
+        &self,
+        used: &mut PoolUse,
+        (bytes, part): (u32, Part),
+        is_promised: bool,
+        now: Nanos,
+    ) -> bool {
         if self.total.depth_bytes > 0 {
-            if is_promised {
+            let depth_bytes = (self.total.depth_bytes as u32).saturating_add(DATAGRAM_BYTES);
+            let overdrawn = TokenBucket::new(Bps(self.total.rate_bps), depth_bytes);
+            // Only the deeper bucket can refill all of a debt.
+            overdrawn.take(&mut used.total, 0, now);
+            let bucket = if part == Part::Later { &overdrawn } else { &self.total };
+            if is_promised && part == Part::Whole {
                 self.total.charge(&mut used.total, bytes, now);
-            } else if !self.total.take(&mut used.total, bytes, now) {
+            } else if !bucket.take(&mut used.total, bytes, now) {
                 used.dropped_bytes += u64::from(bytes);
                 return false;
             }

@@ -4,6 +4,7 @@ use tcpslice_common::abi::{self, PolicyKey};
 use tcpslice_common::marker::crossing::Stray;
 use tcpslice_common::marker::hop::{self, Kind};
 use tcpslice_common::packet::Ecn;
+use tcpslice_common::packet::Part;
 use tcpslice_common::units::Nanos;
 
 use super::events::Event;
@@ -60,7 +61,14 @@ impl World<'_> {
         let verdict = hop::decide(
             &mut Marker { port, slice_id, borrower, now: self.now, dice: &mut self.dice },
             entry,
-            hop::Packet { kind, size, tunnel_bytes: 0, overhead, ecn: packet.ecn },
+            hop::Packet {
+                kind,
+                size,
+                tunnel_bytes: 0,
+                overhead,
+                ecn: packet.ecn,
+                part: Part::Whole,
+            },
         );
         if is_data && !has_policy {
             self.note_stray(packet.connection, link, false);

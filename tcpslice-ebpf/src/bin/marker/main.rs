@@ -30,6 +30,8 @@ use tcpslice_ebpf::rules::{self, Rules};
 use tcpslice_ebpf::skb::{NEXT_PROGRAM, Skb};
 use tcpslice_ebpf::{NO_PREALLOC, fault, nat, object_boilerplate};
 
+use self::fragments::Fate;
+
 object_boilerplate!();
 
 // The agent sets the size of these two. Only it adds entries, so no traffic can fill them.
@@ -87,28 +89,33 @@ fn run(skb: &Skb, framing: Framing) -> i32 {
         return verdict;
     }
     let mut segment = Segment::default();
-    let Some(skip) = read(skb, framing, &mut segment) else {
+    let mut skip = skb.parse(framing, &mut segment);
+    if skip == Some(Skip::Fragment) {
+        match fragments::follow(&mut segment) {
+            Fate::Passed => skip = None,
+            Fate::Dropped => {
+                count_verdict(Reason::OverTotal, 1);
+                return TC_ACT_SHOT;
+            }
+            Fate::Unknown => {}
+        }
+    }
+    let Some(skip) = skip else {
+        if segment.is_udp {
+            count(Skip::NotTcp);
+        }
         let mut packet = MaybeUninit::uninit();
         let record = describe(skb, &segment, &mut packet).map_or(ptr::null_mut(), ptr::from_mut);
         // SAFETY: the segment is a reference, the packet is filled, and the record is a map's.
-        return unsafe { ts_treat(skb.context(), &segment, packet.as_ptr(), record) };
+        let verdict = unsafe { ts_treat(skb.context(), &segment, packet.as_ptr(), record) };
+        if segment.part == Part::First {
+            fragments::note_first(&segment, verdict == TC_ACT_SHOT);
+        }
+        return verdict;
     };
     count(skip);
     skb.set_priority(class_id(treat_other(skb, framing).unwrap_or(Class::BestEffort)));
     NEXT_PROGRAM
-}
-
-#[inline(always)]
-fn read(skb: &Skb, framing: Framing, segment: &mut Segment) -> Option<Skip> {
-    let mut skip = skb.parse(framing, segment);
-    let is_fragment = segment.part != Part::Whole && skip.is_none_or(|it| it == Skip::Fragment);
-    if is_fragment && fragments::follow(segment) {
-        skip = None;
-    }
-    if skip.is_none() && segment.is_udp {
-        count(Skip::NotTcp);
-    }
-    skip
 }
 
 /// Receive steering keeps a flow on one CPU. What all flows of a link share can be raced for, which
@@ -157,6 +164,7 @@ fn describe(
         size: skb.wire_size(segment),
         tunnel_bytes: segment.tunnel_bytes(),
         overhead: record.as_ref().map(|record| record.overhead).unwrap_or_default(),
+        part: segment.part,
         // UDP's bits are its application's own.
         ecn: if segment.is_udp { Ecn::NOT_ECT } else { segment.ecn() },
     });
