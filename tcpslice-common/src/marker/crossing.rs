@@ -44,6 +44,16 @@ pub struct Crossing {
     pub tunnel_bytes: u16,
 }
 
+/// Whether a packet lacks ECN, which every packet of a paced sender has.
+#[repr(u8)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
+pub enum Unpaced {
+    #[default]
+    No,
+    Tcp,
+    Udp,
+}
+
 /// What the marker tells its agent.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
@@ -51,10 +61,9 @@ pub struct Stray {
     pub flow: FlowKey,
     pub slice_id: u32,
     pub port: PortId,
-    /// Both are 0 from a marker of format 2.
+    /// These are 0 from a marker of format 2.
     pub is_tunnelled: u8,
-    /// It has no ECN, which every packet of a paced sender has.
-    pub is_unpaced: u8,
+    pub unpaced: Unpaced,
 }
 
 impl Crossing {

@@ -9,7 +9,7 @@ use tcpslice_common::host::progress::Limit;
 use tcpslice_common::host::promise::Promise;
 use tcpslice_common::host::source::{Fault, Grant, GrantMode, Tolerance};
 use tcpslice_common::host::watch::{Reading, Verdict};
-use tcpslice_common::marker::crossing::{PortId, Stray};
+use tcpslice_common::marker::crossing::{PortId, Stray, Unpaced};
 use tcpslice_common::marker::{Allowance, Marking, Policy, Role, TokenBucket};
 use tcpslice_common::packet::flow::{Address, FlowKey};
 use tcpslice_common::packet::overhead::Overhead;
@@ -306,9 +306,10 @@ impl From<Report> for proto::AgentMessage {
             leaves: flow_out(leaves),
             tunnel_bytes: tunnel_bytes.into(),
         };
-        let stray = |Stray { flow, slice_id, port, is_tunnelled, is_unpaced }| proto::Stray {
+        let stray = |Stray { flow, slice_id, port, is_tunnelled, unpaced }| proto::Stray {
             is_tunnelled: is_tunnelled != 0,
-            is_unpaced: is_unpaced != 0,
+            is_unpaced: unpaced != Unpaced::No,
+            is_udp: unpaced == Unpaced::Udp,
             flow: flow_out(flow),
             slice_id,
             port: port.0.into(),
@@ -367,13 +368,17 @@ impl TryFrom<proto::Report> for Report {
             let crossed = port.map(|port| (PortId(narrow(port)), Nanos(age_ns)));
             Ok(Sighting { arrives, leaves, tunnel_bytes: narrow(tunnel_bytes), crossed })
         };
-        let stray = |proto::Stray { flow, slice_id, port, is_tunnelled, is_unpaced }| {
+        let stray = |proto::Stray { flow, slice_id, port, is_tunnelled, is_unpaced, is_udp }| {
             Ok(Stray {
                 flow: flow_in(flow)?,
                 slice_id,
                 port: PortId(narrow(port)),
                 is_tunnelled: is_tunnelled.into(),
-                is_unpaced: is_unpaced.into(),
+                unpaced: match (is_unpaced, is_udp) {
+                    (false, _) => Unpaced::No,
+                    (true, false) => Unpaced::Tcp,
+                    (true, true) => Unpaced::Udp,
+                },
             })
         };
         Ok(Self {

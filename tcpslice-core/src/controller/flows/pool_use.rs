@@ -18,16 +18,26 @@ pub(crate) struct PoolUse {
     exceeded_at: Option<Nanos>,
     /// The latest sender that no agent paces, and when its marker told of it.
     unpaced: Option<(SocketAddr, Nanos)>,
+    /// The same for TCP that its host's agent would have paced, had it had its DSCP at `connect`.
+    latecomer: Option<(SocketAddr, Nanos)>,
 }
 
 impl PoolUse {
     pub fn unpaced_sender(&self, now: Nanos) -> Option<SocketAddr> {
-        self.unpaced.filter(|(_, at)| now.since(*at) < UNPACED_SHOWN).map(|(sender, _)| sender)
+        lately(self.unpaced, now)
+    }
+
+    pub fn latecomer(&self, now: Nanos) -> Option<SocketAddr> {
+        lately(self.latecomer, now)
     }
 
     pub fn is_exceeded(&self, now: Nanos) -> bool {
         self.exceeded_at.is_some_and(|at| now.since(at) < EXCEEDED_SHOWN)
     }
+}
+
+fn lately(seen: Option<(SocketAddr, Nanos)>, now: Nanos) -> Option<SocketAddr> {
+    seen.filter(|(_, at)| now.since(*at) < UNPACED_SHOWN).map(|(sender, _)| sender)
 }
 
 /// By link and slice id.
@@ -66,10 +76,17 @@ impl PoolUses {
         has_run_dry || (follows_use && before.wanted != report.wanted)
     }
 
-    pub fn note_unpaced(&mut self, link: LinkId, Stray { flow, slice_id, .. }: Stray, now: Nanos) {
+    pub fn note_unpaced(
+        &mut self,
+        link: LinkId,
+        Stray { flow, slice_id, .. }: Stray,
+        has_joined_late: bool,
+        now: Nanos,
+    ) {
         let used = self.0.entry((link, slice_id)).or_default();
         (used.latest.link, used.latest.slice_id) = (link, slice_id);
         used.unpaced = Some((flow.from(), now));
+        used.latecomer = used.unpaced.filter(|_| has_joined_late).or(used.latecomer);
     }
 
     /// An agent that has connected anew reports only what is in use.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use tcpslice_common::host::source::{Fault, GrantMode};
-use tcpslice_common::marker::crossing::Stray;
+use tcpslice_common::marker::crossing::{Stray, Unpaced};
 use tcpslice_common::units::Nanos;
 
 use super::{Controller, Planning};
@@ -81,8 +81,13 @@ impl Controller {
             .for_each(|id| self.query_path(id, Some(PathHint::Crosses(link, stray.flow))));
         let is_known = self.flows.on_the_wire(stray.flow).next().is_some();
         let slice = self.model.slice_with_id(stray.slice_id).filter(|_| !is_known)?;
-        if stray.is_unpaced != 0 && self.model.network.slices[slice].takes_unpaced() {
-            self.uses.note_unpaced(link, stray, self.now);
+        if stray.unpaced != Unpaced::No && self.model.network.slices[slice].takes_unpaced() {
+            let host = self.model.host_of(stray.flow.from().ip());
+            let has_agent = host.is_some_and(|it| !self.model.network.nodes[it].is_unmanaged);
+            let has_joined_late = stray.unpaced == Unpaced::Tcp
+                && has_agent
+                && self.model.network.slices[slice].matches_dscp();
+            self.uses.note_unpaced(link, stray, has_joined_late, self.now);
         }
         self.probe(link, stray)
     }

@@ -52,7 +52,9 @@ impl View<'_> {
     fn believed<'a>(&self, flow: &'a Flow) -> Option<&'a WatchReport> {
         let (peer, is_covered) = (flow.peer?, self.is_covered(flow)?);
         let watch = flow.watch.as_ref().filter(|_| is_covered)?;
-        (watch.is_paced || self.agents.all()[peer].acks_promptly).then_some(watch)
+        // A peer that has not agreed on ECN may be a stock socket, whatever its host runs.
+        let acks_promptly = self.agents.all()[peer].acks_promptly && !flow.is_tried_without_ecn;
+        (watch.is_paced || acks_promptly).then_some(watch)
     }
 
     pub(crate) fn measured_delay(&self, flow: &Flow) -> Option<Time> {

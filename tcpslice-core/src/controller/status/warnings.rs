@@ -1,6 +1,8 @@
 //! What goes without a promise, though none is broken. Each warning names its slice, the cause,
 //! and a sender where one is known.
 
+use std::collections::BTreeMap;
+
 use tcpslice_common::units::Nanos;
 
 use super::FlowStatus;
@@ -42,7 +44,19 @@ impl View<'_> {
                 )
             })
         };
-        self.uses.iter().filter_map(warning).collect()
+        let latecomers = self.uses.iter().filter_map(|used| {
+            let slice = self.model.slice_with_id(used.latest.slice_id)?;
+            let slice = &self.model.network.slices[slice];
+            slice.messages.map(|_| &slice.name).zip(used.latecomer(self.now))
+        });
+        let latecomers = BTreeMap::from_iter(latecomers).into_iter().map(|(slice, sender)| {
+            format!(
+                "slice {slice} has a connection from {sender} whose DSCP was set after connect; its \
+                 packets have the pool, but Nagle's algorithm can hold them in the socket; set the \
+                 DSCP sooner, or match by port"
+            )
+        });
+        self.uses.iter().filter_map(warning).chain(latecomers).collect()
     }
 }
 

@@ -17,7 +17,7 @@ use tcpslice_common::abi::{
     AllowanceRecord, BorrowerKey, Carries, LevelKey, LinkRecord, PolicyKey, PolicyRecord, PoolKey,
     PoolRecord, Skipped, VERDICT_SLOTS, class_id,
 };
-use tcpslice_common::marker::crossing::{Crossing, Stray};
+use tcpslice_common::marker::crossing::{Crossing, Stray, Unpaced};
 use tcpslice_common::marker::hop::{self, Hop, Kind, Packet};
 use tcpslice_common::marker::lending::{Backlogs, Borrower, Lender, Pool, PoolUse};
 use tcpslice_common::marker::network_control::Purpose;
@@ -240,7 +240,11 @@ fn note_stray(segment: &Segment, flow: &FlowKey, slice_id: u32, interface: u32) 
             slice_id,
             port: link.port,
             is_tunnelled: (crossing.tunnel_bytes > 0).into(),
-            is_unpaced: (segment.is_udp || segment.ecn() == Ecn::NOT_ECT).into(),
+            unpaced: match segment.ecn() {
+                _ if segment.is_udp => Unpaced::Udp,
+                Ecn::NOT_ECT => Unpaced::Tcp,
+                _ => Unpaced::No,
+            },
         });
         event.submit(0);
     }
