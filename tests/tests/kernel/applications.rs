@@ -149,7 +149,8 @@ fn a_connection_that_sets_its_dscp_late_gets_the_pool_or_is_named_in_a_warning()
     let lab = with_pools("dscp = 46", "size = '200B', at_once = 100, per_second = 100");
     talk_with_a_late_dscp(&mut connect(&lab, 22));
     assert!(guaranteed(&lab).iter().all(|packets| *packets >= 20.0), "{:?}", guaranteed(&lab));
-    assert_eq!(lab.status()["slices"][0]["state"], "pooled");
+    let status = eventually(|| lab.status(), |it| it["warnings"].to_string().contains("Nagle"));
+    assert_eq!(status["slices"][0]["state"], "pooled");
     drop(lab);
 
     let lab = Lab::up(&NETWORK.replace("ports = \"5201-5210\"", "dscp = 46"));
@@ -216,4 +217,57 @@ fn lost_messages_make_a_connection_late_with_or_without_a_pool() {
         lab.exec("r1", "nft delete table ip loss").ok();
         eventually(&mut look, is_kept);
     }
+}
+
+/// A 200 ms round trip, during which no ACK can make room in the window or in the send buffer.
+fn far_lab(messages: &str) -> Lab {
+    let network =
+        NETWORK.replace("\"20ms", "\"300ms").replacen("mbit\"", "mbit\", latency = '100ms'", 1);
+    let lab = Lab::up(&(network + messages));
+    lab.await_health();
+    lab
+}
+
+#[test]
+#[ignore = "needs root"]
+fn unemulated_all_declared_small_messages_find_room_in_a_new_connections_buffer() {
+    let lab = far_lab("messages = { size = '50B', at_once = 150, per_second = 1 }");
+    let [mut client, _server] = connect(&lab, 5201);
+    client.set_nonblocking(true).unwrap();
+    (0..150).for_each(|count| assert_eq!(client.write(&[7; 50]).ok(), Some(50), "{count}"));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn unemulated_a_stream_of_tiny_writes_is_gathered_and_does_not_fill_the_window() {
+    let lab = far_lab("");
+    let [mut client, mut server] = connect(&lab, 5201);
+    let sent = || lab.tcp_counter("a", "TcpExtTCPOrigDataSent");
+    let before = sent();
+    // Without ACKs only the first flight arrives.
+    let mute = "add table ip mute; add chain ip mute out { type filter hook output priority 0; }; \
+        add rule ip mute out tcp sport 5201 drop";
+    lab.exec("s", &format!("nft '{mute}'")).ok();
+    (0..200).for_each(|_| client.write_all(&[7; 50]).unwrap());
+    server.set_read_timeout(Some(PATIENCE / 10)).unwrap();
+    server.read_exact(&mut [0; 10_000]).unwrap();
+    assert!(sent() - before < 50, "{}", sent() - before);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_total_drops_whole_datagrams_and_not_single_fragments() {
+    let network = NETWORK.replace("ports =", "protocol = 'udp', ports =");
+    let lab = Lab::up(&format!("{network}total_max_rate = '2mbit'\n"));
+    lab.await_health();
+    let [client, server] = datagram_sockets(&lab, 0);
+    server.set_nonblocking(true).unwrap();
+    let mut arrived = 0;
+    // Twice the total, for two seconds or more, in which it carries 40 of them.
+    for _ in 0..80 {
+        client.send(&[7; 12_000]).unwrap();
+        pause(0.025);
+        arrived += std::iter::from_fn(|| server.recv(&mut [0; 12_000]).ok()).count();
+    }
+    assert!((35..80).contains(&arrived), "{arrived}");
 }
