@@ -213,9 +213,16 @@ impl Lab {
         (after[0] - before[0]) / (after[1] - before[1])
     }
 
-    /// For when only paced transfers cross from r0 to r1.
+    /// A transfer has its grant some time before it takes it.
+    #[track_caller]
+    pub fn await_paced(&self, transfer: &Transfer) {
+        eventually(|| self.covered_share(transfer), |share| *share > 0.9);
+    }
+
+    /// It comes to be paced, and stays so. For when only paced transfers cross from r0 to r1.
     #[track_caller]
     pub fn assert_paced(&self, transfer: &Transfer) {
+        self.await_paced(transfer);
         unless_stalled(PACING_STALL_MS, || self.covered_share(transfer), |share| *share > 0.9);
     }
 

@@ -50,10 +50,16 @@ fn a_grant_that_nobody_has_raised_holds_no_transfer_back() {
         }
         lab.kill("controller");
         drop(other);
-        transfer.send_only(0);
-        transfer.send_endlessly();
-        pause(1.5);
-        assert_eq!(record(5201).progress.state, State::Free);
+        let after_a_rest = || {
+            transfer.send_only(0);
+            // A transfer outlasts a pause of two round trips and 20 ms.
+            pause(0.5);
+            transfer.send_endlessly();
+            pause(1.5);
+            record(5201).progress.state
+        };
+        // A long stall slows it to what its old grant gives, and it then takes that.
+        unless_stalled(50.0, after_a_rest, |state| *state == State::Free);
         eventually(|| transfer.mbit_over(0.5), |mbit| *mbit > 11.0);
         assert!(lab.covered_share(&transfer) < 0.9, "`assert_paced` would take it for paced");
         transfer.finish();

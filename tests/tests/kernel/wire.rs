@@ -3,16 +3,22 @@
 use socket2::{Domain, Protocol, Socket, Type};
 use tcpslice_tests::command::{Run, list};
 use tcpslice_tests::iperf::Iperf;
-use tcpslice_tests::lab::{Lab, NETWORK};
+use tcpslice_tests::lab::{Lab, NETWORK, PACING_STALL_MS};
 use tcpslice_tests::transfer::Transfer;
+use tcpslice_tests::unless_stalled;
 
-/// The share of its next packets that the policer demotes.
-fn demoted_share(lab: &Lab, transfer: &Transfer) -> f64 {
+/// The policer demotes less than this share of its packets, once it is paced.
+#[track_caller]
+fn assert_demoted_below(most: f64, lab: &Lab, transfer: &Transfer) {
+    lab.await_paced(transfer);
     let counts = || ["packets_total", "demoted_packets_total"].map(|it| lab.agent_metric("r0", it));
-    let before = counts();
-    transfer.await_more(3_000_000);
-    let after = counts();
-    (after[1] - before[1]) / (after[0] - before[0])
+    let share = || {
+        let before = counts();
+        transfer.await_more(3_000_000);
+        let after = counts();
+        (after[1] - before[1]) / (after[0] - before[0])
+    };
+    unless_stalled(PACING_STALL_MS, share, |share| *share < most);
 }
 
 #[test]
@@ -29,7 +35,7 @@ fn unemulated_overhead_is_shaped_allotted_and_paced_for_in_short_frames_too() {
     let short = |socket: &Socket| socket.set_tcp_mss(700);
     let transfer = Transfer::start_with(&from, &to, lab.address("s", 5201), short, |_| Ok(()));
     lab.await_mbit(&transfer, 19.4 * 1518.0 / 1618.0);
-    assert!(demoted_share(&lab, &transfer) < 0.01);
+    assert_demoted_below(0.01, &lab, &transfer);
     assert_eq!(lab.drops("r0", "to-r1"), 0);
     // 688 bytes of payload take 854 on the line.
     assert!(transfer.mbit_over(1.0) < 19.6 * 688.0 / 854.0);
@@ -53,8 +59,7 @@ fn unemulated_a_sender_with_mptcps_options_keeps_to_its_rate() {
     );
     lab.await_mbit(&transfer, 19.4);
     assert_eq!(lab.tcp_counter("a", "MPTcpExtMPCapableSYNACKRX"), 1);
-    let demoted = demoted_share(&lab, &transfer);
-    assert!(demoted < 0.005, "{demoted}");
+    assert_demoted_below(0.005, &lab, &transfer);
 }
 
 #[test]
