@@ -52,20 +52,21 @@ fn unemulated_an_openflow_rule_moves_a_flow_and_its_promise_follows() {
         "the controller set no rule"
     );
     let [client, server] = ["a", "s"].map(|host| lab.addresses(host)[0]);
-    lab.exec("r0", "ip link set to-r1 down").ok();
-    for (node, to, next) in [
+    let rules = [
         ("r2", server, "r1"),
         ("r2", client, "r0"),
         ("r1", server, "s"),
         ("r0", client, "a"),
         ("r1", client, "r2"),
         ("r0", server, "r2"),
-    ] {
-        // In this order, or the controller would set its own rule again in between.
-        let rule = format!(
-            "ovs-ofctl add-flow br0 priority=65535,ip,nw_dst={to},actions=output:to-{next}; ovs-ofctl del-flows br0 tcp,nw_dst={to}"
-        );
-        lab.exec(node, &rule).ok();
+    ];
+    for (node, to, next) in rules {
+        let rule = format!("priority=65535,ip,nw_dst={to},actions=output:to-{next}");
+        lab.exec(node, &format!("ovs-ofctl add-flow br0 {rule}")).ok();
+    }
+    // Only now, as the controller sets its own rule again for any packet that it is still sent.
+    for (node, to, _) in rules {
+        lab.exec(node, &format!("ovs-ofctl del-flows br0 tcp,nw_dst={to}")).ok();
     }
     let flow = lab.await_priority(9.7, &[("r0", "to-r2"), ("r2", "to-r1")]);
     assert_eq!(flow["path"], json!(["r0->r2", "r2->r1"]));
