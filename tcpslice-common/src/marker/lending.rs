@@ -17,7 +17,9 @@ use zerocopy::{Immutable, IntoBytes, TryFromBytes};
 
 use super::bucket::{Drawn, TokenBucket};
 use super::verdict::{Class, Reason};
+use crate::fixed::scale;
 use crate::host::source::GRANT_TIMEOUT;
+use crate::packet::overhead::Overhead;
 use crate::packet::{Part, WireSize};
 use crate::slice::level::PriorityLevel;
 use crate::units::{Bps, Nanos};
@@ -42,11 +44,16 @@ const DEMOTION: Nanos = Nanos::from_millis(200);
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
 pub struct Backlogs {
-    pub rate_bps: u64,
+    /// The shaper's, which includes the overhead.
+    rate_bps: u64,
     /// The time on the wire of a full borrowed queue.
     pub buffer_ns: u64,
     /// How far a rested shaper is ahead of the wire.
-    burst_ns: u64,
+    burst_ns: u32,
+    /// This link's own, where policers charge the largest in the network.
+    overhead_bytes: u16,
+    /// The shaper splits no super-packet of up to this size, and adds the overhead to it only once.
+    unsplit_bytes: u16,
     /// When the queues above the borrowed one will be empty, and all their time on the wire.
     upper_until_ns: u64,
     upper_total_ns: u64,
@@ -59,10 +66,33 @@ pub struct Backlogs {
 }
 
 impl Backlogs {
+    /// `rate` is in full frames.
     #[must_use]
-    pub fn for_link(self, rate: Bps, buffer_bytes: u32, burst_bytes: u32) -> Self {
-        let [buffer_ns, burst_ns] = [buffer_bytes, burst_bytes].map(|it| rate.time_for(it).0);
-        Self { rate_bps: rate.0, buffer_ns, burst_ns, ..self }
+    pub fn for_link(
+        self,
+        (rate, overhead): (Bps, Overhead),
+        buffer_bytes: u32,
+        burst_bytes: u32,
+        unsplit_bytes: u32,
+    ) -> Self {
+        let full_bytes = u32::from(overhead.max_packet_bytes).max(1);
+        Self {
+            rate_bps: scale(rate.0, full_bytes + u32::from(overhead.bytes), full_bytes),
+            buffer_ns: rate.time_for(buffer_bytes).0,
+            burst_ns: rate.time_for(burst_bytes).0.try_into().unwrap_or(u32::MAX),
+            overhead_bytes: overhead.bytes,
+            unsplit_bytes: unsplit_bytes.try_into().unwrap_or(u16::MAX),
+            ..self
+        }
+    }
+
+    /// The packet with its overhead, as the shaper counts it. Errors add up for as long as the link
+    /// is busy, and a sender that drains pauses for little longer than it sees the queue to need.
+    #[inline(always)]
+    pub fn shaped(&self, size: WireSize) -> WireSize {
+        let frames = if size.bytes > self.unsplit_bytes.into() { size.segments } else { 1 };
+        let added = frames.wrapping_mul(self.overhead_bytes.into());
+        WireSize { segments: frames, bytes: size.bytes.wrapping_add(added) }
     }
 
     /// A clock that stands still while the upper queues have the wire.
@@ -81,7 +111,8 @@ impl Backlogs {
     #[inline(always)]
     fn left_until(&self, now: Nanos) -> u64 {
         let others = Nanos(self.upper_until_ns).since(now).0 + self.best_effort_waiting(now);
-        let (spare_time, ahead) = (self.spare_time(now), self.burst_ns.saturating_sub(others));
+        let (spare_time, ahead) =
+            (self.spare_time(now), u64::from(self.burst_ns).saturating_sub(others));
         (spare_time + ahead).min(self.borrowed_until_ns).max(self.left_until_ns).max(spare_time)
     }
 
@@ -91,7 +122,7 @@ impl Backlogs {
         self.spare_time(now) < self.borrowed_until_ns + self.buffer_ns / 8
     }
 
-    /// Told of every packet.
+    /// Told of every packet, [as shaped](Self::shaped).
     #[inline(always)]
     pub fn enter(&mut self, class: Class, bytes: u32, now: Nanos) {
         let (time, spare_time) = (Bps(self.rate_bps).time_for(bytes).0, self.spare_time(now));
@@ -132,7 +163,7 @@ impl Backlogs {
         if now.0 >= self.best_effort_until_ns {
             return departure.saturating_sub(time / u64::from(size.segments.max(1))) + 1;
         }
-        let wait = departure.saturating_sub(self.spare_time(now) + self.burst_ns);
+        let wait = departure.saturating_sub(self.spare_time(now) + u64::from(self.burst_ns));
         departure + wait / BORROWED_SLOWED_BY_ONE_IN
     }
 }
@@ -232,16 +263,16 @@ pub struct Lender<'a> {
 }
 
 impl Lender<'_> {
-    /// `own_bytes` leaves out a tunnel's headers, which its sender cannot know of.
+    /// `bytes` is what buckets charge for it. `own_bytes` leaves out a tunnel's headers, which its
+    /// sender cannot know of.
     #[inline(always)]
     pub fn place(
         mut self,
-        size: WireSize,
-        own_bytes: u32,
+        shaped: WireSize,
+        [bytes, own_bytes]: [u32; 2],
         has_grant: bool,
         now: Nanos,
     ) -> (Class, Reason) {
-        let bytes = size.bytes;
         let is_waiting = self.borrower.is_waiting(self.backlogs, now);
         let is_demoted = self.is_demoted(own_bytes, is_waiting, has_grant, now);
         if !has_grant && (!is_demoted || self.pool.is_open != 0) {
@@ -259,7 +290,7 @@ impl Lender<'_> {
             self.used.pooled_bytes += u64::from(bytes);
             return (Class::Guaranteed, Reason::Pooled);
         }
-        self.borrower.borrowed_until_ns = self.backlogs.out_of_reach(size, now);
+        self.borrower.borrowed_until_ns = self.backlogs.out_of_reach(shaped, now);
         self.used.borrowed_bytes += u64::from(bytes);
         (Class::Borrowed, if is_waiting { Reason::BehindBorrowed } else { Reason::Borrowed })
     }

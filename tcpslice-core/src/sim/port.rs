@@ -48,7 +48,7 @@ pub(super) struct Port {
     /// By slice id.
     pub pools: BTreeMap<u32, PoolRecord>,
     pub announced: Drawn,
-    backlogs: Backlogs,
+    pub backlogs: Backlogs,
     buffer: Option<BufferSampler>,
 }
 
@@ -56,6 +56,7 @@ impl Port {
     pub fn new(network: &Network, id: LinkId) -> Self {
         let link = &network.links[id];
         let burst = shaper::burst(link.rate, network.control.max_packet);
+        let overhead = network.control.charging(link.overhead);
         let mut sizes = [link.buffer; CLASSES];
         for level in PriorityLevel::ALL {
             sizes[Class::of_level(level) as usize - 1] = network.guaranteed_buffer(id);
@@ -68,15 +69,17 @@ impl Port {
             in_shaper: None,
             burst: (burst / link.rate).nanos(),
             full_at: Nanos(0),
-            overhead: network.control.charging(link.overhead),
+            overhead,
             allowance: AllowanceRecord::default(),
             levels: Default::default(),
             pools: BTreeMap::new(),
             announced: Drawn::default(),
             backlogs: Backlogs::default().for_link(
-                link.rate.bps(),
+                (link.rate.bps(), overhead),
                 link.buffer.bytes(),
                 burst.bytes(),
+                // This shaper splits every super-packet.
+                0,
             ),
             buffer: (link.fits_buffer && link.is_rated())
                 .then(|| BufferSampler::new(link.buffer, network.control.max_packet)),

@@ -49,7 +49,8 @@ impl BudgetMaps {
     }
 
     pub fn attach(&mut self, port: &Port, interface: Interface, overhead: Overhead) -> Result<()> {
-        let burst = shaper::burst(port.rate, Data::from_bytes(interface.frame_bytes()));
+        let frame = Data::from_bytes(interface.frame_bytes());
+        let (burst, unsplit) = (shaper::burst(port.rate, frame), frame + shaper::VLAN_TAGS);
         let interface = interface.index;
         if let Some(old) =
             self.interfaces.insert(port.link, interface).filter(|old| *old != interface)
@@ -58,7 +59,12 @@ impl BudgetMaps {
         }
         let (old, rate) = (self.links.get(&interface).unwrap_or_default(), port.rate.bps());
         let record = LinkRecord {
-            backlogs: old.backlogs.for_link(rate, port.buffer.bytes(), burst.bytes()),
+            backlogs: old.backlogs.for_link(
+                (rate, port.overhead),
+                port.buffer.bytes(),
+                burst.bytes(),
+                unsplit.bytes(),
+            ),
             overhead,
             port: port.id,
             is_switch: port.is_switch.into(),

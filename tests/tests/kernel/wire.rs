@@ -43,6 +43,17 @@ fn unemulated_overhead_is_shaped_allotted_and_paced_for_in_short_frames_too() {
 
 #[test]
 #[ignore = "needs root"]
+fn unemulated_short_frames_come_to_be_paced_where_only_another_link_has_overhead() {
+    let other = "[\"b\", \"r0\"], rate = '20mbit', overhead = '100B'";
+    let lab = Lab::up(&NETWORK.replace("[\"b\", \"r0\"]", other));
+    let (from, to) = (lab.place("a"), lab.place("s"));
+    let short = |socket: &Socket| socket.set_tcp_mss(536);
+    let transfer = Transfer::start_with(&from, &to, lab.address("s", 5201), short, |_| Ok(()));
+    lab.assert_paced(&transfer);
+}
+
+#[test]
+#[ignore = "needs root"]
 fn unemulated_a_sender_with_mptcps_options_keeps_to_its_rate() {
     if Socket::new(Domain::IPV4, Type::STREAM, Some(Protocol::MPTCP)).is_err() {
         return eprintln!("SKIPPED: this kernel has no MPTCP");

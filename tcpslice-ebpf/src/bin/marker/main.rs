@@ -23,7 +23,7 @@ use tcpslice_common::marker::lending::{Backlogs, Borrower, Lender, Pool, PoolUse
 use tcpslice_common::marker::network_control::Purpose;
 use tcpslice_common::marker::{Class, Meter, Policy, Reason, Role, Surroundings};
 use tcpslice_common::packet::flow::FlowKey;
-use tcpslice_common::packet::{Ecn, Framing, Part, Segment, Skip, dscp_of};
+use tcpslice_common::packet::{Ecn, Framing, Part, Segment, Skip, WireSize, dscp_of};
 use tcpslice_common::slice::level::PriorityLevel;
 use tcpslice_common::units::Nanos;
 use tcpslice_ebpf::rules::{self, Rules};
@@ -141,7 +141,8 @@ fn treat_other(skb: &Skb, framing: Framing) -> Option<Class> {
         purpose.map(|it| Reason::for_network_control(link.network_control.place(it, bytes, now)));
     let (class, reason) = placed.unwrap_or((Class::BestEffort, Reason::NoSlice));
     count_verdict(reason, 1);
-    link.backlogs.enter(class, bytes, now);
+    let shaped = link.backlogs.shaped(WireSize { segments: 1, bytes });
+    link.backlogs.enter(class, shaped.bytes, now);
     Some(class)
 }
 
@@ -159,9 +160,11 @@ fn describe(
         None if segment.is_fin => Kind::End,
         None => Kind::Bare,
     };
+    let size = skb.wire_size(segment);
     packet.write(Packet {
         kind,
-        size: skb.wire_size(segment),
+        size,
+        shaped: record.as_ref().map_or(size, |record| record.backlogs.shaped(size)),
         tunnel_bytes: segment.tunnel_bytes(),
         overhead: record.as_ref().map(|record| record.overhead).unwrap_or_default(),
         part: segment.part,
