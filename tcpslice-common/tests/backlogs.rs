@@ -14,9 +14,9 @@ fn a_packet_takes_as_long_as_the_shaper_makes_it_take() {
     let (buffer_bytes, margin_us) = (750_000, 100_000);
     for (segments, bytes, line_bytes) in [(1, 754, 854), (2, 1_508, 1_608), (3, 2_262, 2_562)] {
         let mut backlogs = Backlogs::default().for_link(line, buffer_bytes, 3_000, 1_522);
-        let shaped = backlogs.shaped(WireSize { segments, bytes });
+        let shaped_bytes = backlogs.shaped_bytes(WireSize { segments, bytes });
         for _ in 0..100 {
-            backlogs.enter(Class::Borrowed, shaped.bytes, Nanos(0));
+            backlogs.enter(Class::Borrowed, shaped_bytes, Nanos(0));
         }
         let waits_after = |us: u64| backlogs.has_borrowed(Nanos::from_micros(us + margin_us));
         assert!(waits_after(100 * line_bytes - 1), "{segments} segments leave too soon");

@@ -18,7 +18,6 @@ pub enum Fault {
     Unwatched,
     EventLost,
     AlgorithmRefused,
-    EcnUnwritten,
     DscpRefused,
 }
 

@@ -33,6 +33,15 @@ impl TokenBucket {
         Self { rate_bps: rate.0, fill_ns, depth_bytes: depth_bytes.into() }
     }
 
+    #[inline(always)]
+    pub(super) fn deepened(&self, by_bytes: u32) -> Self {
+        Self {
+            rate_bps: self.rate_bps,
+            fill_ns: self.fill_ns + Bps(self.rate_bps).time_for(by_bytes).0 + 1,
+            depth_bytes: self.depth_bytes + u64::from(by_bytes),
+        }
+    }
+
     pub fn emptied(&self, now: Nanos) -> Drawn {
         Drawn { nanobits: self.depth_bytes * NANOBITS_PER_BYTE, at_ns: now.0 }
     }

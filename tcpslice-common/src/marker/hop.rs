@@ -42,8 +42,8 @@ pub struct Packet {
     pub size: WireSize,
     /// Of `size`, for each segment.
     pub tunnel_bytes: u32,
-    /// From [`Backlogs::shaped`].
-    pub shaped: WireSize,
+    /// From [`Backlogs::shaped_bytes`].
+    pub shaped_bytes: u32,
     pub overhead: Overhead,
     pub ecn: Ecn,
     pub part: Part,
@@ -110,9 +110,10 @@ pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: 
     let (now, is_granted) = (hop.now(), verdict.class == Class::Guaranteed);
     if let Some(slice_id) = lent_from {
         let own_bytes = size.bytes.saturating_sub(size.segments.wrapping_mul(packet.tunnel_bytes));
+        let shaped = WireSize { bytes: packet.shaped_bytes, ..size };
         let placed = hop
             .lender(slice_id)
-            .map(|it| it.place(packet.shaped, [size.bytes, own_bytes], has_grant, now));
+            .map(|it| it.place(shaped, [size.bytes, own_bytes], has_grant, now));
         verdict.send(match placed {
             Some(placed) => placed,
             // A controller of format 1 sets up no pools.
@@ -133,8 +134,7 @@ pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: 
         }
     }
     if let Some(backlogs) = hop.backlogs() {
-        // Without the hint, Linux 7.3 takes fifteen times the steps to verify the marker.
-        backlogs.enter(verdict.class, core::hint::black_box(packet.shaped.bytes), now);
+        backlogs.enter(verdict.class, packet.shaped_bytes, now);
     }
     verdict
 }

@@ -89,10 +89,9 @@ impl Backlogs {
     /// The packet with its overhead, as the shaper counts it. Errors add up for as long as the link
     /// is busy, and a sender that drains pauses for little longer than it sees the queue to need.
     #[inline(always)]
-    pub fn shaped(&self, size: WireSize) -> WireSize {
+    pub fn shaped_bytes(&self, size: WireSize) -> u32 {
         let frames = if size.bytes > self.unsplit_bytes.into() { size.segments } else { 1 };
-        let added = frames.wrapping_mul(self.overhead_bytes.into());
-        WireSize { segments: frames, bytes: size.bytes.wrapping_add(added) }
+        size.bytes.wrapping_add(frames.wrapping_mul(self.overhead_bytes.into()))
     }
 
     /// A clock that stands still while the upper queues have the wire.
@@ -122,7 +121,7 @@ impl Backlogs {
         self.spare_time(now) < self.borrowed_until_ns + self.buffer_ns / 8
     }
 
-    /// Told of every packet, [as shaped](Self::shaped).
+    /// Told of every packet, with its [`Self::shaped_bytes`].
     #[inline(always)]
     pub fn enter(&mut self, class: Class, bytes: u32, now: Nanos) {
         let (time, spare_time) = (Bps(self.rate_bps).time_for(bytes).0, self.spare_time(now));
@@ -198,8 +197,7 @@ impl Pool {
         now: Nanos,
     ) -> bool {
         if self.total.depth_bytes > 0 {
-            let depth_bytes = (self.total.depth_bytes as u32).saturating_add(DATAGRAM_BYTES);
-            let overdrawn = TokenBucket::new(Bps(self.total.rate_bps), depth_bytes);
+            let overdrawn = self.total.deepened(DATAGRAM_BYTES);
             // Only the deeper bucket can refill all of a debt.
             overdrawn.take(&mut used.total, 0, now);
             let bucket = if part == Part::Later { &overdrawn } else { &self.total };

@@ -76,6 +76,8 @@ reasons! {
     NoSlice = "no_slice",
     /// Its slice has no pool here, as under a controller of format 1.
     NoPool = "no_pool",
+    /// It is counted a second time, as the kernel had no memory to change its ECN bits.
+    EcnUnwritten = "ecn_unwritten",
 }
 
 impl Reason {

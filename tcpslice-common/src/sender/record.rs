@@ -158,7 +158,7 @@ impl SourceRecord {
 pub(super) struct Shown {
     activity: Activity,
     borrowing: Borrowing,
-    awaits_writer: bool,
+    limit: Limit,
 }
 
 impl Shown {
@@ -167,7 +167,7 @@ impl Shown {
         Self {
             activity: record.progress.activity,
             borrowing: record.borrowing,
-            awaits_writer: record.awaits_writer(),
+            limit: record.progress.limit,
         }
     }
 
@@ -182,7 +182,7 @@ impl Shown {
         };
         if asks(self.activity) != asks(record.progress.activity)
             || self.borrowing != record.borrowing
-            || (record.awaits_writer() && !self.awaits_writer)
+            || (record.awaits_writer() && self.limit != Limit::Application)
         {
             News::Urgent
         } else if was_quiet {

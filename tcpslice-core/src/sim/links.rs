@@ -58,14 +58,14 @@ impl World<'_> {
         let entry = entry.filter(|(policy, _)| policy.port.allows(*port_id));
         let (has_policy, borrower) = (entry.is_some(), connection.borrower((*from, carries)));
         let (size, overhead) = (self.framing.size(packet.payload), self.network.control.charged());
-        let shaped = port.backlogs.shaped(size);
+        let shaped_bytes = port.backlogs.shaped_bytes(size);
         let verdict = hop::decide(
             &mut Marker { port, slice_id, borrower, now: self.now, dice: &mut self.dice },
             entry,
             hop::Packet {
                 kind,
                 size,
-                shaped,
+                shaped_bytes,
                 tunnel_bytes: 0,
                 overhead,
                 ecn: packet.ecn,

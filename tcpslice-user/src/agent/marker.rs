@@ -38,7 +38,6 @@ const MAPS: [&str; 13] = [
 
 pub struct Marker {
     pub object: Object,
-    pub log: bpf::Log,
     pub policies: Map<PolicyKey, PolicyRecord>,
     pub meters: SharedArray<Meter>,
     pub(super) crossings: Map<FlowKey, Crossing>,
@@ -57,7 +56,7 @@ impl Marker {
             }
             pins.create_for_this_version()?;
         }
-        let mut object = Object::open(
+        let object = Object::open(
             bpf::MARKER,
             &bpf::Options {
                 pinned: pins.map(|pins| (pins, &MAPS[..])),
@@ -77,7 +76,6 @@ impl Marker {
             crossings: object.map("ts_crossings")?,
             budgets: BudgetMaps::new(&object)?,
             rules: object.map("ts_link_rules")?,
-            log: object.take_log()?,
             object,
         })
     }

@@ -132,7 +132,6 @@ impl Datapath for Node {
             let skipped = marker.skipped();
             health.skipped = skipped.fragments + skipped.unreadable;
             health.problems = self.ports.maintain(marker);
-            marker.log.flush();
         }
         if let Some(host) = &mut self.host {
             health.overflows = host.overflows();

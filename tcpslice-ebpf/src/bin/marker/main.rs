@@ -28,7 +28,7 @@ use tcpslice_common::slice::level::PriorityLevel;
 use tcpslice_common::units::Nanos;
 use tcpslice_ebpf::rules::{self, Rules};
 use tcpslice_ebpf::skb::{NEXT_PROGRAM, Skb};
-use tcpslice_ebpf::{NO_PREALLOC, fault, nat, object_boilerplate};
+use tcpslice_ebpf::{NO_PREALLOC, nat, object_boilerplate};
 
 use self::fragments::Fate;
 
@@ -141,8 +141,8 @@ fn treat_other(skb: &Skb, framing: Framing) -> Option<Class> {
         purpose.map(|it| Reason::for_network_control(link.network_control.place(it, bytes, now)));
     let (class, reason) = placed.unwrap_or((Class::BestEffort, Reason::NoSlice));
     count_verdict(reason, 1);
-    let shaped = link.backlogs.shaped(WireSize { segments: 1, bytes });
-    link.backlogs.enter(class, shaped.bytes, now);
+    let shaped_bytes = link.backlogs.shaped_bytes(WireSize { segments: 1, bytes });
+    link.backlogs.enter(class, shaped_bytes, now);
     Some(class)
 }
 
@@ -164,7 +164,7 @@ fn describe(
     packet.write(Packet {
         kind,
         size,
-        shaped: record.as_ref().map_or(size, |record| record.backlogs.shaped(size)),
+        shaped_bytes: record.as_ref().map_or(size.bytes, |it| it.backlogs.shaped_bytes(size)),
         tunnel_bytes: segment.tunnel_bytes(),
         overhead: record.as_ref().map(|record| record.overhead).unwrap_or_default(),
         part: segment.part,
@@ -256,8 +256,9 @@ fn note_stray(segment: &Segment, flow: &FlowKey, slice_id: u32, interface: u32) 
 
 #[inline(never)]
 fn set_ecn(skb: &Skb, segment: &Segment, ecn: Ecn) {
+    // It is not logged, as aya-log's loop can make Linux 7.3 verify the whole marker thirty times.
     if !skb.set_ecn(segment, ecn) {
-        fault!(EcnUnwritten, "the marker could not write a packet's ECN bits; is memory short?");
+        count_verdict(Reason::EcnUnwritten, 1);
     }
 }
 
