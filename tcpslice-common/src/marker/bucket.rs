@@ -33,6 +33,7 @@ impl TokenBucket {
         Self { rate_bps: rate.0, fill_ns, depth_bytes: depth_bytes.into() }
     }
 
+    /// It does without [`Self::new`] and its limits, as the marker has no stack to spare on Linux 6.1.
     #[inline(always)]
     pub(super) fn deepened(&self, by_bytes: u32) -> Self {
         Self {

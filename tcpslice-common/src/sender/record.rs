@@ -158,6 +158,8 @@ impl SourceRecord {
 pub(super) struct Shown {
     activity: Activity,
     borrowing: Borrowing,
+    /// Stands for [`SourceRecord::awaits_writer`]. To ask that would branch at the start of a
+    /// callback, and Linux 6.1 would verify all the rest once for each answer.
     limit: Limit,
 }
 
