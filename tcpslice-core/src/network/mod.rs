@@ -6,6 +6,7 @@ mod detours;
 mod keys;
 mod lab;
 mod levels;
+mod limits;
 mod messages;
 mod parse;
 mod path;

@@ -6,7 +6,7 @@ use toml::de::{DeTable, DeValue};
 use super::keys;
 use super::table::{FileError, Result, Value};
 use super::text::{decode, printable};
-use super::{Control, Network, levels, slices, topology, traffic, ways};
+use super::{Control, Network, levels, limits, slices, topology, traffic, ways};
 
 const FORMAT_VERSION: u32 = 1;
 
@@ -18,6 +18,7 @@ impl Network {
 
     /// Reads and checks the TOML of a network file, whose keys are in `docs/network-file.md`.
     pub fn parse(source: &str) -> Result<Self> {
+        limits::check_cost_of_reading(source)?;
         let document = DeTable::parse(source).map_err(|error| syntax_error(source, &error))?;
         let document = Spanned::new(0..0, DeValue::Table(document.into_inner()));
         let root = Value::root(source, &document);

@@ -5,8 +5,8 @@ use unicode_normalization::UnicodeNormalization;
 
 use super::FileError;
 
-/// A hundred thousand flows, each written out, take about 10 MiB.
-pub const MAX_FILE_BYTES: usize = 128 << 20;
+/// A hundred thousand flows, each written out, take about 10 MiB, and twice that in UTF-16.
+pub const MAX_FILE_BYTES: usize = 32 << 20;
 
 pub fn decode(bytes: &[u8]) -> Result<String, FileError> {
     if bytes.len() > MAX_FILE_BYTES {

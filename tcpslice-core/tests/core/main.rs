@@ -8,6 +8,7 @@ mod fleet;
 mod incremental;
 mod invariant;
 mod levels;
+mod limits;
 mod messages;
 mod network_file;
 mod parity;
