@@ -41,7 +41,7 @@ impl Model {
         let (ours, theirs) = (&self.network, &old.network);
         let terms = |slice: &Slice| {
             let mut terms = slice.clone();
-            terms.all_ways().for_each(Vec::clear);
+            terms.replace_ways(|_| None);
             terms
         };
         let has_same_terms = ours.control == theirs.control
@@ -82,7 +82,7 @@ impl Model {
 
     /// What the slices hold on each link before any flow opens. A new host brings new paths, and a
     /// slice's delay is split among the links of a path by their rates.
-    fn held_by_slices(&self) -> BTreeSet<(LinkId, [u64; 4], Timing)> {
+    fn held_by_slices(&self) -> BTreeSet<(LinkId, [u64; 4], Timing<'_>)> {
         let pools = self.pools.reservations.iter().map(|pool| {
             let [burst, rate, delay] =
                 [pool.burst.0, pool.min_rate.0, pool.delay.0].map(f64::to_bits);
@@ -90,11 +90,8 @@ impl Model {
         });
         let slices = self.network.slices.iter().zip(0..);
         let paths = slices.flat_map(|(slice, id)| {
-            slice
-                .ways
-                .iter()
-                .flat_map(|way| &way.rated)
-                .map(move |&link| (link, [id, 0, 0, 0], Timing::default()))
+            let links = slice.reserved_links().into_iter();
+            links.map(move |link| (link, [id, 0, 0, 0], Timing::default()))
         });
         pools.chain(paths).collect()
     }

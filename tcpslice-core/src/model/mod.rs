@@ -15,7 +15,9 @@ use tcpslice_common::marker::crossing::PortId;
 use tcpslice_common::slice::rules::Rule;
 
 use crate::allocate::pools::Pools;
-use crate::network::{LinkId, Network, NodeId, Path, PriorityLevel, Protocol, SliceId, Timing};
+use crate::network::{
+    ByTiming, LinkId, Network, NodeId, Path, PriorityLevel, Protocol, Sides, SliceId,
+};
 use crate::protocol::{Port, Setup, SliceSetup, SourceReport};
 use crate::units::{Data, Rate, Time};
 
@@ -42,7 +44,7 @@ pub struct Model {
     /// Those of the slices' ways that the markers have shown, and the file does not give.
     pub(crate) learned: Vec<LearnedPath>,
     /// The longest latency of a slice's ways with this timing.
-    ways: FxHashMap<(SliceId, Timing), Time>,
+    ways: FxHashMap<(SliceId, ByTiming), Time>,
 }
 
 impl Model {
@@ -62,11 +64,13 @@ impl Model {
     }
 
     pub(crate) fn with_paths(&self, ways: &[LearnedPath]) -> Arc<Self> {
-        let mut network = self.network.clone();
-        for way in ways {
-            if let Some(slice) = self.slice_with_id(way.slice_id) {
-                let path = Arc::new(way.path(&self.network));
-                network.slices[slice].add_way(&path, self.network.senders_on(slice, &path));
+        let (mut network, sides) = (self.network.clone(), Sides::of(&self.network));
+        for of_slice in ways.chunk_by(|a, b| a.slice_id == b.slice_id) {
+            if let Some(slice) = self.slice_with_id(of_slice[0].slice_id) {
+                let senders_on = sides.senders(&self.network.slices[slice]);
+                let paths = of_slice.iter().map(|way| Arc::new(way.path(&self.network)));
+                let paths = paths.map(|path| (Arc::clone(&path), senders_on(&path)));
+                network.slices[slice].add_ways(paths.collect());
             }
         }
         Self::having_learned(network, [&self.learned, ways].concat())
@@ -76,7 +80,7 @@ impl Model {
         let mut ways: FxHashMap<_, Time> = FxHashMap::default();
         for (id, slice) in network.slices.iter().enumerate() {
             for way in &slice.ways {
-                let longest = ways.entry((id, way.timing())).or_default();
+                let longest = ways.entry((id, ByTiming(Arc::clone(way)))).or_default();
                 *longest = longest.max(way.latency);
             }
         }
@@ -113,7 +117,10 @@ impl Model {
     pub(crate) fn lacks_path(&self, slice: SliceId, path: &Path) -> bool {
         self.network.slices[slice].reserves()
             && !path.rated.is_empty()
-            && self.ways.get(&(slice, path.timing())).is_none_or(|longest| *longest < path.latency)
+            && self
+                .ways
+                .get(&(slice, ByTiming(Arc::new(path.clone()))))
+                .is_none_or(|longest| *longest < path.latency)
     }
 
     pub(crate) fn lacks(&self, way: &LearnedPath) -> bool {

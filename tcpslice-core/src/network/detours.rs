@@ -17,7 +17,7 @@ use crate::units::Time;
 pub struct Detours {
     /// By link.
     is_on_cycle: Vec<bool>,
-    /// A router's zone, and those that a host can send into.
+    /// A router's zone, and those that a host can send into, in order.
     zones: FxHashMap<NodeId, Vec<NodeId>>,
     /// The zones that have parallel ways, which may differ in latency.
     uneven: FxHashSet<NodeId>,
@@ -48,8 +48,11 @@ impl Detours {
         let mut zones: FxHashMap<NodeId, Vec<NodeId>> = FxHashMap::default();
         for link in unrated.iter().flat_map(|&it| [it, opposite(it)]).map(|it| &links[it]) {
             let zone = sets.find(if is_host(link.from) { link.to } else { link.from });
-            let known = zones.entry(link.from).or_default();
-            known.extend((!known.contains(&zone)).then_some(zone));
+            zones.entry(link.from).or_default().push(zone);
+        }
+        for zones in zones.values_mut() {
+            zones.sort_unstable();
+            zones.dedup();
         }
         Self { is_on_cycle, zones, uneven }
     }
@@ -59,20 +62,40 @@ impl Detours {
     }
 }
 
-impl Network {
-    /// Whether a flow can reach the end of `links` unseen by any marker, but without `links[rated]`
-    /// or with another latency after it.
-    pub(super) fn can_change_unseen(&self, links: &[LinkId], rated: usize) -> bool {
-        let Detours { is_on_cycle, uneven, .. } = &self.detours;
-        let zones_before = |link: &LinkId| self.detours.zones_of(self.links[*link].from);
-        let has_parallel = |link: &LinkId| {
-            is_on_cycle[*link] && zones_before(link).iter().any(|zone| uneven.contains(zone))
-        };
-        let after = links[rated..].iter().flat_map(|&it| self.detours.zones_of(self.links[it].to));
-        let was_entered = |zone| links[..=rated].iter().any(|it| zones_before(it).contains(zone));
-        links[rated + 1..].iter().any(has_parallel) || after.into_iter().any(was_entered)
+/// Follows one path from its start, so that a long one is not searched again at each link.
+pub(super) struct Walk<'a> {
+    network: &'a Network,
+    links: &'a [LinkId],
+    /// The zones of the routers before `links[..passed]`. The first host's can be too many to copy.
+    entered: FxHashSet<NodeId>,
+    passed: usize,
+}
+
+impl<'a> Walk<'a> {
+    pub fn along(network: &'a Network, links: &'a [LinkId]) -> Self {
+        Self { network, links, entered: FxHashSet::default(), passed: 1 }
     }
 
+    /// Whether a flow can reach `links[next]` unseen by any marker, but without `links[rated]` or
+    /// with another latency after it. Ask in the order of the path.
+    pub fn can_change_unseen(&mut self, rated: usize, next: usize) -> bool {
+        let (Network { detours, links: all, .. }, links) = (self.network, self.links);
+        let zones_before = |link: &LinkId| detours.zones_of(all[*link].from);
+        let has_parallel = |link: &LinkId| {
+            detours.is_on_cycle[*link]
+                && zones_before(link).iter().any(|zone| detours.uneven.contains(zone))
+        };
+        self.entered.extend(links[self.passed..rated + 1].iter().flat_map(zones_before));
+        self.passed = rated + 1;
+        let mut after = links[rated..next].iter().flat_map(|&it| detours.zones_of(all[it].to));
+        let was_entered = |zone: &NodeId| {
+            self.entered.contains(zone) || zones_before(&links[0]).binary_search(zone).is_ok()
+        };
+        links[rated + 1..next].iter().any(has_parallel) || after.any(was_entered)
+    }
+}
+
+impl Network {
     /// The approach by which all that takes `path` must come to each of its rated links, whatever the
     /// routes. A pool needs that, as it does not ask which way a packet has come.
     pub(crate) fn only_approaches<'a>(

@@ -7,7 +7,65 @@
 use toml_parser::Source;
 use toml_parser::lexer::TokenKind;
 
-use super::table::{FileError, Result};
+use super::table::{FileError, Result, Value};
+
+pub(super) struct Limit {
+    pub most: usize,
+    what: &'static str,
+    fix: &'static str,
+}
+
+const NAME_THE_ENDS: &str = "name its `servers` or `clients`";
+const SPLIT_THE_FILE: &str = "give each part of the network its own file";
+
+/// Twice what a controller takes.
+pub(super) const FLOWS: Limit = Limit { most: 200_000, what: "flows", fix: SPLIT_THE_FILE };
+
+/// An IP packet crosses at most 255 routers, which leaves room for rings of switches between them.
+pub(super) const LINKS_OF_A_PATH: Limit =
+    Limit { most: 1_000, what: "links on one path", fix: "add a link that shortens it" };
+
+/// The analysis keeps a few hundred bytes for each, and visits them all in each of its rounds.
+pub(super) const LINKS_OF_FLOWS: Limit = Limit {
+    most: 2_000_000,
+    what: "links on the paths of all flows together",
+    fix: SPLIT_THE_FILE,
+};
+
+/// Each takes a search for its path.
+pub(super) const PAIRS: Limit = Limit {
+    most: 500_000,
+    what: "pairs of hosts between which slices reserve room",
+    fix: NAME_THE_ENDS,
+};
+
+/// Each takes about 50 bytes, and a reload holds two files at once.
+pub(super) const LINKS_OF_WAYS: Limit = Limit {
+    most: 5_000_000,
+    what: "links on the paths on which slices reserve room",
+    fix: NAME_THE_ENDS,
+};
+
+/// Each is a reservation, which costs every plan as much as a flow does.
+pub(super) const RESERVATIONS: Limit = Limit {
+    most: 200_000,
+    what: "reservations, of which a slice has one on each rated link that it can cross",
+    fix: NAME_THE_ENDS,
+};
+
+/// A step looks at one link or address, in a few nanoseconds.
+pub(super) const SEARCH_STEPS: Limit =
+    Limit { most: 500_000_000, what: "steps in the search for paths", fix: SPLIT_THE_FILE };
+
+impl Limit {
+    pub fn check(&self, count: usize, at: Value<'_>) -> Result<()> {
+        let Self { most, what, fix } = self;
+        if count > *most {
+            return Err(at.error(format!("too many {what}; the limit is {most}; {fix}")));
+        }
+        Ok(())
+    }
+}
 
 const MOST_BYTES_TO_READ: usize = 600_000_000;
 

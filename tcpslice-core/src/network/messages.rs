@@ -1,9 +1,13 @@
 //! Messages: what a slice declares of them, and what a flow of the file writes.
 
+use std::cmp::Ordering;
 use std::sync::Arc;
 
+use rustc_hash::FxHashSet;
+
+use super::path::rated_links_of;
 use super::table::{Result, Table, Value};
-use super::{Control, Keyword, Path, keys};
+use super::{Control, Keyword, LinkId, Path, keys};
 use crate::units::{Data, Rate, Time};
 
 const SIZES: std::ops::RangeInclusive<Data> = Data(8.0)..=Data(8e8);
@@ -168,11 +172,28 @@ impl Writers {
 pub struct Declaration {
     pub messages: Messages,
     pub from: Writers,
-    /// Those of the slice's ways that its writers can take.
+    /// Those of the slice's ways that its writers can take, in the order of their hops.
     pub ways: Vec<Arc<Path>>,
 }
 
+fn by_hops(a: &Path, b: &Path) -> Ordering {
+    (&a.rated, &a.approaches).cmp(&(&b.rated, &b.approaches))
+}
+
 impl Declaration {
+    pub(super) fn add_ways(&mut self, ways: impl Iterator<Item = Arc<Path>>) {
+        self.ways.extend(ways);
+        self.ways.sort_by(|a, b| by_hops(a, b));
+    }
+
+    pub(super) fn has_way_like(&self, path: &Path) -> bool {
+        self.ways.binary_search_by(|way| by_hops(way, path)).is_ok()
+    }
+
+    pub(crate) fn reserved_links(&self) -> FxHashSet<LinkId> {
+        rated_links_of(&self.ways)
+    }
+
     /// One table, or a list with one for each end.
     pub(super) fn parse_all(value: Value<'_>) -> Result<Vec<Self>> {
         let mut all: Vec<Self> = Vec::new();

@@ -14,6 +14,7 @@ pub mod quantity;
 mod routing;
 #[doc(hidden)]
 pub mod shaper;
+mod sides;
 mod slices;
 mod succession;
 mod table;
@@ -38,9 +39,10 @@ use self::detours::Detours;
 pub(crate) use self::messages::{Declaration, Writers, on_the_wire};
 pub use self::messages::{Messages, Writes};
 pub use self::path::Path;
-pub(crate) use self::path::{Timing, hops};
+pub(crate) use self::path::{ByTiming, Timing, hops};
 #[doc(hidden)]
 pub use self::routing::PathFinder;
+pub(crate) use self::sides::Sides;
 pub use self::slices::{Protocol, Slice};
 pub use self::table::FileError;
 pub use self::traffic::{Background, BackgroundKind, ListedFlow, OnOff, Reroute, Route};

@@ -1,8 +1,13 @@
 //! A path, with all that the bounds need to know of what lies between its rated links.
 
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+
+use rustc_hash::FxHashSet;
 use tcpslice_common::units::Nanos;
 
-use super::{LinkId, Network};
+use super::detours::Walk;
+use super::{LinkId, Network, Node};
 use crate::calculus::{Approach, CostRatio};
 use crate::units::{Data, Time};
 
@@ -27,7 +32,24 @@ pub struct Path {
 }
 
 /// Paths with the same timing bring their packets to the same queues, at the same times.
-pub(crate) type Timing = (Nanos, Vec<(LinkId, Option<Approach>)>);
+pub(crate) type Timing<'a> = (Nanos, &'a [LinkId], &'a [Option<Approach>]);
+
+/// A path as a key, which is equal to any other of the same timing.
+pub(crate) struct ByTiming(pub Arc<Path>);
+
+impl PartialEq for ByTiming {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.timing() == other.0.timing()
+    }
+}
+
+impl Eq for ByTiming {}
+
+impl Hash for ByTiming {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.0.timing().hash(state);
+    }
+}
 
 /// Each rated link, with the approach to it.
 pub(crate) fn hops<'a>(
@@ -35,6 +57,13 @@ pub(crate) fn hops<'a>(
     approaches: &'a [Option<Approach>],
 ) -> std::iter::Zip<Copies<'a, LinkId>, Copies<'a, Option<Approach>>> {
     links.iter().copied().zip(approaches.iter().copied())
+}
+
+pub(super) fn rated_links_of(paths: &[Arc<Path>]) -> FxHashSet<LinkId> {
+    let mut links = FxHashSet::default();
+    // `extend` would make room for every hop, though most are on the same few links.
+    paths.iter().flat_map(|path| &path.rated).for_each(|&link| _ = links.insert(link));
+    links
 }
 
 type Copies<'a, T> = std::iter::Copied<std::slice::Iter<'a, T>>;
@@ -45,15 +74,28 @@ impl Path {
     }
 
     /// For a flow whose frames grow by so much somewhere between its rated links.
-    pub(crate) fn tunnelled(network: &Network, links: Vec<LinkId>, late_tunnel_bytes: u16) -> Self {
+    pub(crate) fn tunnelled(
+        network: &Network,
+        mut links: Vec<LinkId>,
+        late_tunnel_bytes: u16,
+    ) -> Self {
+        links.shrink_to_fit();
         let latency = |links: &[LinkId]| links.iter().map(|&it| network.links[it].latency).sum();
-        let mut path = Self { latency: latency(&links), late_tunnel_bytes, ..Self::default() };
+        let rated = links.iter().filter(|&&link| network.links[link].is_rated()).count();
+        let mut path = Self {
+            rated: Vec::with_capacity(rated),
+            approaches: Vec::with_capacity(rated),
+            latency: latency(&links),
+            late_tunnel_bytes,
+            ..Self::default()
+        };
+        let mut walk = Walk::along(network, &links);
         let (mut before, tunnel) = (None, Data::from_bytes(late_tunnel_bytes));
         for (at, &link) in links.iter().enumerate().filter(|it| network.links[*it.1].is_rated()) {
             let approach = before.replace(at).map(|before: usize| Approach {
                 from: links[before],
                 latency: latency(&links[before..at]).nanos(),
-                cost_ratio: (!network.can_change_unseen(&links[..at], before))
+                cost_ratio: (!walk.can_change_unseen(before, at))
                     .then(|| cost_ratio(network, [links[before], link], tunnel)),
             });
             if approach.is_none() {
@@ -90,8 +132,14 @@ impl Path {
         self.approaches.iter().flatten().find(|it| it.cost_ratio.is_none()).map(|it| it.from)
     }
 
-    pub(crate) fn timing(&self) -> Timing {
-        (self.lead, self.hops().collect())
+    pub(super) fn ends<'a>(&self, network: &'a Network) -> Option<[&'a Node; 2]> {
+        let ends =
+            [network.links[*self.links.first()?].from, network.links[*self.links.last()?].to];
+        Some(ends.map(|node| &network.nodes[node]))
+    }
+
+    pub(crate) fn timing(&self) -> Timing<'_> {
+        (self.lead, &self.rated, &self.approaches)
     }
 }
 

@@ -4,7 +4,7 @@
 //! stands first in the file, seen from the destination.
 
 use std::cmp::Reverse;
-use std::collections::{BinaryHeap, VecDeque};
+use std::collections::BinaryHeap;
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
@@ -15,16 +15,27 @@ use super::{LinkId, Network, NodeId, Path, opposite};
 pub struct PathFinder {
     outgoing: Vec<Vec<LinkId>>,
     /// Without the links to hosts that have no other link, which would only slow a search.
-    transit: Vec<Vec<LinkId>>,
+    /// Each has the node that it leads to.
+    transit: Vec<Vec<(LinkId, NodeId)>>,
     root: Option<NodeId>,
-    towards_root: FxHashMap<NodeId, LinkId>,
-    frontier: VecDeque<NodeId>,
+    /// By node.
+    towards_root: Vec<Option<LinkId>>,
+    /// In the order of their distance from the root. The first `expanded` have been searched from.
+    reached: Vec<NodeId>,
+    expanded: usize,
     known: FxHashMap<(NodeId, NodeId), Option<Arc<Path>>>,
+    known_links: usize,
+    /// Its work so far, in links that a search has looked at.
+    pub(super) steps: usize,
 }
 
 impl PathFinder {
     /// Bounds the memory of a controller that sees every pair of hosts in time.
-    const MOST_KNOWN: usize = 1 << 18;
+    const MOST_KNOWN_LINKS: usize = 1 << 20;
+    /// A path's own fields take as much memory as this many of its links.
+    const LINKS_FOR_A_PATH: usize = 4;
+    /// Building a path costs this much more for each link than searching does.
+    const STEPS_FOR_A_LINK: usize = 16;
 
     pub fn new(network: &Network) -> Self {
         let mut outgoing = vec![Vec::new(); network.nodes.len()];
@@ -35,13 +46,18 @@ impl PathFinder {
             outgoing,
             transit: Vec::new(),
             root: None,
-            towards_root: FxHashMap::default(),
-            frontier: VecDeque::new(),
+            towards_root: vec![None; network.nodes.len()],
+            reached: Vec::new(),
+            expanded: 0,
             known: FxHashMap::default(),
+            known_links: 0,
+            steps: 0,
         };
-        let leads_on = |link: &LinkId| finder.uplink(network, network.links[*link].to).is_none();
-        let transit =
-            finder.outgoing.iter().map(|links| links.iter().copied().filter(leads_on).collect());
+        let leading_on = |&link: &LinkId| {
+            let next = network.links[link].to;
+            finder.uplink(network, next).is_none().then_some((link, next))
+        };
+        let transit = finder.outgoing.iter().map(|it| it.iter().filter_map(leading_on).collect());
         finder.transit = transit.collect();
         finder
     }
@@ -73,10 +89,13 @@ impl PathFinder {
             links.extend(link);
             node = link.map(|link| network.links[link].to);
         }
-        let path = node.map(|_| Arc::new(Path::along(network, links)));
-        if self.known.len() >= Self::MOST_KNOWN {
+        self.steps += links.len() * Self::STEPS_FOR_A_LINK;
+        if self.known_links >= Self::MOST_KNOWN_LINKS {
             self.known.clear();
+            self.known_links = 0;
         }
+        self.known_links += links.len() + Self::LINKS_FOR_A_PATH;
+        let path = node.map(|_| Arc::new(Path::along(network, links)));
         self.known.insert((from, to), path.clone());
         path
     }
@@ -99,8 +118,7 @@ impl PathFinder {
                 continue;
             }
             let last = last.filter(|&link| network.links[link].from == node);
-            for link in self.transit[node].iter().copied().chain(last) {
-                let next = network.links[link].to;
+            for (link, next) in self.transit[node].iter().copied().chain(last.map(|it| (it, to))) {
                 let cost = cost(link).filter(|_| !came_by.contains_key(&next));
                 frontier.extend(cost.map(|cost| Reverse((spent + cost, Some(link), next))));
             }
@@ -122,20 +140,24 @@ impl PathFinder {
         }
         if self.root != Some(root) {
             self.root = Some(root);
-            self.towards_root = FxHashMap::default();
-            self.frontier = VecDeque::from([root]);
+            self.reached.drain(..).for_each(|node| self.towards_root[node] = None);
+            self.reached.push(root);
+            self.expanded = 0;
         }
-        while !self.towards_root.contains_key(&from) {
-            for &link in &self.transit[self.frontier.pop_front()?] {
-                let reached = network.links[link].to;
-                if reached != root && !self.towards_root.contains_key(&reached) {
-                    self.towards_root.insert(reached, opposite(link));
-                    if !network.nodes[reached].is_host {
-                        self.frontier.push_back(reached);
-                    }
+        while self.towards_root[from].is_none() {
+            let here = *self.reached.get(self.expanded)?;
+            self.expanded += 1;
+            if here != root && network.nodes[here].is_host {
+                continue;
+            }
+            self.steps += 1 + self.transit[here].len();
+            for &(link, next) in &self.transit[here] {
+                if next != root && self.towards_root[next].is_none() {
+                    self.towards_root[next] = Some(opposite(link));
+                    self.reached.push(next);
                 }
             }
         }
-        self.towards_root.get(&from).copied()
+        self.towards_root[from]
     }
 }

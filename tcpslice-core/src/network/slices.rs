@@ -4,18 +4,20 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use ipnet::IpNet;
+use rustc_hash::{FxHashMap, FxHashSet};
 use tcpslice_common::host::messages::Declared;
 use tcpslice_common::packet::flow::address_of;
 use tcpslice_common::slice::rules::{Prefix, Rule};
 use tcpslice_common::slice::terms::Terms;
 
+use super::path::rated_links_of;
 use super::table::{Result, Value};
 use super::text::printable;
 use super::topology::prefix;
-use super::{Control, Declaration, Keyword, Messages, Path, PriorityLevel, Writers, keys};
+use super::{Control, Declaration, Keyword, LinkId, Messages, Path, PriorityLevel, Writers, keys};
 use crate::units::{Data, Rate, Time};
 
-const MAX_SLICES: usize = 100_000;
+const MAX_SLICES: usize = 10_000;
 /// For planning. A controller takes fewer: what the kernel programs can search.
 const MAX_RULES: usize = 10_000;
 /// A promise that fails more often than this is none.
@@ -103,9 +105,7 @@ impl Slice {
 
     /// What it promises its delay to on this path.
     pub(crate) fn messages_along(&self, path: &Path) -> Option<Messages> {
-        let has_path = |it: &&Declaration| {
-            it.from == Writers::Both || it.ways.iter().any(|way| way.hops().eq(path.hops()))
-        };
+        let has_path = |it: &&Declaration| it.from == Writers::Both || it.has_way_like(path);
         self.declarations.iter().filter(has_path).map(|it| it.messages).reduce(Messages::and)
     }
 
@@ -119,16 +119,35 @@ impl Slice {
         self.declarations.iter().any(|it| it.from != Writers::Both)
     }
 
-    pub(crate) fn add_way(&mut self, way: &Arc<Path>, senders: Writers) {
-        let declared = self.declarations.iter_mut().filter(|it| it.from.overlap(senders));
-        declared
-            .map(|it| &mut it.ways)
-            .chain([&mut self.ways])
-            .for_each(|it| it.push(Arc::clone(way)));
+    /// The clients and the servers of its rules, each pair once.
+    pub(super) fn prefix_pairs(&self) -> Vec<[Prefix; 2]> {
+        let (pairs, mut seen) =
+            (self.rules.iter().map(|rule| [rule.clients, rule.servers]), FxHashSet::default());
+        pairs.filter(|pair| seen.insert(pair.map(|it| (it.address, it.mask)))).collect()
     }
 
-    pub(crate) fn all_ways(&mut self) -> impl Iterator<Item = &mut Vec<Arc<Path>>> {
-        self.declarations.iter_mut().map(|it| &mut it.ways).chain([&mut self.ways])
+    /// Each with the end that sends along it.
+    pub(crate) fn add_ways(&mut self, ways: Vec<(Arc<Path>, Writers)>) {
+        for declaration in &mut self.declarations {
+            let from = declaration.from;
+            let own = ways.iter().filter(|(_, senders)| from.overlap(*senders));
+            declaration.add_ways(own.map(|(way, _)| Arc::clone(way)));
+        }
+        self.ways.extend(ways.into_iter().map(|(way, _)| way));
+    }
+
+    /// Drops the ways for which `replace` gives `None`.
+    pub(crate) fn replace_ways(&mut self, mut replace: impl FnMut(Arc<Path>) -> Option<Arc<Path>>) {
+        self.ways = std::mem::take(&mut self.ways).into_iter().filter_map(&mut replace).collect();
+        for declaration in &mut self.declarations {
+            let old = std::mem::take(&mut declaration.ways);
+            declaration.add_ways(old.into_iter().filter_map(&mut replace));
+        }
+    }
+
+    /// The rated links of its ways.
+    pub(crate) fn reserved_links(&self) -> FxHashSet<LinkId> {
+        rated_links_of(&self.ways)
     }
 
     pub(crate) fn declared(&self, control: &Control) -> Declared {
@@ -177,7 +196,7 @@ impl Keyword for Preset {
 
 pub(super) fn parse(value: Value<'_>, max_packet: Data) -> Result<Vec<Slice>> {
     let mut slices: Vec<Slice> = Vec::new();
-    let mut ids = rustc_hash::FxHashMap::default();
+    let mut ids = FxHashMap::default();
     let mut rules: Vec<(Rule, usize)> = Vec::new();
     for entry in value.open_table()?.entries() {
         if slices.len() == MAX_SLICES {
@@ -266,7 +285,11 @@ fn slice(entry: Value<'_>, max_packet: Data) -> Result<Slice> {
     if let Some(value) = table.get("match") {
         slice.rules = rules(value, &slice)?;
         if let Some(list) = value.open_table()?.get("protocol") {
-            slice.protocols = list.items().map(Value::keyword).collect::<Result<_>>()?;
+            slice.protocols.clear();
+            for item in list.items() {
+                let protocol = item.keyword()?;
+                slice.protocols.extend((!slice.takes(protocol)).then_some(protocol));
+            }
         }
     }
     Ok(slice)

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{Detours, Link, LinkId, Network, Node, NodeId, Path, Slice, opposite};
+use super::{Detours, Link, LinkId, Network, Node, NodeId, Path, opposite};
 use crate::units::Rate;
 
 impl Network {
@@ -62,11 +62,15 @@ impl Network {
         let renumbered = |path: &Arc<Path>| {
             Arc::new(Path::along(&new, path.links.iter().map(|&id| link_ids[id]).collect()))
         };
-        slices
-            .iter_mut()
-            .flat_map(Slice::all_ways)
-            .flatten()
-            .for_each(|way| *way = renumbered(way));
+        // Ways that were shared stay so. All old ones exist together, so their addresses tell them apart.
+        let mut by_address: FxHashMap<*const Path, Arc<Path>> = FxHashMap::default();
+        for slice in &mut slices {
+            slice.replace_ways(|old| {
+                Some(Arc::clone(
+                    by_address.entry(Arc::as_ptr(&old)).or_insert_with(|| renumbered(&old)),
+                ))
+            });
+        }
         let pinned = pinned
             .iter()
             .map(|(&(from, to), path)| ((node_ids[from], node_ids[to]), renumbered(path)));

@@ -9,11 +9,11 @@ use tcpslice_common::marker::crossing::PortId;
 
 use super::table::{FileError, Result, Table, Value};
 use super::text::{hash, normalize_name, printable, suggest};
-use super::{Control, Detours, Link, LinkId, Network, Node, NodeId, Path, keys, opposite};
+use super::{Control, Detours, Link, LinkId, Network, Node, NodeId, Path, keys, limits, opposite};
 use crate::units::{Data, Rate, Time};
 
-const MAX_NODES_OF_A_KIND: usize = 250_000;
-const MAX_LINKS: usize = 1_000_000;
+const MAX_NODES_OF_A_KIND: usize = 100_000;
+const MAX_LINKS: usize = 200_000;
 const LARGEST_OVERHEAD: Data = Data(8.0 * 1_000.0);
 const MAX_INTERFACE_BYTES: usize = 15;
 const MOST_PORT_TRIES: usize = 64;
@@ -56,6 +56,7 @@ impl Names {
     pub fn path(&self, network: &Network, list: Value<'_>) -> Result<(Path, (NodeId, NodeId))> {
         let nodes = list.items().map(|item| self.node(network, item, item.text()?));
         let nodes = nodes.collect::<Result<Vec<NodeId>>>()?;
+        limits::LINKS_OF_A_PATH.check(nodes.len().saturating_sub(1), list)?;
         let is_host = |node: &NodeId| network.nodes[*node].is_host;
         let ends = match &nodes[..] {
             [from, between @ .., to]
@@ -263,12 +264,14 @@ fn end(network: &Network, names: &Names, value: Value<'_>) -> Result<(NodeId, Op
 }
 
 fn masquerade(network: &mut Network, names: &Names, lab: Value<'_>) -> Result<()> {
+    let named = network.links.iter().zip(0..).filter(|(link, _)| link.interface.is_some());
+    let mut by_end: FxHashMap<_, LinkId> = FxHashMap::default();
+    named
+        .for_each(|(link, id)| _ = by_end.entry((link.from, link.interface.clone())).or_insert(id));
     for value in lab.table(keys::LAB)?.list("masquerade", MAX_LINKS)? {
-        let (node, interface) = end(network, names, value)?;
-        let is_named = |link: &&mut Link| link.from == node && link.interface == interface;
-        let link = network.links.iter_mut().filter(|it| it.interface.is_some()).find(is_named);
-        link.ok_or_else(|| value.error("write it as an end of a link is, like \"edge:wan0\""))?
-            .masquerades = true;
+        let link = by_end.get(&end(network, names, value)?);
+        let unknown = || value.error("write it as an end of a link is, like \"edge:wan0\"");
+        network.links[*link.ok_or_else(unknown)?].masquerades = true;
     }
     Ok(())
 }

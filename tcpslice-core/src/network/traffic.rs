@@ -9,10 +9,9 @@ use super::messages::largest_datagram;
 use super::table::{Result, Table, Value};
 use super::text::suggest;
 use super::topology::Names;
-use super::{Keyword, Network, NodeId, Path, PathFinder, Protocol, SliceId, Writes, keys};
+use super::{Keyword, Network, NodeId, Path, PathFinder, Protocol, SliceId, Writes, keys, limits};
 use crate::units::{Rate, Time};
 
-const MAX_FLOWS: u32 = 1_000_000;
 const MAX_BACKGROUND: usize = 1_000;
 const LATEST: Time = Time(1e8);
 
@@ -103,14 +102,12 @@ pub(super) fn parse(file: Table<'_>, network: &mut Network, names: &Names) -> Re
     let tables = |key: &str, most: usize, keys: &[&str]| -> Result<Vec<Table<'_>>> {
         file.list(key, most)?.into_iter().map(|value| value.table(keys)).collect()
     };
-    let flows = tables("flows", MAX_FLOWS as usize, keys::FLOW)?;
+    let flows = tables("flows", limits::FLOWS.most, keys::FLOW)?;
     let background = tables("background", MAX_BACKGROUND, keys::BACKGROUND)?;
     let mut total = 0;
     for table in &flows {
-        total += count(*table)?.unwrap_or(1);
-        if total > MAX_FLOWS {
-            return Err(table.whole.error(format!("too many flows; the limit is {MAX_FLOWS}")));
-        }
+        total += count(*table)?.unwrap_or(1) as usize;
+        limits::FLOWS.check(total, table.whole)?;
     }
     let mut routes = routes(&[&flows[..], &background[..]].concat(), network, names)?.into_iter();
 
@@ -165,7 +162,7 @@ fn reroute(value: Value<'_>, route: &Route, network: &Network, names: &Names) ->
 }
 
 fn count(table: Table<'_>) -> Result<Option<u32>> {
-    table.optional("count", |value| value.integer(1..=MAX_FLOWS))
+    table.optional("count", |value| value.integer(1..=limits::FLOWS.most as u32))
 }
 
 fn flow(
@@ -231,6 +228,14 @@ fn check_protocol(table: Table<'_>, flow: &ListedFlow, network: &Network) -> Res
 }
 
 fn routes(tables: &[Table<'_>], network: &mut Network, names: &Names) -> Result<Vec<Route>> {
+    let mut links = 0;
+    let mut count_links = |table: Table<'_>, path: &Path| {
+        limits::LINKS_OF_A_PATH.check(path.links.len(), table.whole)?;
+        let rerouted = table.get("reroute").and_then(|it| it.open_table().ok()?.get("path"));
+        let longest = path.links.len().max(rerouted.map_or(0, |nodes| nodes.items().len()));
+        links += longest * count(table)?.unwrap_or(1) as usize;
+        limits::LINKS_OF_FLOWS.check(links, table.whole)
+    };
     let (mut routes, unknown) = (Vec::new(), Arc::new(Path::default()));
     for table in tables {
         let (from, to) = (
@@ -246,6 +251,7 @@ fn routes(tables: &[Table<'_>], network: &mut Network, names: &Names) -> Result<
             if ends != (from, to) {
                 return Err(list.error("it must begin at `from` and end at `to`"));
             }
+            count_links(*table, &own)?;
             path = Arc::new(own);
         }
         let instant = |key: &str| table.optional(key, |value| value.time(Time::ZERO..=LATEST));
@@ -270,6 +276,8 @@ fn routes(tables: &[Table<'_>], network: &mut Network, names: &Names) -> Result<
                 "`{to}` is unreachable from `{from}`; add links between them (only routers forward)"
             ))
         })?;
+        count_links(tables[index], &routes[index].path)?;
+        limits::SEARCH_STEPS.check(finder.steps, tables[index].whole)?;
     }
     Ok(routes)
 }

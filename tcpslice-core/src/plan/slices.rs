@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use rustc_hash::FxHashMap;
 use serde::Serialize;
 
 use crate::allocate::Reservation;
 use crate::allocate::pools::{Pools, message_bound_along};
-use crate::network::{LinkId, Network, SliceId, Writers, on_the_wire};
+use crate::network::{LinkId, Network, Sides, Slice, SliceId, Writers, on_the_wire};
 use crate::units::{Data, Rate, Time};
 
 #[derive(Clone, Debug, Serialize)]
@@ -34,7 +35,7 @@ pub(super) fn plan(
     pooled: &[Reservation],
     [with_spare, without_spare]: [&dyn Fn(u64) -> Option<Time>; 2],
 ) -> Vec<PlannedSlice> {
-    let mut detours = detours(network);
+    let (mut detours, sides) = (detours(network), Sides::of(network));
     let slices = network.slices.iter().enumerate().map(|(id, slice)| PlannedSlice {
         name: slice.name.clone(),
         level: slice.level.number(),
@@ -48,17 +49,14 @@ pub(super) fn plan(
         warnings: held_by_max_rate(network, id)
             .into_iter()
             .chain(unused_risk(network, id))
-            .chain(unused_from(network, id))
+            .chain(unused_from(&sides, slice))
             .chain(detours.remove(&id))
             .collect(),
     });
     let mut slices: Vec<PlannedSlice> = slices.collect();
-    let mut warned = None;
+    let (mut warned, declared) = (None, declared(network));
     for ((slice, link), (burst, rate)) in offered(network, pooled) {
-        let declarations = network.slices[slice].declarations.iter();
-        let here = declarations.filter(|it| it.ways.iter().any(|way| way.rated.contains(&link)));
-        let most_burst: Data = here.clone().map(|it| it.messages.burst(&network.control)).sum();
-        let most_rate: Rate = here.map(|it| it.messages.rate(&network.control)).sum();
+        let (most_burst, most_rate) = declared.get(&(slice, link)).copied().unwrap_or_default();
         if most_rate > Rate::ZERO
             && (burst > most_burst || rate > most_rate * (1.0 + 1e-9))
             && warned.replace(slice) != Some(slice)
@@ -71,6 +69,20 @@ pub(super) fn plan(
         }
     }
     slices
+}
+
+fn declared(network: &Network) -> FxHashMap<(SliceId, LinkId), (Data, Rate)> {
+    let mut declared: FxHashMap<_, (Data, Rate)> = FxHashMap::default();
+    for (id, slice) in network.slices.iter().enumerate() {
+        for declaration in &slice.declarations {
+            for link in declaration.reserved_links() {
+                let (burst, rate) = declared.entry((id, link)).or_default();
+                *burst += declaration.messages.burst(&network.control);
+                *rate += declaration.messages.rate(&network.control);
+            }
+        }
+    }
+    declared
 }
 
 fn offered(network: &Network, pooled: &[Reservation]) -> BTreeMap<(SliceId, LinkId), (Data, Rate)> {
@@ -107,11 +119,11 @@ fn detours(network: &Network) -> BTreeMap<SliceId, String> {
     links.into_iter().map(|(slice, link)| (slice, warning(link))).collect()
 }
 
-fn unused_from(network: &Network, id: SliceId) -> Option<String> {
-    let slice = &network.slices[id];
+fn unused_from(sides: &Sides<'_>, slice: &Slice) -> Option<String> {
+    let senders_on = sides.senders(slice);
     let is_unused = slice.tells_ends_apart()
         && !slice.rules.is_empty()
-        && slice.ways.iter().all(|way| network.senders_on(id, way) == Writers::Both);
+        && slice.ways.iter().all(|way| senders_on(way) == Writers::Both);
     is_unused.then(|| {
         "`messages.from` saves no room, as any host can be a client or a server; name its \
          `match.servers`, and give the hosts addresses"

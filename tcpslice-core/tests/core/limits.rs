@@ -5,6 +5,9 @@
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 
+use tcpslice_common::units::Nanos;
+use tcpslice_core::controller::Controller;
+
 use crate::*;
 
 const MB: isize = 1_000_000;
@@ -74,4 +77,63 @@ fn a_file_that_would_fill_the_parser_is_refused_before_it_is_parsed() {
         assert_refused(&format!("hosts = [{}]", item.repeat(count)), "limit of 600 MB", 30 * MB);
     }
     assert_refused(&" ".repeat(33 << 20), "limit of 32 MiB", MB);
+}
+
+const POOL: &str = "messages = { size = '1kB', per_second = 10 }";
+
+/// The host `hN` is at the router `rN`, which is joined to the router `parent(N)`.
+fn tree(routers: usize, rate: &str, parent: impl Fn(usize) -> usize) -> String {
+    let names = |prefix| (0..routers).map(|it| format!("{prefix}{it}")).collect::<Vec<_>>();
+    let mut text = format!("hosts = {:?}\nrouters = {:?}\nlinks = [\n", names('h'), names('r'));
+    for router in 0..routers {
+        writeln!(text, "{{ ends = ['h{router}', 'r{router}'] }},").unwrap();
+        if router > 0 {
+            let parent = parent(router);
+            writeln!(text, "{{ ends = ['r{parent}', 'r{router}'], rate = '{rate}' }},").unwrap();
+        }
+    }
+    text + "]\n"
+}
+
+fn line(routers: usize, rate: &str) -> String {
+    tree(routers, rate, |router| router - 1)
+}
+
+/// `s0`, `s1` and so on, each with a port of its own.
+fn slices(count: usize, delay: &str, keys: &str) -> String {
+    let slice = |id: usize| {
+        format!(
+            "[slices.s{id}]\nmatch = {{ ports = {} }}\ndelay = '{delay}'\nmin_rate = '1kbit'\n\
+             max_rate = '100mbit'\n{keys}\n",
+            id + 1
+        )
+    };
+    (0..count).map(slice).collect()
+}
+
+fn flows(count: usize, to: usize) -> String {
+    format!("[[flows]]\nname = 'f'\nslice = 's0'\nfrom = 'h0'\nto = 'h{to}'\ncount = {count}\n")
+}
+
+#[test]
+fn a_short_file_whose_numbers_multiply_is_refused_with_the_limit() {
+    let pooled = line(300, "1gbit") + &slices(1, "1s", POOL);
+    assert_refused(&pooled, "slices reserve room; the limit is 5000000", 300 * MB);
+    let plain = line(1_001, "1gbit") + &slices(1, "1s", "");
+    assert_refused(&(plain.clone() + &flows(1, 1_000)), "one path; the limit is 1000", 20 * MB);
+    assert_refused(&(plain + &flows(3_000, 900)), "together; the limit is 2000000", 20 * MB);
+    let spread = tree(7, "1gbit", |_| 0) + &slices(10_000, "1s", POOL);
+    let wider = spread.replace("'] },\n{ ends = ['r0'", "'], rate = '1gbit' },\n{ ends = ['r0'");
+    assert_refused(&wider, "it can cross; the limit is 200000", 200 * MB);
+}
+
+#[test]
+fn a_reload_holds_one_copy_of_each_way() {
+    let text = line(60, "1gbit") + &slices(1, "1s", POOL);
+    let network = under(Bound::Fifo, &text);
+    let links: usize = network.slices[0].ways.iter().map(|way| way.links.len()).sum();
+    let mut controller = Controller::new(network, Nanos(0));
+    let (outcome, bytes) = measured(|| controller.reload(under(Bound::Fifo, &text), false));
+    assert!(outcome.unwrap().0);
+    assert!(bytes.peak < 110 * links.cast_signed(), "{bytes:?} for {links} links");
 }
