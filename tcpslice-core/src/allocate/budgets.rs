@@ -1,7 +1,8 @@
 //! Splits a slice's delay among the links of its ways, so that room can be held link by link.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
 
 use crate::network::{LinkId, Network, Path};
 use crate::units::Time;
@@ -19,6 +20,12 @@ pub(super) fn one_hop(link: LinkId) -> Arc<Path> {
     Arc::new(Path::one_hop(link, None))
 }
 
+/// The work of a [`split`], in the unit of `Admission::work`. Analysing a hop costs several times as
+/// much as visiting one here.
+pub(super) fn work_to_split(ways: &[Arc<Path>]) -> usize {
+    ways.iter().map(|way| way.links.len()).sum::<usize>() / 8
+}
+
 /// Each way gives each link what that `needs`, and splits what is left as a frame's time on its links
 /// does. `None` if that is nothing. They are in the order of the links.
 pub(super) fn split(
@@ -27,7 +34,7 @@ pub(super) fn split(
     delay: Time,
     needs: impl Fn(LinkId) -> Time,
 ) -> Option<Vec<Budget>> {
-    let mut budgets = BTreeMap::new();
+    let mut budgets = FxHashMap::default();
     let slowness = |link: &LinkId| 1.0 / network.links[*link].rate.0;
     for way in ways {
         let needed: Time = way.rated.iter().map(|&link| needs(link)).sum();
@@ -39,7 +46,7 @@ pub(super) fn split(
         }
     }
     // The soonest and the latest that a packet can reach each link, after it is sent.
-    let mut reached: BTreeMap<LinkId, (Time, Time)> = BTreeMap::new();
+    let mut reached: FxHashMap<LinkId, (Time, Time)> = FxHashMap::default();
     for way in ways {
         let (mut soonest, mut latest) = (Time::ZERO, Time::ZERO);
         for link in &way.links {
@@ -57,5 +64,7 @@ pub(super) fn split(
         delay: budgets[&link],
         jitter: latest - soonest,
     };
-    Some(reached.into_iter().map(budget).collect())
+    let mut budgets: Vec<Budget> = reached.into_iter().map(budget).collect();
+    budgets.sort_unstable_by_key(|budget| budget.link);
+    Some(budgets)
 }

@@ -27,6 +27,24 @@ struct Taken {
 pub(super) struct Totals {
     taken: FxHashMap<(LinkId, SliceId), Taken>,
     kept: BTreeMap<(LinkId, SliceId), Budget>,
+    /// What is unused of all that a link keeps.
+    unused_on: FxHashMap<LinkId, ExactRate>,
+}
+
+/// In units of 2⁻⁴⁰ bit/s, so that a running sum gathers no rounding. It holds 10¹⁴ rates of 1 Tbit/s.
+#[derive(Clone, Copy, Default)]
+struct ExactRate(i128);
+
+impl ExactRate {
+    const UNITS_PER_BPS: f64 = (1_u64 << 40) as f64;
+
+    fn plus(self, rate: Rate) -> Self {
+        Self(self.0 + (rate.0 * Self::UNITS_PER_BPS) as i128)
+    }
+
+    fn rate(self) -> Rate {
+        Rate(self.0 as f64 / Self::UNITS_PER_BPS)
+    }
 }
 
 impl Totals {
@@ -34,25 +52,51 @@ impl Totals {
     pub fn keep(&mut self, network: &Network, slice: SliceId) -> bool {
         let own = &network.slices[slice];
         let budgets = budgets::split(network, &own.ways, own.delay, |_| Time::ZERO);
-        self.kept.extend(budgets.iter().flatten().map(|budget| ((budget.link, slice), *budget)));
+        for budget in budgets.iter().flatten() {
+            self.change(network, (budget.link, slice), |it| {
+                it.kept.insert((budget.link, slice), *budget);
+            });
+        }
         budgets.is_some()
     }
 
-    pub fn give_up(&mut self, slice: SliceId) {
-        self.kept.retain(|(_, other), _| *other != slice);
+    pub fn give_up(&mut self, network: &Network, slice: SliceId) {
+        for link in network.slices[slice].reserved_links() {
+            self.change(network, (link, slice), |it| _ = it.kept.remove(&(link, slice)));
+        }
+    }
+
+    /// Every change to one slice on one link goes through this, which keeps `unused_on` true.
+    fn change(
+        &mut self,
+        network: &Network,
+        (link, slice): (LinkId, SliceId),
+        change: impl FnOnce(&mut Self),
+    ) {
+        let before = self.kept_unused(network, link, slice);
+        change(self);
+        let after = self.kept_unused(network, link, slice);
+        let sum = self.unused_on.entry(link).or_default();
+        *sum = sum.plus(before * -1.0).plus(after);
     }
 
     pub fn keeps_any(&self) -> bool {
         !self.kept.is_empty()
     }
 
+    pub fn stand_in_count(&self) -> usize {
+        self.kept.len()
+    }
+
     /// `sign` is 1 for a reservation that comes, and −1 for one that goes.
     pub fn count(&mut self, network: &Network, reservation: &Reservation, sign: isize) {
         if has_totals(network, reservation) {
             for &link in &reservation.path.rated {
-                let taken = self.taken.entry((link, reservation.slice)).or_default();
-                taken.rate += reservation.min_rate * sign as f64;
-                taken.connections += sign * isize::from(is_connection(reservation.key));
+                self.change(network, (link, reservation.slice), |it| {
+                    let taken = it.taken.entry((link, reservation.slice)).or_default();
+                    taken.rate += reservation.min_rate * sign as f64;
+                    taken.connections += sign * isize::from(is_connection(reservation.key));
+                });
             }
         }
     }
@@ -65,10 +109,18 @@ impl Totals {
         (network.slices[slice].total_min_rate - self.taken(link, slice).rate).max(Rate::ZERO)
     }
 
+    fn kept_unused(&self, network: &Network, link: LinkId, slice: SliceId) -> Rate {
+        if self.kept.contains_key(&(link, slice)) {
+            self.unused(network, link, slice)
+        } else {
+            Rate::ZERO
+        }
+    }
+
     /// What is kept on the link, and not for `own`.
     pub fn kept_from(&self, network: &Network, link: LinkId, own: Option<SliceId>) -> Rate {
-        let slices = self.kept.range((link, 0)..=(link, SliceId::MAX)).map(|(key, _)| key.1);
-        slices.filter(|&it| Some(it) != own).map(|slice| self.unused(network, link, slice)).sum()
+        let own = own.map_or(Rate::ZERO, |slice| self.kept_unused(network, link, slice));
+        self.unused_on.get(&link).map_or(Rate::ZERO, |all| all.plus(own * -1.0).rate())
     }
 
     /// A link on which the reservation would take its slice past `total_max_rate`, and what is left.

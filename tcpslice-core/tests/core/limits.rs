@@ -137,3 +137,33 @@ fn a_reload_holds_one_copy_of_each_way() {
     assert!(outcome.unwrap().0);
     assert!(bytes.peak < 110 * links.cast_signed(), "{bytes:?} for {links} links");
 }
+
+/// The reason of each slice, and the work of the plan.
+fn reasons(text: &str) -> (Vec<Option<String>>, Bytes) {
+    let network = under(Bound::Fifo, text);
+    let (plan, bytes) = measured(|| Plan::new(&network, None));
+    (plan.slices.into_iter().map(|slice| slice.reason).collect(), bytes)
+}
+
+#[test]
+fn of_many_slices_that_do_not_fit_the_first_are_explained_and_all_are_named() {
+    let (reasons, bytes) = reasons(&(line(2, "100mbit") + &slices(600, "40ms", POOL)));
+    let fitting = reasons.iter().take_while(|reason| reason.is_none()).count();
+    let refused: Vec<&String> = reasons[fitting..].iter().flatten().collect();
+    assert!(fitting > 400 && refused.len() == 600 - fitting, "{fitting}");
+    assert!(refused.iter().all(|reason| reason.contains("cannot all arrive within 40")));
+    assert!(refused[0].contains("it would fit with"), "{}", refused[0]);
+    assert!(bytes.in_all < 2_000 * MB, "{bytes:?}");
+    assert!(plan(&(line(2, "100mbit") + &slices(fitting, "40ms", POOL))).admits_all());
+}
+
+#[test]
+fn many_totals_are_not_each_analysed_beside_all_others() {
+    let text = line(2, "1gbit") + &slices(2_000, "1s", "total_min_rate = '1mbit'");
+    let (reasons, bytes) = reasons(&text);
+    assert_eq!(reasons.iter().position(Option::is_some), Some(970));
+    assert!(
+        reasons[970..].iter().all(|it| it.as_ref().is_some_and(|it| it.contains("not fit on")))
+    );
+    assert!(bytes.in_all < 50 * MB, "{bytes:?}");
+}

@@ -26,6 +26,7 @@ pub(crate) struct Admission<'a> {
     excused: FxHashMap<u64, Time>,
     /// For explaining refusals.
     pub with_all_levels: OnceCell<Option<Network>>,
+    /// In hops that were analysed, as [`super::Patience`] is.
     pub work: usize,
 }
 
@@ -179,13 +180,16 @@ impl<'a> Admission<'a> {
         })
     }
 
+    pub fn count_an_analysis(&mut self) {
+        let hops: usize = self.admitted.iter().map(|it| it.path.rated.len() + 1).sum();
+        self.work += hops + 2 * self.totals.stand_in_count() + self.loads.len();
+    }
+
     /// Keeps the reservations if they all fit.
     pub fn try_all(&mut self, reservations: &[Reservation]) -> bool {
         let before = self.admitted.len();
         let fits = self.push_all(reservations) && self.analyse().2.is_empty();
-        let hops =
-            self.admitted.iter().map(|reservation| reservation.path.rated.len() + 1).sum::<usize>();
-        self.work += hops + self.loads.len();
+        self.count_an_analysis();
         if !fits {
             self.truncate(before);
         }

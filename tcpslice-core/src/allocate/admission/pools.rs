@@ -6,14 +6,26 @@
 
 use std::collections::BTreeMap;
 
+use super::Patience;
 use super::admitted::Admission;
 use super::wish::{Wish, explain, fit};
-use crate::allocate::budgets::one_hop;
+use crate::allocate::budgets::{one_hop, work_to_split};
 use crate::allocate::keys::Owner;
 use crate::allocate::reservation::Reservation;
 use crate::calculus::Envelope;
 use crate::network::{LinkId, Network, Path, PriorityLevel, SliceId};
 use crate::units::{Data, Rate, Time};
+
+/// For finding the slices that do not fit. A file that fits is never cut short, as all its slices are
+/// first tried together.
+const PATIENCE_TO_TRY: Patience = Patience(10_000_000);
+/// For saying what would make the first of those fit, which is all that a controller reports.
+const PATIENCE_TO_EXPLAIN_ONE: Patience = Patience(25_000_000);
+/// Later ones are explained until all have taken this much.
+const PATIENCE_TO_EXPLAIN_ALL: Patience = Patience(3_000_000);
+
+const UNTRIED: &str = "it was not tried, as the file is large and its slices do not all fit; ease or \
+    remove some of those with `messages` or `total_min_rate`";
 
 fn pool_key(slice: SliceId, link: LinkId) -> u64 {
     Owner::Pool(slice).key(link)
@@ -82,27 +94,9 @@ impl Network {
 impl Pools {
     pub fn new(network: &Network) -> Self {
         let (mut admission, mut refused) = (Admission::new(network), BTreeMap::new());
-        for (id, slice) in network.slices.iter().enumerate() {
-            if slice.total_min_rate > Rate::ZERO
-                && let Err(reason) = keep_total(&mut admission, id)
-            {
-                admission.totals.give_up(id);
-                refused.insert(id, reason);
-            }
-        }
-        let mut wishes: Vec<Wish> =
-            (0..network.slices.len()).filter_map(|slice| Wish::of(network, slice)).collect();
-        let mut reservations = fit(&mut admission, &wishes);
-        if reservations.is_none() {
-            for wish in std::mem::take(&mut wishes) {
-                wishes.push(wish);
-                match fit(&mut admission, &wishes) {
-                    Some(fitting) => reservations = Some(fitting),
-                    None => refused.extend(explain(&mut admission, &mut wishes)),
-                }
-            }
-        }
-        Self { reservations: reservations.unwrap_or_default(), refused }
+        keep_totals(&mut admission, &mut refused);
+        let reservations = fit_pools(&mut admission, &mut refused);
+        Self { reservations, refused }
     }
 
     pub fn check(&self, network: &Network) -> Result<(), String> {
@@ -151,23 +145,94 @@ pub(crate) fn message_bound_along(
     Some(hops? + path.latency)
 }
 
-fn keep_total(admission: &mut Admission<'_>, id: SliceId) -> Result<(), String> {
+/// Offers `items` to `take` in runs: all at once, half as many when that fails, and twice as many when
+/// it does not. So a single item that fails is refused. `take` also gives its work. Returns the items
+/// for which the patience did not last.
+fn offer_in_runs<T>(mut items: &[T], mut take: impl FnMut(&[T]) -> (bool, usize)) -> &[T] {
+    let (mut run, mut work) = (items.len(), 0);
+    while !items.is_empty() && work <= PATIENCE_TO_TRY.0 {
+        let (offered, rest) = items.split_at(run.min(items.len()));
+        let (is_taken, spent) = take(offered);
+        if is_taken || offered.len() == 1 {
+            items = rest;
+        }
+        run = if is_taken { offered.len() * 2 } else { offered.len().div_ceil(2) };
+        work += spent;
+    }
+    items
+}
+
+fn fit_pools(
+    admission: &mut Admission<'_>,
+    refused: &mut BTreeMap<SliceId, String>,
+) -> Vec<Reservation> {
+    let network = admission.network;
+    let all: Vec<Wish> = (0..network.slices.len()).filter_map(|it| Wish::of(network, it)).collect();
+    let (mut granted, mut reservations, mut explaining) = (Vec::new(), Vec::new(), 0);
+    let untried = offer_in_runs(&all, |run| {
+        let (before, start) = (granted.len(), admission.work);
+        granted.extend_from_slice(run);
+        let (fitting, work) = (fit(admission, &granted), admission.work - start);
+        if let Some(fitting) = fitting {
+            reservations = fitting;
+            return (true, work);
+        }
+        granted.truncate(before);
+        if let [wish] = run {
+            let may_search = explaining < PATIENCE_TO_EXPLAIN_ALL.0;
+            let patience = if may_search { PATIENCE_TO_EXPLAIN_ONE } else { Patience(0) };
+            refused.insert(wish.slice, explain(admission, &mut granted, wish, patience));
+            explaining += admission.work - start - work;
+        }
+        (false, work)
+    });
+    untried.iter().for_each(|wish| _ = refused.entry(wish.slice).or_insert(UNTRIED.to_owned()));
+    reservations
+}
+
+fn keep_totals(admission: &mut Admission<'_>, refused: &mut BTreeMap<SliceId, String>) {
+    let (network, slices) = (admission.network, &admission.network.slices);
+    let all: Vec<SliceId> =
+        (0..slices.len()).filter(|&id| slices[id].total_min_rate > Rate::ZERO).collect();
+    let untried = offer_in_runs(&all, |run| {
+        let start = admission.work;
+        let kept = run.iter().try_for_each(|&id| keep_rate(admission, id));
+        let kept = kept.and_then(|()| keep_delays(admission, run[0]));
+        if let Err(reason) = &kept {
+            run.iter().for_each(|&id| admission.totals.give_up(network, id));
+            refused.extend((run.len() == 1).then(|| (run[0], reason.clone())));
+        }
+        (kept.is_ok(), admission.work - start)
+    });
+    refused.extend(untried.iter().map(|&id| (id, UNTRIED.to_owned())));
+}
+
+fn total_of(network: &Network, id: SliceId) -> String {
+    format!("its total_min_rate of {}", network.slices[id].total_min_rate)
+}
+
+fn keep_rate(admission: &mut Admission<'_>, id: SliceId) -> Result<(), String> {
     let (network, slice) = (admission.network, &admission.network.slices[id]);
-    let total = format!("its total_min_rate of {}", slice.total_min_rate);
+    let total = total_of(network, id);
+    admission.work += work_to_split(&slice.ways);
     if !admission.totals.keep(network, id) {
         return Err(format!("{total} cannot be kept on a path whose latency is above its delay"));
     }
     let mut links = slice.ways.iter().flat_map(|way| &way.rated);
-    if let Some((link, full)) = links.find_map(|&it| Some((it, admission.overbooked(it)?))) {
-        if full != link {
-            return Err(format!(
-                "the ACKs of {total} do not fit on link {}",
-                network.link_name(full)
-            ));
-        }
-        let (name, left) = (network.link_name(link), admission.left_for(id, link));
-        return Err(format!("{total} does not fit on link {name}, which has {left} left for it"));
+    let Some((link, full)) = links.find_map(|&it| Some((it, admission.overbooked(it)?))) else {
+        return Ok(());
+    };
+    if full != link {
+        return Err(format!("the ACKs of {total} do not fit on link {}", network.link_name(full)));
     }
+    let (name, left) = (network.link_name(link), admission.left_for(id, link));
+    Err(format!("{total} does not fit on link {name}, which has {left} left for it"))
+}
+
+/// A failure is put down to the slice `id`.
+fn keep_delays(admission: &mut Admission<'_>, id: SliceId) -> Result<(), String> {
+    let (network, total) = (admission.network, total_of(admission.network, id));
+    admission.count_an_analysis();
     let (reservations, bounds, broken) = admission.analyse();
     broken.first().map_or(Ok(()), |&index| {
         let victim = &reservations[index];

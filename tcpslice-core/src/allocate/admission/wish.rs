@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
+use super::Patience;
 use super::admitted::Admission;
 use super::refusal::four_digits;
 use crate::allocate::budgets::{self, Budget};
@@ -22,12 +23,13 @@ const MOST_SPLITS: usize = 6;
 /// What one slice asks for.
 #[derive(Clone)]
 pub(super) struct Wish {
-    slice: SliceId,
+    pub slice: SliceId,
     /// By declaration.
     messages: Vec<Messages>,
     delay: Time,
     /// Those of all its declarations.
     ways: Arc<[Arc<Path>]>,
+    work_to_split: usize,
     links: Arc<BTreeMap<LinkId, Arrivals>>,
 }
 
@@ -59,11 +61,13 @@ impl Wish {
         let links = links.into_iter().map(|(link, (approach, declarations))| {
             (link, Arrivals { path: Arc::new(Path::one_hop(link, approach)), declarations })
         });
+        let ways: Arc<[_]> = declarations.iter().flat_map(|it| &it.ways).cloned().collect();
         (!declarations.is_empty()).then(|| Self {
             slice,
             messages: declarations.iter().map(|it| it.messages).collect(),
             delay: network.slices[slice].delay,
-            ways: declarations.iter().flat_map(|it| &it.ways).cloned().collect(),
+            work_to_split: budgets::work_to_split(&ways),
+            ways,
             links: Arc::new(links.collect()),
         })
     }
@@ -91,12 +95,16 @@ impl Wish {
 pub(super) fn fit(admission: &mut Admission<'_>, wishes: &[Wish]) -> Option<Vec<Reservation>> {
     let mut needs = FxHashMap::default();
     for _ in 0..MOST_SPLITS {
-        let pools = wishes.iter().map(|wish| wish.pools(admission.network, &needs));
+        let pools = wishes.iter().map(|wish| {
+            admission.work += wish.work_to_split + wish.links.len();
+            wish.pools(admission.network, &needs)
+        });
         let pools = pools.collect::<Option<Vec<_>>>()?.concat();
         let bounds = admission.push_all(&pools).then(|| {
             let (analysed, bounds, broken) = admission.analyse();
             (analysed.iter().zip(bounds).map(|(it, bound)| (it.key, bound.time)).collect(), broken)
         });
+        admission.count_an_analysis();
         admission.truncate(0);
         match bounds? {
             (_, broken) if broken.is_empty() => return Some(pools),
@@ -106,26 +114,29 @@ pub(super) fn fit(admission: &mut Admission<'_>, wishes: &[Wish]) -> Option<Vec<
     None
 }
 
-/// Takes out the last of `wishes`, which does not fit, and says what would. It changes one key at a
-/// time, to the value nearest to the file's that fits.
+/// Says what would make `wish` fit beside `wishes`. It changes one key at a time, to the value nearest
+/// to the file's that fits, and leaves out the keys for which its `patience` does not last.
 pub(super) fn explain(
     admission: &mut Admission<'_>,
     wishes: &mut Vec<Wish>,
-) -> Option<(SliceId, String)> {
-    let (wish, network) = (wishes.pop()?, admission.network);
+    wish: &Wish,
+    patience: Patience,
+) -> String {
+    let (network, most_work) = (admission.network, admission.work + patience.0);
     let is_alone = wishes.is_empty() && !admission.totals.keeps_any();
     let mut nearest = |easy: f64, asked: f64, change: &dyn Fn(&mut Wish, f64)| {
         let mut fits = |value: f64| {
+            (admission.work < most_work).then_some(())?;
             wishes.push(wish.clone());
             wishes.last_mut().into_iter().for_each(|wish| change(wish, value));
             let fits = fit(admission, wishes).is_some();
             wishes.pop();
-            fits
+            Some(fits)
         };
-        let (mut safe, mut too_much) = (Some(easy).filter(|&it| fits(it))?, asked);
+        let (mut safe, mut too_much) = (fits(easy)?.then_some(easy)?, asked);
         for _ in 0..BISECTIONS {
             let middle = (safe * too_much).sqrt();
-            if fits(middle) { safe = middle } else { too_much = middle }
+            if fits(middle)? { safe = middle } else { too_much = middle }
         }
         Some(safe)
     };
@@ -154,16 +165,17 @@ pub(super) fn explain(
     fixes.extend(
         delay.map(|it| format!("a delay of at least {}", Time(four_digits(it, f64::ceil)))),
     );
-    let reason = format!(
+    format!(
         "its messages ({}) cannot all arrive within {}{}; {}",
         asked.join("; "),
         wish.delay,
         if is_alone { "" } else { " beside the other pools and totals" },
-        if fixes.is_empty() {
+        if fixes.is_empty() && admission.work >= most_work {
+            "the file is too large to search for what would fit".to_owned()
+        } else if fixes.is_empty() {
             "no one key is enough: it needs faster links, or several keys eased".to_owned()
         } else {
             format!("it would fit with {}", fixes.join(", or "))
         }
-    );
-    Some((wish.slice, reason))
+    )
 }
