@@ -167,3 +167,12 @@ fn many_totals_are_not_each_analysed_beside_all_others() {
     );
     assert!(bytes.in_all < 50 * MB, "{bytes:?}");
 }
+
+#[test]
+fn a_reload_makes_no_setup_for_an_agent_that_is_away() {
+    let file =
+        |delay: &str| under(Bound::Fifo, &(tree(500, "1gbit", |_| 0) + &slices(500, delay, "")));
+    let (mut controller, new) = (Controller::new(file("1s"), Nanos(0)), file("2s"));
+    let (outcome, bytes) = measured(|| controller.reload(new, false));
+    assert!(outcome.unwrap().0 && bytes.in_all < 20 * MB, "{bytes:?}");
+}

@@ -6,6 +6,7 @@ use rustc_hash::FxHashSet;
 
 use super::paths::Detached;
 use super::{Controller, Planning};
+use crate::controller::agents::Contact;
 use crate::controller::flows::flow::Flow;
 use crate::controller::flows::state::{Event, FlowState};
 use crate::controller::plan::domains::{Need, Place};
@@ -63,7 +64,12 @@ impl Controller {
             tracing::info!("{}", event.describe(self.network()));
         }
         let is_concerned = |node: &NodeId| impact.as_ref().is_none_or(|it| it.nodes.contains(node));
-        (0..self.network().nodes.len()).filter(is_concerned).for_each(|node| self.send_setup(node));
+        for node in (0..self.network().nodes.len()).filter(is_concerned) {
+            // A setup holds every rule, and an agent that is away gets its own when it connects.
+            if self.agents.all()[node].contact != Contact::Absent {
+                self.send_setup(node);
+            }
+        }
         if !matches!(self.planning, Planning::Recovering(_)) {
             // A node that had no marker has kept nothing that it was sent.
             let mut is_new = vec![false; self.network().nodes.len()];
