@@ -16,10 +16,11 @@ use tcpslice_core::agent::Figures;
 use tcpslice_core::controller::status::{AGENT_UP, PoolStatus, STATES, Status, TotalStatus};
 use tcpslice_core::controller::{Controller, Counters, DelayHistogram};
 use tcpslice_core::units::Rate;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::agent::marker::Marker;
+use crate::system::descriptors::accept;
 
 pub const CONTROLLER_PORT: u16 = 9473;
 pub const AGENT_PORT: u16 = 9474;
@@ -41,6 +42,22 @@ impl FromStr for Listen {
         } else {
             text.parse().map(Self::At).map_err(|_| "write ADDRESS:PORT, or `off`")
         }
+    }
+}
+
+/// axum's own logs each failure to accept, and names no fix.
+struct Listener(TcpListener);
+
+impl axum::serve::Listener for Listener {
+    type Io = TcpStream;
+    type Addr = SocketAddr;
+
+    async fn accept(&mut self) -> (TcpStream, SocketAddr) {
+        accept(|| self.0.accept()).await
+    }
+
+    fn local_addr(&self) -> std::io::Result<SocketAddr> {
+        self.0.local_addr()
     }
 }
 
@@ -75,7 +92,7 @@ pub async fn serve(listen: Listen) -> Result<mpsc::Receiver<oneshot::Sender<Stri
     if let Some(listener) = listener {
         tokio::spawn(
             axum::serve(
-                listener,
+                Listener(listener),
                 axum::Router::new().route("/metrics", axum::routing::get(scrape)),
             )
             .into_future(),

@@ -1,5 +1,6 @@
 //! The controller's sockets.
 
+use std::convert::Infallible;
 use std::fs;
 use std::net::SocketAddr;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
@@ -7,11 +8,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
-use tokio::net::{TcpSocket, UnixListener};
+use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixStream};
 use tokio::sync::{mpsc, watch};
-use tokio_stream::wrappers::UnixListenerStream;
+use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::transport::Server;
-use tonic::transport::server::TcpIncoming;
 
 use super::service::Service;
 use super::{Command, Options};
@@ -19,6 +19,7 @@ use crate::api::proto::Term;
 use crate::api::proto::controller_server::ControllerServer;
 use crate::api::tls::Role;
 use crate::api::{Address, KEEPALIVE, MAX_MESSAGE_BYTES};
+use crate::system::descriptors::{accept, raise_file_limit};
 
 const STREAMS_PER_CONNECTION: u32 = 16;
 /// All agents come at once after a restart or a failover. `net.core.somaxconn` caps this.
@@ -45,6 +46,8 @@ pub async fn start(
         "--identity must be the controller's: controller.pem"
     );
     addresses.iter().try_for_each(|address| address.require_tls_unless_local(identity))?;
+    // An agent takes one descriptor, or two if it follows several candidates.
+    raise_file_limit();
     let mut files = Vec::new();
     for address in addresses {
         let tls = identity.filter(|_| matches!(address, Address::Tcp(..)));
@@ -69,11 +72,11 @@ pub async fn start(
             Address::Unix(path) => {
                 let listener = bind_unix(path).with_context(failed)?;
                 files.push(SocketFile(path.clone()));
-                tokio::spawn(router.serve_with_incoming(UnixListenerStream::new(listener)));
+                tokio::spawn(router.serve_with_incoming(unix_connections(listener)));
             }
             Address::Tcp(host, port) => {
-                let incoming = bind_tcp(Address::resolve(host, *port)?).with_context(failed)?;
-                tokio::spawn(router.serve_with_incoming(incoming.with_nodelay(Some(true))));
+                let listener = bind_tcp(Address::resolve(host, *port)?).with_context(failed)?;
+                tokio::spawn(router.serve_with_incoming(tcp_connections(listener)));
             }
         }
         tracing::info!(
@@ -84,11 +87,36 @@ pub async fn start(
     Ok(files)
 }
 
-fn bind_tcp(address: SocketAddr) -> Result<TcpIncoming> {
+/// It has no errors, as tonic would answer one by trying again at once, and in silence. The limit
+/// on open files bounds its length.
+type Connections<T> = UnboundedReceiverStream<Result<T, Infallible>>;
+
+fn unix_connections(listener: UnixListener) -> Connections<UnixStream> {
+    let (connections, receiver) = mpsc::unbounded_channel();
+    tokio::spawn(async move {
+        while connections.send(Ok(accept(|| listener.accept()).await.0)).is_ok() {}
+    });
+    receiver.into()
+}
+
+fn tcp_connections(listener: TcpListener) -> Connections<TcpStream> {
+    let (connections, receiver) = mpsc::unbounded_channel();
+    tokio::spawn(async move { while connections.send(Ok(accept_tcp(&listener).await)).is_ok() {} });
+    receiver.into()
+}
+
+async fn accept_tcp(listener: &TcpListener) -> TcpStream {
+    let (stream, _) = accept(|| listener.accept()).await;
+    // A connection on which this fails is broken, and its first read says so.
+    let _ = stream.set_nodelay(true);
+    stream
+}
+
+fn bind_tcp(address: SocketAddr) -> Result<TcpListener> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     socket.set_reuseaddr(true)?;
     socket.bind(address)?;
-    Ok(socket.listen(ACCEPT_BACKLOG)?.into())
+    Ok(socket.listen(ACCEPT_BACKLOG)?)
 }
 
 /// Whoever can open the socket controls the network, so only its owner and group can.

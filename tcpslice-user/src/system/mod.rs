@@ -1,7 +1,9 @@
-//! The machine: its clock, privileges, mounts and namespaces.
+//! The machine: its clock, limits, privileges, mounts and namespaces.
 
+pub(crate) mod descriptors;
 pub mod mounts;
 pub mod netns;
+pub(crate) mod once;
 pub mod privileges;
 
 use std::fmt::Write;
