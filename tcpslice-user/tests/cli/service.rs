@@ -41,3 +41,15 @@ fn a_controller_that_runs_out_of_files_says_so_once_and_recovers() {
         assert_eq!(log.matches("open files").count(), 1, "{log}");
     }
 }
+
+#[test]
+fn the_units_never_stop_restarting() {
+    for unit in [
+        include_str!("../../../packaging/tcpslice-agent.service"),
+        include_str!("../../../packaging/tcpslice-controller.service"),
+    ] {
+        // systemd ignores the key in any section but the first.
+        let (first_section, _) = unit.split_once("[Service]").unwrap();
+        assert!(first_section.lines().any(|line| line == "StartLimitIntervalSec=0"), "{unit}");
+    }
+}
