@@ -18,8 +18,9 @@ use sha2::{Digest, Sha256};
 use tcpslice_core::network::Network;
 use tonic::transport::{self, Certificate, ClientTlsConfig, ServerTlsConfig};
 
-use crate::input::{read, shown};
+use crate::input::shown;
 use crate::system::file_name_for;
+use crate::system::secret::read_secret;
 
 /// The name in the controller's certificate. It is fixed, so that a controller can move, and no
 /// agent's certificate has it.
@@ -81,7 +82,7 @@ pub struct Identity {
 
 /// `None` unless the file has just so many.
 fn pem_blocks<const N: usize>(path: &Path) -> Result<Option<[Pem; N]>> {
-    Ok(pem::parse_many(read(path)?).ok().and_then(|blocks| blocks.try_into().ok()))
+    Ok(pem::parse_many(read_secret(path)?).ok().and_then(|blocks| blocks.try_into().ok()))
 }
 
 impl Identity {

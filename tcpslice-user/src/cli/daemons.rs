@@ -13,12 +13,13 @@ use crate::api::revoked::Revoked;
 use crate::api::tls::{Identity, Role};
 use crate::controller::election::Election;
 use crate::controller::etcd::{Etcd, Login};
-use crate::input::{read, shown};
+use crate::input::shown;
 use crate::metrics::{AGENT_PORT, CONTROLLER_PORT, Listen};
 use crate::output::say;
 use crate::system::mounts::leave_ip_netns_exec;
 use crate::system::privileges::{self, Task};
 use crate::system::runtime;
+use crate::system::secret::read_secret;
 use crate::{agent, controller};
 
 impl EtcdFlags {
@@ -26,7 +27,8 @@ impl EtcdFlags {
         if self.etcd.is_empty() {
             return Ok(None);
         }
-        let contents = |file: &Option<std::path::PathBuf>| file.as_deref().map(read).transpose();
+        let contents =
+            |file: &Option<std::path::PathBuf>| file.as_deref().map(read_secret).transpose();
         let client = contents(&self.etcd_cert)?.zip(contents(&self.etcd_key)?);
         let tls = contents(&self.etcd_cacert)?.map(|authority| {
             let tls = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(authority));
@@ -46,8 +48,8 @@ impl EtcdFlags {
 }
 
 fn password_in(file: &Path) -> Result<String> {
-    let text =
-        String::from_utf8(read(file)?).with_context(|| format!("{} is not UTF-8", shown(file)))?;
+    let text = String::from_utf8(read_secret(file)?)
+        .with_context(|| format!("{} is not UTF-8", shown(file)))?;
     Ok(text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']).to_owned())
 }
 

@@ -5,6 +5,7 @@ pub mod mounts;
 pub mod netns;
 pub(crate) mod once;
 pub mod privileges;
+pub(crate) mod secret;
 
 use std::fmt::Write;
 

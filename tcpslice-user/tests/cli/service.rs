@@ -1,6 +1,8 @@
 //! What the daemons meet under systemd.
 
+use std::fs::{self, Permissions};
 use std::net::{SocketAddr, TcpStream};
+use std::os::unix::fs::{PermissionsExt, chown};
 
 use tcpslice_tests::command::Run;
 use tcpslice_tests::{eventually, free_address};
@@ -51,5 +53,37 @@ fn the_units_never_stop_restarting() {
         // systemd ignores the key in any section but the first.
         let (first_section, _) = unit.split_once("[Service]").unwrap();
         assert!(first_section.lines().any(|line| line == "StartLimitIntervalSec=0"), "{unit}");
+    }
+}
+
+#[test]
+fn a_key_that_cannot_be_read_is_named_with_its_fix() {
+    let desk = Desk::with(TEMPLATE);
+    desk.tcpslice("certs net.toml").ok();
+    // The units run as root, without the capabilities that let root read any file.
+    let is_root = nix::unistd::geteuid().is_root();
+    let as_a_unit = if is_root { "setpriv --bounding-set=-all --inh-caps=-all" } else { "" };
+    let all_name = |fix: &str| {
+        for daemon in [
+            "agent --identity",
+            "controller net.toml --listen ./s --identity",
+            "controller net.toml --listen ./s --etcd http://127.0.0.1:1 --etcd-user me --etcd-password-file",
+            "controller net.toml --listen ./s --etcd https://127.0.0.1:1 --etcd-cacert net.toml --etcd-cert net.toml --etcd-key",
+        ] {
+            let start = format!("{daemon} certs/operator.pem");
+            desk.tcpslice_under(as_a_unit, &start).ended().assert_cannot_run(fix);
+        }
+    };
+    let set_mode =
+        |name, mode| fs::set_permissions(desk.path(name), Permissions::from_mode(mode)).unwrap();
+    set_mode("certs", 0o000);
+    all_name("move it to /etc/tcpslice");
+    set_mode("certs", 0o700);
+    set_mode("certs/operator.pem", 0o000);
+    all_name("`chmod 600 certs/operator.pem`");
+    if is_root {
+        set_mode("certs/operator.pem", 0o600);
+        chown(desk.path("certs/operator.pem"), Some(12_345), None).unwrap();
+        all_name("`chown root certs/operator.pem`");
     }
 }
