@@ -15,6 +15,7 @@ use self::wire::auth_client::AuthClient;
 use self::wire::kv_client::KvClient;
 use self::wire::lease_client::LeaseClient;
 use crate::api::MAX_MESSAGE_BYTES;
+use crate::system::once::warn_once;
 
 #[allow(clippy::all, reason = "generated code")]
 mod wire {
@@ -31,6 +32,8 @@ const PROMPT: Duration = Duration::from_millis(500);
 /// For what writes much, or hashes a password.
 const SLOW: Duration = Duration::from_secs(3);
 const BY_CREATE_REVISION: i32 = 1;
+/// etcd's errors share their codes, so its clients tell them apart by their text.
+const AUTHENTICATION_IS_OFF: &str = "etcdserver: authentication is not enabled";
 
 pub struct Login {
     pub name: String,
@@ -111,12 +114,21 @@ impl Etcd {
             wire::AuthenticateRequest { name: name.clone(), password: password.clone() },
             AuthClient::new(channel.clone()),
         );
-        let token = tokio::time::timeout(SLOW, auth.authenticate(request))
-            .await
-            .map_err(late)??
-            .into_inner()
-            .token;
-        Ok(Session { channel, token: token.parse().ok() })
+        let token =
+            match tokio::time::timeout(SLOW, auth.authenticate(request)).await.map_err(late)? {
+                Ok(reply) => reply.into_inner().token.parse().ok(),
+                // Logins can so be handed out before authentication is enabled. Once it is, a call
+                // without a token fails, and the next one logs in.
+                Err(status) if status.message() == AUTHENTICATION_IS_OFF => {
+                    warn_once(
+                    "etcd checks no login, so whoever reaches it can choose the leader and its \
+                     file; run `etcdctl auth enable`".to_owned(),
+                );
+                    None
+                }
+                Err(status) => return Err(status),
+            };
+        Ok(Session { channel, token })
     }
 
     /// Tries each member once, from the present one on.

@@ -4,8 +4,11 @@ use std::fs::{self, Permissions};
 use std::net::{SocketAddr, TcpStream};
 use std::os::unix::fs::{PermissionsExt, chown};
 
+use axum::routing::post;
 use tcpslice_tests::command::Run;
 use tcpslice_tests::{eventually, free_address};
+use tonic::Status;
+use tonic::transport::server::{Server, TcpIncoming};
 
 use crate::{Desk, TEMPLATE};
 
@@ -85,5 +88,33 @@ fn a_key_that_cannot_be_read_is_named_with_its_fix() {
         set_mode("certs/operator.pem", 0o600);
         chown(desk.path("certs/operator.pem"), Some(12_345), None).unwrap();
         all_name("`chown root certs/operator.pem`");
+    }
+}
+
+#[test]
+fn a_login_to_an_etcd_without_authentication_goes_on_and_a_wrong_password_does_not() {
+    for (refusal, expected) in [
+        (
+            Status::failed_precondition("etcdserver: authentication is not enabled"),
+            "past the login",
+        ),
+        (Status::invalid_argument("etcdserver: invalid user ID or password"), "or password"),
+    ] {
+        let reply = |status: Status| post(async || status.into_http::<axum::body::Body>());
+        let mock = axum::Router::new()
+            .route("/etcdserverpb.Auth/Authenticate", reply(refusal))
+            .route("/etcdserverpb.Lease/LeaseGrant", reply(Status::unavailable("past the login")));
+        let runtime = tcpslice_user::system::runtime().unwrap();
+        let incoming = runtime.block_on(async { TcpIncoming::bind(([127, 0, 0, 1], 0).into()) });
+        let incoming = incoming.unwrap();
+        let etcd = incoming.local_addr().unwrap();
+        let serve = Server::builder().add_routes(mock.into()).serve_with_incoming(incoming);
+        std::thread::spawn(move || runtime.block_on(serve));
+
+        let desk = Desk::with(TEMPLATE);
+        let _controller = desk.start(desk.tcpslice(&format!(
+            "controller net.toml --metrics off --listen ./s --etcd http://{etcd} --etcd-user me --etcd-password-file net.toml"
+        )));
+        desk.await_log(expected);
     }
 }
