@@ -8,9 +8,10 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 
 use super::fence::Fence;
+use crate::api::Target;
 use crate::api::leader::{Candidates, Controllers};
 use crate::api::proto::{AgentMessage, Term};
-use crate::api::{Target, explain};
+use crate::api::validity::keep_checking;
 
 /// Well within the time for which a restarted controller waits for its agents.
 const RETRY: Duration = Duration::from_millis(200);
@@ -33,6 +34,8 @@ struct Connection {
 pub fn keep_up(Controllers(targets): Controllers, fence: Fence) -> mpsc::Receiver<Event> {
     let (events, receiver) = mpsc::channel(BACKLOG);
     let mut connection = Connection { events, fence, last_complaint: String::new() };
+    let checked = targets.clone();
+    tokio::spawn(keep_checking(move || checked.iter().for_each(Target::warn_of_dates)));
     tokio::spawn(async move {
         let mut candidates = (targets.len() > 1).then(|| Candidates::listen(&targets));
         loop {
@@ -73,6 +76,7 @@ impl Connection {
     }
 
     async fn converse(&mut self, controller: &Target) -> Result<()> {
+        let explain = |status| controller.explain(status);
         let mut client = controller.connect().await?;
         let (reports, outgoing) = mpsc::channel(BACKLOG);
         self.events.send(Event::Connected(reports, self.fence.newest)).await?;

@@ -7,8 +7,8 @@ use anyhow::{Result, bail};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
+use super::Target;
 use super::proto::{LeadRequest, Term};
-use super::{Target, explain};
 
 const RETRY: Duration = Duration::from_millis(200);
 /// Long enough for a standby to take over.
@@ -104,6 +104,7 @@ impl Candidates {
 }
 
 async fn follow(target: &Target, note: &impl Fn(Heard)) -> Result<()> {
+    let explain = |status| target.explain(status);
     let mut leads = match target.connect().await?.watch_lead(LeadRequest {}).await {
         // One that is older than elections leads whenever it runs.
         Err(status) if status.code() == tonic::Code::Unimplemented => {

@@ -7,7 +7,10 @@ mod convert_status;
 pub mod leader;
 pub mod revoked;
 pub mod tls;
+pub(crate) mod validity;
+pub(crate) mod verifiers;
 
+use std::error::Error;
 use std::fmt;
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
@@ -19,11 +22,14 @@ use tcpslice_common::abi::CONTROL_PORT;
 use tcpslice_core::controller::Preview;
 use tcpslice_core::controller::status::Status;
 use tcpslice_core::network::text::printable;
+use tokio_rustls::rustls::AlertDescription;
 use tonic::transport::{Channel, Endpoint};
 
 use self::leader::Controllers;
 use self::proto::controller_client::ControllerClient;
 use self::tls::Identity;
+use self::validity::{Kind, Lapse};
+use self::verifiers::CONTROLLERS_CERTIFICATE;
 
 #[allow(clippy::all, reason = "generated code")]
 pub mod proto {
@@ -148,6 +154,7 @@ impl Address {
 #[derive(Clone)]
 pub struct Target {
     address: Address,
+    /// `None` without TLS.
     identity: Option<Identity>,
 }
 
@@ -160,10 +167,12 @@ impl fmt::Display for Target {
 impl Target {
     pub fn new(address: Address, identity: Option<Identity>) -> Result<Self> {
         address.require_tls_unless_local(identity.as_ref())?;
+        let identity = identity.filter(|_| matches!(address, Address::Tcp(..)));
         Ok(Self { address, identity })
     }
 
     pub async fn connect(&self) -> Result<ControllerClient<Channel>> {
+        self.warn_of_dates();
         let endpoint = match (&self.address, &self.identity) {
             (Address::Unix(path), _) => {
                 Endpoint::try_from(format!("unix://{}", std::path::absolute(path)?.display()))?
@@ -172,7 +181,7 @@ impl Target {
                 Endpoint::try_from(format!("http://{}", Address::resolve(host, *port)?))?
             }
             (address, Some(identity)) => {
-                Endpoint::try_from(format!("https://{address}"))?.tls_config(identity.client())?
+                identity.secure(Endpoint::try_from(format!("https://{address}"))?)?
             }
         };
         let endpoint = endpoint.http2_keep_alive_interval(KEEPALIVE).keep_alive_timeout(KEEPALIVE);
@@ -181,6 +190,9 @@ impl Target {
             .map_err(|_| anyhow!("no answer"))
             .and_then(|channel| Ok(channel?))
             .map_err(|error| {
+                if let Some(fault) = self.certificate_fault(error.as_ref()) {
+                    return fault;
+                }
                 let cause = error.root_cause().to_string();
                 let fix = if cause.contains("ermission") {
                     "run this with sudo"
@@ -198,27 +210,62 @@ impl Target {
             tokio::time::timeout(STATUS_TIMEOUT, client.get_status(proto::StatusRequest {})).await;
         Ok(reply
             .map_err(|_| anyhow!("the controller at {self} does not answer"))?
-            .map_err(explain)?
+            .map_err(|it| self.explain(it))?
             .into_inner()
             .into())
     }
 
     /// Whether the file was applied, and what it does or would do.
     pub async fn reload(&self, request: proto::ReloadRequest) -> Result<(bool, Preview)> {
-        let reply = self.connect().await?.reload(request).await.map_err(explain)?.into_inner();
+        let reply = self
+            .connect()
+            .await?
+            .reload(request)
+            .await
+            .map_err(|it| self.explain(it))?
+            .into_inner();
         Ok((reply.applied, Preview { flows: reply.flows.into_iter().map(Into::into).collect() }))
     }
-}
 
-/// A failed call, as one sentence.
-pub fn explain(status: tonic::Status) -> anyhow::Error {
-    use std::error::Error;
-    match std::iter::successors(status.source(), |&cause| cause.source()).last() {
-        Some(cause) => {
-            anyhow!("the connection to the controller failed ({})", printable(&cause.to_string()))
+    /// A failed call, as one sentence.
+    pub(crate) fn explain(&self, status: tonic::Status) -> anyhow::Error {
+        match std::iter::successors(status.source(), |&cause| cause.source()).last() {
+            Some(cause) => self.certificate_fault(&status).unwrap_or_else(|| {
+                anyhow!(
+                    "the connection to the controller failed ({})",
+                    printable(&cause.to_string())
+                )
+            }),
+            None => {
+                anyhow!(
+                    "the controller says: {}",
+                    convert_status::clean(status.message().to_owned())
+                )
+            }
         }
-        None => {
-            anyhow!("the controller says: {}", convert_status::clean(status.message().to_owned()))
+    }
+
+    /// The cause of a failed connection, if it lies in either end's dates.
+    fn certificate_fault(&self, error: &(dyn Error + 'static)) -> Option<anyhow::Error> {
+        if let Some(fault) = self.identity.as_ref()?.fault() {
+            return Some(anyhow!(fault));
         }
+        if let Some(lapse) = Lapse::behind(error) {
+            let fault = lapse.describe(CONTROLLERS_CERTIFICATE, Kind::Identity);
+            return Some(anyhow!("cannot trust {self}: {fault}"));
+        }
+        // h2 keeps only the text of an error. TLS has this one alert for both ends of the dates.
+        let alert = format!("{:?}", AlertDescription::CertificateExpired);
+        let mut causes = std::iter::successors(Some(error), |&cause| cause.source());
+        causes.any(|cause| cause.to_string().contains(&alert)).then(|| {
+            anyhow!(
+                "the controller at {self} takes this certificate for expired or not yet valid, \
+                 which by this machine's clock it is not; set the clock that is wrong"
+            )
+        })
+    }
+
+    pub(crate) fn warn_of_dates(&self) {
+        self.identity.iter().for_each(Identity::warn_of_dates);
     }
 }

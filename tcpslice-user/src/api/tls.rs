@@ -7,6 +7,7 @@ use std::fs::{self, OpenOptions};
 use std::io::Write;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use pem::Pem;
@@ -16,10 +17,19 @@ use rcgen::{
 };
 use sha2::{Digest, Sha256};
 use tcpslice_core::network::Network;
-use tonic::transport::{self, Certificate, ClientTlsConfig, ServerTlsConfig};
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::client::WebPkiServerVerifier;
+use tokio_rustls::rustls::crypto::CryptoProvider;
+use tokio_rustls::rustls::pki_types::PrivateKeyDer;
+use tokio_rustls::rustls::server::WebPkiClientVerifier;
+use tokio_rustls::rustls::{RootCertStore, ServerConfig};
+use tonic::transport::{self, ClientTlsConfig, Endpoint};
 
+use super::validity::{Kind, Validity};
+use super::verifiers::{OfCallers, OfController};
 use crate::input::shown;
 use crate::system::file_name_for;
+use crate::system::once::warn_once;
 use crate::system::secret::read_secret;
 
 /// The name in the controller's certificate. It is fixed, so that a controller can move, and no
@@ -76,8 +86,11 @@ impl Holder {
 #[derive(Clone)]
 pub struct Identity {
     pub holder: Holder,
-    own: transport::Identity,
-    authority: Certificate,
+    /// The private key and its certificate.
+    own: [Pem; 2],
+    authority: Arc<RootCertStore>,
+    own_validity: Validity,
+    authoritys_validity: Validity,
 }
 
 /// `None` unless the file has just so many.
@@ -85,30 +98,85 @@ fn pem_blocks<const N: usize>(path: &Path) -> Result<Option<[Pem; N]>> {
     Ok(pem::parse_many(read_secret(path)?).ok().and_then(|blocks| blocks.try_into().ok()))
 }
 
+fn authoritys_validity(certificate: &Pem, path: &Path) -> Option<Validity> {
+    let subject = format!("the authority's certificate in {}", shown(path));
+    Validity::of_certificate(certificate.contents(), subject, Kind::Authority)
+}
+
+#[allow(deprecated, reason = "ring has no post-quantum key exchange, but tonic's clients use it")]
+fn cryptography() -> Arc<CryptoProvider> {
+    Arc::new(tokio_rustls::rustls::crypto::ring::default_provider())
+}
+
 impl Identity {
     pub fn read(path: &Path) -> Result<Self> {
-        let wrong = || format!("{} is not an identity that `tcpslice certs` made", shown(path));
-        let [key, certificate, authority] = pem_blocks(path)?.with_context(wrong)?;
-        KeyPair::try_from(key.contents()).ok().with_context(wrong)?;
-        Ok(Self {
-            holder: Holder::of_certificate(certificate.contents()).with_context(wrong)?,
-            own: transport::Identity::from_pem(pem::encode(&certificate), pem::encode(&key)),
-            authority: Certificate::from_pem(pem::encode(&authority)),
+        pem_blocks(path)?.and_then(|blocks| Self::of_blocks(blocks, path)).with_context(|| {
+            format!("{} is not an identity that `tcpslice certs` made", shown(path))
         })
     }
 
-    pub fn client(&self) -> ClientTlsConfig {
-        ClientTlsConfig::new()
-            .identity(self.own.clone())
-            .ca_certificate(self.authority.clone())
-            .domain_name(SERVER_NAME)
+    fn of_blocks([key, certificate, authority]: [Pem; 3], path: &Path) -> Option<Self> {
+        KeyPair::try_from(key.contents()).ok()?;
+        let mut roots = RootCertStore::empty();
+        roots.add(authority.contents().into()).ok()?;
+        let subject = format!("the certificate in {}", shown(path));
+        Some(Self {
+            holder: Holder::of_certificate(certificate.contents())?,
+            own_validity: Validity::of_certificate(
+                certificate.contents(),
+                subject,
+                Kind::Identity,
+            )?,
+            authoritys_validity: authoritys_validity(&authority, path)?,
+            own: [key, certificate],
+            authority: Arc::new(roots),
+        })
     }
 
-    pub fn server(&self) -> ServerTlsConfig {
-        ServerTlsConfig::new()
-            .identity(self.own.clone())
-            .client_ca_root(self.authority.clone())
-            .timeout(super::KEEPALIVE)
+    /// Why its own certificate is not valid now.
+    pub(super) fn fault(&self) -> Option<String> {
+        self.own_validity.fault()
+    }
+
+    /// rustls trusts an authority whatever its dates, but other clients of the API may not.
+    pub(crate) fn warn_of_dates(&self) {
+        match self.fault() {
+            None => {
+                [&self.own_validity, &self.authoritys_validity].into_iter().for_each(Validity::warn)
+            }
+            Some(fault) if self.holder.role == Role::Controller => warn_once(fault),
+            // A client gives this as the cause when its connection fails.
+            Some(_) => {}
+        }
+    }
+
+    pub(super) fn secure(&self, endpoint: Endpoint) -> Result<Endpoint> {
+        let [key, certificate] = self.own.each_ref().map(pem::encode);
+        let own = transport::Identity::from_pem(certificate, key);
+        let verifier = WebPkiServerVerifier::builder_with_provider(
+            Arc::clone(&self.authority),
+            cryptography(),
+        );
+        Ok(endpoint.tls_config_with_verifier(
+            ClientTlsConfig::new().identity(own).domain_name(SERVER_NAME),
+            Arc::new(OfController(verifier.build()?)),
+        )?)
+    }
+
+    /// tonic's own acceptor takes no verifier, and so could not say whose certificate has expired.
+    pub(crate) fn acceptor(&self) -> Result<TlsAcceptor> {
+        let [key, certificate] = self.own.clone().map(Pem::into_contents);
+        let key = PrivateKeyDer::try_from(key).map_err(anyhow::Error::msg)?;
+        let verifier = WebPkiClientVerifier::builder_with_provider(
+            Arc::clone(&self.authority),
+            cryptography(),
+        );
+        let mut config = ServerConfig::builder_with_provider(cryptography())
+            .with_safe_default_protocol_versions()?
+            .with_client_cert_verifier(Arc::new(OfCallers(verifier.build()?)))
+            .with_single_cert(vec![certificate.into()], key)?;
+        config.alpn_protocols = vec![b"h2".to_vec()];
+        Ok(Arc::new(config).into())
     }
 }
 
@@ -157,7 +225,13 @@ pub fn make_identities(network: &Network, directory: &Path) -> Result<Vec<PathBu
         made.push(authority_path.clone());
     }
     let damaged = || format!("{} is damaged", shown(&authority_path));
-    let blocks = pem_blocks(&authority_path)?.with_context(damaged)?;
+    let blocks: [Pem; 2] = pem_blocks(&authority_path)?.with_context(damaged)?;
+    authoritys_validity(&blocks[1], &authority_path).with_context(damaged)?.warn();
+    for role in present {
+        if let Ok(identity) = Identity::read(&directory.join(role.file_name())) {
+            identity.own_validity.warn();
+        }
+    }
     let [key, authority] = blocks.map(|block| block.to_string().replace('\r', ""));
     let issuer = KeyPair::from_pem(&key)
         .and_then(|key| Issuer::from_ca_cert_pem(&authority, key))

@@ -11,6 +11,7 @@ use super::arguments::{AgentArguments, ControllerArguments, EtcdFlags};
 use crate::agent::detach::{detach, detach_abandoned};
 use crate::api::revoked::Revoked;
 use crate::api::tls::{Identity, Role};
+use crate::api::validity::{Kind, Validity};
 use crate::controller::election::Election;
 use crate::controller::etcd::{Etcd, Login};
 use crate::input::shown;
@@ -30,6 +31,8 @@ impl EtcdFlags {
         let contents =
             |file: &Option<std::path::PathBuf>| file.as_deref().map(read_secret).transpose();
         let client = contents(&self.etcd_cert)?.zip(contents(&self.etcd_key)?);
+        let validity = client.as_ref().zip(self.etcd_cert.as_deref());
+        let validity = validity.and_then(|((chain, _), file)| validity_of(chain, file));
         let tls = contents(&self.etcd_cacert)?.map(|authority| {
             let tls = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(authority));
             client.into_iter().fold(tls, |tls, (cert, key)| {
@@ -43,8 +46,16 @@ impl EtcdFlags {
             etcd: Etcd::new(&self.etcd, tls.as_ref(), login)?,
             prefix: self.etcd_prefix,
             name,
+            validity,
         }))
     }
+}
+
+/// Of the first certificate in `chain`, which was read from `file`.
+fn validity_of(chain: &[u8], file: &Path) -> Option<Validity> {
+    let own = pem::parse_many(chain).ok()?.into_iter().find(|it| it.tag() == "CERTIFICATE")?;
+    let subject = format!("the certificate in {}", shown(file));
+    Validity::of_certificate(own.contents(), subject, Kind::Etcd)
 }
 
 fn password_in(file: &Path) -> Result<String> {

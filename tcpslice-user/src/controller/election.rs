@@ -16,6 +16,7 @@ use tokio::task::JoinSet;
 
 use super::etcd::{Etcd, KeyValue};
 use crate::api::proto::Term;
+use crate::api::validity::Validity;
 use crate::system::now;
 
 /// The least that etcd grants with its default timing.
@@ -28,6 +29,8 @@ pub struct Election {
     pub prefix: String,
     /// As `status` shows it.
     pub name: String,
+    /// Of the certificate that it shows to etcd.
+    pub(crate) validity: Option<Validity>,
 }
 
 /// What a candidate last heard from etcd.
@@ -66,6 +69,7 @@ impl Election {
         tokio::spawn(async move {
             let (mut state, mut campaign) = (ElectionState::default(), JoinSet::new());
             while !sender.is_closed() {
+                self.validity.iter().for_each(Validity::warn);
                 let problem =
                     self.renew(&mut state, &mut campaign).await.err().map(|it| format!("{it:#}"));
                 if let Some(problem) = problem.as_ref().filter(|_| problem != state.problem) {

@@ -15,6 +15,7 @@ use self::wire::auth_client::AuthClient;
 use self::wire::kv_client::KvClient;
 use self::wire::lease_client::LeaseClient;
 use crate::api::MAX_MESSAGE_BYTES;
+use crate::api::validity::{Kind, Lapse};
 use crate::system::once::warn_once;
 
 #[allow(clippy::all, reason = "generated code")]
@@ -105,8 +106,12 @@ impl Etcd {
 
     async fn open(&self, member: &Endpoint) -> Result<Session, Status> {
         let connected = tokio::time::timeout(PROMPT, member.connect()).await.map_err(late)?;
-        let channel = connected
-            .map_err(|error| Status::unavailable(anyhow!(error).root_cause().to_string()))?;
+        let channel = connected.map_err(|error| {
+            Status::unavailable(match Lapse::behind(&error) {
+                Some(lapse) => lapse.describe("its certificate", Kind::Etcd),
+                None => anyhow!(error).root_cause().to_string(),
+            })
+        })?;
         let Some(Login { name, password }) = &self.login else {
             return Ok(Session { channel, token: None });
         };

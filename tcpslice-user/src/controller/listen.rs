@@ -8,8 +8,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
+use tokio::io::{AsyncWriteExt, copy, sink};
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UnixListener, UnixStream};
 use tokio::sync::{mpsc, watch};
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::server::TlsStream;
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::transport::Server;
 
@@ -17,7 +20,8 @@ use super::service::Service;
 use super::{Command, Options};
 use crate::api::proto::Term;
 use crate::api::proto::controller_server::ControllerServer;
-use crate::api::tls::Role;
+use crate::api::tls::{Identity, Role};
+use crate::api::validity::keep_checking;
 use crate::api::{Address, KEEPALIVE, MAX_MESSAGE_BYTES};
 use crate::system::descriptors::{accept, raise_file_limit};
 
@@ -46,6 +50,9 @@ pub async fn start(
         "--identity must be the controller's: controller.pem"
     );
     addresses.iter().try_for_each(|address| address.require_tls_unless_local(identity))?;
+    if let Some(identity) = identity.cloned() {
+        tokio::spawn(keep_checking(move || identity.warn_of_dates()));
+    }
     // An agent takes one descriptor, or two if it follows several candidates.
     raise_file_limit();
     let mut files = Vec::new();
@@ -61,9 +68,7 @@ pub async fn start(
             .http2_keepalive_interval(Some(KEEPALIVE))
             .http2_keepalive_timeout(Some(KEEPALIVE))
             .max_concurrent_streams(STREAMS_PER_CONNECTION);
-        if let Some(identity) = tls {
-            server = server.tls_config(identity.server()).context("cannot use --identity")?;
-        }
+        let acceptor = tls.map(Identity::acceptor).transpose().context("cannot use --identity")?;
         let router = server.add_service(
             ControllerServer::new(service).max_decoding_message_size(MAX_MESSAGE_BYTES),
         );
@@ -76,7 +81,12 @@ pub async fn start(
             }
             Address::Tcp(host, port) => {
                 let listener = bind_tcp(Address::resolve(host, *port)?).with_context(failed)?;
-                tokio::spawn(router.serve_with_incoming(tcp_connections(listener)));
+                match acceptor {
+                    Some(tls) => {
+                        tokio::spawn(router.serve_with_incoming(tls_connections(listener, tls)))
+                    }
+                    None => tokio::spawn(router.serve_with_incoming(tcp_connections(listener))),
+                };
             }
         }
         tracing::info!(
@@ -102,6 +112,29 @@ fn unix_connections(listener: UnixListener) -> Connections<UnixStream> {
 fn tcp_connections(listener: TcpListener) -> Connections<TcpStream> {
     let (connections, receiver) = mpsc::unbounded_channel();
     tokio::spawn(async move { while connections.send(Ok(accept_tcp(&listener).await)).is_ok() {} });
+    receiver.into()
+}
+
+fn tls_connections(listener: TcpListener, tls: TlsAcceptor) -> Connections<TlsStream<TcpStream>> {
+    let (connections, receiver) = mpsc::unbounded_channel();
+    tokio::spawn(async move {
+        while !connections.is_closed() {
+            let handshake = tls.accept(accept_tcp(&listener).await).into_fallible();
+            let connections = connections.clone();
+            tokio::spawn(tokio::time::timeout(KEEPALIVE, async move {
+                match handshake.await {
+                    Ok(stream) => _ = connections.send(Ok(stream)),
+                    Err((error, mut stream)) => {
+                        tracing::debug!("a TLS handshake failed: {error}");
+                        // Closing with unread data would send a reset, and the client could lose
+                        // the alert that tells it why.
+                        let _ = stream.shutdown().await;
+                        let _ = copy(&mut stream, &mut sink()).await;
+                    }
+                }
+            }));
+        }
+    });
     receiver.into()
 }
 

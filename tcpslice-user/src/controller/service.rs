@@ -16,6 +16,8 @@ use super::{Command, Reply, Ticket};
 use crate::api::proto::{self, agent_message::Body};
 use crate::api::revoked::{self, Revoked};
 use crate::api::tls::{Holder, Role};
+use crate::api::validity::{Validity, keep_checking};
+use crate::api::verifiers::callers_validity;
 
 /// Five seconds of `reactive` updates.
 const UPDATE_BACKLOG: usize = 1024;
@@ -112,6 +114,7 @@ impl proto::controller_server::Controller for Service {
         request: Request<Streaming<proto::AgentMessage>>,
     ) -> Result<Response<Self::AttachStream>> {
         let caller = self.caller(&request)?;
+        let validity = request.peer_certs().and_then(|chain| callers_validity(chain.first()?));
         let ends = request.remote_addr().zip(request.local_addr());
         let flow = ends
             .filter(|(far, near)| far.ip() != near.ip())
@@ -139,7 +142,13 @@ impl proto::controller_server::Controller for Service {
             .await?;
         let revoked = Arc::clone(&self.revoked);
         let check = move || require_valid(&revoked, caller.as_ref());
-        tokio::spawn(relay(messages, ticket, self.commands.clone(), weak, check));
+        let relay = relay(messages, ticket, self.commands.clone(), weak, check);
+        tokio::spawn(async move {
+            tokio::select! {
+                () = relay => {}
+                _ = keep_checking(|| validity.iter().for_each(Validity::warn)) => {}
+            }
+        });
         Ok(Response::new(ReceiverStream::new(stream)))
     }
 }

@@ -1,6 +1,7 @@
 //! The commands that need no root, as a script would use them.
 
 mod commands;
+mod dates;
 mod reports;
 mod security;
 mod service;
