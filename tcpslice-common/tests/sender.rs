@@ -7,7 +7,7 @@ use tcpslice_common::host::progress::State;
 use tcpslice_common::host::promise::Promise;
 use tcpslice_common::host::source::{Ack, Grant, GrantMode};
 use tcpslice_common::host::watch::Watch;
-use tcpslice_common::sender::{Limits, News, Sender, Tcp, Timing};
+use tcpslice_common::sender::{Limits, News, Sender, Tcp, Timing, super_packet_segments};
 use tcpslice_common::slice::terms::Terms;
 use tcpslice_common::units::Nanos;
 
@@ -179,4 +179,14 @@ fn a_grant_from_an_earlier_transfer_holds_nobody_back() {
     assert_eq!(connection.run(5_000), State::Free);
     connection.grant(21);
     assert_eq!(connection.run(500), State::Paced);
+}
+
+#[test]
+fn a_super_packet_follows_the_rate_and_is_whole_on_a_short_path() {
+    let segments = |bytes_per_second, micros| {
+        super_packet_segments(bytes_per_second, Nanos::from_micros(micros), 1_448)
+    };
+    assert_eq!([0, 125_000, 12_500_000, u64::MAX].map(|it| segments(it, 50_000)), [1, 1, 8, 45]);
+    assert_eq!([100, 600, 2_100].map(|it| segments(125_000, it)), [45, 22, 2]);
+    assert_eq!(super_packet_segments(1, Nanos(u64::MAX), 0), 1);
 }

@@ -79,7 +79,7 @@ pub fn diagnose() -> Diagnosis {
 fn btf() -> Result<String> {
     check_btf()?;
     let kernel = KernelTypes::load()?;
-    struct_ops::check_callbacks(&kernel)?;
+    struct_ops::callbacks(&kernel)?;
     kernel.offsets().map(|_| "it has every field that is needed".to_owned())
 }
 

@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use nix::sys::signal::Signal;
 use serde_json::Value;
@@ -237,6 +238,23 @@ impl Lab {
     }
 
     /// One of the `Tcp` or `TcpExt` counters of a node, as `nstat` names it.
+    /// Counts the packets that arrive at `node` from now on, and that nftables finds to be `such`.
+    pub fn count<'a>(&'a self, node: &'a str, such: &str) -> impl Fn() -> f64 + use<'a> {
+        static TABLES: AtomicUsize = AtomicUsize::new(0);
+        let table = format!("inet count{}", TABLES.fetch_add(1, Ordering::Relaxed));
+        let chain = "chain c { type filter hook prerouting priority 0;";
+        self.exec(
+            node,
+            &format!("echo 'table {table} {{ {chain} {such} counter; }}; }}' | nft -f -"),
+        )
+        .ok();
+        move || {
+            let listing = self.exec(node, &format!("nft list table {table}")).ok();
+            let mut words = listing.split_whitespace().skip_while(|word| *word != "packets");
+            words.nth(1).and_then(|count| count.parse().ok()).expect("it has a counter")
+        }
+    }
+
     pub fn tcp_counter(&self, node: &str, name: &str) -> u64 {
         let counters = self.exec(node, &format!("nstat -jasz {name}")).ended().json();
         counters["kernel"][name].as_u64().expect("the kernel counts it")

@@ -47,7 +47,7 @@ mod unsent;
 use self::drain::Drain;
 use self::phase::Phase;
 use self::record::Shown;
-pub use self::tcp::{Limits, ReadTcp, Tcp, Timing};
+pub use self::tcp::{Limits, ReadTcp, Tcp, Timing, super_packet_segments};
 pub use self::unsent::UnsentLimit;
 use crate::abi::{Borrowing, SourceRecord};
 use crate::host::messages::Declared;

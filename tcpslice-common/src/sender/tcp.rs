@@ -128,3 +128,16 @@ pub struct Timing {
     /// The peer's TCP timestamp, or 0.
     pub peer_clock_ms: u32,
 }
+
+/// The segments of one super-packet, for a kernel that leaves that choice to the algorithm.
+///
+/// The sizes are those that earlier kernels choose by default: a millisecond of the pacing rate, and
+/// 64 kB more on a short path, where a burst does no harm. A paced send is held to less by its window.
+#[inline(always)]
+pub fn super_packet_segments(payload_bytes_per_second: u64, round_trip: Nanos, mss: u32) -> u32 {
+    const LARGEST_BYTES: u64 = 1 << 16;
+    const HALVES_EVERY: Nanos = Nanos::from_micros(512);
+    let halvings = (round_trip.0 / HALVES_EVERY.0).min(u32::BITS.into());
+    let bytes = payload_bytes_per_second / 1_000 + (LARGEST_BYTES >> halvings);
+    (bytes.min(LARGEST_BYTES) / u64::from(mss).max(1)).max(1) as u32
+}

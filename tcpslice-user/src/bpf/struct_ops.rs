@@ -24,7 +24,7 @@ use crate::system::netns::has_congestion_control;
 
 const OPS: &str = "tcp_congestion_ops";
 const VALUE: &str = "bpf_struct_ops_tcp_congestion_ops";
-const CALLBACKS: [&str; 10] = [
+const CALLBACKS: [&str; 9] = [
     "init",
     "release",
     "ssthresh",
@@ -33,7 +33,6 @@ const CALLBACKS: [&str; 10] = [
     "cwnd_event",
     "pkts_acked",
     "cong_control",
-    "min_tso_segs",
     "sndbuf_expand",
 ];
 
@@ -48,15 +47,13 @@ const KEY: [u8; 4] = [0; 4];
 /// The map insists on some BTF, and never reads it: a header, one integer type, one empty string.
 const ANY_BTF: [u32; 11] = [0x0001_eb9f, 24, 0, 16, 16, 4, 0, 1 << 24, 4, 32, 0];
 
-pub fn check_callbacks(kernel: &KernelTypes) -> Result<()> {
+/// The members that this kernel is to be given.
+pub fn callbacks(kernel: &KernelTypes) -> Result<Vec<&'static str>> {
     let field = |member: &str| kernel.field(&format!("{OPS}.{member}"));
-    if field("min_tso_segs").is_err() && field("tso_segs").is_ok() {
-        bail!(
-            "this kernel has `tso_segs` in place of `min_tso_segs`, as with the BBRv3 or L4S \
-             patches, and tcpslice cannot pace on it; boot one without them"
-        );
-    }
-    CALLBACKS.into_iter().try_for_each(|member| field(member).map(drop))
+    // Linux 7.4 has replaced the first by the second.
+    let before_send = if field("min_tso_segs").is_ok() { "min_tso_segs" } else { "tso_segs" };
+    let members = CALLBACKS.into_iter().chain([before_send]);
+    members.map(|member| field(member).map(|_| member)).collect()
 }
 
 /// Callbacks that have passed the verifier, and the value that names them.
@@ -68,7 +65,7 @@ pub struct Algorithm {
 
 impl Algorithm {
     pub fn load(object: &Object, kernel: &KernelTypes) -> Result<Self> {
-        check_callbacks(kernel)?;
+        let members = callbacks(kernel)?;
         let (relocated, _maps) = relocate(object)?;
         let ((ops_type, _), (value_type, value_struct)) = (kernel.find(OPS)?, kernel.find(VALUE)?);
         let mut value = vec![0_u8; value_struct.size()];
@@ -83,7 +80,7 @@ impl Algorithm {
         write("name", ALGORITHM.as_bytes())?;
         write("flags", &(NON_RESTRICTED | NEEDS_ECN).to_ne_bytes())?;
         let mut programs = Vec::new();
-        for member in CALLBACKS {
+        for member in members {
             let name = format!("ts_{member}");
             let program = relocated
                 .programs

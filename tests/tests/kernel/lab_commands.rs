@@ -158,16 +158,7 @@ fn a_missing_privilege_or_btf_gets_one_message() {
 
 #[test]
 #[ignore = "needs root"]
-fn doctor_names_a_kernel_with_tso_segs_and_a_multi_queue_device() {
-    let (mut btf, patched) = (std::fs::read("/sys/kernel/btf/vmlinux").unwrap(), file_of(""));
-    let (name, other) = (b"\0min_tso_segs\0", b"\0tso_segs\0abc\0");
-    let at = btf.windows(name.len()).position(|bytes| bytes == name).unwrap();
-    btf[at..at + name.len()].copy_from_slice(other);
-    std::fs::write(patched.path(), btf).unwrap();
-    let script = "unshare -m sh -c 'mount --bind $0 /sys/kernel/btf/vmlinux; tcpslice doctor' $0";
-    let doctor = shell(script).arg(patched.path()).ended();
-    assert!(doctor.code == Some(2) && doctor.stdout.contains("BBRv3"), "{doctor:?}");
-
+fn doctor_names_a_multi_queue_device() {
     let devices = "ip tuntap add many mode tap multi_queue; ip link set many up; \
                    ip tuntap add single mode tap; ip link set single up";
     let mut doctor = shell(&format!("{devices}; tcpslice doctor --json"));

@@ -7,6 +7,7 @@ mod deployment;
 mod faults;
 mod feedback;
 mod isolation;
+mod kernels;
 mod lab_commands;
 mod marker;
 mod messages;

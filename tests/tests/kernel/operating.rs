@@ -155,7 +155,8 @@ fn every_program_stays_far_under_the_verifiers_limit() {
         .filter_map(|it| Some((it.name_as_str()?.to_owned(), it.verified_instruction_count()?)))
         .filter(|(name, _)| name.starts_with("ts_"))
         .collect();
-    assert!(steps.contains_key("ts_marker") && steps.contains_key("ts_min_tso_segs"), "{steps:?}");
+    let has_sender = steps.keys().any(|name| name.ends_with("_tso_segs"));
+    assert!(steps.contains_key("ts_marker") && has_sender, "{steps:?}");
     // An older verifier takes more steps over the same code.
     let is_old = KernelVersion::current().unwrap() < KernelVersion::new(6, 12, 0);
     let most = if is_old { 400_000 } else { 250_000 };

@@ -11,7 +11,9 @@ use tcpslice_common::host::echo::Echo;
 use tcpslice_common::host::messages::Declared;
 use tcpslice_common::host::progress::State;
 use tcpslice_common::host::source::Ack;
-use tcpslice_common::sender::{Congestion, Limits, News, ReadTcp, Sender, Tcp, Timing};
+use tcpslice_common::sender::{
+    Congestion, Limits, News, ReadTcp, Sender, Tcp, Timing, super_packet_segments,
+};
 use tcpslice_common::units::Nanos;
 use tcpslice_ebpf::rules;
 
@@ -146,16 +148,29 @@ pub fn ts_release(context: TcContext) -> i32 {
 }
 
 /// TCP asks this whenever it is about to send, which makes it the place to set rate and window.
+/// It is the least that a super-packet is to hold.
 #[classifier]
 pub fn ts_min_tso_segs(context: TcContext) -> i32 {
+    before_send(Socket::new(&context));
+    1
+}
+
+/// Linux 7.4 asks this in place of `min_tso_segs`, and takes it for the most.
+#[classifier]
+pub fn ts_tso_segs(context: TcContext) -> i32 {
     let socket = Socket::new(&context);
+    before_send(socket);
+    super_packet_segments(socket.pacing(), socket.smoothed_rtt(), socket.mss()) as i32
+}
+
+#[inline(always)]
+fn before_send(socket: Socket) {
     socket.pace_in_tcp();
     if socket.next_send() <= socket.now() {
         let limits = limits(socket, socket.private());
         socket.set_pacing(limits.payload_bytes_per_second);
         socket.set_window(limits.window);
     }
-    1
 }
 
 #[inline(always)]

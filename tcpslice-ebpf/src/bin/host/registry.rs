@@ -40,9 +40,10 @@ static GRANTS: HashMap<u64, Grant, MAX_SOURCES, NO_PREALLOC> = HashMap::new();
 #[btf_map(name = "ts_overflows")]
 static OVERFLOWS: HashMap<u64, Overflows, MAX_OWNERS, NO_PREALLOC> = HashMap::new();
 
-/// Each owner's ring of the ids of sources that have news.
+/// Each owner's ring of the ids of sources that have news. The size here is only that of a template,
+/// which must still be whole pages, and those are up to 64 kB.
 #[btf_map(name = "ts_events")]
-static EVENTS: HashOfMaps<u64, RingBuf<u64, 4096>, MAX_OWNERS> = HashOfMaps::new();
+static EVENTS: HashOfMaps<u64, RingBuf<u64, { 1 << 16 }>, MAX_OWNERS> = HashOfMaps::new();
 
 /// A record is too large to build on the stack, so a new one starts as a copy of this.
 #[btf_map(name = "ts_blank")]

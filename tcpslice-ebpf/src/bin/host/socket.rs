@@ -271,6 +271,11 @@ impl Socket {
         set!(self, cwnd: u32 = segments.max(1));
     }
 
+    /// In bytes of payload a second.
+    pub fn pacing(self) -> u64 {
+        get!(self, pacing_rate: u64)
+    }
+
     /// An application's own `SO_MAX_PACING_RATE` still holds.
     pub fn set_pacing(self, payload_bytes_per_second: u64) {
         let most = get!(self, max_pacing_rate: u64);
