@@ -167,7 +167,9 @@ pub struct LinkRecord {
     pub overhead: Overhead,
     pub port: PortId,
     /// Its node may pass frames on in user space, which must not count as its own.
-    pub is_switch: u16,
+    pub is_switch: u8,
+    /// It lies on no cycle of the network.
+    pub is_only_way: u8,
     pub network_control: NetworkControl,
     /// The strays that it has lately announced.
     pub announced: Drawn,

@@ -237,6 +237,8 @@ pub struct Port {
     pub link: LinkId,
     pub id: PortId,
     pub is_switch: bool,
+    /// It lies on no cycle, so no flow can turn onto it.
+    pub is_only_way: bool,
     pub interface: String,
     pub rate: Rate,
     pub guaranteed_buffer: Data,

@@ -125,6 +125,7 @@ fn router() -> Result<String> {
         link: 0,
         id: Default::default(),
         is_switch: false,
+        is_only_way: true,
         interface: "near".to_owned(),
         rate: Rate(1e8),
         guaranteed_buffer: buffer,

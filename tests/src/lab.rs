@@ -237,7 +237,6 @@ impl Lab {
         metric(&self.place(node).metrics(AGENT_METRICS), &format!("tcpslice_agent_{name}"))
     }
 
-    /// One of the `Tcp` or `TcpExt` counters of a node, as `nstat` names it.
     /// Counts the packets that arrive at `node` from now on, and that nftables finds to be `such`.
     pub fn count<'a>(&'a self, node: &'a str, such: &str) -> impl Fn() -> f64 + use<'a> {
         static TABLES: AtomicUsize = AtomicUsize::new(0);
@@ -255,6 +254,7 @@ impl Lab {
         }
     }
 
+    /// One of the `Tcp` or `TcpExt` counters of a node, as `nstat` names it.
     pub fn tcp_counter(&self, node: &str, name: &str) -> u64 {
         let counters = self.exec(node, &format!("nstat -jasz {name}")).ended().json();
         counters["kernel"][name].as_u64().expect("the kernel counts it")

@@ -7,12 +7,16 @@
 use zerocopy::{Immutable, IntoBytes, TryFromBytes};
 
 use super::bucket::{Drawn, TokenBucket};
+use super::ecn::Relabel;
 use crate::packet::flow::FlowKey;
 use crate::units::Nanos;
 
 /// A connection that ends sooner after its SYN is never announced.
 const FIRST_PAUSE: Nanos = Nanos::from_millis(100);
 const LONGEST_PAUSE: Nanos = Nanos::from_millis(12_800);
+/// A flow is relabelled until its third announcement, for 0.6 s or more. By then the controller has
+/// removed its policies.
+const LAST_RELABELLED_PAUSE: Nanos = Nanos::from_millis(400);
 
 /// Each link announces 2,000 a second, and 256 at once. One counts as a byte.
 const ANNOUNCEMENTS: TokenBucket =
@@ -35,10 +39,12 @@ impl PortId {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
 pub struct Crossing {
+    /// 0 until a packet has passed.
     pub seen_ns: u64,
     announced_ns: u64,
-    /// 0 where the next stray is news.
-    pause_us: u32,
+    /// Little-endian. 0 where the next stray is news.
+    pause_us: [u8; 3],
+    pub relabel: Relabel,
     pub port: PortId,
     /// What a tunnel adds to each frame.
     pub tunnel_bytes: u16,
@@ -72,24 +78,50 @@ impl Crossing {
         Self { seen_ns: now.0, port, tunnel_bytes, ..Self::default() }
     }
 
+    /// For a connection that is about to lose its policy on a path of several rated links.
+    pub fn released(is_last: bool) -> Self {
+        let relabel = if is_last { Relabel::Restored } else { Relabel::Uncovered };
+        Self { relabel, ..Self::default() }
+    }
+
+    pub fn is_released(&self) -> bool {
+        self.relabel == Relabel::Uncovered || self.relabel == Relabel::Restored
+    }
+
     /// Returns whether the stray is to be announced. `announced` is its link's count of those.
     #[inline(always)]
     pub fn pass(&mut self, port: PortId, is_syn: bool, announced: &mut Drawn, now: Nanos) -> bool {
         if port != self.port || is_syn {
-            (self.port, self.pause_us) = (port, 0);
+            (self.port, self.pause_us) = (port, [0; 3]);
+            if !self.is_released() {
+                self.relabel = Relabel::OnDetour;
+            }
         }
         // The controller asks about a new connection by itself.
         if is_syn {
-            self.announced_ns = now.0;
+            (self.announced_ns, self.relabel) = (now.0, Relabel::No);
         }
         self.seen_ns = now.0;
-        let pause = Nanos(u64::from(self.pause_us) * 1_000).max(FIRST_PAUSE);
+        let [low, middle, high] = self.pause_us;
+        let pause = Nanos::from_micros(u32::from_le_bytes([low, middle, high, 0]).into());
+        let pause = pause.max(FIRST_PAUSE);
         let is_due = self.announced_ns == 0 || now.since(Nanos(self.announced_ns)) >= pause;
         let is_announced = is_due && ANNOUNCEMENTS.take(announced, 1, now);
         if is_announced {
             self.announced_ns = now.0;
-            self.pause_us = ((2 * pause.0).min(LONGEST_PAUSE.0) / 1_000) as u32;
+            let [low, middle, high, ..] =
+                ((2 * pause.0).min(LONGEST_PAUSE.0) / 1_000).to_le_bytes();
+            self.pause_us = [low, middle, high];
+            if pause >= LAST_RELABELLED_PAUSE {
+                self.relabel = Relabel::No;
+            }
         }
         is_announced
+    }
+
+    /// Call it after [`Self::pass`]. No flow can turn onto a link that `is_only_way` between its ends.
+    #[inline(always)]
+    pub fn relabel_on(&self, is_only_way: bool) -> Relabel {
+        if is_only_way && self.relabel == Relabel::OnDetour { Relabel::No } else { self.relabel }
     }
 }

@@ -1,5 +1,6 @@
 //! One packet at one rated link: which of [`crate::marker`] and [`crate::marker::lending`] decides on it.
 
+use super::ecn::Relabel;
 use super::lending::{Backlogs, Borrower, Lender, Pool, PoolUse};
 use super::network_control::Purpose;
 use super::policy::{Meter, Policy, Surroundings};
@@ -10,8 +11,8 @@ use crate::slice::level::PriorityLevel;
 
 /// A link's tables, as they concern one packet. Each is looked up only when it is needed.
 pub trait Hop: Surroundings {
-    /// Of the rule that the packet matches.
-    fn slice_id(&mut self) -> Option<u32>;
+    /// For a packet without a policy: the slice of the rule that it matches.
+    fn stray(&mut self) -> Option<(u32, Relabel)>;
     fn backlogs(&mut self) -> Option<&mut Backlogs>;
     fn borrower(&mut self) -> Option<Borrower>;
     fn pool(&mut self, slice_id: u32) -> Option<(&Pool, &mut PoolUse)>;
@@ -70,13 +71,18 @@ pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: 
     if kind == Kind::End && is_behind_borrowed(hop) {
         verdict.send((Class::Borrowed, Reason::BehindBorrowed));
     } else if let Some((policy, meter)) = entry {
+        let read = policy.reads(ecn);
         // It will be borrowed in any case, and must not use up its grant.
         let follows =
-            policy.role.is_for_admitted_data() && ecn != Ecn::NOT_ECT && is_behind_borrowed(hop);
+            policy.role.is_for_admitted_data() && read != Ecn::NOT_ECT && is_behind_borrowed(hop);
         // The first hop polices for later ones, where it may be in a tunnel.
         let widest = u32::from(policy.tunnel_bytes);
         let policed = if widest > packet.tunnel_bytes { packet.charged(widest) } else { size };
-        verdict = policy.treat(meter, policed, if follows { Ecn::ECT_1 } else { ecn }, hop);
+        verdict = policy.treat(meter, policed, if follows { Ecn::ECT_1 } else { read }, hop);
+        policy.label(meter, ecn, &mut verdict);
+        if verdict.is_dropped() {
+            return verdict;
+        }
         // Were it borrowed, all of a paced sender's later packets would follow it.
         let is_excess = verdict.class == Class::Borrowed && !policy.role.lends() && !follows;
         if is_excess && meter.seldom_exceeds() && hop.may_signal(size.bytes) {
@@ -85,19 +91,18 @@ pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: 
         slice_id = Some(policy.slice_id);
         lent_from = slice_id.filter(|_| verdict.class == Class::Borrowed);
     } else {
+        let stray = hop.stray();
+        slice_id = stray.map(|(slice_id, _)| slice_id);
         // Data without ECN gets nothing from a closed pool, but counts against the slice's total.
-        slice_id = hop.slice_id();
-        let is_open = slice_id.is_some_and(|slice_id| {
-            (ecn == Ecn::NOT_ECT || ecn == Ecn::CE)
-                && hop.pool(slice_id).is_some_and(|(pool, _)| {
-                    pool.is_open != 0 && (ecn == Ecn::NOT_ECT || pool.clears_marks == 0)
-                })
+        let is_ours = slice_id.is_some_and(|slice_id| {
+            ecn != Ecn::NOT_ECT || hop.pool(slice_id).is_some_and(|(pool, _)| pool.is_open != 0)
         });
-        let is_ours = slice_id.is_some() && (ecn != Ecn::NOT_ECT || is_open);
         if is_ours && kind == Kind::Data {
-            // A later hop may know of a grant, and must not take this to be covered by it. In an
-            // open slice a mark may be another queue's, for a sender that heeds it.
-            (lent_from, verdict.ecn) = (slice_id, if is_open { ecn } else { Ecn::ECT_1 });
+            lent_from = slice_id;
+            if let Some((slice_id, relabel)) = stray.filter(|(_, it)| *it != Relabel::No) {
+                let is_closed = hop.pool(slice_id).is_none_or(|(pool, _)| pool.is_closed != 0);
+                verdict.ecn = relabel.apply(ecn, is_closed);
+            }
         } else if let Kind::NetworkControl(purpose) = kind {
             verdict
                 .send(Reason::for_network_control(hop.place_network_control(purpose, size.bytes)));

@@ -180,8 +180,8 @@ pub struct Pool {
     pub level: PriorityLevel,
     /// It also serves what has no ECN: UDP, and TCP of hosts without an agent.
     pub is_open: u16,
-    /// No sender of its own has a use for a mark on a packet that no grant covers.
-    pub clears_marks: u16,
+    /// Only hosts with an agent can send in its slice.
+    pub is_closed: u16,
 }
 
 impl Pool {

@@ -6,6 +6,7 @@
 //! | `verdict` | The queues, and the reasons for which a packet gets one |
 //! | [`crossing`] | Which link a flow leaves by, and when the controller hears that it is off its path |
 //! | `policy` | Marking and policing a flow that has a grant |
+//! | [`ecn`] | The bits that tell later hops what the first one has decided |
 //! | [`lending`] | Pools and borrowing, for packets that no grant covers |
 //! | [`network_control`] | ARP, routing protocols and the like |
 //! | [`request`] | The DSCP by which a reply finds its slice |
@@ -13,6 +14,7 @@
 
 mod bucket;
 pub mod crossing;
+pub mod ecn;
 pub mod hop;
 pub mod lending;
 pub mod network_control;

@@ -4,10 +4,8 @@
 //! compose as 1 − Π(1 − share), as in the paper's equation for m. `diffused` carries the rounding
 //! error from packet to packet, where `random` tosses a coin.
 //!
-//! *Policing.* The first rated hop holds a flow to a token bucket. It turns the excess into ECT(1),
-//! which no tcpslice source sends, and later hops give priority only to ECT(0) and CE. That carries
-//! the verdict down the path and leaves the DSCP alone. It drops nothing: the excess goes
-//! to [`crate::marker::lending`].
+//! *Policing.* The first rated hop holds a flow to a token bucket. It drops nothing for that: the
+//! excess goes to [`crate::marker::lending`], and [`crate::marker::ecn`] tells the later hops of it.
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, TryFromBytes};
 
@@ -20,7 +18,7 @@ use crate::units::{BILLION, Nanos};
 
 const EXCESS_FORGIVEN_ONE_IN: u64 = 32;
 
-#[repr(u16)]
+#[repr(u8)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
 pub enum Role {
     /// The data of a connection that has no promise.
@@ -60,7 +58,7 @@ impl Role {
     }
 }
 
-#[repr(u16)]
+#[repr(u8)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
 pub enum Marking {
     #[default]
@@ -77,9 +75,13 @@ pub struct Policy {
     pub share_ppb: u32,
     pub slice_id: u32,
     pub role: Role,
+    /// No rated link follows. It is false from a controller of format 2.
+    pub is_last: bool,
     /// The link on which it holds.
     pub port: PortId,
     pub marking: Marking,
+    /// Its sender reads no marks, as a rule because its peer has not agreed to ECN.
+    pub is_unmarked: bool,
     /// The most that a tunnel adds to each of the flow's frames, on any rated link.
     pub tunnel_bytes: u16,
 }
@@ -97,7 +99,10 @@ pub struct Meter {
     pub demoted: u32,
     pub not_ect: u32,
     /// Segments of super-packets that were larger than the whole bucket.
-    pub oversize: u32,
+    pub oversize: u16,
+    /// Of the latest packet, each 0 or 1: it came with CE that had to go, and it left with CE.
+    pub lost_its_mark: u8,
+    pub left_marked: u8,
 }
 
 impl Meter {
@@ -165,7 +170,7 @@ impl Policy {
         }
         meter.demoted = meter.demoted.wrapping_add(size.segments);
         if u64::from(size.bytes) > self.bucket.depth_bytes {
-            meter.oversize = meter.oversize.wrapping_add(size.segments);
+            meter.oversize = meter.oversize.wrapping_add(size.segments as u16);
         }
         // It may have stopped pacing, with no controller there to say so.
         Verdict { class: Class::Borrowed, ecn: Ecn::ECT_1, reason: Reason::Borrowed }

@@ -78,6 +78,8 @@ reasons! {
     NoPool = "no_pool",
     /// It is counted a second time, as the kernel had no memory to change its ECN bits.
     EcnUnwritten = "ecn_unwritten",
+    /// It is dropped in place of a congestion mark that its sender would never see.
+    MarkedUpstream = "marked_upstream",
 }
 
 impl Reason {
@@ -105,7 +107,7 @@ pub struct Verdict {
 impl Verdict {
     #[inline(always)]
     pub fn is_dropped(&self) -> bool {
-        self.reason == Reason::OverTotal
+        self.reason == Reason::OverTotal || self.reason == Reason::MarkedUpstream
     }
 
     #[inline(always)]

@@ -83,7 +83,7 @@ fn past_gtp_options<B: Bytes + ?Sized>(packet: &B, flags: u8, start: u32) -> Res
 /// Whether the outer and the inner header must be given `ecn`, for the receiver to see it.
 ///
 /// The outer one is enough, but for two cases. A tunnel whose outer header has no ECN may not be
-/// marked there. And no outer bits undo an inner CE, with which a sender would evade its policer.
+/// marked there. And no outer bits undo an inner CE, or clear the inner bits.
 #[inline(always)]
 pub fn headers_to_mark(segment: &Segment, ecn: Ecn) -> (bool, bool) {
     let carries_ecn = segment.tunnel_bytes() > 0 && segment.outer.ecn() != Ecn::NOT_ECT;

@@ -190,7 +190,8 @@ impl Agent {
         now: Nanos,
     ) -> Option<Sighting> {
         let leaves = datapath.translate(arrives);
-        let crossing = datapath.crossing(&leaves).or_else(|| self.policies.crossing(leaves));
+        let crossing = datapath.crossing(&leaves).filter(|it| it.seen_ns != 0 || !it.is_released());
+        let crossing = crossing.or_else(|| self.policies.crossing(leaves));
         (leaves != arrives || !self.links.is_empty()).then(|| Sighting {
             arrives,
             leaves,

@@ -158,11 +158,20 @@ impl Policies {
         let known = keys.iter().filter(|key| self.entries.contains_key(key));
         let changes: Vec<_> = known.map(|key| (*key, None)).collect();
         if !changes.is_empty() {
+            // The other hops may keep theirs a little longer.
+            let released = keys.iter().filter_map(|key| {
+                let policy = self.policy(key).filter(|it| it.role.is_for_admitted_data())?;
+                let crossing = Crossing::released(policy.is_last);
+                let is_here = datapath.crossing(&key.flow).is_none_or(|it| it.port == policy.port);
+                let is_alone = policy.is_last && policy.role.polices();
+                (is_here && !is_alone).then_some((key.flow, Some(crossing)))
+            });
+            datapath.write_crossings(&released.collect::<Vec<_>>())?;
             datapath.write_policies(&changes)?;
             // A crossing on another link is what the connection has strayed to.
             let is_stale = |key: &&PolicyKey| {
                 let both = self.policy(key).zip(datapath.crossing(&key.flow));
-                both.is_some_and(|(policy, crossing)| policy.port == crossing.port)
+                both.is_some_and(|(policy, it)| policy.port == it.port && !it.is_released())
             };
             let stale: Vec<_> = keys.iter().filter(is_stale).map(|key| (key.flow, None)).collect();
             datapath.write_crossings(&stale)?;

@@ -75,6 +75,9 @@ impl Model {
                 impact.nodes.insert(link.from);
             }
         }
+        // A node that joins by two links closes a cycle.
+        let is_new_way = |id: LinkId| ours.is_only_way(id) != theirs.is_only_way(id);
+        impact.nodes.extend(ours.rated_links().filter(|it| is_new_way(it.0)).map(|it| it.1.from));
         let [now, before] = [self, old].map(Self::held_by_slices);
         impact.links.extend(now.symmetric_difference(&before).map(|(link, ..)| link));
         Some(impact)

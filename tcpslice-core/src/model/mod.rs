@@ -167,6 +167,7 @@ impl Model {
                 link: id,
                 id: link.port,
                 is_switch: network.nodes[node].is_switch,
+                is_only_way: network.is_only_way(id),
                 interface: link.interface.clone().unwrap_or_default(),
                 rate: shaped_to(id),
                 // Until its shaper slows down, the old grants stand and need their old room.

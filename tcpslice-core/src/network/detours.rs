@@ -62,6 +62,13 @@ impl Detours {
     }
 }
 
+impl Network {
+    /// Every path between its two sides takes it.
+    pub(crate) fn is_only_way(&self, link: LinkId) -> bool {
+        self.detours.is_on_cycle.get(link) == Some(&false)
+    }
+}
+
 /// Follows one path from its start, so that a long one is not searched again at each link.
 pub(super) struct Walk<'a> {
     network: &'a Network,

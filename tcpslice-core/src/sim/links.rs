@@ -1,9 +1,10 @@
 //! Packets on their way: through each rated link's marker and queues, and along the wire.
 
 use tcpslice_common::abi::{self, PolicyKey};
+use tcpslice_common::marker::Reason;
 use tcpslice_common::marker::crossing::Stray;
+use tcpslice_common::marker::ecn::Relabel;
 use tcpslice_common::marker::hop::{self, Kind};
-use tcpslice_common::packet::Ecn;
 use tcpslice_common::packet::Part;
 use tcpslice_common::units::Nanos;
 
@@ -43,24 +44,27 @@ impl World<'_> {
 
     /// Returns the segments that found no room.
     fn mark_and_enqueue(&mut self, link: LinkId, packet: Packet, is_data: bool) -> Vec<Packet> {
-        let (connection, port) = (&mut self.connections[packet.connection], &mut self.ports[link]);
-        let (slice_id, Link { from, port: port_id, .. }) =
-            (connection.slice_id, &self.network.links[link]);
+        let Link { from, port: port_id, .. } = &self.network.links[link];
         let (carries, kind) = if is_data {
             (abi::Carries::Data, Kind::Data)
         } else {
             (abi::Carries::Acks, Kind::Bare)
         };
-        let flow = connection.sliced().map(|it| it.record.flow);
+        let flow = self.connections[packet.connection].sliced().map(|it| it.record.flow);
         let key =
             flow.map(|it| PolicyKey { flow: if is_data { it } else { it.reversed() }, carries });
         let entry = key.and_then(|key| self.control.nodes[*from].maps.entry(&key));
-        let entry = entry.filter(|(policy, _)| policy.port.allows(*port_id));
-        let (has_policy, borrower) = (entry.is_some(), connection.borrower((*from, carries)));
+        let key = key.filter(|_| entry.is_some_and(|(policy, _)| policy.port.allows(*port_id)));
+        let is_stray = is_data && key.is_none();
+        let relabel = is_stray.then(|| self.note_stray(packet.connection, link, false)).flatten();
+        let entry = key.and_then(|key| self.control.nodes[*from].maps.entry(&key));
+        let (connection, port) = (&mut self.connections[packet.connection], &mut self.ports[link]);
+        let stray = connection.slice_id.map(|slice_id| (slice_id, relabel.unwrap_or_default()));
+        let borrower = connection.borrower((*from, carries));
         let (size, overhead) = (self.framing.size(packet.payload), self.network.control.charged());
         let shaped_bytes = port.backlogs.shaped_bytes(size);
         let verdict = hop::decide(
-            &mut Marker { port, slice_id, borrower, now: self.now, dice: &mut self.dice },
+            &mut Marker { port, stray, borrower, now: self.now, dice: &mut self.dice },
             entry,
             hop::Packet {
                 kind,
@@ -72,14 +76,12 @@ impl World<'_> {
                 part: Part::Whole,
             },
         );
-        if is_data && !has_policy {
-            self.note_stray(packet.connection, link, false);
-        }
         let mut dropped = Vec::new();
         for payload in self.framing.split(packet.payload) {
             let segment = Packet {
                 payload,
-                ecn: if verdict.is_dropped() { Ecn::ECT_1 } else { verdict.ecn },
+                ecn: verdict.ecn,
+                is_uncovered: packet.is_uncovered || verdict.reason != Reason::Granted,
                 ..packet
             };
             let bytes = self.framing.size(payload).bytes;
@@ -100,17 +102,19 @@ impl World<'_> {
         }
     }
 
-    fn note_stray(&mut self, index: usize, link: LinkId, is_syn: bool) -> Option<()> {
+    fn note_stray(&mut self, index: usize, link: LinkId, is_syn: bool) -> Option<Relabel> {
         let (connection, Link { from, port, .. }) =
             (&mut self.connections[index], &self.network.links[link]);
         let (flow, slice_id) = (connection.sliced()?.record.flow, connection.slice_id?);
         let maps = &mut self.control.nodes[*from].maps;
         let crossing = maps.crossings.entry(flow).or_default();
-        if crossing.pass(*port, is_syn, &mut self.ports[link].announced, self.now) {
+        let is_announced = crossing.pass(*port, is_syn, &mut self.ports[link].announced, self.now);
+        let relabel = crossing.relabel_on(self.network.is_only_way(link));
+        if is_announced {
             maps.strays.push(Stray { flow, slice_id, port: *port, ..Stray::default() });
             self.wake_agent(*from, self.now);
         }
-        Some(())
+        Some(relabel)
     }
 
     fn transmit_next(&mut self, link: LinkId) {

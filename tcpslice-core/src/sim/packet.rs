@@ -56,6 +56,8 @@ pub(super) struct Packet {
     /// More than one segment only up to the first rated link, which splits a super-packet.
     pub payload: Span,
     pub ecn: Ecn,
+    /// Some rated link has found no grant for it.
+    pub is_uncovered: bool,
     /// Of the data, also in its ACK.
     pub sent: Nanos,
     pub carries: Carries,
@@ -78,7 +80,7 @@ pub(super) enum Owed {
 
 impl Packet {
     pub fn is_borrowed(&self) -> bool {
-        matches!(self.carries, Carries::Data(Owed::IfCovered)) && self.ecn == Ecn::ECT_1
+        matches!(self.carries, Carries::Data(Owed::IfCovered)) && self.is_uncovered
     }
 
     pub fn is_promised(&self) -> bool {

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use rand::Rng;
 use rand_chacha::ChaCha8Rng;
 use tcpslice_common::abi::{AllowanceRecord, PoolRecord};
+use tcpslice_common::marker::ecn::Relabel;
 use tcpslice_common::marker::hop::Hop;
 use tcpslice_common::marker::lending::{
     BORROWED_PER_BEST_EFFORT, Backlogs, Borrower, Lender, Pool, PoolUse,
@@ -151,7 +152,7 @@ impl Port {
 /// A port, as its marker sees it for one packet.
 pub(super) struct Marker<'a> {
     pub port: &'a mut Port,
-    pub slice_id: Option<u32>,
+    pub stray: Option<(u32, Relabel)>,
     pub borrower: &'a mut Borrower,
     pub now: Nanos,
     pub dice: &'a mut ChaCha8Rng,
@@ -168,8 +169,8 @@ impl Surroundings for Marker<'_> {
 }
 
 impl Hop for Marker<'_> {
-    fn slice_id(&mut self) -> Option<u32> {
-        self.slice_id
+    fn stray(&mut self) -> Option<(u32, Relabel)> {
+        self.stray
     }
 
     fn backlogs(&mut self) -> Option<&mut Backlogs> {

@@ -117,8 +117,16 @@ impl World<'_> {
         let (ecn, carries) =
             (connection.ecn(), Carries::Data(self.owed(index, size.bytes, is_alone)));
         let is_rerouted = self.connections[index].is_rerouted(now);
-        let packet =
-            Packet { connection: index, crossed: 0, is_rerouted, payload, ecn, sent: now, carries };
+        let packet = Packet {
+            connection: index,
+            crossed: 0,
+            is_rerouted,
+            payload,
+            ecn,
+            is_uncovered: false,
+            sent: now,
+            carries,
+        };
         self.events.push(now, Event::Arrive(packet));
         true
     }
@@ -221,7 +229,11 @@ impl World<'_> {
         askers.for_each(|client| self.ask(client));
         let connection = &mut self.connections[index];
         let is_last = self.now >= connection.stop && connection.stream.is_read();
+        // Linux takes a packet that has lost its ECT for a retransmission, and acknowledges it at once,
+        // with the echo of the packet before.
+        let has_lost_ect = packet.ecn == Ecn::NOT_ECT && connection.ecn() != Ecn::NOT_ECT;
         let receiver = &mut connection.receiver;
+        let marked = marked || (has_lost_ect && receiver.echo.ece());
         if let Some(ece) = receiver.echo.on_segment(marked, receiver.unacked > 0) {
             self.acknowledge(index, ece);
         }
@@ -232,7 +244,7 @@ impl World<'_> {
         // Linux by itself acknowledges only a connection's first segments at once.
         let is_prompt = receiver.echo.acks_at_once(marked, self.now)
             && (!receiver.is_stock || receiver.received <= u64::from(UNPACED_SEGMENTS));
-        if is_prompt || is_last || receiver.unacked >= 2 {
+        if is_prompt || has_lost_ect || is_last || receiver.unacked >= 2 {
             self.acknowledge(index, marked);
         } else {
             self.delay_ack(index, DELAYED_ACK);
@@ -272,6 +284,7 @@ impl World<'_> {
             is_rerouted: false,
             payload: Span::default(),
             ecn,
+            is_uncovered: false,
             sent,
             carries,
         });

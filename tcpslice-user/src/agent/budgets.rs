@@ -68,6 +68,7 @@ impl BudgetMaps {
             overhead,
             port: port.id,
             is_switch: port.is_switch.into(),
+            is_only_way: port.is_only_way.into(),
             announced: old.announced,
             network_control: old.network_control.for_link(rate),
         };

@@ -143,6 +143,8 @@ fn policy_out((key, policy): (PolicyKey, Option<Policy>)) -> proto::PolicyEntry 
         marks_at_random: policy.marking == Marking::Random,
         tunnel_bytes: policy.tunnel_bytes.into(),
         port: policy.port.0.into(),
+        is_last: policy.is_last,
+        is_unmarked: policy.is_unmarked,
     });
     proto::PolicyEntry {
         flow: flow_out(key.flow),
@@ -165,6 +167,8 @@ fn policy_in(entry: proto::PolicyEntry) -> Result<(PolicyKey, Option<Policy>)> {
         marking: if policy.marks_at_random { Marking::Random } else { Marking::Diffused },
         tunnel_bytes: narrow(policy.tunnel_bytes),
         port: PortId(narrow(policy.port)),
+        is_last: policy.is_last,
+        is_unmarked: policy.is_unmarked,
     };
     Ok((key, Some(policy)))
 }
@@ -411,6 +415,7 @@ fn setup_out(setup: Setup) -> proto::Setup {
         link: port.link as u32,
         id: port.id.0.into(),
         is_switch: port.is_switch,
+        is_only_way: port.is_only_way,
         interface: port.interface,
         rate_bps: port.rate.bps().0,
         guaranteed_buffer_bytes: port.guaranteed_buffer.bytes(),
@@ -475,6 +480,7 @@ fn setup_in(setup: proto::Setup) -> Result<Setup> {
             link: port.link as usize,
             id: PortId(narrow(port.id)),
             is_switch: port.is_switch,
+            is_only_way: port.is_only_way,
             interface: port.interface,
             rate: rate(port.rate_bps),
             guaranteed_buffer: Data::from_bytes(port.guaranteed_buffer_bytes),

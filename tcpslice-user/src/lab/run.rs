@@ -85,7 +85,7 @@ pub fn run(source: &Source, options: &RunOptions) -> Result<(Network, Results)> 
     let (steal_before, start) = (steal_time(), now() + LEAD);
     players.iter_mut().try_for_each(|player| writeln!(player.input, "{}", start.0))?;
     progress.begin(&format!("{cc}, {}", timeline.duration));
-    let mut tally = Tally::new(&network, &timeline, &streams, start);
+    let mut tally = Tally::new(&network, &timeline, &streams, cc, start);
     let latencies = streams.iter().map(|stream| stream.route.path.latency);
     let quiet = QUIET + (latencies.fold(Time::ZERO, Time::max) * 2.0).nanos();
     while now() < (start + timeline.duration.nanos()).max(tally.latest_arrival) + quiet {

@@ -3,10 +3,10 @@
 use std::collections::VecDeque;
 
 use rustc_hash::FxHashMap;
-use tcpslice_common::abi::Arrival;
+use tcpslice_common::abi::{ALGORITHM, Arrival};
 use tcpslice_common::packet::Ecn;
 use tcpslice_common::units::Nanos;
-use tcpslice_core::network::{ListedFlow, Network};
+use tcpslice_core::network::{ListedFlow, Network, Protocol};
 use tcpslice_core::results::{Conduct, Delivery, Lateness, Recorder, Results, Stalls, Timeline};
 use tcpslice_core::units::{Data, Time};
 
@@ -20,6 +20,8 @@ struct Count {
     arrived: u64,
     /// Once it has been refused, its losses are not held against the run.
     was_always_promised: bool,
+    /// Its sender is tcpslice's.
+    can_borrow: bool,
     conduct: Conduct,
     /// The time of the latest send, and whether it kept to the terms.
     latest_send: (Nanos, bool),
@@ -51,12 +53,19 @@ impl<'a> Tally<'a> {
         network: &'a Network,
         timeline: &'a Timeline,
         streams: &[Stream],
+        cc: &str,
         start: Nanos,
     ) -> Self {
+        let can_borrow = |flow: &ListedFlow| {
+            cc == ALGORITHM
+                && flow.protocol == Protocol::Tcp
+                && !network.nodes[flow.route.from].is_unmanaged
+        };
         let count = |flow: usize| Count {
             flow,
             arrived: 0,
             was_always_promised: true,
+            can_borrow: can_borrow(&network.flows[flow]),
             conduct: Conduct::of(network, &network.flows[flow]),
             latest_send: (Nanos(0), true),
         };
@@ -104,7 +113,8 @@ impl<'a> Tally<'a> {
             count.latest_send = (sent, keeps_terms);
         }
         let ecn = Ecn(arrival.ecn as u8);
-        let is_borrowed = ecn == Ecn::ECT_1 && !count.latest_send.1;
+        // Of a send that leaves its terms, only a mark shows that the grant has covered a packet.
+        let is_borrowed = count.can_borrow && !count.latest_send.1 && ecn != Ecn::CE;
         let promised =
             self.timeline.plan_at(self.network, flow, sent).is_some_and(|plan| plan.admitted);
         count.conduct.note_arrival(sent, arrived);

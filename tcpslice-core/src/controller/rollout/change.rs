@@ -9,6 +9,7 @@
 //! | Reshape | routers: the rates and levels of a new model | |
 //! | Bound | `status`: the new bounds | |
 //! | Loosen | routers: the new rate | |
+//! | Follow | a newcomer's later routers: the same, now that its first one polices it | |
 //! | Raise | hosts: the new rate | |
 //!
 //! A slice that changes its level has left the guaranteed queues by the end of Drain, and is admitted
@@ -45,6 +46,7 @@ enum Step {
     Reshape,
     Bound,
     Loosen,
+    Follow,
     Raise,
 }
 
@@ -149,7 +151,8 @@ impl Change {
                 }
                 Step::Reshape => self.reshape(context, ledger),
                 Step::Bound => Step::Loosen,
-                Step::Loosen => Step::Raise,
+                Step::Loosen => Step::Follow,
+                Step::Follow => Step::Raise,
                 Step::Raise => return Progress::IsDone,
             };
             let Tally { told, pause, .. } = std::mem::take(&mut self.tally);
@@ -195,6 +198,7 @@ impl Change {
                         let is_bound = unconfirmed.spares(&moving.flow.path.rated);
                         moving.loosen(context, draft, is_bound, tally);
                     }
+                    Step::Follow => moving.follow(context, tally),
                     _ => {
                         moving.raise(context);
                         let is_provisional = draft.plan.is_none();

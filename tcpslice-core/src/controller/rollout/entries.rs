@@ -65,6 +65,8 @@ pub struct Policer {
     pub constraint: Option<Constraint>,
     /// Its host is faster, as after a restart that has cut it to the file.
     pub is_outrun: bool,
+    /// Its first hop has yet to confirm it. A later one would take unpoliced packets to be covered.
+    pub is_first_hop_only: bool,
     /// Under `reactive`: the highest rate that its price has lately asked for.
     pub peak: Rate,
     /// The hops differ only in their role and their share.
@@ -101,6 +103,7 @@ impl Policer {
             bucket: marker::TokenBucket::new(policed.bps(), burst.bytes()),
             slice_id: terms.slice_id,
             marking: control.marking,
+            is_unmarked: !flow.is_marked(network),
             tunnel_bytes: flow.trace.tunnel_bytes,
             ..Policy::default()
         };
@@ -169,6 +172,7 @@ impl Entries {
             Routers::Demoting { slice_id } => {
                 Some(Policy { slice_id: *slice_id, ..Policy::default() })
             }
+            Routers::Policing(policer) if policer.is_first_hop_only && hop > 0 => None,
             Routers::Policing(policer) => Some(Policy {
                 role: Role::for_data(hop == 0, policer.lends()),
                 share_ppb: policer.shares.get(hop).map_or(0, |share| share.0),
@@ -176,7 +180,10 @@ impl Entries {
             }),
         };
         let hops = flow.hops(network).enumerate();
-        hops.map(move |(hop, passage)| entry(network, passage, Carries::Data, policy(hop)))
+        hops.map(move |(hop, passage)| {
+            let is_last = hop + 1 == flow.path.rated.len();
+            entry(network, passage, Carries::Data, policy(hop).map(|it| Policy { is_last, ..it }))
+        })
     }
 
     pub fn for_acks<'a>(

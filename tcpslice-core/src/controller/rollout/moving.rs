@@ -137,7 +137,9 @@ impl<'a> Moving<'a> {
             && (entries.host_borrows(flow)
                 || is_free && flow.can_be_lent_to(network, context.agents));
         if entries.policer().is_none() {
-            entries.routers = Routers::Policing(Policer::default());
+            let is_first_hop_only = flow.path.rated.len() > 1;
+            entries.routers =
+                Routers::Policing(Policer { is_first_hop_only, ..Policer::default() });
         }
         let Some(policer) = entries.policer_mut() else { return };
         (policer.is_outrun, policer.bound) = (false, is_bound.then_some(planned.bound));
@@ -153,6 +155,14 @@ impl<'a> Moving<'a> {
         policer.set(network, (slice, flow), target, &draft.weights(&planned));
         let acks = entries.for_acks(network, flow).filter(|_| is_new);
         publish(context.agents, entries.for_data(network, flow).chain(acks));
+    }
+
+    pub fn follow(self, context: &mut Context<'_>, tally: &mut Tally) {
+        let (Self { flow, entries, .. }, network) = (self, &context.model.network);
+        if entries.policer_mut().is_some_and(|it| std::mem::take(&mut it.is_first_hop_only)) {
+            publish(context.agents, entries.for_data(network, flow).skip(1));
+            tally.told.extend(flow.routers(network).skip(1));
+        }
     }
 
     pub fn raise(self, context: &mut Context<'_>) {

@@ -18,6 +18,7 @@ use tcpslice_common::abi::{
     PoolRecord, Skipped, VERDICT_SLOTS, class_id,
 };
 use tcpslice_common::marker::crossing::{Crossing, Stray, Unpaced};
+use tcpslice_common::marker::ecn::Relabel;
 use tcpslice_common::marker::hop::{self, Hop, Kind, Packet};
 use tcpslice_common::marker::lending::{Backlogs, Borrower, Lender, Pool, PoolUse};
 use tcpslice_common::marker::network_control::Purpose;
@@ -205,7 +206,8 @@ unsafe extern "C" fn ts_treat(
     NEXT_PROGRAM
 }
 
-/// The slice's id of a packet without a policy, or −1. It is a global function, as the parser is.
+/// For a packet without a policy: its slice's id with its [`Relabel`] above it, or −1. It is a global
+/// function, as the parser is.
 #[unsafe(no_mangle)]
 #[inline(never)]
 unsafe extern "C" fn ts_place_stray(context: *mut __sk_buff, segment: *const Segment) -> i64 {
@@ -221,12 +223,13 @@ unsafe extern "C" fn ts_place_stray(context: *mut __sk_buff, segment: *const Seg
     let Some(slice_id) = slice_id else { return -1 };
     // Linux 6.1 takes a map's key only from the stack.
     flow = segment.flow;
-    note_stray(segment, &flow, slice_id, skb.interface());
-    slice_id.into()
+    let relabel = note_stray(segment, &flow, slice_id, skb.interface());
+    // With no record of the link, nothing shows that the flow belongs on it.
+    (relabel.unwrap_or(Relabel::OnDetour) as i64) << u32::BITS | i64::from(slice_id)
 }
 
 #[inline(always)]
-fn note_stray(segment: &Segment, flow: &FlowKey, slice_id: u32, interface: u32) -> Option<()> {
+fn note_stray(segment: &Segment, flow: &FlowKey, slice_id: u32, interface: u32) -> Option<Relabel> {
     let link = shared(LINKS.get_ptr_mut(interface))?;
     let crossing = shared(CROSSINGS.get_ptr_mut(flow).or_else(|| {
         // It fails if another CPU was first, whose entry then serves.
@@ -251,7 +254,7 @@ fn note_stray(segment: &Segment, flow: &FlowKey, slice_id: u32, interface: u32) 
         });
         event.submit(0);
     }
-    Some(())
+    Some(crossing.relabel_on(link.is_only_way != 0))
 }
 
 #[inline(never)]
@@ -296,9 +299,13 @@ impl Link<'_> {
 
 impl Hop for Link<'_> {
     #[inline(always)]
-    fn slice_id(&mut self) -> Option<u32> {
+    fn stray(&mut self) -> Option<(u32, Relabel)> {
         // SAFETY: the segment is a reference.
-        unsafe { ts_place_stray(self.skb.context(), self.segment) }.try_into().ok()
+        let placed =
+            u64::try_from(unsafe { ts_place_stray(self.skb.context(), self.segment) }).ok()?;
+        // SAFETY: the function has put a `Relabel` there.
+        let relabel = unsafe { core::mem::transmute::<u8, Relabel>((placed >> u32::BITS) as u8) };
+        Some((placed as u32, relabel))
     }
 
     #[inline(always)]
