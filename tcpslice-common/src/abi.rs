@@ -31,6 +31,9 @@ pub const VERSION: u32 = 3;
 pub const MIGRATED_VERSIONS: [u32; 2] = [1, 2];
 
 pub const ALGORITHM: &str = "tcpslice";
+/// The same sender, for a peer that has not agreed to ECN. Linux sets ECT for any algorithm that asks
+/// for ECN, whatever the handshake said, and only a change of algorithm clears it.
+pub const ALGORITHM_WITHOUT_ECN: &str = "tcpslice_no_ecn";
 
 /// The handle of the qdisc whose classes are [`Class`]: "ts" in ASCII.
 pub const QDISC_MAJOR: u16 = 0x7473;

@@ -36,10 +36,12 @@ pub struct Features {
     pub lends: bool,
     /// Its host measures round trips, and sends the prompt ACKs that its peers need for theirs.
     pub watches: bool,
+    /// It sends no ECT to a peer that has declined ECN, and its marker polices such packets.
+    pub needs_no_ecn: bool,
 }
 
 impl Features {
-    pub const ALL: Self = Self { lends: true, watches: true };
+    pub const ALL: Self = Self { lends: true, watches: true, needs_no_ecn: true };
 }
 
 /// What has changed since the last one.

@@ -12,5 +12,7 @@ pub struct Promise {
     /// What the policers charge for each frame.
     pub overhead: Overhead,
     /// The slice has a `total_max_rate`, beyond which routers drop what no grant covers.
-    pub has_total: u32,
+    pub has_total: u16,
+    /// Grants also cover packets without ECT, which they do not under a controller of format 2.
+    pub needs_no_ecn: u16,
 }

@@ -58,7 +58,7 @@ pub enum GrantMode {
     Told,
     /// Only marks tell the price (`reactive`).
     Marks,
-    /// The path has no rated link, or the receiver no agent to echo marks: the granted rate.
+    /// The path has no rated link, or the receiver echoes no marks: the granted rate.
     Unmarked,
     /// No promise.
     BestEffort,
@@ -186,9 +186,10 @@ impl Source {
     }
 
     pub fn is_best_effort(&self) -> bool {
-        // A pool needs no marks.
+        // A pool needs no marks, and nor does a grant that was made in the knowledge of the handshake.
         self.grant.mode == GrantMode::BestEffort
-            || (self.fault.breaks_feedback() && self.grant.mode != GrantMode::Pooled)
+            || (self.fault == Fault::NoMarks && self.grant.mode != GrantMode::Pooled)
+            || (self.fault == Fault::NoEcn && self.grant.mode == GrantMode::Starting)
     }
 
     /// Of a grant that has a price, and else 0.
@@ -217,11 +218,8 @@ impl Source {
     fn obey(&mut self, grant: &Grant, now: Nanos) {
         let keeps_estimate = grant.mode == GrantMode::Marks && self.grant.mode == GrantMode::Marks;
         self.grant = *grant;
-        // The controller knows of it, and that the peer needs no handshake to echo, or never will.
-        let has_ecn = self.fault == Fault::NoEcn && grant.mode.holds_a_rate();
         // It may be for another path, on which the marks are yet to be missed.
-        let is_afresh = self.fault == Fault::NoMarks && grant.mode != GrantMode::BestEffort;
-        if has_ecn || is_afresh {
+        if self.fault == Fault::NoMarks && grant.mode != GrantMode::BestEffort {
             self.fault = Fault::None;
         }
         if keeps_estimate {

@@ -135,8 +135,8 @@ impl Sender {
         tcp: &Tcp,
     ) {
         let served = record.filter(|record| record.progress.state != State::Plain);
-        // Within a slice a mark is a price, and no sign of congestion.
-        let is_price = congestion == Congestion::Marked && served.is_some();
+        let is_price =
+            congestion == Congestion::Marked && served.is_some_and(|it| !it.heeds_marks(tcp.now));
         let congestion = if is_price { Congestion::None } else { congestion };
         let mut floor = 0;
         if let Some(record) =

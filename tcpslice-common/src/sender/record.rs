@@ -13,6 +13,8 @@ use crate::units::{Bps, Nanos, Stamp};
 const QUEUED: Nanos = Nanos::from_millis(5);
 /// A transfer outlasts a pause of two round trips and this much, if its application has more.
 const HICCUP: Nanos = Nanos::from_millis(20);
+/// A transfer has its grant by then as a rule. CoDel begins to mark no sooner.
+const GRANT_IS_DUE: Nanos = Nanos::from_millis(100);
 /// A paced window covers two round trips and this much more, for ACKs that wait on their way.
 const ACK_PATIENCE: Nanos = Nanos::from_millis(20);
 /// And this many sends more, for delayed ACKs at the lowest rates.
@@ -29,6 +31,15 @@ impl SourceRecord {
     #[inline(always)]
     pub(super) fn is_under_grant(&self) -> bool {
         self.progress.state == State::Paced || self.progress.state == State::Draining
+    }
+
+    /// Within a slice a mark is a price, unless there is no grant to have one. Routers begin to mark
+    /// a little before the grant arrives, so a transfer first waits for that.
+    #[inline(always)]
+    pub fn heeds_marks(&self, now: Nanos) -> bool {
+        self.law.grant.share_ppb == 0
+            && self.progress.activity == Activity::Busy
+            && self.backlog.age(now) > GRANT_IS_DUE
     }
 
     /// Whether its grant covers each of its packets, in any format.

@@ -35,6 +35,8 @@ pub(crate) struct Agent {
     pub is_outdated: bool,
     /// It has [`Features::watches`].
     pub acks_promptly: bool,
+    /// It was last seen without [`Features::needs_no_ecn`].
+    pub needs_ecn: bool,
     heard_at: Nanos,
     /// Sequence numbers: the last before this connection, the last sent, and the last confirmed.
     earlier: u64,
@@ -105,17 +107,19 @@ impl Agents {
         let agent = &mut self.all[node];
         (agent.contact, agent.is_outdated) = (Contact::Responsive, !features.lends);
         (agent.acks_promptly, agent.heard_at) = (features.watches, now);
+        agent.needs_ecn = !features.needs_no_ecn;
     }
 
     pub fn disconnect(&mut self, node: NodeId) {
-        let Agent { is_outdated, sent, confirmed, .. } = self.all[node];
-        self.all[node] = Agent { is_outdated, earlier: sent, sent, confirmed, ..Agent::default() };
+        let Agent { is_outdated, needs_ecn, sent, confirmed, .. } = self.all[node];
+        self.all[node] =
+            Agent { is_outdated, needs_ecn, earlier: sent, sent, confirmed, ..Agent::default() };
     }
 
     /// For a node whose id has passed to another.
     pub fn forget(&mut self, node: NodeId) {
         self.disconnect(node);
-        self.all[node].is_outdated = false;
+        (self.all[node].is_outdated, self.all[node].needs_ecn) = (false, false);
     }
 
     pub fn set_health(&mut self, node: NodeId, mut health: Health) {

@@ -8,6 +8,7 @@ use tcpslice_common::host::echo::Echo;
 use tcpslice_common::host::messages::Declared;
 use tcpslice_common::host::progress::State;
 use tcpslice_common::host::promise::Promise;
+use tcpslice_common::host::source::Fault;
 use tcpslice_common::host::source::{Ack, Grant};
 use tcpslice_common::host::watch::Watch;
 use tcpslice_common::marker::lending::Borrower;
@@ -165,7 +166,8 @@ impl Connection {
     }
 
     pub fn ecn(&self) -> Ecn {
-        if matches!(self.law, Law::Sliced(_)) { Ecn::ECT_0 } else { Ecn::NOT_ECT }
+        let has_ecn = matches!(&self.law, Law::Sliced(it) if it.record.law.fault != Fault::NoEcn);
+        if has_ecn { Ecn::ECT_0 } else { Ecn::NOT_ECT }
     }
 
     pub fn in_flight(&self) -> u32 {

@@ -132,7 +132,11 @@ impl proto::controller_server::Controller for Service {
                 printable(&node)
             )));
         }
-        let features = Features { lends: hello.lends, watches: hello.watches };
+        let features = Features {
+            lends: hello.lends,
+            watches: hello.watches,
+            needs_no_ecn: hello.needs_no_ecn,
+        };
         let obeyed = hello.term.unwrap_or_default();
         let hello = hello.try_into().map_err(malformed)?;
         let (updates, stream) = mpsc::channel(UPDATE_BACKLOG);

@@ -32,7 +32,7 @@ pub(crate) struct Flow {
     pub trace: Trace,
     /// The node that has its last destination. Its path is empty unless that is a host.
     pub peer: Option<NodeId>,
-    /// Its handshake did not agree on ECN, and it is tried all the same.
+    /// Its handshake did not agree on ECN, so it is to be granted a rate without marks.
     pub is_tried_without_ecn: bool,
     /// Only [`Flows::transition`] changes these two.
     pub state: FlowState,
@@ -113,7 +113,15 @@ impl Flow {
 
     /// Whether routers mark it, and its receiver says so.
     pub fn is_marked(&self, network: &Network) -> bool {
-        !self.path.rated.is_empty() && self.peer.is_some_and(|it| !network.nodes[it].is_unmanaged)
+        !self.path.rated.is_empty()
+            && !self.is_tried_without_ecn
+            && self.peer.is_some_and(|it| !network.nodes[it].is_unmanaged)
+    }
+
+    /// One that would give no priority to what its host sends to a peer without ECN.
+    pub fn router_that_needs_ecn(&self, network: &Network, agents: &Agents) -> Option<NodeId> {
+        let needs_ecn = |node: &NodeId| agents.all()[*node].needs_ecn;
+        self.routers(network).find(needs_ecn).filter(|_| !needs_ecn(&self.host))
     }
 
     /// The nodes whose agents must act for its rate to change.

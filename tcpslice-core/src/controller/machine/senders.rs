@@ -131,12 +131,16 @@ impl Controller {
 
     /// After its host's first report.
     fn greet(&mut self, id: FlowId, SourceReport { mode, fault, .. }: SourceReport) -> Option<()> {
-        // An unmanaged peer need not echo, and one of ours does whatever the handshake said.
-        let flow = self.flows.get(id)?;
-        let needs_no_handshake = |peer: NodeId| {
-            self.network().nodes[peer].is_unmanaged || self.agents.all()[peer].is_current()
-        };
-        if fault == Fault::NoEcn && flow.can_borrow && flow.peer.is_some_and(needs_no_handshake) {
+        // A peer that should have agreed, and has no agent, is a fault that its owner must hear of.
+        // One that has an agent has answered with a SYN cookie.
+        let (flow, network) = (self.flows.get(id)?, self.network());
+        let may_decline =
+            |peer: NodeId| network.nodes[peer].is_unmanaged || self.agents.all()[peer].is_current();
+        if fault == Fault::NoEcn
+            && flow.can_borrow
+            && flow.peer.is_some_and(may_decline)
+            && flow.router_that_needs_ecn(network, &self.agents).is_none()
+        {
             self.flows.try_without_ecn(id);
         }
         self.install(id, |ledger, context, it| ledger.find_grant(context, it));

@@ -156,6 +156,9 @@ impl View<'_> {
             format!(
                 "through NAT its peer sees it as {seen}, which the slice's `match` must allow too"
             )
+        } else if let Some(router) = flow.router_that_needs_ecn(&self.model.network, self.agents) {
+            let name = &self.model.network.nodes[router].name;
+            format!("the agent on {name} is too old to do without; upgrade it")
         } else if flow.peer.is_some_and(|peer| self.agents.all()[peer].is_outdated) {
             "is the receiver without tcpslice, or does it send SYN cookies, which its agent is too old for?"
                 .to_owned()

@@ -54,6 +54,7 @@ impl View<'_> {
     pub fn has_pool(&self, flow: &Flow, slice: SliceId, path: &Path) -> bool {
         flow.may_borrow(&self.model.network, self.agents)
             && !flow.state.is_broken()
+            && (!flow.is_tried_without_ecn || self.model.network.slices[slice].takes_unpaced())
             && (self.model.pools.cover(&self.model.network, slice, path)
                 || self.is_undeclared(slice, path))
     }

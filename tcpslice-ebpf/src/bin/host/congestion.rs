@@ -6,19 +6,21 @@
 
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
-use tcpslice_common::abi::{Borrowing, SourceRecord};
+use tcpslice_common::abi::{ALGORITHM_WITHOUT_ECN, Borrowing, SourceRecord};
 use tcpslice_common::host::echo::Echo;
 use tcpslice_common::host::messages::Declared;
 use tcpslice_common::host::progress::State;
 use tcpslice_common::host::source::Ack;
+use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::sender::{
     Congestion, Limits, News, ReadTcp, Sender, Tcp, Timing, super_packet_segments,
 };
+use tcpslice_common::slice::rules::Rule;
 use tcpslice_common::units::Nanos;
 use tcpslice_ebpf::rules;
 
 use crate::registry::{self, RULES};
-use crate::socket::{Socket, argument, is_ipv6, sampled_round_trip_us};
+use crate::socket::{Socket, algorithm_name, argument, is_ipv6, sampled_round_trip_us};
 
 const STATE_REDUCING: u8 = 2;
 const STATE_RECOVERY: u8 = 3;
@@ -89,42 +91,76 @@ impl ReadTcp for Sending {
 #[classifier]
 pub fn ts_init(context: TcContext) -> i32 {
     let socket = Socket::new(&context);
+    let connection = reset(socket);
+    connection.awaits_handshake = socket.is_connecting().into();
+    if connection.awaits_handshake == 0 {
+        after_handshake(socket, connection);
+    }
+    0
+}
+
+/// The `init` of [`ALGORITHM_WITHOUT_ECN`], which a connection gets only after its handshake.
+#[classifier]
+pub fn ts_init_no_ecn(context: TcContext) -> i32 {
+    let socket = Socket::new(&context);
+    let connection = reset(socket);
+    connection.awaits_handshake = 0;
+    open_source(socket, connection);
+    0
+}
+
+#[inline(always)]
+fn reset(socket: Socket) -> &'static mut Connection {
     let connection: &mut Connection = socket.private();
     connection.sender = Sender::default();
     (connection.delivered, connection.delivered_marked) = socket.delivered();
     // A listener's child can inherit a private area, and must not share a record.
     connection.source_id = 0;
-    connection.awaits_handshake = socket.is_connecting().into();
     socket.pace_in_tcp();
-    if connection.awaits_handshake == 0 {
-        open_source(socket, connection);
+    connection
+}
+
+/// A change of algorithm runs the other's `init` at once, on the same private area.
+#[inline(always)]
+fn after_handshake(socket: Socket, connection: &mut Connection) {
+    let has_changed = !socket.has_ecn()
+        && !needs_ecn(socket)
+        && socket.set_algorithm(const { algorithm_name(ALGORITHM_WITHOUT_ECN) });
+    if !has_changed && open_source(socket, connection).is_some() && !socket.has_ecn() {
+        // A controller of format 2 may count on the echo of a server that has sent a SYN cookie.
+        socket.assume_ecn();
     }
-    0
+}
+
+#[inline(never)]
+fn needs_ecn(socket: Socket) -> bool {
+    let (flow, owner) = (socket.flow(), registry::owner_of(socket.netns()));
+    rule_of(socket, &flow, owner).is_some_and(|(rule, _)| registry::needs_ecn(owner, rule))
+}
+
+/// With the client's DSCP.
+#[inline(always)]
+fn rule_of(socket: Socket, flow: &FlowKey, owner: u64) -> Option<(&'static Rule, u8)> {
+    let (over_ipv6, is_server) = (is_ipv6(&flow.source), socket.is_being_accepted());
+    let request = if is_server { flow.reversed() } else { *flow };
+    let dscp = if is_server { socket.client_dscp(over_ipv6) } else { socket.dscp(over_ipv6) };
+    Some((rules::find(&RULES, owner, |rule| rule.matches(&request, dscp))?, dscp))
 }
 
 #[inline(always)]
 fn open_source(socket: Socket, connection: &mut Connection) -> Option<()> {
-    let flow = socket.flow();
-    let over_ipv6 = is_ipv6(&flow.source);
-    connection.over_ipv6 = over_ipv6.into();
-    let is_server = socket.is_being_accepted();
-    let request = if is_server { flow.reversed() } else { flow };
-    let dscp = if is_server { socket.client_dscp(over_ipv6) } else { socket.dscp(over_ipv6) };
-    let owner = registry::owner_of(socket.netns());
-    let rule = rules::find(&RULES, owner, |rule| rule.matches(&request, dscp))?;
+    let (flow, owner) = (socket.flow(), registry::owner_of(socket.netns()));
+    connection.over_ipv6 = is_ipv6(&flow.source).into();
+    let (rule, dscp) = rule_of(socket, &flow, owner)?;
 
     let id = registry::create(owner)?;
     let record = registry::record(id)?;
     (record.flow, record.dscp, record.netns) = (flow, dscp, owner);
-    record.is_server = is_server.into();
+    record.is_server = socket.is_being_accepted().into();
     let declared = registry::declared(owner, rule.terms.slice_id);
     Sender::open(record, &rule.terms, socket.has_ecn(), declared);
-    // SYN cookies decline ECN. The controller knows whether the peer does the same as this.
-    if !socket.has_ecn() {
-        socket.assume_ecn();
-    }
     connection.source_id = id;
-    if !is_server {
+    if record.is_server == 0 {
         announce(record, id, socket.now());
     }
     Some(())
@@ -188,8 +224,8 @@ fn limits(socket: Socket, connection: &mut Connection) -> Limits {
     let (limits, news) = connection.sender.before_send(record, grant, &declared, &tcp);
     registry::notify(record.netns, id, news);
     // Linux answers each CWR with an ACK of its own, and nearly all of a calm connection's packets
-    // are marked. Only a receiver with the classic echo needs CWR, and only for a paced sender.
-    if record.progress.state == State::Free {
+    // are marked. Only a receiver with the classic echo needs CWR, and only while its marks are heeded.
+    if record.progress.state == State::Free && !record.heeds_marks(socket.now()) {
         socket.withhold_cwr();
     }
     limits
@@ -215,7 +251,7 @@ pub fn ts_cong_control(context: TcContext) -> i32 {
     let connection: &mut Connection = socket.private();
     if connection.awaits_handshake != 0 {
         connection.awaits_handshake = 0;
-        open_source(socket, connection);
+        after_handshake(socket, connection);
     }
     let (delivered, delivered_marked) = socket.delivered();
     let record = registry::record(connection.source_id);

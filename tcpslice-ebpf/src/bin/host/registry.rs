@@ -10,6 +10,7 @@ use tcpslice_common::host::promise::Promise;
 use tcpslice_common::host::source::Grant;
 use tcpslice_common::host::watch::Watch;
 use tcpslice_common::sender::News;
+use tcpslice_common::slice::rules::Rule;
 use tcpslice_ebpf::rules::Rules;
 use tcpslice_ebpf::{NO_PREALLOC, fault};
 
@@ -106,6 +107,14 @@ pub fn promise(record: &SourceRecord) -> Option<&'static Promise> {
     let slice_id = record.law.grant.terms.slice_id.into();
     // SAFETY: RCU keeps an entry readable until the program ends.
     unsafe { PROMISES.get(SliceKey { netns: record.netns, slice_id }) }
+}
+
+/// Whether routers would give no priority to packets of this slice that lack ECT.
+#[inline(always)]
+pub fn needs_ecn(owner: u64, rule: &Rule) -> bool {
+    let key = SliceKey { netns: owner, slice_id: rule.terms.slice_id.into() };
+    // SAFETY: RCU keeps an entry readable until the program ends.
+    unsafe { PROMISES.get(key) }.is_none_or(|promise| promise.needs_no_ecn == 0)
 }
 
 #[inline(always)]

@@ -10,16 +10,16 @@ use aya_ebpf::bindings::{
 use aya_ebpf::helpers::{bpf_get_netns_cookie, bpf_setsockopt};
 use aya_ebpf::macros::sock_ops;
 use aya_ebpf::programs::SockOpsContext;
+use tcpslice_common::abi::{ALGORITHM, ALGORITHM_WITHOUT_ECN};
 use tcpslice_common::packet::flow::{Address, FlowKey, map_ipv4};
 use tcpslice_common::packet::traffic_class_of;
 use tcpslice_common::slice::rules::Rule;
 use tcpslice_ebpf::{fault, rules};
 
-use crate::registry::{RULES, owner_of};
-use crate::socket::{AF_INET6, SOL_TCP, Socket, is_ipv6};
+use crate::registry::{RULES, needs_ecn, owner_of};
+use crate::socket::{AF_INET6, SOL_TCP, Socket, TCP_CONGESTION, algorithm_name, is_ipv6};
 
 const TCP_NODELAY: i32 = 1;
-const TCP_CONGESTION: i32 = 13;
 /// The options that hold DSCP and ECN, each as its level and name.
 const IP_TOS: (i32, i32) = (0, 1);
 const IPV6_TCLASS: (i32, i32) = (41, 67);
@@ -42,7 +42,7 @@ fn select(context: &SockOpsContext) -> Option<()> {
             let request = flow(context)?;
             let dscp = Socket::of_operation(context)?.dscp(is_ipv6(&request.source));
             find(context, |rule| rule.matches(&request, dscp))?;
-            take_algorithm(context);
+            take_algorithm(context, const { algorithm_name(ALGORITHM) });
         }
         BPF_SOCK_OPS_NEEDS_ECN if state == STATE_NEW_SYN_RECV => {
             let request = flow(context)?.reversed();
@@ -58,7 +58,12 @@ fn select(context: &SockOpsContext) -> Option<()> {
             if rule.dscp_set != Rule::ANY_DSCP && socket.dscp(over_ipv6) != dscp {
                 reply_with(context, dscp, over_ipv6);
             }
-            take_algorithm(context);
+            // The algorithm cannot make this change itself, as Linux allows none within another.
+            if socket.has_ecn() || needs_ecn(owner(context), rule) {
+                take_algorithm(context, const { algorithm_name(ALGORITHM) });
+            } else {
+                take_algorithm(context, const { algorithm_name(ALGORITHM_WITHOUT_ECN) });
+            }
         }
         _ => {}
     }
@@ -67,8 +72,13 @@ fn select(context: &SockOpsContext) -> Option<()> {
 
 #[inline(always)]
 fn find(context: &SockOpsContext, accepts: impl Fn(&Rule) -> bool) -> Option<&'static Rule> {
+    rules::find(&RULES, owner(context), accepts)
+}
+
+#[inline(always)]
+fn owner(context: &SockOpsContext) -> u64 {
     // SAFETY: the helper is given this program's context.
-    rules::find(&RULES, owner_of(unsafe { bpf_get_netns_cookie(context.as_ptr()) }), accepts)
+    owner_of(unsafe { bpf_get_netns_cookie(context.as_ptr()) })
 }
 
 /// From this end to the other. A connection of a host to itself crosses no link, and is left out.
@@ -119,10 +129,10 @@ fn reply_with(context: &SockOpsContext, dscp: u8, over_ipv6: bool) {
 }
 
 #[inline(always)]
-fn take_algorithm(context: &SockOpsContext) {
+fn take_algorithm(context: &SockOpsContext, name: [u8; 16]) {
     // Nagle's algorithm would hold a second small write until the first one's delayed ACK.
     set_option(context, SOL_TCP, TCP_NODELAY, 1_i32);
-    if !set_option(context, SOL_TCP, TCP_CONGESTION, *b"tcpslice\0") {
+    if !set_option(context, SOL_TCP, TCP_CONGESTION, name) {
         fault!(
             AlgorithmRefused,
             "a socket refused the congestion control; does its route lock one?"

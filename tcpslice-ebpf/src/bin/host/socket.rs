@@ -18,6 +18,7 @@ static OFFSETS: Offsets = Offsets::UNKNOWN;
 
 pub const AF_INET6: u16 = 10;
 pub const SOL_TCP: i32 = 6;
+pub const TCP_CONGESTION: i32 = 13;
 const TCP_NOTSENT_LOWAT: i32 = 25;
 const TCP_ESTABLISHED: u8 = 1;
 const TCP_SYN_SENT: u8 = 2;
@@ -35,6 +36,13 @@ const NANOS_PER_SRTT_UNIT: u64 = 125;
 
 pub fn is_ipv6(address: &Address) -> bool {
     u128::from_le_bytes(*address) << 32 != u128::from_le_bytes(map_ipv4([0; 4])) << 32
+}
+
+/// As `TCP_CONGESTION` takes it.
+pub const fn algorithm_name(name: &str) -> [u8; 16] {
+    let mut padded = [0; 16];
+    padded.split_at_mut(name.len()).0.copy_from_slice(name.as_bytes());
+    padded
 }
 
 macro_rules! offset {
@@ -248,6 +256,14 @@ impl Socket {
         let (value, length) = ((&raw mut bytes).cast(), size_of::<u32>() as i32);
         // SAFETY: the helper takes the locked socket, and reads the value from the stack.
         unsafe { bpf_setsockopt(self.0.cast(), SOL_TCP, TCP_NOTSENT_LOWAT, value, length) };
+    }
+
+    /// Returns false if the socket refuses it.
+    #[inline(always)]
+    pub fn set_algorithm(self, mut name: [u8; 16]) -> bool {
+        let (value, length) = (name.as_mut_ptr().cast(), name.len() as i32);
+        // SAFETY: the helper takes the locked socket, and reads the name from the stack.
+        unsafe { bpf_setsockopt(self.0.cast(), SOL_TCP, TCP_CONGESTION, value, length) == 0 }
     }
 
     pub fn short_segments(self) -> u32 {
