@@ -169,7 +169,7 @@ pub struct LinkRecord {
     /// The largest in the network, as a first hop polices for all later ones.
     pub overhead: Overhead,
     pub port: PortId,
-    /// Its node may pass frames on in user space, which must not count as its own.
+    /// Its node passes frames on in user space, which must not count as its own.
     pub is_switch: u8,
     /// It lies on no cycle of the network.
     pub is_only_way: u8,

@@ -7,6 +7,7 @@ use aya_ebpf::helpers::{
     bpf_clone_redirect, bpf_l3_csum_replace, bpf_redirect, bpf_skb_load_bytes, bpf_skb_store_bytes,
 };
 use aya_ebpf::programs::TcContext;
+use tcpslice_common::marker::network_control::ETHERTYPE_PTP;
 use tcpslice_common::packet::{
     Bytes, Ecn, Framing, IpHeader, Segment, Skip, WireSize, parse_into, tunnel,
 };
@@ -81,17 +82,23 @@ impl Skb {
         unsafe { self.fields().__bindgen_anon_2.sk.as_ref() }
     }
 
-    /// Sends a packet socket's frame on as a copy that no socket owns, and returns the verdict on
-    /// the original. Open vSwitch's userspace datapath sends on all ports through one such socket.
-    /// Frames that wait in any queue would fill its buffer, and it would drop those of every queue.
+    /// PTP's transmit timestamps come back through its socket.
     #[inline(always)]
-    pub fn disown(&self) -> Option<i32> {
-        self.socket().filter(|socket| socket.family == AF_PACKET)?;
+    pub fn can_be_disowned(&self) -> bool {
+        self.socket().is_some_and(|socket| socket.family == AF_PACKET)
+            && self.fields().protocol != ETHERTYPE_PTP.to_be().into()
+    }
+
+    /// Sends the frame on as a copy that no socket owns, and returns the verdict on the original.
+    /// Open vSwitch's userspace datapath sends on all ports through one packet socket. Frames that
+    /// wait in any queue would fill its buffer, and it would drop those of every queue.
+    #[inline(always)]
+    pub fn disown(&self) -> i32 {
         // SAFETY: the helpers take this program's context. No interface has the index 0, so the
         // original is freed; a verdict to drop it would tell its sender to drop the rest of its batch.
         unsafe {
             bpf_clone_redirect(self.0, self.interface(), 0);
-            Some(bpf_redirect(0, 0) as i32)
+            bpf_redirect(0, 0) as i32
         }
     }
 

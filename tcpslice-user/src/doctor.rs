@@ -1,11 +1,14 @@
 //! What this kernel and user can run, and how to mend the rest. It tries each thing for real, in a
 //! namespace of its own, and installs nothing.
 
+use std::process::Command;
+
 use anyhow::{Context, Result, ensure};
 use rtnetlink::LinkVeth;
 use rtnetlink::packet_core::NLM_F_CREATE;
 use rtnetlink::packet_route::RouteNetlinkMessage;
 use serde::Serialize;
+use serde_json::Value;
 use tcpslice_common::packet::Framing;
 use tcpslice_core::network::PriorityLevel;
 use tcpslice_core::network::text::printable;
@@ -72,7 +75,8 @@ pub fn diagnose() -> Diagnosis {
         detail: "mend what failed above first".to_owned(),
     };
     checks.extend(if all_ok(&checks) { trials.map(attempt) } else { trials.map(skip) });
-    let warnings = [multi_queue_devices(), blind_to_nat()].into_iter().flatten().collect();
+    let warnings =
+        [multi_queue_devices(), blind_to_nat(), flowtables()].into_iter().flatten().collect();
     Diagnosis { ready: all_ok(&checks), checks, warnings }
 }
 
@@ -89,6 +93,23 @@ fn multi_queue_devices() -> Option<String> {
     interfaces.retain(|(index, _)| queues::is_multi_queue(&mut netlink, *index));
     let names: Vec<_> = interfaces.iter().map(|(_, name)| printable(name)).collect();
     (!names.is_empty()).then(|| format!("{}: {}", names.join(", "), queues::ONE_LOCK))
+}
+
+/// A machine without `nft` is taken to have none.
+fn flowtables() -> Option<String> {
+    let listed = Command::new("nft").args(["--json", "list", "flowtables"]).output().ok()?;
+    let listed: Value = serde_json::from_slice(&listed.stdout).ok()?;
+    let entries = listed["nftables"].as_array()?.iter();
+    let names: Vec<_> =
+        entries.filter_map(|it| it["flowtable"]["name"].as_str()).map(printable).collect();
+    (!names.is_empty()).then(|| {
+        format!(
+            "flowtable {}: what it forwards passes by the queues of VLAN, PPPoE and bridge devices, \
+             and with `flags offload` by all queues; name the physical device in the network file, \
+             and do not offload",
+            names.join(", ")
+        )
+    })
 }
 
 fn blind_to_nat() -> Option<String> {

@@ -15,9 +15,14 @@ const MAX_VLAN_TAGS: u32 = 2;
 /// RFC 8200 allows each kind once, and destination options twice.
 const MAX_EXTENSION_HEADERS: u32 = 5;
 
-const ETHERTYPE_ARP: u16 = 0x0806;
+pub(crate) const ETHERTYPE_PPPOE: u16 = 0x8864;
 const ETHERTYPE_VLAN: u16 = 0x8100;
 const ETHERTYPE_QINQ: u16 = 0x88a8;
+
+/// With PPP's protocol number, which comes last.
+pub(crate) const PPPOE_HEADER_BYTES: u32 = 8;
+const PPP_IPV4: u16 = 0x0021;
+const PPP_IPV6: u16 = 0x0057;
 
 const HOP_BY_HOP: u8 = 0;
 const TCP: u8 = 6;
@@ -50,7 +55,9 @@ pub fn parse_into<B: Bytes + ?Sized>(
     framing: Framing,
     segment: &mut Segment,
 ) -> Result<(), Skip> {
-    let end = read_layer(packet, find_network(packet, framing, 0)?, segment)?;
+    let outer = find_network(packet, framing, 0)?;
+    segment.pppoe_bytes = if outer.is_in_pppoe { PPPOE_HEADER_BYTES as u8 } else { 0 };
+    let end = read_layer(packet, outer, segment)?;
     segment.outer = segment.ip;
     if let Some(kind) = Tunnel::of(segment).filter(|_| segment.part == Part::Whole) {
         segment.has_outer_checksum = packet.read(segment.header_bytes - 2) != Some([0, 0]);
@@ -67,12 +74,12 @@ pub fn parse_into<B: Bytes + ?Sized>(
 #[inline(always)]
 fn read_layer<B: Bytes + ?Sized>(
     packet: &B,
-    (network, offset): (Network, u32),
+    Layer { network, offset, .. }: Layer,
     segment: &mut Segment,
 ) -> Result<u32, Skip> {
     (segment.ip.offset, segment.ip.is_ipv6) = (offset, network == Network::Ipv6);
     let Extent { offset, end } = match network {
-        Network::Arp => return Err(Skip::NotTcp),
+        Network::Other => return Err(Skip::NotTcp),
         Network::Ipv4 => read_ipv4(packet, segment)?,
         Network::Ipv6 => read_ipv6(packet, segment)?,
     };
@@ -104,28 +111,51 @@ fn read_layer<B: Bytes + ?Sized>(
 pub(crate) enum Network {
     Ipv4,
     Ipv6,
-    Arp,
+    /// The two bytes before it are its type, or its length.
+    Other,
 }
 
-/// What follows the link's header at `start`, and its offset.
+/// What a frame carries, and where.
+#[derive(Clone, Copy)]
+pub(crate) struct Layer {
+    pub network: Network,
+    pub offset: u32,
+    is_in_pppoe: bool,
+}
+
+/// What follows the link's header at `start`.
 #[inline(always)]
 pub(crate) fn find_network<B: Bytes + ?Sized>(
     packet: &B,
     framing: Framing,
     start: u32,
-) -> Result<(Network, u32), Skip> {
+) -> Result<Layer, Skip> {
+    let at = |network, offset| Layer { network, offset, is_in_pppoe: false };
     if framing == Framing::Bare {
         let [first] = packet.read(start).ok_or(Skip::Unreadable)?;
-        return Ok((if first >> 4 == 6 { Network::Ipv6 } else { Network::Ipv4 }, start));
+        return Ok(at(if first >> 4 == 6 { Network::Ipv6 } else { Network::Ipv4 }, start));
     }
+    let type_before =
+        |offset: u32| packet.read(offset - 2).map(u16::from_be_bytes).ok_or(Skip::Unreadable);
     let mut offset = start + ETHERNET_HEADER_BYTES;
     for _ in 0..=MAX_VLAN_TAGS {
-        match u16::from_be_bytes(packet.read(offset - 2).ok_or(Skip::Unreadable)?) {
-            ETHERTYPE_IPV4 => return Ok((Network::Ipv4, offset)),
-            ETHERTYPE_IPV6 => return Ok((Network::Ipv6, offset)),
-            ETHERTYPE_ARP => return Ok((Network::Arp, offset)),
+        match type_before(offset)? {
+            ETHERTYPE_IPV4 => return Ok(at(Network::Ipv4, offset)),
+            ETHERTYPE_IPV6 => return Ok(at(Network::Ipv6, offset)),
             ETHERTYPE_VLAN | ETHERTYPE_QINQ => offset += VLAN_TAG_BYTES,
-            _ => return Err(Skip::NotTcp),
+            ETHERTYPE_PPPOE => {
+                let network = match type_before(offset + PPPOE_HEADER_BYTES)? {
+                    PPP_IPV4 => Network::Ipv4,
+                    PPP_IPV6 => Network::Ipv6,
+                    _ => return Ok(at(Network::Other, offset)),
+                };
+                return Ok(Layer {
+                    network,
+                    offset: offset + PPPOE_HEADER_BYTES,
+                    is_in_pppoe: true,
+                });
+            }
+            _ => return Ok(at(Network::Other, offset)),
         }
     }
     Err(Skip::Unreadable)

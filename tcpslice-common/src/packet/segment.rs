@@ -89,6 +89,8 @@ pub struct Segment {
     /// Its tunnel's UDP header has a checksum, which covers `ip`.
     pub has_outer_checksum: bool,
     pub part: Part,
+    /// Of a PPPoE header before `outer`.
+    pub pppoe_bytes: u8,
     /// What the fragments of one packet have in common.
     pub fragment_id: u32,
 }
@@ -114,9 +116,14 @@ impl Part {
 }
 
 impl Segment {
-    /// What a tunnel adds to each of its frames.
+    /// It lies within another IP packet.
+    pub fn is_tunnelled(&self) -> bool {
+        self.ip.offset != self.outer.offset
+    }
+
+    /// What a tunnel and PPPoE add to each of its frames, of which its sender knows nothing.
     pub fn tunnel_bytes(&self) -> u32 {
-        self.ip.offset - self.outer.offset
+        self.ip.offset - self.outer.offset + u32::from(self.pppoe_bytes)
     }
 
     /// As its receiver will see it.

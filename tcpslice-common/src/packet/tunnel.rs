@@ -86,6 +86,6 @@ fn past_gtp_options<B: Bytes + ?Sized>(packet: &B, flags: u8, start: u32) -> Res
 /// marked there. And no outer bits undo an inner CE, or clear the inner bits.
 #[inline(always)]
 pub fn headers_to_mark(segment: &Segment, ecn: Ecn) -> (bool, bool) {
-    let carries_ecn = segment.tunnel_bytes() > 0 && segment.outer.ecn() != Ecn::NOT_ECT;
+    let carries_ecn = segment.is_tunnelled() && segment.outer.ecn() != Ecn::NOT_ECT;
     (carries_ecn, !carries_ecn || decapsulated(segment.ip.ecn(), ecn) != ecn)
 }

@@ -51,7 +51,7 @@ impl BudgetMaps {
     pub fn attach(&mut self, port: &Port, interface: Interface, overhead: Overhead) -> Result<()> {
         let frame = Data::from_bytes(interface.frame_bytes());
         let (burst, unsplit) = (shaper::burst(port.rate, frame), frame + shaper::VLAN_TAGS);
-        let interface = interface.index;
+        let (is_switch, interface) = (port.is_switch && !interface.has_master, interface.index);
         if let Some(old) =
             self.interfaces.insert(port.link, interface).filter(|old| *old != interface)
         {
@@ -67,7 +67,7 @@ impl BudgetMaps {
             ),
             overhead,
             port: port.id,
-            is_switch: port.is_switch.into(),
+            is_switch: is_switch.into(),
             is_only_way: port.is_only_way.into(),
             announced: old.announced,
             network_control: old.network_control.for_link(rate),

@@ -29,6 +29,8 @@ pub struct Interface {
     pub index: u32,
     pub mtu: u32,
     pub framing: Framing,
+    /// It is a port of a bridge, a bond or Open vSwitch's kernel datapath.
+    pub has_master: bool,
 }
 
 impl Interface {
@@ -119,6 +121,8 @@ impl Netlink {
             matches!(link.header.link_layer_type, LinkLayerType::Ether | LinkLayerType::Loopback);
         let framing = if has_header { Framing::Ethernet } else { Framing::Bare };
         let mtu = mtu.context("the kernel does not say what MTU the interface has")?;
-        Ok(Interface { index: link.header.index, mtu, framing })
+        let has_master =
+            link.attributes.iter().any(|it| matches!(it, LinkAttribute::Controller(_)));
+        Ok(Interface { index: link.header.index, mtu, framing, has_master })
     }
 }

@@ -86,8 +86,8 @@ pub fn ts_marker_bare(context: TcContext) -> i32 {
 /// each step that needs much is a function of its own.
 #[inline(always)]
 fn run(skb: &Skb, framing: Framing) -> i32 {
-    if let Some(verdict) = skb.disown() {
-        return verdict;
+    if skb.can_be_disowned() && is_switch(skb) {
+        return skb.disown();
     }
     let mut segment = Segment::default();
     let mut skip = skb.parse(framing, &mut segment);
@@ -117,6 +117,11 @@ fn run(skb: &Skb, framing: Framing) -> i32 {
     count(skip);
     skb.set_priority(class_id(treat_other(skb, framing).unwrap_or(Class::BestEffort)));
     NEXT_PROGRAM
+}
+
+#[inline(never)]
+fn is_switch(skb: &Skb) -> bool {
+    shared(LINKS.get_ptr_mut(skb.interface())).is_some_and(|link| link.is_switch != 0)
 }
 
 /// Receive steering keeps a flow on one CPU. What all flows of a link share can be raced for, which
@@ -217,7 +222,7 @@ unsafe extern "C" fn ts_place_stray(context: *mut __sk_buff, segment: *const Seg
     let dscps = requests::dscps_of(&flow, dscp_of(segment.ip.traffic_class));
     let slice_id = rules::slice_id_of(&RULES, segment, &flow, dscps).or_else(|| {
         // A tunnel's entry is that of its outer addresses.
-        (segment.tunnel_bytes() == 0 && nat::untranslate(&skb, segment.ip.is_ipv6, &mut flow))
+        (!segment.is_tunnelled() && nat::untranslate(&skb, segment.ip.is_ipv6, &mut flow))
             .then(|| rules::slice_id_of(&RULES, segment, &flow, dscps))?
     });
     let Some(slice_id) = slice_id else { return -1 };
