@@ -80,6 +80,8 @@ reasons! {
     EcnUnwritten = "ecn_unwritten",
     /// It is dropped in place of a congestion mark that its sender would never see.
     MarkedUpstream = "marked_upstream",
+    /// It is counted a second time, as another CPU kept its link's lock for too long.
+    Unlocked = "unlocked",
 }
 
 impl Reason {

@@ -1,8 +1,9 @@
 //! The marker: runs [`tcpslice_common::marker::hop`] on the egress of a rated link.
-#![cfg_attr(target_arch = "bpf", no_std, no_main)]
+#![cfg_attr(target_arch = "bpf", no_std, no_main, feature(asm_experimental_arch))]
 #![expect(clippy::needless_borrows_for_generic_args, reason = "a copied key costs BPF stack")]
 
 mod fragments;
+mod lock;
 mod requests;
 
 use core::mem::MaybeUninit;
@@ -107,15 +108,19 @@ fn run(skb: &Skb, framing: Framing) -> i32 {
         }
         let mut packet = MaybeUninit::uninit();
         let record = describe(skb, &segment, &mut packet).map_or(ptr::null_mut(), ptr::from_mut);
+        lock(skb);
         // SAFETY: the segment is a reference, the packet is filled, and the record is a map's.
         let verdict = unsafe { ts_treat(skb.context(), &segment, packet.as_ptr(), record) };
+        lock::unlock(skb.interface());
         if segment.part == Part::First {
             fragments::note_first(&segment, verdict == TC_ACT_SHOT);
         }
         return verdict;
     };
     count(skip);
+    lock(skb);
     skb.set_priority(class_id(treat_other(skb, framing).unwrap_or(Class::BestEffort)));
+    lock::unlock(skb.interface());
     NEXT_PROGRAM
 }
 
@@ -124,8 +129,14 @@ fn is_switch(skb: &Skb) -> bool {
     shared(LINKS.get_ptr_mut(skb.interface())).is_some_and(|link| link.is_switch != 0)
 }
 
-/// Receive steering keeps a flow on one CPU. What all flows of a link share can be raced for, which
-/// loses one packet's count, or lets one more through, and nothing more.
+#[inline(always)]
+fn lock(skb: &Skb) {
+    if lock::ts_lock(skb.interface()) != 0 {
+        count_verdict(Reason::Unlocked, 1);
+    }
+}
+
+/// An entry belongs to one link, whose [`mod@lock`] keeps other CPUs from changing it meanwhile.
 #[inline(always)]
 fn shared<T>(entry: Option<*mut T>) -> Option<&'static mut T> {
     // SAFETY: RCU keeps an entry alive until the program ends, and any bytes are a valid count.
