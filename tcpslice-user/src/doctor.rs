@@ -20,7 +20,8 @@ use crate::bpf::attach::attach_for_now;
 use crate::bpf::btf::KernelTypes;
 use crate::bpf::struct_ops;
 use crate::netlink::clsact::Hook;
-use crate::netlink::{Netlink, queues};
+use crate::netlink::queues::BestEffort;
+use crate::netlink::{Interface, Netlink, queues};
 use crate::system::privileges::{Task, check_btf, check_privileges};
 use crate::system::{mounts, netns};
 
@@ -75,8 +76,8 @@ pub fn diagnose() -> Diagnosis {
         detail: "mend what failed above first".to_owned(),
     };
     checks.extend(if all_ok(&checks) { trials.map(attempt) } else { trials.map(skip) });
-    let warnings =
-        [multi_queue_devices(), blind_to_nat(), flowtables()].into_iter().flatten().collect();
+    let warnings = [multi_queue_devices(), blind_to_nat(), flowtables(), without_fq_codel()];
+    let warnings = warnings.into_iter().flatten().collect();
     Diagnosis { ready: all_ok(&checks), checks, warnings }
 }
 
@@ -135,7 +136,8 @@ fn kernel() -> Result<String> {
     Ok(format!("Linux {}", release.trim()))
 }
 
-fn router() -> Result<String> {
+/// On a link of its own.
+fn trial_queues() -> Result<(Netlink, Interface, BestEffort)> {
     let mut netlink = Netlink::open()?;
     let veth = RouteNetlinkMessage::NewLink(LinkVeth::new("near", "far").build());
     netlink.change(veth, NLM_F_CREATE).context("the lab needs veth; load the module veth")?;
@@ -153,8 +155,22 @@ fn router() -> Result<String> {
         buffer,
         levels: PriorityLevel::COUNT,
     };
-    queues::install(&mut netlink, interface, &port)?;
+    let best_effort = queues::install(&mut netlink, interface, &port)?;
     queues::check(&mut netlink, interface, &port, tcpslice_core::units::Time::ZERO)?;
+    Ok((netlink, interface, best_effort))
+}
+
+fn without_fq_codel() -> Option<String> {
+    let (.., best_effort) = netns::inside_new(trial_queues).ok()?;
+    matches!(best_effort, BestEffort::Fifo(_)).then(|| {
+        "this kernel has no fq_codel, so all traffic of no slice shares one FIFO of about 20 ms; \
+         install the module sch_fq_codel, and restart the agent"
+            .to_owned()
+    })
+}
+
+fn router() -> Result<String> {
+    let (mut netlink, interface, _) = trial_queues()?;
     let link = attach_for_now(
         &mut netlink,
         &Marker::start(None)?.program(Hook::Egress, Framing::Ethernet)?,

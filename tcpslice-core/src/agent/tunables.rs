@@ -73,8 +73,11 @@ pub const LEAST_FRAMES: f64 = 16.0;
 
 /// Each look is a netlink request, and a rate needs some packets to be measured.
 pub const BUFFER_PERIOD: Nanos = Nanos::from_millis(100);
-/// The queue holds this much of the rate that it gets: about a round trip of the internet.
-pub const BUFFER_WAIT: Time = Time::from_millis(80.0);
+/// A FIFO holds this much of the rate that it gets. Every flow waits so long behind a transfer, and
+/// with less, cubic could not keep the link full over a round trip of the internet.
+pub const BUFFER_WAIT: Time = Time::from_millis(20.0);
+/// Until it is seen to stay full, it has room for a first flight of TCP's.
+pub const FIRST_BUFFER_PACKETS: f64 = 16.0;
 /// With less, it could not take a packet while it sends one.
 pub const LEAST_BUFFER_PACKETS: f64 = 2.0;
 /// A queue that holds this many times its new size is emptied, as it would take too long to drain.

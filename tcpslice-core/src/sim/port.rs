@@ -62,6 +62,10 @@ impl Port {
         for level in PriorityLevel::ALL {
             sizes[Class::of_level(level) as usize - 1] = network.guaranteed_buffer(id);
         }
+        let buffer = (link.fits_buffer && link.is_rated())
+            .then(|| BufferSampler::for_link(link.rate, network.control.max_packet));
+        sizes[Class::BestEffort as usize - 1] =
+            buffer.as_ref().map_or(link.buffer, BufferSampler::limit);
         Self {
             rate: link.is_rated().then(|| link.rate.bps()),
             latency: link.latency.nanos(),
@@ -82,8 +86,7 @@ impl Port {
                 // This shaper splits every super-packet.
                 0,
             ),
-            buffer: (link.fits_buffer && link.is_rated())
-                .then(|| BufferSampler::new(link.buffer, network.control.max_packet)),
+            buffer,
         }
     }
 

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, ensure};
 use tcpslice_common::packet::overhead::Overhead;
 use tcpslice_common::units::Nanos;
-use tcpslice_core::agent::sampling::{BUFFER_PERIOD, BufferSampler};
+use tcpslice_core::agent::sampling::BUFFER_PERIOD;
 use tcpslice_core::protocol::{Port, Problem, Setup};
 use tcpslice_core::units::{Data, Time};
 
@@ -11,6 +11,7 @@ use super::marker::Marker;
 use crate::bpf::attach::{attach_pinned, detach_pinned, has_lost_filter};
 use crate::bpf::pins::Directory;
 use crate::netlink::clsact::Hook;
+use crate::netlink::queues::BestEffort;
 use crate::netlink::{Interface, Netlink, queues};
 
 /// Followed by the interface's index, which a rename keeps.
@@ -31,7 +32,7 @@ struct State {
     /// The interface as it was when it was last set up.
     attached: Option<Interface>,
     shaped: Option<Interface>,
-    buffer: Option<BufferSampler>,
+    best_effort: Option<BestEffort>,
 }
 
 pub struct Ports {
@@ -70,8 +71,8 @@ impl Ports {
         for port in ports {
             // The queues of a port that has not changed are left alone.
             let same = old.iter().position(|it| it.port == *port).map(|at| old.swap_remove(at));
-            let (shaped, buffer) = same.map_or((None, None), |it| (it.shaped, it.buffer));
-            self.states.push(State { port: port.clone(), attached: None, shaped, buffer });
+            let (shaped, best_effort) = same.map_or((None, None), |it| (it.shaped, it.best_effort));
+            self.states.push(State { port: port.clone(), attached: None, shaped, best_effort });
         }
         (self.max_packet, self.charged) = (setup.max_packet, setup.charged);
         let delays = setup.promises.iter().map(|(_, promise)| promise.delay_ns);
@@ -84,7 +85,8 @@ impl Ports {
     }
 
     pub fn deadline(&self) -> Option<Nanos> {
-        self.states.iter().any(|state| state.buffer.is_some()).then_some(self.fit_at)
+        let mut queues = self.states.iter().filter_map(|state| state.best_effort.as_ref());
+        queues.any(BestEffort::needs_fitting).then_some(self.fit_at)
     }
 
     pub fn fit_buffers(&mut self, now: Nanos) {
@@ -93,12 +95,12 @@ impl Ports {
         }
         self.fit_at = now + BUFFER_PERIOD;
         for state in &mut self.states {
-            if let Some((interface, sampler)) = state.shaped.zip(state.buffer.as_mut())
-                && let Err(error) = queues::fit_buffer(&mut self.netlink, interface, sampler, now)
+            if let Some((interface, queue)) = state.shaped.zip(state.best_effort.as_mut())
+                && let Err(error) = queue.fit(&mut self.netlink, interface, now)
             {
                 // `maintain` sets the queues up again, or says why it cannot.
                 tracing::warn!("{}: {error:#}; setting the queues up again", state.port.interface);
-                (state.shaped, state.buffer) = (None, None);
+                (state.shaped, state.best_effort) = (None, None);
             }
         }
     }
@@ -154,10 +156,8 @@ impl Ports {
                 tracing::warn!("{}: {}", port.interface, queues::ONE_LOCK);
             }
             record.set_note(OWN_QUEUES, "yes")?;
-            queues::install(netlink, interface, port)?;
+            state.best_effort = Some(queues::install(netlink, interface, port)?);
             state.shaped = Some(interface);
-            state.buffer =
-                port.fits_buffer.then(|| BufferSampler::new(port.buffer, self.max_packet));
         }
         let (frame, most) = (Data::from_bytes(interface.frame_bytes()), self.max_packet);
         ensure!(

@@ -1,10 +1,12 @@
-//! Sizes a best-effort queue by the rate that it really gets, which the slices can cut to a
+//! Sizes a best-effort FIFO by the rate that it really gets, which the slices can cut to a
 //! thirtieth of the link's.
 
 use tcpslice_common::units::Nanos;
 
-use crate::agent::tunables::{BUFFER_PERIOD, BUFFER_WAIT, LEAST_BUFFER_PACKETS, STALE_BUFFER};
-use crate::units::{Data, Time};
+use crate::agent::tunables::{
+    BUFFER_PERIOD, BUFFER_WAIT, FIRST_BUFFER_PACKETS, LEAST_BUFFER_PACKETS, STALE_BUFFER,
+};
+use crate::units::{Data, Rate, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Resize {
@@ -30,6 +32,16 @@ impl BufferSampler {
             limit: full,
             before: None,
         }
+    }
+
+    /// For a link whose file gives no `buffer`.
+    pub fn for_link(rate: Rate, max_packet: Data) -> Self {
+        Self::new((rate * BUFFER_WAIT).max(max_packet * FIRST_BUFFER_PACKETS), max_packet)
+    }
+
+    /// The size that the queue is to have now.
+    pub fn limit(&self) -> Data {
+        self.limit
     }
 
     /// Call it every [`BUFFER_PERIOD`].

@@ -8,12 +8,13 @@
 //!   ├ :8  prio 4       ARP, neighbour discovery, ICMP errors and routing protocols
 //!   ├ :2  prio 5       the slices' ACKs and handshakes, and the agents' connections
 //!   ├ :4  prio 6       borrowed data      ┐ by turns,
-//!   └ :3  prio 6       everything else    ┘ 15 to 1
+//!   └ :3  prio 6       everything else    ┘ 15 to 1; it alone is no FIFO
 //! ```
 //!
 //! htb stands in for `prio`, which not every kernel has. It also gives signalling and best
 //! effort a small rate of their own, so that the classes above cannot starve them.
 
+mod best_effort;
 mod check;
 
 use std::io;
@@ -26,15 +27,15 @@ use tcpslice_common::abi::QDISC_MAJOR;
 use tcpslice_common::marker::Class;
 use tcpslice_common::marker::lending::BORROWED_PER_BEST_EFFORT;
 use tcpslice_common::packet::overhead::Overhead;
-use tcpslice_common::units::{Bps, Nanos};
-use tcpslice_core::agent::sampling::BufferSampler;
+use tcpslice_common::units::Bps;
 use tcpslice_core::network::shaper::{self, TIMER_SLACK, VLAN_TAGS};
 use tcpslice_core::protocol::Port;
 use tcpslice_core::units::{Data, Rate, Time};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+pub use self::best_effort::BestEffort;
 pub use self::check::check;
-use super::tc::{address, counts, described, gone_is_fine, handle, kind, nested, of_interface};
+use super::tc::{address, described, gone_is_fine, handle, kind, nested, of_interface};
 use super::{Interface, Netlink};
 
 const SHAPER: TcHandle = handle(QDISC_MAJOR - 1, 0);
@@ -112,9 +113,13 @@ fn spec(rate: Rate) -> RateSpec {
     RateSpec { link_layer: ETHERNET, bytes_per_second, ..RateSpec::default() }
 }
 
-fn set_qdisc(netlink: &mut Netlink, at: TcMessage, kind: &str, options: Vec<u8>) -> Result<()> {
+fn try_qdisc(netlink: &mut Netlink, at: TcMessage, kind: &str, options: Vec<u8>) -> io::Result<()> {
     let message = Message::NewQueueDiscipline(described(at, kind, options));
-    netlink.change(message, NLM_F_CREATE | NLM_F_REPLACE).map_err(|error| match error.kind() {
+    netlink.change(message, NLM_F_CREATE | NLM_F_REPLACE)
+}
+
+fn set_qdisc(netlink: &mut Netlink, at: TcMessage, kind: &str, options: Vec<u8>) -> Result<()> {
+    try_qdisc(netlink, at, kind, options).map_err(|error| match error.kind() {
         io::ErrorKind::NotFound => {
             anyhow::anyhow!("this kernel has no {kind} qdisc; load the module sch_{kind}")
         }
@@ -232,13 +237,15 @@ pub fn check_replaceable(netlink: &mut Netlink, interface: Interface) -> Result<
 }
 
 /// Makes the queues, or changes them in place without losing a packet.
-pub fn install(netlink: &mut Netlink, interface: Interface, port: &Port) -> Result<()> {
+pub fn install(netlink: &mut Netlink, interface: Interface, port: &Port) -> Result<BestEffort> {
     shape(netlink, interface, (port.rate, port.overhead), port.buffer)?;
     let queues = CLASSES.into_iter().map(|(class, part, priority, turn_frames)| {
         let share = Share { rate: (port.rate * part).min(OUT_OF_REACH), priority, turn_frames };
-        (class, share, if part.is_infinite() { port.guaranteed_buffer } else { port.buffer })
+        let limit = if part.is_infinite() { port.guaranteed_buffer } else { port.buffer };
+        (class, share, (class != Class::BestEffort).then_some(limit))
     });
-    schedule(netlink, interface, queues)
+    schedule(netlink, interface, queues)?;
+    BestEffort::install(netlink, interface, port)
 }
 
 /// A stock qdisc in place of the shaper's own queue, for the lab's controls.
@@ -282,14 +289,15 @@ pub fn install_two(
     schedule(
         netlink,
         interface,
-        queues.map(|(class, priority)| (class, Share::unlimited(priority), buffer)),
+        queues.map(|(class, priority)| (class, Share::unlimited(priority), Some(buffer))),
     )
 }
 
+/// A class with a limit gets a FIFO of that size.
 fn schedule(
     netlink: &mut Netlink,
     interface: Interface,
-    queues: impl Iterator<Item = (Class, Share, Data)>,
+    queues: impl Iterator<Item = (Class, Share, Option<Data>)>,
 ) -> Result<()> {
     if !qdiscs(netlink, interface.index)?.iter().any(|qdisc| qdisc.header.handle == SCHEDULER) {
         let settings = [HTB_VERSION, 10, Class::BestEffort as u32, 0, 0];
@@ -304,7 +312,7 @@ fn schedule(
     for (class, share, limit) in queues {
         let id = handle(QDISC_MAJOR, class as u16);
         set_class(netlink, interface, ALL_CLASSES, id, share)?;
-        set_limit(netlink, interface, class, limit)?;
+        limit.map_or(Ok(()), |limit| set_limit(netlink, interface, class, limit))?;
     }
     Ok(())
 }
@@ -321,26 +329,6 @@ fn set_limit(netlink: &mut Netlink, interface: Interface, class: Class, limit: D
 fn classes(netlink: &mut Netlink, interface: Interface) -> io::Result<Vec<TcMessage>> {
     let all = address(interface.index, TcHandle::UNSPEC, TcHandle::UNSPEC);
     Ok(of_interface(netlink.dump(Message::GetTrafficClass(all))?, interface.index))
-}
-
-/// Gives best effort's queue the size that `sampler` finds for it.
-pub fn fit_buffer(
-    netlink: &mut Netlink,
-    interface: Interface,
-    sampler: &mut BufferSampler,
-    now: Nanos,
-) -> Result<()> {
-    let id = handle(QDISC_MAJOR, Class::BestEffort as u16);
-    let class = classes(netlink, interface)?.into_iter().find(|it| it.header.handle == id);
-    let (sent_bytes, backlog_bytes) =
-        class.as_ref().and_then(counts).context("best effort has no class")?;
-    let Some(resize) = sampler.look(sent_bytes, Data::from_bytes(backlog_bytes), now) else {
-        return Ok(());
-    };
-    if resize.drops_backlog {
-        netlink.change(Message::DelQueueDiscipline(leaf(interface, Class::BestEffort)), 0)?;
-    }
-    set_limit(netlink, interface, Class::BestEffort, resize.limit)
 }
 
 /// Leaves alone a root that someone has put in the place of ours.
