@@ -247,6 +247,8 @@ pub struct Port {
     pub buffer: Data,
     /// Best effort's queue is to shrink with the rate that it gets.
     pub fits_buffer: bool,
+    /// Up to this size, super-packets are to stay whole. The bounds count on no more.
+    pub super_packet: Option<Data>,
     /// Its line's. `rate` is without it.
     pub overhead: Overhead,
     /// How many levels' queues it needs.

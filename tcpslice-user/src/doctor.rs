@@ -144,6 +144,7 @@ fn trial_queues() -> Result<(Netlink, Interface, BestEffort)> {
     let (interface, buffer) = (netlink.interface("near")?, Data(1e6));
     let port = Port {
         fits_buffer: false,
+        super_packet: None,
         overhead: Default::default(),
         link: 0,
         id: Default::default(),

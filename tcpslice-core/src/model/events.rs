@@ -45,6 +45,7 @@ impl Model {
             terms
         };
         let has_same_terms = ours.control == theirs.control
+            && ours.longest_unsplit == theirs.longest_unsplit
             && ours.slices.iter().map(terms).eq(theirs.slices.iter().map(terms));
         let mut impact =
             (has_same_terms && !ours.control.has_one_domain()).then(Impact::default)?;

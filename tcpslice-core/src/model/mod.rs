@@ -174,6 +174,8 @@ impl Model {
                 guaranteed_buffer: network.guaranteed_buffer_at(id, shaped_to(id).max(link.rate)),
                 buffer: link.buffer,
                 fits_buffer: link.fits_buffer,
+                super_packet: Some(network.largest_packet_at(id, shaped_to(id).min(link.rate)))
+                    .filter(|largest| *largest > network.control.max_packet),
                 overhead: network.control.charging(link.overhead),
                 levels: network.levels().len(),
             });
@@ -223,9 +225,13 @@ impl Model {
             let control = &model.network.control;
             (control.mode, control.bound, control.charged())
         };
-        let mut links = self.network.links.iter().zip(&other.network.links);
+        let splits_no_less =
+            |id: LinkId| self.network.largest_packet(id) <= other.network.largest_packet(id);
+        let mut links = self.network.links.iter().zip(&other.network.links).enumerate();
         analysis(self) == analysis(other)
-            && links.all(|(ours, theirs)| ours.latency == theirs.latency || theirs.is_retired)
+            && links.all(|(id, (ours, theirs))| {
+                (ours.latency == theirs.latency && splits_no_less(id)) || theirs.is_retired
+            })
     }
 }
 

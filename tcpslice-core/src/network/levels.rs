@@ -45,6 +45,7 @@ impl Network {
             flows: Vec::new(),
             background: Vec::new(),
             detours: self.detours.clone(),
+            longest_unsplit: self.longest_unsplit,
         }
     }
 

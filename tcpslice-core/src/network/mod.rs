@@ -132,6 +132,9 @@ pub struct Network {
     pub background: Vec<Background>,
     #[doc(hidden)]
     pub detours: Detours,
+    /// The time on the wire up to which a super-packet matters to no promise.
+    #[doc(hidden)]
+    pub longest_unsplit: Time,
 }
 
 impl Network {

@@ -3,6 +3,7 @@
 
 use tcpslice_common::units::Bps;
 
+use super::{LinkId, Network};
 use crate::units::{Data, Rate, Time};
 
 /// The shaper's timer is late by up to this much, and its bucket must cover that or lose rate.
@@ -10,8 +11,47 @@ pub const TIMER_SLACK: Time = Time(200e-6);
 /// A frame can have two tags beyond its interface's MTU.
 pub const VLAN_TAGS: Data = Data(64.0);
 
-/// What a rested shaper lets out back to back, where no frame is longer than `frame`.
+/// 64 kB of payload in full frames, with their headers.
+const SUPER_PACKET: Data = Data(70_000.0 * 8.0);
+/// A super-packet stays whole if it takes at most this part of what any promise leaves for queues.
+const UNSPLIT_PART: f64 = 1.0 / 16.0;
+/// On a slower link, splitting costs little, and whole ones would add jitter to all other traffic.
+const LONGEST_UNSPLIT: Time = Time(250e-6);
+/// Each queue must hold some.
+const LEAST_BUFFERED_SUPER_PACKETS: f64 = 4.0;
+
+/// What a rested shaper lets out back to back, where no packet is longer than `frame`.
 pub fn burst(rate: Rate, frame: Data) -> Data {
     let frame = frame + VLAN_TAGS;
     frame + (rate.min(Bps::MAX.into()) * TIMER_SLACK).max(frame)
+}
+
+impl Network {
+    /// For [`Self::longest_unsplit`], once the slices and their paths are known.
+    pub(super) fn find_longest_unsplit(&self) -> Time {
+        let listed =
+            self.flows.iter().map(|it| self.slices[it.slice].delay - it.route.path.latency);
+        let reserved = self.slices.iter().map(|slice| {
+            slice.delay - slice.ways.iter().map(|way| way.latency).fold(Time::ZERO, Time::max)
+        });
+        // One that its latency alone breaks is refused in any case.
+        let left = listed.chain(reserved).filter(|left| *left > Time::ZERO);
+        left.map(|left| left * UNSPLIT_PART).fold(LONGEST_UNSPLIT, Time::min)
+    }
+
+    /// The longest that the link's shaper leaves whole, when it has this `rate`.
+    pub(crate) fn largest_packet_at(&self, id: LinkId, rate: Rate) -> Data {
+        let link = &self.links[id];
+        // tbf adds an overhead only once to a super-packet, and would overrun the line.
+        let stays_whole = link.is_rated()
+            && SUPER_PACKET / rate <= self.longest_unsplit
+            && link.overhead == Data::ZERO
+            && link.buffer >= SUPER_PACKET * LEAST_BUFFERED_SUPER_PACKETS;
+        if stays_whole { SUPER_PACKET } else { self.control.max_packet }
+    }
+
+    /// The longest packet that can be on its wire: a frame, or on a fast link a whole super-packet.
+    pub fn largest_packet(&self, id: LinkId) -> Data {
+        self.largest_packet_at(id, self.links[id].rate)
+    }
 }

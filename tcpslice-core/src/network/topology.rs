@@ -100,6 +100,7 @@ pub(super) fn parse(file: Table<'_>, control: Control) -> Result<(Network, Names
         flows: Vec::new(),
         background: Vec::new(),
         detours: Detours::default(),
+        longest_unsplit: Time::ZERO,
     };
     let mut names = Names::default();
     for key in ["hosts", "routers", "switches"] {

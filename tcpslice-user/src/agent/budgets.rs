@@ -8,11 +8,11 @@ use tcpslice_common::packet::overhead::Overhead;
 use tcpslice_core::agent::Budgets;
 use tcpslice_core::network::{LinkId, PriorityLevel, shaper};
 use tcpslice_core::protocol::{Port, SliceSetup};
-use tcpslice_core::units::Data;
 
 use crate::bpf::Object;
 use crate::bpf::map::Map;
 use crate::netlink::Interface;
+use crate::netlink::queues::largest_packet;
 
 pub struct BudgetMaps {
     links: Map<u32, LinkRecord>,
@@ -49,8 +49,8 @@ impl BudgetMaps {
     }
 
     pub fn attach(&mut self, port: &Port, interface: Interface, overhead: Overhead) -> Result<()> {
-        let frame = Data::from_bytes(interface.frame_bytes());
-        let (burst, unsplit) = (shaper::burst(port.rate, frame), frame + shaper::VLAN_TAGS);
+        let packet = largest_packet(interface, port.super_packet);
+        let (burst, unsplit) = (shaper::burst(port.rate, packet), packet + shaper::VLAN_TAGS);
         let (is_switch, interface) = (port.is_switch && !interface.has_master, interface.index);
         if let Some(old) =
             self.interfaces.insert(port.link, interface).filter(|old| *old != interface)

@@ -33,6 +33,9 @@ const MODES: [GrantMode; 5] = [
     GrantMode::Unmarked,
     GrantMode::BestEffort,
 ];
+/// Beyond the largest super-packet that Linux makes.
+const MOST_UNSPLIT_BYTES: u32 = 1 << 20;
+
 const FAULTS: [Fault; 4] = [Fault::None, Fault::NoEcn, Fault::NoMarks, Fault::ExcessMarks];
 const VERDICTS: [Verdict; 4] = [Verdict::Kept, Verdict::Far, Verdict::Late, Verdict::HeldBack];
 const LIMITS: [Limit; 6] =
@@ -424,6 +427,7 @@ fn setup_out(setup: Setup) -> proto::Setup {
         levels: port.levels as u32,
         overhead_bytes: port.overhead.bytes.into(),
         fits_buffer: port.fits_buffer,
+        super_packet_bytes: port.super_packet.unwrap_or_default().bytes(),
     };
     let slice = |SliceSetup { slice_id, declared, ceiling, total, is_open, matches_dscp }| {
         proto::SliceSetup {
@@ -493,6 +497,9 @@ fn setup_in(setup: proto::Setup) -> Result<Setup> {
             levels: (port.levels as usize).clamp(1, PriorityLevel::COUNT),
             overhead: overhead(port.overhead_bytes),
             fits_buffer: port.fits_buffer,
+            super_packet: Some(port.super_packet_bytes.min(MOST_UNSPLIT_BYTES))
+                .filter(|it| *it > 0)
+                .map(Data::from_bytes),
         })
     };
     let slice = |proto::SliceSetup {

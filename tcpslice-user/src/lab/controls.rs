@@ -53,7 +53,7 @@ fn has_queue(queue: StockQueue) -> bool {
     let tried = netns::inside_new(|| {
         let mut netlink = Netlink::open()?;
         let (interface, line) = (netlink.interface("lo")?, (Rate(1e9), Default::default()));
-        queues::shape(&mut netlink, interface, line, Data(1e7))?;
+        queues::shape(&mut netlink, interface, line, None, Data(1e7))?;
         queue.install(&mut netlink, interface)
     });
     tried.is_ok()
@@ -86,17 +86,19 @@ pub fn set_up(lab: &Lab, network: &Network, cc: &str) -> Result<()> {
             let mut netlink = Netlink::open()?;
             let interface = netlink.interface(topology::interface_name(network, id))?;
             let line = (link.rate, network.control.charging(link.overhead));
+            let super_packet =
+                Some(network.largest_packet(id)).filter(|it| *it > network.control.max_packet);
             match &classifier {
                 _ if !link.is_rated() => {}
                 None => {
-                    queues::shape(&mut netlink, interface, line, link.buffer)?;
+                    queues::shape(&mut netlink, interface, line, super_packet, link.buffer)?;
                     let queue = queue_of(cc, network.control.max_packet / link.rate);
                     if let Some(queue) = queue.filter(|_| !is_unmarked) {
                         queue.install(&mut netlink, interface)?;
                     }
                 }
                 Some(program) => {
-                    queues::install_two(&mut netlink, interface, line, link.buffer)?;
+                    queues::install_two(&mut netlink, interface, line, super_packet, link.buffer)?;
                     // A filter lasts as long as its interface, with no pin.
                     clsact::add_qdisc(&mut netlink, interface.index)?;
                     clsact::set_filter(

@@ -56,9 +56,11 @@ pub(super) fn examine(
 ) -> Vec<Findings> {
     let fifo = network.control.bound == Bound::Fifo;
     let scheduling = if fifo { Scheduling::Fifo } else { Scheduling::Blind };
-    let packet = network.control.max_packet;
-    let ahead: Vec<Data> =
-        network.links.iter().map(|link| shaper::burst(link.rate, packet) - packet).collect();
+    let links_and_packets =
+        || network.links.iter().zip(0..).map(|(link, id)| (link, network.largest_packet(id)));
+    let ahead: Vec<Data> = links_and_packets()
+        .map(|(link, packet)| shaper::burst(link.rate, packet) - packet)
+        .collect();
     let (mut above, mut shaped) = (vec![Envelope::default(); ahead.len()], Vec::<Curve>::new());
     let whole_links = servers(network, &above);
     let levels = tiers.iter().zip(PriorityLevel::ALL).map(|(tier, level)| {
@@ -68,7 +70,7 @@ pub(super) fn examine(
             });
             members.iter().map(|&it| bucket(it)).chain(extras).collect()
         };
-        let services = shaped.iter().zip(&network.links).map(|(above, link)| {
+        let services = shaped.iter().zip(links_and_packets()).map(|(above, (link, packet))| {
             let usable = above.pieces().into_iter().filter(|(_, piece)| piece.rate < link.rate);
             let mut all: Vec<_> = usable.map(|(_, it)| left_by(it, link.rate, packet)).collect();
             let last = all.pop();
@@ -107,11 +109,11 @@ fn left_by(above: Envelope, rate: Rate, packet: Data) -> RateLatency {
 }
 
 fn servers(network: &Network, above: &[Envelope]) -> Vec<Server> {
-    let packet = network.control.max_packet;
-    let server = |rate: Rate, above: Envelope| Server {
+    let server = |rate: Rate, packet: Data, above: Envelope| Server {
         service: left_by(above, rate, packet),
         packet_time: packet / rate,
         line: Some(Envelope { burst: packet, rate }),
     };
-    network.links.iter().zip(above).map(|(link, &above)| server(link.rate, above)).collect()
+    let links = network.links.iter().zip(above).enumerate();
+    links.map(|(id, (link, &above))| server(link.rate, network.largest_packet(id), above)).collect()
 }

@@ -54,11 +54,11 @@ impl Risks {
         extra: impl Fn(LinkId, PriorityLevel) -> Envelope,
         delays: &mut [Delay],
     ) {
-        let (packet, mut queues) = (network.control.max_packet, Vec::<Vec<Queue>>::new());
+        let (packet, mut queues) = (|link| network.largest_packet(link), Vec::<Vec<Queue>>::new());
         for (found, level) in found.iter().zip(PriorityLevel::ALL) {
             let queues_here = network.links.iter().enumerate().map(|(id, link)| Queue {
-                service: Envelope { burst: packet, rate: link.rate },
-                line: Envelope { burst: shaper::burst(link.rate, packet), rate: link.rate },
+                service: Envelope { burst: packet(id), rate: link.rate },
+                line: Envelope { burst: shaper::burst(link.rate, packet(id)), rate: link.rate },
                 load: found.loads[id]
                     + queues.last().map_or_else(Envelope::default, |above| above[id].load),
                 longest: found.stays[id],

@@ -12,7 +12,7 @@ use zerocopy::FromBytes;
 
 use super::{
     HTB_PARMS, HtbParameters, RateSpec, SCHEDULER, TBF_PARMS, TBF_PRATE64, TBF_RATE64, TICK,
-    TbfParameters, classes, line_rate, qdiscs, root, spec,
+    TbfParameters, classes, largest_packet, line_rate, qdiscs, root, spec,
 };
 use crate::netlink::tc::{handle, kind, option, options};
 use crate::netlink::{Interface, Netlink};
@@ -43,14 +43,15 @@ fn check_shaper(tbf: &TcMessage, interface: Interface, port: &Port) -> Result<()
     );
     let burst =
         shaped * TICK * f64::from(found.burst_ticks) - Data::from_bytes(u32::from(overhead));
-    let most = shaper::burst(port.rate, Data::from_bytes(interface.frame_bytes()));
+    let packet = largest_packet(interface, port.super_packet);
+    let most = shaper::burst(port.rate, packet);
     ensure!(
         burst <= most * (1.0 + ROUNDING),
         "its tbf has a burst of {} bytes, and the bounds count on at most {}",
         burst.bytes(),
         most.bytes()
     );
-    let frame = Data::from_bytes(interface.frame_bytes()) + VLAN_TAGS;
+    let frame = packet + VLAN_TAGS;
     let unsplit = if peak > Rate::ZERO { peak * TICK * f64::from(found.peak_ticks) } else { burst };
     ensure!(
         unsplit.min(burst) <= frame * (1.0 + ROUNDING),

@@ -1,7 +1,8 @@
 //! The queues of a rated link: strict priority, shaped to the link's rate.
 //!
 //! ```text
-//! tbf 7472:            the link's rate; splits super-packets, so one frame at most is in the way
+//! tbf 7472:            the link's rate; splits super-packets, unless the link is so fast that
+//! │                    they are in the way of no promise
 //! └ htb 7473:          only orders; its own rates are out of reach
 //!   ├ :1  prio 0       data that a grant or a pool covers: level 1
 //!   ├ :5-7  prio 1-3   levels 2 to 4
@@ -44,7 +45,7 @@ const SCHEDULER: TcHandle = handle(QDISC_MAJOR, 0);
 const ALL_CLASSES: TcHandle = handle(QDISC_MAJOR, 0xff);
 
 /// Each class, the part of the link that it gets before any other may take more than its own, its
-/// prio, and the frames of its turn.
+/// prio, and the packets of its turn.
 const CLASSES: [(Class, f64, u32, u32); 8] = [
     (Class::Guaranteed, f64::INFINITY, 0, 1),
     (Class::SecondLevel, f64::INFINITY, 1, 1),
@@ -132,15 +133,21 @@ fn line_rate(rate: Rate, overhead: Overhead) -> Rate {
     rate * (1.0 + f64::from(overhead.bytes) / f64::from(overhead.max_packet_bytes.max(1)))
 }
 
+/// The longest that is left whole.
+pub fn largest_packet(interface: Interface, super_packet: Option<Data>) -> Data {
+    super_packet.unwrap_or_default().max(Data::from_bytes(interface.frame_bytes()))
+}
+
 /// One first-in, first-out queue, which carries `rate` in full frames.
 pub fn shape(
     netlink: &mut Netlink,
     interface: Interface,
     (rate, overhead): (Rate, Overhead),
+    super_packet: Option<Data>,
     buffer: Data,
 ) -> Result<()> {
-    let frame = Data::from_bytes(interface.frame_bytes());
-    let (burst, frame_bytes) = (shaper::burst(rate, frame), (frame + VLAN_TAGS).bytes());
+    let packet = largest_packet(interface, super_packet);
+    let (burst, packet_bytes) = (shaper::burst(rate, packet), (packet + VLAN_TAGS).bytes());
     let rate = line_rate(rate, overhead);
     let parameters = TbfParameters {
         rate: RateSpec { overhead_bytes: overhead.bytes, ..spec(rate) },
@@ -148,13 +155,13 @@ pub fn shape(
         limit_bytes: buffer.bytes(),
         ..TbfParameters::default()
     };
-    // A peak bucket of one frame is what makes tbf split everything larger.
+    // A peak bucket of one packet is what makes tbf split everything larger.
     let options = nested(&[
         (TBF_PARMS, parameters.as_bytes()),
         (TBF_RATE64, bytes_per_second(rate).as_bytes()),
         (TBF_PRATE64, bytes_per_second(OUT_OF_REACH).as_bytes()),
         (TBF_BURST, burst.bytes().as_bytes()),
-        (TBF_PBURST, frame_bytes.as_bytes()),
+        (TBF_PBURST, packet_bytes.as_bytes()),
     ]);
     set_qdisc(netlink, address(interface.index, TcHandle::ROOT, SHAPER), "tbf", options)
 }
@@ -165,13 +172,13 @@ struct Share {
     /// What it gets before any class may take more than its own.
     rate: Rate,
     priority: u32,
-    /// Classes of one priority take turns, this many frames at a time.
-    turn_frames: u32,
+    /// Classes of one priority take turns, this much at a time.
+    turn: Data,
 }
 
 impl Share {
     const fn unlimited(priority: u32) -> Self {
-        Self { rate: OUT_OF_REACH, priority, turn_frames: 1 }
+        Self { rate: OUT_OF_REACH, priority, turn: Data::ZERO }
     }
 }
 
@@ -180,7 +187,7 @@ fn set_class(
     interface: Interface,
     parent: TcHandle,
     class: TcHandle,
-    Share { rate, priority, turn_frames }: Share,
+    Share { rate, priority, turn }: Share,
 ) -> Result<()> {
     let ticks = |rate: Rate| {
         ((Data::from_bytes(2 * interface.frame_bytes()) / rate).max(TIMER_SLACK) / TICK) as u32
@@ -190,7 +197,7 @@ fn set_class(
         ceiling: spec(OUT_OF_REACH),
         buffer_ticks: ticks(rate),
         ceiling_ticks: ticks(OUT_OF_REACH),
-        quantum_bytes: turn_frames * interface.frame_bytes(),
+        quantum_bytes: turn.bytes().max(interface.frame_bytes()),
         level: 0,
         priority,
     };
@@ -238,9 +245,10 @@ pub fn check_replaceable(netlink: &mut Netlink, interface: Interface) -> Result<
 
 /// Makes the queues, or changes them in place without losing a packet.
 pub fn install(netlink: &mut Netlink, interface: Interface, port: &Port) -> Result<BestEffort> {
-    shape(netlink, interface, (port.rate, port.overhead), port.buffer)?;
-    let queues = CLASSES.into_iter().map(|(class, part, priority, turn_frames)| {
-        let share = Share { rate: (port.rate * part).min(OUT_OF_REACH), priority, turn_frames };
+    shape(netlink, interface, (port.rate, port.overhead), port.super_packet, port.buffer)?;
+    let queues = CLASSES.into_iter().map(|(class, part, priority, turn_packets)| {
+        let turn = largest_packet(interface, port.super_packet) * f64::from(turn_packets);
+        let share = Share { rate: (port.rate * part).min(OUT_OF_REACH), priority, turn };
         let limit = if part.is_infinite() { port.guaranteed_buffer } else { port.buffer };
         (class, share, (class != Class::BestEffort).then_some(limit))
     });
@@ -282,9 +290,10 @@ pub fn install_two(
     netlink: &mut Netlink,
     interface: Interface,
     line: (Rate, Overhead),
+    super_packet: Option<Data>,
     buffer: Data,
 ) -> Result<()> {
-    shape(netlink, interface, line, buffer)?;
+    shape(netlink, interface, line, super_packet, buffer)?;
     let queues = [Class::Guaranteed, Class::BestEffort].into_iter().zip(0..);
     schedule(
         netlink,
