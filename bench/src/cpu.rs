@@ -69,9 +69,13 @@ fn nanos_per_byte(transfer: &Transfer, at_rest: f64) -> (f64, f64) {
 /// The sum covers both ends and the routers.
 pub fn per_byte(rounds: usize) -> Vec<Figure> {
     let mut figures = Vec::new();
-    for (mbit, segments) in [(100, 1), (800, 16)] {
-        let burst = if segments == 1 { 1_518 } else { 2 * segments * FRAME_BYTES };
-        let terms = format!("preset = 'embb', max_rate = '{mbit}mbit', burst = '{burst}B'");
+    let in_sends_of = |segments: u32| format!("burst = '{}B'", 2 * segments * FRAME_BYTES);
+    for (mbit, sends, key) in [
+        (100, "with room for any send", "delay = '20ms'".to_owned()),
+        (100, "in sends of 1", "burst = '1518B'".to_owned()),
+        (800, "in sends of 16", in_sends_of(16)),
+    ] {
+        let terms = format!("preset = 'embb', max_rate = '{mbit}mbit', {key}");
         let network = one_link(&format!("{mbit}mbit"), &terms);
         let round = |_| {
             let at_rest = busy_seconds();
@@ -85,7 +89,7 @@ pub fn per_byte(rounds: usize) -> Vec<Figure> {
             })
         };
         let measured: Vec<[(f64, f64); 2]> = (0..rounds).map(round).collect();
-        let name = format!("{mbit} Mbit/s in sends of {segments}, tcpslice / BBR");
+        let name = format!("{mbit} Mbit/s {sends}, tcpslice / BBR");
         figures.push(Figure::ratio(
             name,
             [0, 1].map(|side| Samples::of(&measured, |round| round[side].0)),

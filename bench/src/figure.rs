@@ -31,8 +31,12 @@ impl Samples {
         sorted
     }
 
+    pub fn percentile(&self, percent: usize) -> f64 {
+        self.sorted()[(self.0.len() * percent).div_ceil(100) - 1]
+    }
+
     pub fn p99(&self) -> f64 {
-        self.sorted()[(self.0.len() * 99).div_ceil(100) - 1]
+        self.percentile(99)
     }
 
     pub fn median(&self) -> f64 {

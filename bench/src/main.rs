@@ -9,6 +9,7 @@ mod joining;
 mod marker;
 mod mock_agent;
 mod mqtt;
+mod neighbours;
 mod networks;
 mod parity;
 mod paths;
@@ -34,7 +35,7 @@ use self::figure::Figure;
 
 type Benchmark = fn(rounds: usize) -> Vec<Figure>;
 
-const BENCHMARKS: [(&str, Benchmark); 25] = [
+const BENCHMARKS: [(&str, Benchmark); 27] = [
     ("headline", replies::headline),
     ("replies", replies::near),
     ("far", replies::far),
@@ -49,6 +50,8 @@ const BENCHMARKS: [(&str, Benchmark); 25] = [
     ("tenants", sharing::tenants),
     ("paper", traffic::paper),
     ("gigabit", traffic::gigabit),
+    ("ten-gigabit", neighbours::ten_gigabit),
+    ("light-flow", neighbours::light_flow),
     ("crowd", traffic::crowd),
     ("reroute", paths::reroute),
     ("ovs", paths::open_vswitch),

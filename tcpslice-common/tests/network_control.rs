@@ -20,7 +20,23 @@ fn only_a_nodes_own_routing_protocols_count_and_anyones_errors_and_neighbours() 
     use Purpose::*;
     let bfd = [0xc0, 0, 0x0e, 0xc8];
     let arp = [&[0; 12][..], &[0x81, 0, 0, 7, 0x08, 0x06]].concat();
+    let frame = |from_type_on: &[u8]| [&[0; 12][..], from_type_on, &[0; 8]].concat();
+    let pppoe =
+        |protocol: [u8; 2]| frame(&[&[0x88, 0x64, 0x11, 0, 0, 1, 0, 8][..], &protocol].concat());
+    let is_is = |kind: u8| frame(&[0, 50, 0xfe, 0xfe, 3, 0x83, 27, 1, 0, kind]);
     for (frame, own, passed_on) in [
+        (frame(&[0, 38, 0x42, 0x42, 3]), Some(Liveness), Some(Foreign)),
+        (frame(&[0, 50, 0xaa, 0xaa, 3, 0, 0, 0x0c, 1, 0x0b]), Some(Liveness), Some(Foreign)),
+        (frame(&[0, 50, 0xaa, 0xaa, 3, 0, 0, 0, 8, 0]), None, None),
+        (frame(&[0x88, 0x09]), Some(Liveness), Some(Foreign)),
+        (frame(&[0x88, 0xcc]), Some(Neighbours), Some(Foreign)),
+        (frame(&[0x88, 0xf7]), Some(Neighbours), Some(Foreign)),
+        (ipv4(17, [1, 63, 1, 63]), Some(Neighbours), Some(Foreign)),
+        (is_is(15), Some(Liveness), Some(Foreign)),
+        (is_is(18), Some(Routing), Some(Foreign)),
+        (frame(&[0x88, 0x63]), Some(Neighbours), Some(Foreign)),
+        (pppoe([0xc0, 0x21]), Some(Liveness), Some(Foreign)),
+        (pppoe([0x00, 0xfd]), None, None),
         (arp, Some(Neighbours), Some(Foreign)),
         (ipv6(58, [135, 0, 0, 0]), Some(Neighbours), Some(Foreign)),
         (ipv4(1, [3, 4, 0, 0]), Some(Errors), Some(Foreign)),

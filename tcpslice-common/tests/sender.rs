@@ -7,7 +7,9 @@ use tcpslice_common::host::progress::State;
 use tcpslice_common::host::promise::Promise;
 use tcpslice_common::host::source::{Ack, Grant, GrantMode};
 use tcpslice_common::host::watch::Watch;
-use tcpslice_common::sender::{Limits, News, Sender, Tcp, Timing, super_packet_segments};
+use tcpslice_common::sender::{
+    Congestion, Limits, News, Sender, Tcp, Timing, super_packet_segments,
+};
 use tcpslice_common::slice::terms::Terms;
 use tcpslice_common::units::Nanos;
 
@@ -189,4 +191,26 @@ fn a_super_packet_follows_the_rate_and_is_whole_on_a_short_path() {
     assert_eq!([0, 125_000, 12_500_000, u64::MAX].map(|it| segments(it, 50_000)), [1, 1, 8, 45]);
     assert_eq!([100, 600, 2_100].map(|it| segments(125_000, it)), [45, 22, 2]);
     assert_eq!(super_packet_segments(1, Nanos(u64::MAX), 0), 1);
+}
+
+#[test]
+fn a_transfer_takes_marks_for_congestion_once_no_price_can_explain_them() {
+    let is_cut_by_a_mark = |millis, share_ppb| {
+        let mut connection = Connection::new(MESSAGES);
+        connection.grant = (share_ppb > 0).then_some(Grant {
+            terms: TERMS,
+            mode: GrantMode::Borrowing,
+            share_ppb,
+            ..Grant::default()
+        });
+        connection.write(u32::MAX);
+        connection.run(millis);
+        let Connection { mut sender, record, tcp, .. } = connection;
+        let before = sender.plain_limits().window;
+        sender.on_congestion(Some(&record), Congestion::Marked, &tcp);
+        sender.on_congestion(Some(&record), Congestion::None, &tcp);
+        sender.plain_limits().window < before
+    };
+    let cases = [(50, 0), (200, 0), (200, 500_000_000)];
+    assert_eq!(cases.map(|(millis, share)| is_cut_by_a_mark(millis, share)), [false, true, false]);
 }

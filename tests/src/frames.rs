@@ -1,6 +1,7 @@
-//! Hand-made frames, built without the product's parser.
+//! Hand-made frames, built without the product's parser, and a socket to send them on.
 
 use std::net::{IpAddr, SocketAddr};
+use std::os::fd::AsRawFd;
 
 use tcpslice_common::packet::flow::FlowKey;
 
@@ -130,4 +131,23 @@ impl Frame {
         headers.extend(kinds[1..].iter().flat_map(|&next| [next, 0, 1, 4, 0, 0, 0, 0]));
         headers
     }
+}
+
+pub fn packet_socket(interface: u32) -> socket2::Socket {
+    let socket =
+        socket2::Socket::new(socket2::Domain::PACKET, socket2::Type::RAW, None).expect("root may");
+    let address = libc::sockaddr_ll {
+        sll_family: libc::AF_PACKET as u16,
+        sll_protocol: (libc::ETH_P_ALL as u16).to_be(),
+        sll_ifindex: interface as i32,
+        sll_hatype: 0,
+        sll_pkttype: 0,
+        sll_halen: 0,
+        sll_addr: [0; 8],
+    };
+    let (place, bytes) = ((&raw const address).cast(), size_of_val(&address) as u32);
+    // SAFETY: the kernel reads the address, whose size is given.
+    assert_eq!(unsafe { libc::bind(socket.as_raw_fd(), place, bytes) }, 0);
+    socket.set_read_timeout(Some(crate::PATIENCE)).expect("root may");
+    socket
 }

@@ -1,9 +1,15 @@
 //! Tests that need modules which not every kernel has. `cargo xtask vm-test` runs them.
 
-use tcpslice_tests::command::{Run, list, number, tcpslice};
-use tcpslice_tests::file_of;
+use tcpslice_common::marker::{Policy, Role};
+use tcpslice_tests::command::{Run, list, number, shell, tcpslice};
+use tcpslice_tests::frames::{Frame, packet_socket};
 use tcpslice_tests::lab::{Lab, NETWORK};
+use tcpslice_tests::marker::LooseMarker;
 use tcpslice_tests::transfer::Transfer;
+use tcpslice_tests::{eventually, file_of};
+use tcpslice_user::bpf::attach::attach_for_now;
+use tcpslice_user::netlink::{Netlink, clsact::Hook};
+use tcpslice_user::system::netns;
 
 #[track_caller]
 fn assert_has_its_slice(lab: &Lab, transfer: Transfer) {
@@ -72,4 +78,47 @@ fn compare_includes_the_stock_queues_and_dctcp() {
     for cc in ["fq_codel", "cake", "dctcp"] {
         assert!(median(cc) < median("cubic") / 2.0, "{cc} keeps no short queue: {compared}");
     }
+}
+
+#[test]
+#[ignore = "needs root and sch_fq_codel"]
+fn best_effort_has_fq_codel_also_after_a_fifo_and_a_restart() {
+    let mut lab = Lab::up(NETWORK);
+    let leaf = |lab: &Lab| lab.exec("r0", "tc qdisc show dev to-r1 parent 7473:3").ok();
+    assert!(leaf(&lab).contains("fq_codel"));
+    for script in ["true", "tc qdisc replace dev to-r1 parent 7473:3 handle 7476: bfifo"] {
+        let agent = lab.kill("agent-r0");
+        lab.exec("r0", script).ok();
+        lab.revive("agent-r0", &agent);
+        lab.await_health();
+        eventually(|| leaf(&lab), |leaf| leaf.contains("fq_codel"));
+    }
+    let (other, transfer) = (lab.transfer("b", "s", 9000), lab.transfer("a", "s", 5201));
+    other.await_more(100_000);
+    lab.await_marks(&transfer, 19.4);
+}
+
+#[test]
+#[ignore = "needs root and 8021q"]
+fn a_vlans_priority_map_takes_the_markers_classes() {
+    let frame = Frame::new(false);
+    let policy = Policy { role: Role::Follow, ..Policy::default() };
+    let marker = LooseMarker::with(policy, [frame.flow()]);
+    let program = &marker.program;
+    let counted = netns::inside_new(|| {
+        let count =
+            "chain c { type filter hook ingress device far priority 0; vlan pcp 5 counter; }";
+        shell(&format!(
+            "ip link add wire up type veth peer far; ip link set far up
+             ip link add link wire name tagged up type vlan id 7 egress-qos-map 0x74730001:5
+             echo 'table netdev t {{ {count}; }}' | nft -f -"
+        ))
+        .ok();
+        let mut netlink = Netlink::open()?;
+        let tagged = netlink.interface("tagged")?.index;
+        let _link = attach_for_now(&mut netlink, program, tagged, Hook::Egress)?;
+        packet_socket(tagged).send(&frame.bytes())?;
+        Ok(shell("nft list table netdev t").ok())
+    });
+    assert!(counted.as_ref().unwrap().contains("packets 1 "), "{counted:?}");
 }

@@ -28,8 +28,12 @@ echo "127.0.0.1 localhost" >/etc/hosts
 echo "Linux $(uname -r)"
 filters=$(cat /filters)
 status=0
-# `unemulated` tests need more speed than an emulated CPU has, or tools that are not here.
-/sbin/kernel --ignored --test-threads=1 --color=never --nocapture --skip unemulated $filters || status=1
-/sbin/optional_modules --ignored --test-threads=1 --color=never --nocapture $filters || status=1
+if [ -f /benchmark ]; then
+    /sbin/tcpslice-bench "$(cat /benchmark)" || status=1
+else
+    # `unemulated` tests need more speed than an emulated CPU has, or tools that are not here.
+    /sbin/kernel --ignored --test-threads=1 --color=never --nocapture --skip unemulated $filters || status=1
+    /sbin/optional_modules --ignored --test-threads=1 --color=never --nocapture $filters || status=1
+fi
 [ $status = 0 ] && echo "@PASSED@"
 poweroff -f

@@ -34,6 +34,9 @@ pub struct Arguments {
     /// Faster than an emulated CPU, but it can hang inside another virtual machine
     #[arg(long)]
     kvm: bool,
+    /// Run this benchmark in place of the tests; an emulated CPU suits only slow links
+    #[arg(long, value_name = "NAME", conflicts_with = "filters")]
+    bench: Option<String>,
     /// Only tests whose names contain one of these
     filters: Vec<String>,
 }
@@ -55,7 +58,7 @@ pub fn test(arguments: &Arguments) -> Result<()> {
         let image = image.context("the package has no kernel")?.path();
         let release =
             image.to_string_lossy().rsplit("vmlinuz-").next().unwrap_or_default().to_owned();
-        let initramfs = initramfs(&kernel, &release, &built, &arguments.filters)?;
+        let initramfs = initramfs(&kernel, &release, &built, arguments)?;
         if !boot(&qemu, &image, &initramfs, arguments.kvm)? {
             failed.push(release);
         }
@@ -125,7 +128,7 @@ fn initramfs(
     kernel: &Path,
     release: &str,
     built: &Executables,
-    filters: &[String],
+    arguments: &Arguments,
 ) -> Result<PathBuf> {
     let root = target_directory().join("vm/root");
     fresh_directory(&root)?;
@@ -139,6 +142,11 @@ fn initramfs(
     }
     for name in ["tcpslice", "kernel", "optional_modules"] {
         add_program(&root, built.get(name)?, &format!("sbin/{name}"))?;
+    }
+    if let Some(name) = &arguments.bench {
+        let built = build_executables(&["build", "--package=tcpslice-bench"])?;
+        add_program(&root, built.get("tcpslice-bench")?, "sbin/tcpslice-bench")?;
+        fs::write(root.join("benchmark"), name)?;
     }
     let modules = ["lib/modules", "usr/lib/modules"]
         .map(|path| kernel.join(path))
@@ -155,7 +163,7 @@ fn initramfs(
 
     let init = root.join("init");
     fs::write(&init, include_str!("vm-init.sh").replace("@PASSED@", PASSED))?;
-    fs::write(root.join("filters"), filters.join(" "))?;
+    fs::write(root.join("filters"), arguments.filters.join(" "))?;
     fs::set_permissions(&init, fs::Permissions::from_mode(0o755))?;
     let archive = root.with_extension("cpio");
     run(Command::new("sh")

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use tcpslice_common::host::source::{Fault, GrantMode};
 use tcpslice_common::marker::Drawn;
 use tcpslice_common::marker::crossing::{Crossing, PortId};
+use tcpslice_common::marker::ecn::Relabel;
 use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::units::Nanos;
 use tcpslice_core::protocol::{MeterReport, Report, SourceReport};
@@ -254,4 +255,20 @@ fn a_flood_of_new_connections_is_announced_at_a_bounded_rate() {
     let in_a_minute =
         (0..60_000).filter(|it| crossing.pass(port, false, &mut announced, at(it * 1_000)));
     assert_eq!(in_a_minute.count(), 10);
+}
+
+#[test]
+fn only_a_flow_that_may_have_a_policy_further_on_is_relabelled_and_not_for_long() {
+    let relabelled = |mut crossing: Crossing, has_syn: bool, is_only_way: bool| {
+        let at = |millis: u64| Nanos::from_millis(1_000 + millis);
+        let is_relabelled = |&millis: &u64| {
+            crossing.pass(PortId(1), has_syn && millis == 0, &mut Drawn::default(), at(millis));
+            crossing.relabel_on(is_only_way) != Relabel::No
+        };
+        (0..5_000).filter(is_relabelled).count()
+    };
+    assert_eq!(relabelled(Crossing::default(), false, false), 600);
+    assert_eq!(relabelled(Crossing::released(false), false, true), 600);
+    assert_eq!(relabelled(Crossing::default(), true, false), 0);
+    assert_eq!(relabelled(Crossing::default(), false, true), 0);
 }

@@ -64,3 +64,32 @@ fn a_links_tolerance_shrinks_as_its_neighbours_use_up_the_promise() {
     assert!(forgiven[0] == 2 * 1518 && forgiven[22] < 100, "{forgiven:?}");
     assert_eq!(fleet.violation, None);
 }
+
+#[test]
+fn a_super_packet_that_stays_whole_counts_in_the_bounds() {
+    let bound_and_packet = |link: &str, delay: &str| {
+        let text = format!(
+            "hosts = ['a', 'b']\nlinks = [{{ ends = ['a', 'b'], {link} }}]\n\
+             slices.x = {{ delay = '{delay}', min_rate = '1mbit', max_rate = '1mbit' }}\n\
+             flows = [{{ name = 'f', slice = 'x', from = 'a', to = 'b' }}]"
+        );
+        let (network, json) =
+            (under(Bound::Fifo, &text), serde_json::to_value(plan(&text)).unwrap());
+        let bound = json["flows"][0]["bound_without_spare_s"].as_f64().unwrap();
+        (bound, network.largest_packet(0).bytes())
+    };
+    let [(whole, 70_000), (split, 1_518)] =
+        ["2ms", "500us"].map(|it| bound_and_packet("rate = '10gbit'", it))
+    else {
+        panic!("only the looser promise has room for a super-packet");
+    };
+    assert!(whole >= 56e-6 && whole - split > 50e-6, "{whole}, {split}");
+    for link in [
+        "rate = '1gbit'",
+        "rate = '10gbit', overhead = '24B'",
+        "rate = '10gbit', buffer = '100kB'",
+        "rate = '10gbit', latency = '19.5ms'",
+    ] {
+        assert_eq!(bound_and_packet(link, "20ms").1, 1_518, "{link}");
+    }
+}

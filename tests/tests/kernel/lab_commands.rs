@@ -158,6 +158,18 @@ fn a_missing_privilege_or_btf_gets_one_message() {
 
 #[test]
 #[ignore = "needs root"]
+fn doctor_names_a_flowtable() {
+    let table = "table inet t { flowtable fast { hook ingress priority 0; }; }";
+    let mut doctor = shell(&format!("echo '{table}' | nft -f - || exit 9; tcpslice doctor --json"));
+    let doctor = netns::inside_new(|| Ok(doctor.ended())).unwrap();
+    if doctor.code == Some(9) {
+        return eprintln!("SKIPPED: this kernel has no flowtables");
+    }
+    assert!(doctor.json()["warnings"].to_string().contains("flowtable fast: "), "{doctor:?}");
+}
+
+#[test]
+#[ignore = "needs root"]
 fn doctor_names_a_multi_queue_device() {
     let devices = "ip tuntap add many mode tap multi_queue; ip link set many up; \
                    ip tuntap add single mode tap; ip link set single up";

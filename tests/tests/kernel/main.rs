@@ -4,6 +4,7 @@
 mod agent;
 mod applications;
 mod deployment;
+mod ecn;
 mod faults;
 mod feedback;
 mod isolation;

@@ -1,14 +1,12 @@
 //! The marker, packet by packet.
 
-use std::os::fd::AsRawFd;
-
 use tcpslice_common::abi::class_id;
 use tcpslice_common::host::source::UNPACED_SEGMENTS;
 use tcpslice_common::marker::{Class, Marking, Policy, Role, TokenBucket};
 use tcpslice_common::units::Bps;
 use tcpslice_tests::command::{Run, shell};
-use tcpslice_tests::frames::{Frame, IPV6_FRAGMENT, UDP};
-use tcpslice_tests::marker::LooseMarker;
+use tcpslice_tests::frames::{Frame, IPV6_FRAGMENT, UDP, packet_socket};
+use tcpslice_tests::marker::{LooseMarker, test_run};
 use tcpslice_user::bpf::attach::attach_for_now;
 use tcpslice_user::netlink::{Netlink, clsact::Hook};
 use tcpslice_user::system::netns;
@@ -166,20 +164,36 @@ fn headers_outside_the_linear_area_are_marked() {
     .unwrap();
 }
 
-fn packet_socket(interface: u32) -> socket2::Socket {
-    let socket = socket2::Socket::new(socket2::Domain::PACKET, socket2::Type::RAW, None).unwrap();
-    let address = libc::sockaddr_ll {
-        sll_family: libc::AF_PACKET as u16,
-        sll_protocol: (libc::ETH_P_ALL as u16).to_be(),
-        sll_ifindex: interface as i32,
-        sll_hatype: 0,
-        sll_pkttype: 0,
-        sll_halen: 0,
-        sll_addr: [0; 8],
-    };
-    let (place, bytes) = ((&raw const address).cast(), size_of_val(&address) as u32);
-    // SAFETY: the kernel reads the address, whose size is given.
-    assert_eq!(unsafe { libc::bind(socket.as_raw_fd(), place, bytes) }, 0);
-    socket.set_read_timeout(Some(tcpslice_tests::PATIENCE)).unwrap();
-    socket
+#[test]
+#[ignore = "needs root"]
+fn cpus_that_send_at_once_spend_no_token_twice() {
+    const TOKENS: u32 = 60_000;
+    let frame = Frame::new(false);
+    let bucket = TokenBucket::new(Bps(1), TOKENS * 1_454);
+    let marker =
+        LooseMarker::with(Policy { bucket, role: Role::Police, ..marking(0.0) }, [frame.flow()]);
+    let (program, bytes) = (marker.classifier(), frame.bytes());
+    std::thread::scope(|scope| {
+        (0..4).for_each(|_| _ = scope.spawn(|| test_run(program, &bytes, 0, 0, TOKENS)));
+    });
+    let count = |reason| marker.maps.verdicts().find(|(word, _)| *word == reason).unwrap().1;
+    let (granted, metered) = (count("granted"), marker.meter(frame.flow()).segments);
+    // A CPU that has waited in vain goes ahead, and can race with a few others.
+    let leeway = 4 * count("unlocked");
+    assert!(granted.abs_diff(TOKENS.into()) <= leeway, "{granted}, {leeway}");
+    assert!(metered.abs_diff(4 * u64::from(TOKENS)) <= leeway, "{metered}, {leeway}");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn pppoe_is_marked_through() {
+    let marker = LooseMarker::with(marking(1.0), both().map(|frame| frame.flow()));
+    for (frame, protocol) in both().into_iter().zip([0x21, 0x57]) {
+        let wrapped = |bytes: Vec<u8>| {
+            [&bytes[..12], &[0x88, 0x64, 0x11, 0, 0, 1, 5, 0xdc, 0, protocol], &bytes[14..]]
+                .concat()
+        };
+        let run = marker.run(&wrapped(frame.bytes()), 0, 0);
+        assert!(run.packet == wrapped(frame.with_class(3).bytes()) && run.priority == GUARANTEED);
+    }
 }

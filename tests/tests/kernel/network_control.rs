@@ -1,14 +1,19 @@
 //! The network's own packets, while a slice fills the link and a flood runs beside it.
 
 use std::fs;
+use std::mem::MaybeUninit;
 use std::net::UdpSocket;
+use std::os::fd::AsRawFd;
 
+use serde_json::Value;
 use tcpslice_common::marker::Class;
-use tcpslice_tests::command::{Run, list, number};
+use tcpslice_tests::command::{Run, list, number, tcpslice};
 use tcpslice_tests::flood::Flood;
+use tcpslice_tests::frames::packet_socket;
 use tcpslice_tests::lab::{Lab, NETWORK};
 use tcpslice_tests::transfer::Transfer;
 use tcpslice_tests::{eventually, pause};
+use tcpslice_user::netlink::Netlink;
 
 /// The rated link's ends get 192.0.2.1 and 192.0.2.2.
 fn crowded(network: &str) -> (Lab, Transfer, Flood) {
@@ -22,21 +27,29 @@ fn crowded(network: &str) -> (Lab, Transfer, Flood) {
     (lab, transfer, flood)
 }
 
+fn best_effort_queue(lab: &Lab) -> Option<Value> {
+    let qdiscs = lab.exec("r0", "tc -s -j qdisc show dev to-r1").ended().json();
+    list(&qdiscs).iter().find(|qdisc| qdisc["parent"] == "7473:3").cloned()
+}
+
 /// The size of best effort's queue, and what it holds.
 fn best_effort_bytes(lab: &Lab) -> [f64; 2] {
-    let qdiscs = lab.exec("r0", "tc -s -j qdisc show dev to-r1").ended().json();
-    let leaf = list(&qdiscs).iter().find(|qdisc| qdisc["parent"] == "7473:3");
-    leaf.map_or([f64::NAN; 2], |it| [number(&it["options"]["limit"]), number(&it["backlog"])])
+    let bytes = |it: Value| [number(&it["options"]["limit"]), number(&it["backlog"])];
+    best_effort_queue(lab).map_or([f64::NAN; 2], bytes)
 }
 
 #[test]
 #[ignore = "needs root"]
-fn unemulated_best_efforts_queue_follows_its_rate_unless_the_file_gives_one() {
+fn unemulated_best_effort_has_fq_codel_or_a_fifo_that_follows_its_rate_or_the_file() {
     let (lab, transfer, _flood) = crowded(NETWORK);
-    // A tenth of a second at the 0.6 Mbit/s that the slice leaves, and a frame.
-    eventually(|| best_effort_bytes(&lab), |bytes| bytes.iter().all(|it| *it < 9_000.0));
+    let warnings = tcpslice(&["doctor", "--json"]).ended().json()["warnings"].to_string();
+    if !warnings.contains("no fq_codel") {
+        return assert_eq!(best_effort_queue(&lab).unwrap()["kind"], "fq_codel");
+    }
+    // Two frames, as 20 ms of the 0.6 Mbit/s that the slice leaves are less.
+    eventually(|| best_effort_bytes(&lab), |bytes| bytes.iter().all(|it| *it < 4_000.0));
     drop(transfer);
-    eventually(|| best_effort_bytes(&lab), |[limit, _]| *limit == 125_000.0);
+    eventually(|| best_effort_bytes(&lab), |[limit, _]| *limit == 50_000.0);
     drop(lab);
 
     let (lab, _transfer, _flood) =
@@ -92,4 +105,35 @@ fn unemulated_a_bfd_session_of_three_times_100_ms_stays_up() {
     let goal = sent() + 100.0;
     eventually(sent, |sent| *sent > goal);
     assert!(logs().iter().all(|log| !log.contains("from Up")), "{:?}", logs());
+}
+
+#[test]
+#[ignore = "needs root"]
+fn layer_2_protocols_pass_a_flood_and_keep_their_transmit_timestamps() {
+    let (lab, _transfer, _flood) = crowded(NETWORK);
+    let socket = lab
+        .place("r0")
+        .enter(|| packet_socket(Netlink::open().unwrap().interface("to-r1").unwrap().index));
+    let flags = libc::SOF_TIMESTAMPING_TX_SOFTWARE | libc::SOF_TIMESTAMPING_SOFTWARE;
+    let (fd, value) = (socket.as_raw_fd(), (&raw const flags).cast());
+    // SAFETY: the kernel reads the four bytes of `flags`.
+    let status = unsafe { libc::setsockopt(fd, libc::SOL_SOCKET, libc::SO_TIMESTAMPING, value, 4) };
+    assert_eq!(status, 0);
+    let sent = || lab.class("r0", "to-r1", Class::NetworkControl).0;
+    let (ptp, lldp, lacp, stp) =
+        ([0x88, 0xf7, 0, 0], [0x88, 0xcc, 0, 0], [0x88, 9, 1, 1], [0, 38, 0x42, 0x42]);
+    for kind in [ptp, lldp, lacp, stp] {
+        let before = sent();
+        for _ in 0..10 {
+            socket
+                .send(
+                    &[&[1, 0x80, 0xc2, 0, 0, 0xe, 2, 0, 0, 0, 0, 1][..], &kind, &[0; 44]].concat(),
+                )
+                .unwrap();
+            let mut copy = [MaybeUninit::uninit(); 64];
+            eventually(|| socket.recv_with_flags(&mut copy, libc::MSG_ERRQUEUE), Result::is_ok)
+                .unwrap();
+        }
+        assert!(sent() - before >= 10.0, "{kind:x?}");
+    }
 }

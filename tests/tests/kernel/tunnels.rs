@@ -10,7 +10,7 @@ use tcpslice_tests::eventually;
 use tcpslice_tests::frames::{Frame, TUNNELS};
 use tcpslice_tests::iperf::Iperf;
 use tcpslice_tests::lab::{Lab, NETWORK};
-use tcpslice_tests::marker::LooseMarker;
+use tcpslice_tests::marker::{LooseMarker, test_run};
 
 const NOT_ECT: u8 = 0;
 const ECT_1: u8 = 1;
@@ -74,6 +74,8 @@ fn the_policers_verdict_outlasts_the_tunnel_even_for_a_sender_that_forges_ce() {
         let honest = first.run(&wrap(ECT_0, ECT_0), 0, 0).packet;
         assert!(honest == wrap(ECT_0, ECT_1));
         assert_ne!(later.run(&honest, 0, 0).priority, class_id(Class::Guaranteed));
+        // The first of a run of marks is dropped.
+        assert_ne!(test_run(first.classifier(), &wrap(CE, ECT_0), 0, 0, 1).verdict, -1);
         assert!(first.run(&wrap(CE, ECT_0), 0, 0).packet == wrap(ECT_1, ECT_1));
 
         // Under a checksum, what it covers keeps its sum.

@@ -5,7 +5,7 @@ use tcpslice_tests::command::{Run, list};
 use tcpslice_tests::iperf::Iperf;
 use tcpslice_tests::lab::{Lab, NETWORK, PACING_STALL_MS};
 use tcpslice_tests::transfer::Transfer;
-use tcpslice_tests::unless_stalled;
+use tcpslice_tests::{eventually, unless_stalled};
 
 /// The policer demotes less than this share of its packets, once it is paced.
 #[track_caller]
@@ -89,4 +89,23 @@ fn each_direction_is_shaped_to_its_rate_and_acks_get_their_part_of_the_slow_one(
     // Every second segment draws an ACK, and so does each mark, of which there are at most 7 Mbit/s.
     lab.await_priority(18.4, &[("r1", "to-r0")]);
     lab.await_priority(7.76 * 15.0 / 16.0 - (19.4 / 2.0 + 7.0) * 90.0 / 1518.0, &[]);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_fast_link_leaves_super_packets_whole_until_a_promise_is_too_tight_for_that() {
+    let network = NETWORK.replace(r#"rate = "20mbit" }"#, r#"rate = "10gbit" }"#);
+    let lab = Lab::up(&network);
+    let whole = lab.count("r1", "tcp dport 9000 meta length > 20000");
+    let transfer = lab.transfer("b", "s", 9000);
+    eventually(&whole, |count| *count > 10.0);
+    std::fs::write(lab.file(), network.replace("20ms", "500us")).unwrap();
+    lab.tcpslice(&["reload"]).ok();
+    let whole_in_a_while = || {
+        let before = whole();
+        transfer.await_more(3_000_000);
+        whole() - before
+    };
+    eventually(whole_in_a_while, |count| *count == 0.0);
+    lab.await_health();
 }
