@@ -29,6 +29,10 @@ impl Losses {
         self.dropped.push((sent, segment));
     }
 
+    pub fn has_timer_running(&self) -> bool {
+        !self.dropped.is_empty()
+    }
+
     /// Returns the segments that an ACK shows to be lost. `sent` is of the latest that it covers.
     pub fn on_ack(&mut self, sent: Nanos, now: Nanos) -> Vec<Span> {
         (self.acked_at, self.backoffs) = (now, 0);

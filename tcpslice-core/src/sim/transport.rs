@@ -311,6 +311,7 @@ impl World<'_> {
         let connection = &mut self.connections[packet.connection];
         match packet.carries {
             // A later ACK covers a lost one; if none follows, the sender's timer draws one.
+            Carries::Ack { .. } if connection.losses.has_timer_running() => {}
             Carries::Ack { .. } => self.delay_ack(packet.connection, RETRANSMISSION),
             Carries::Data(_) => {
                 self.dropped += u64::from(connection.slice_id.is_some());
