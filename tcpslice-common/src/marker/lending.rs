@@ -53,6 +53,7 @@ pub struct Backlogs {
     /// This link's own, where policers charge the largest in the network.
     overhead_bytes: u16,
     /// The shaper splits no super-packet of up to this size, and adds the overhead to it only once.
+    /// The largest value stands for any size.
     unsplit_bytes: u16,
     /// When the queues above the borrowed one will be empty, and all their time on the wire.
     upper_until_ns: u64,
@@ -90,8 +91,14 @@ impl Backlogs {
     /// is busy, and a sender that drains pauses for little longer than it sees the queue to need.
     #[inline(always)]
     pub fn shaped_bytes(&self, size: WireSize) -> u32 {
-        let frames = if size.bytes > self.unsplit_bytes.into() { size.segments } else { 1 };
+        let is_split = size.bytes.min(u16::MAX.into()) > self.unsplit_bytes.into();
+        let frames = if is_split { size.segments } else { 1 };
         size.bytes.wrapping_add(frames.wrapping_mul(self.overhead_bytes.into()))
+    }
+
+    /// Its queue has been emptied. Its turns would else be counted for packets that are gone.
+    pub fn forget_best_effort(&mut self) {
+        self.lower_until_ns = 0;
     }
 
     /// A clock that stands still while the upper queues have the wire.

@@ -51,7 +51,9 @@ impl SourceRecord {
     #[inline(always)]
     pub(super) fn takes_grant(&self, has_messages: bool, tcp: &Tcp) -> bool {
         let progress = &self.progress;
-        if tcp.sendable_bytes < LEAST_WAITING_SEGMENTS * tcp.mss && !tcp.is_buffer_full {
+        // What is less than a flight would leave sooner than that flight could drain.
+        let least_bytes = LEAST_WAITING_SEGMENTS.max(tcp.in_flight).saturating_mul(tcp.mss);
+        if tcp.sendable_bytes < least_bytes && !tcp.is_buffer_full {
             return false;
         }
         if self.law.grant.rate_bps >= self.law.grant.terms.max_rate_bps {

@@ -41,7 +41,7 @@ impl Network {
         traffic::parse(file, &mut network, &names)?;
         ways::open_pools(&mut network);
         file.optional("slices", |slices| ways::find(slices, &mut network))?;
-        network.longest_unsplit = network.find_longest_unsplit();
+        network.choose_what_stays_whole();
         Ok(network)
     }
 }

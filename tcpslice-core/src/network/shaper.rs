@@ -27,8 +27,20 @@ pub fn burst(rate: Rate, frame: Data) -> Data {
 }
 
 impl Network {
-    /// For [`Self::longest_unsplit`], once the slices and their paths are known.
-    pub(super) fn find_longest_unsplit(&self) -> Time {
+    /// Call it once, when the slices and their paths are known.
+    pub(super) fn choose_what_stays_whole(&mut self) {
+        self.longest_unsplit = self.find_longest_unsplit();
+        let frame = self.control.max_packet;
+        for id in 0..self.links.len() {
+            // tbf adds the overhead only once to a super-packet, and must still not overrun the line.
+            if self.largest_packet(id) > frame {
+                let link = &mut self.links[id];
+                link.rate = link.rate * (frame / (frame + link.overhead));
+            }
+        }
+    }
+
+    fn find_longest_unsplit(&self) -> Time {
         let listed =
             self.flows.iter().map(|it| self.slices[it.slice].delay - it.route.path.latency);
         let reserved = self.slices.iter().map(|slice| {
@@ -42,10 +54,8 @@ impl Network {
     /// The longest that the link's shaper leaves whole, when it has this `rate`.
     pub(crate) fn largest_packet_at(&self, id: LinkId, rate: Rate) -> Data {
         let link = &self.links[id];
-        // tbf adds an overhead only once to a super-packet, and would overrun the line.
         let stays_whole = link.is_rated()
             && SUPER_PACKET / rate <= self.longest_unsplit
-            && link.overhead == Data::ZERO
             && link.buffer >= SUPER_PACKET * LEAST_BUFFERED_SUPER_PACKETS;
         if stays_whole { SUPER_PACKET } else { self.control.max_packet }
     }

@@ -123,6 +123,7 @@ impl Port {
             self.buffer.as_mut()?.look(queue.sent_bytes, Data::from_bytes(queue.bytes), now)?;
         queue.limit_bytes = resize.limit.bytes();
         resize.drops_backlog.then(|| {
+            self.backlogs.forget_best_effort();
             queue.bytes = 0;
             std::mem::take(&mut queue.packets)
         })

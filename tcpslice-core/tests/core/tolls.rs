@@ -29,6 +29,8 @@ fn network(seed: u64) -> Network {
     }
     // Each slice's delay is a little above what it needs at the least rates.
     let mut network = under(Bound::Fifo, &text);
+    // That was chosen for the delays above, which are only placeholders.
+    network.longest_unsplit.0 = 0.0;
     let reservations = reservations(&network);
     let analysis = Analysis::new(&network, &reservations);
     let least = analysis.bounds(&analysis.min_rates());

@@ -51,7 +51,7 @@ fn overhead_takes_its_part_of_the_rate_and_short_messages_pay_more_of_it() {
 
 #[test]
 fn a_links_tolerance_shrinks_as_its_neighbours_use_up_the_promise() {
-    let mut fleet = Fleet::new(&one_link("", "3ms"));
+    let mut fleet = Fleet::new(&(one_link("", "3ms") + "burst = '1518B'"));
     let mut forgiven = Vec::new();
     for _ in 0..23 {
         let id = fleet.open("a", "b", 1, Rate::INFINITE);
@@ -86,10 +86,14 @@ fn a_super_packet_that_stays_whole_counts_in_the_bounds() {
     assert!(whole >= 56e-6 && whole - split > 50e-6, "{whole}, {split}");
     for link in [
         "rate = '1gbit'",
-        "rate = '10gbit', overhead = '24B'",
         "rate = '10gbit', buffer = '100kB'",
         "rate = '10gbit', latency = '19.5ms'",
     ] {
         assert_eq!(bound_and_packet(link, "20ms").1, 1_518, "{link}");
     }
+    // The shaper's rate has the overhead of one frame in it, and a super-packet pays no more.
+    let text =
+        "hosts = ['a', 'b']\nlinks = [{ ends = ['a', 'b'], rate = '10gbit', overhead = '24B' }]";
+    let shaped = under(Bound::Fifo, text).links[0].rate.0 * 1_542.0 / 1_518.0;
+    assert!((shaped * 1_542.0 / 1_518.0 / 10e9 - 1.0).abs() < 1e-9, "{shaped}");
 }

@@ -90,6 +90,10 @@ impl BudgetMaps {
         Ok(())
     }
 
+    pub fn forget_best_effort(&self, interface: Interface) -> Result<()> {
+        edit(&self.links, interface.index, |link| link.backlogs.forget_best_effort())
+    }
+
     pub fn pool_use(&self, link: LinkId, slice_id: u32) -> Option<PoolUse> {
         Some(self.pools.get(&PoolKey { interface: *self.interfaces.get(&link)?, slice_id })?.used)
     }

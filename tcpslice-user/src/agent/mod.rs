@@ -81,7 +81,9 @@ pub async fn run(options: Options) -> Result<()> {
             () = node.news() => {}
             () = sleep_until(wake_at) => {}
         }
-        node.ports.fit_buffers(now());
+        if let Some(marker) = &node.marker {
+            node.ports.fit_buffers(marker, now());
+        }
         for message in hello.into_iter().chain(agent.poll(&mut node, now()).map(Into::into)) {
             // If reports pile up, the connection starts afresh.
             if controller.take_if(|controller| controller.try_send(message).is_err()).is_some() {

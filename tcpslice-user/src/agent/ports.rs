@@ -89,15 +89,19 @@ impl Ports {
         queues.any(BestEffort::needs_fitting).then_some(self.fit_at)
     }
 
-    pub fn fit_buffers(&mut self, now: Nanos) {
+    pub fn fit_buffers(&mut self, marker: &Marker, now: Nanos) {
         if now < self.fit_at {
             return;
         }
         self.fit_at = now + BUFFER_PERIOD;
         for state in &mut self.states {
-            if let Some((interface, queue)) = state.shaped.zip(state.best_effort.as_mut())
-                && let Err(error) = queue.fit(&mut self.netlink, interface, now)
-            {
+            let Some((interface, queue)) = state.shaped.zip(state.best_effort.as_mut()) else {
+                continue;
+            };
+            let fitted = queue.fit(&mut self.netlink, interface, now).and_then(|is_emptied| {
+                if is_emptied { marker.budgets.forget_best_effort(interface) } else { Ok(()) }
+            });
+            if let Err(error) = fitted {
                 // `maintain` sets the queues up again, or says why it cannot.
                 tracing::warn!("{}: {error:#}; setting the queues up again", state.port.interface);
                 (state.shaped, state.best_effort) = (None, None);

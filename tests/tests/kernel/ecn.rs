@@ -14,7 +14,7 @@ const ECT_0: u8 = 2;
 const CE: u8 = 3;
 
 fn of_two_hops(network: &str) -> String {
-    network.replace(r#"["r1", "s"] }"#, r#"["r1", "s"], rate = "40mbit" }"#)
+    network.replace(r#"["r1", "s"] }"#, r#"["r1", "s"], rate = ["40mbit", "none"] }"#)
 }
 
 /// What arrives at `node` and is `such`: Not-ECT, ECT(1), ECT(0) and CE.

@@ -84,10 +84,18 @@ fn reactive_sources_find_their_rates_from_marks_alone() {
 
 #[test]
 #[ignore = "needs root"]
-fn a_stock_receiver_is_named_and_its_flow_takes_nothing_from_a_promise() {
+fn a_receiver_without_an_agent_is_named_and_its_flow_takes_nothing_from_a_promise() {
     let lab = Lab::up(NETWORK);
-    let good = lab.transfer("b", "s", 5202);
-    let stock = Transfer::start(&lab.place("a"), &lab.place("s").stock(), lab.address("s", 5201));
+    let to_stock = |from: &str, to: &str| {
+        Transfer::start(&lab.place(from), &lab.place(to).stock(), lab.address(to, 5201))
+    };
+    // With an agent there, it cannot be told from a server that sends SYN cookies, and is served alike.
+    lab.await_mbit(&to_stock("a", "s"), 19.4);
+    lab.await_no_flows();
+    let good = lab.transfer("a", "s", 5202);
+    lab.kill("agent-b");
+    eventually(|| lab.status()["agents"].to_string(), |agents| agents.contains("down"));
+    let stock = to_stock("s", "b");
     let flow = lab.await_state(&stock, "no-ecn");
     assert!(
         flow["reason"].as_str().unwrap().contains("did not agree on ECN")

@@ -6,6 +6,7 @@ use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
 
 use serde_json::Value;
+use socket2::SockFilter;
 use tcpslice_common::marker::Class;
 use tcpslice_tests::command::{Run, list, number, tcpslice};
 use tcpslice_tests::flood::Flood;
@@ -114,6 +115,10 @@ fn layer_2_protocols_pass_a_flood_and_keep_their_transmit_timestamps() {
     let socket = lab
         .place("r0")
         .enter(|| packet_socket(Netlink::open().unwrap().interface("to-r1").unwrap().index));
+    // The flood would fill its buffer, which the timestamps need.
+    const RETURN: u16 = 6;
+    socket.attach_filter(&[SockFilter::new(RETURN, 0, 0, 0)]).unwrap();
+    socket.set_recv_buffer_size(1 << 20).unwrap();
     let flags = libc::SOF_TIMESTAMPING_TX_SOFTWARE | libc::SOF_TIMESTAMPING_SOFTWARE;
     let (fd, value) = (socket.as_raw_fd(), (&raw const flags).cast());
     // SAFETY: the kernel reads the four bytes of `flags`.

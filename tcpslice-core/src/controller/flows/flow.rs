@@ -118,6 +118,14 @@ impl Flow {
             && self.peer.is_some_and(|it| !network.nodes[it].is_unmanaged)
     }
 
+    /// How its peer sees it, if a NAT has made that match no slice.
+    pub fn unmatched_at_peer(&self, model: &Model) -> Option<FlowKey> {
+        let seen = Some(self.trace.last_key(self.key)).filter(|seen| *seen != self.key)?;
+        let there =
+            self.source.and_then(|it| model.slice_matching(&SourceReport { flow: seen, ..it }));
+        there.is_none().then_some(seen)
+    }
+
     /// One that would give no priority to what its host sends to a peer without ECN.
     pub fn router_that_needs_ecn(&self, network: &Network, agents: &Agents) -> Option<NodeId> {
         let needs_ecn = |node: &NodeId| agents.all()[*node].needs_ecn;

@@ -131,11 +131,14 @@ impl Controller {
 
     /// After its host's first report.
     fn greet(&mut self, id: FlowId, SourceReport { mode, fault, .. }: SourceReport) -> Option<()> {
-        // A peer that should have agreed, and has no agent, is a fault that its owner must hear of.
-        // One that has an agent has answered with a SYN cookie.
+        // A managed peer that has no agent, or does not see the connection as its slice's, is a fault
+        // that its owner must hear of. Any other has most likely answered with a SYN cookie.
         let (flow, network) = (self.flows.get(id)?, self.network());
-        let may_decline =
-            |peer: NodeId| network.nodes[peer].is_unmanaged || self.agents.all()[peer].is_current();
+        let may_decline = |peer: NodeId| {
+            network.nodes[peer].is_unmanaged
+                || (self.agents.all()[peer].is_current()
+                    && flow.unmatched_at_peer(&self.model).is_none())
+        };
         if fault == Fault::NoEcn
             && flow.can_borrow
             && flow.peer.is_some_and(may_decline)

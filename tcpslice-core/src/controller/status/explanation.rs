@@ -8,7 +8,6 @@ use crate::controller::flows::flow::{Flow, name_of};
 use crate::controller::flows::reason::{Lateness, Reason};
 use crate::controller::flows::state::FlowState;
 use crate::controller::view::View;
-use crate::protocol::SourceReport;
 use crate::units::Time;
 
 impl View<'_> {
@@ -147,11 +146,7 @@ impl View<'_> {
     }
 
     fn why_no_echo(&self, flow: &Flow) -> String {
-        let seen = flow.trace.last_key(flow.key);
-        let slice_there = flow
-            .source
-            .and_then(|it| self.model.slice_matching(&SourceReport { flow: seen, ..it }));
-        if seen != flow.key && slice_there.is_none() {
+        if let Some(seen) = flow.unmatched_at_peer(self.model) {
             let seen = name_of(Some(&seen));
             format!(
                 "through NAT its peer sees it as {seen}, which the slice's `match` must allow too"

@@ -74,19 +74,20 @@ impl BestEffort {
         matches!(self, Self::Fifo(Some(_)))
     }
 
-    /// Gives a FIFO the size that its sampler finds for it.
-    pub fn fit(&mut self, netlink: &mut Netlink, interface: Interface, now: Nanos) -> Result<()> {
-        let Self::Fifo(Some(sampler)) = self else { return Ok(()) };
+    /// Gives a FIFO the size that its sampler finds for it. Returns whether it has been emptied.
+    pub fn fit(&mut self, netlink: &mut Netlink, interface: Interface, now: Nanos) -> Result<bool> {
+        let Self::Fifo(Some(sampler)) = self else { return Ok(false) };
         let id = handle(QDISC_MAJOR, Class::BestEffort as u16);
         let class = classes(netlink, interface)?.into_iter().find(|it| it.header.handle == id);
         let (sent_bytes, backlog_bytes) =
             class.as_ref().and_then(counts).context("best effort has no class")?;
         let Some(resize) = sampler.look(sent_bytes, Data::from_bytes(backlog_bytes), now) else {
-            return Ok(());
+            return Ok(false);
         };
         if resize.drops_backlog {
             netlink.change(Message::DelQueueDiscipline(leaf(interface, Class::BestEffort)), 0)?;
         }
-        set_limit(netlink, interface, Class::BestEffort, resize.limit)
+        set_limit(netlink, interface, Class::BestEffort, resize.limit)?;
+        Ok(resize.drops_backlog)
     }
 }
