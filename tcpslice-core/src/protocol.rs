@@ -37,11 +37,11 @@ pub struct Features {
     /// Its host measures round trips, and sends the prompt ACKs that its peers need for theirs.
     pub watches: bool,
     /// It sends no ECT to a peer that has declined ECN, and its marker polices such packets.
-    pub needs_no_ecn: bool,
+    pub serves_not_ect: bool,
 }
 
 impl Features {
-    pub const ALL: Self = Self { lends: true, watches: true, needs_no_ecn: true };
+    pub const ALL: Self = Self { lends: true, watches: true, serves_not_ect: true };
 }
 
 /// What has changed since the last one.

@@ -14,5 +14,5 @@ pub struct Promise {
     /// The slice has a `total_max_rate`, beyond which routers drop what no grant covers.
     pub has_total: u16,
     /// Grants also cover packets without ECT, which they do not under a controller of format 2.
-    pub needs_no_ecn: u16,
+    pub serves_not_ect: u16,
 }

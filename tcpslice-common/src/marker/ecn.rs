@@ -3,8 +3,8 @@
 //! | The packet is | Between markers | After the last |
 //! |---|---|---|
 //! | covered by its grant | ECT(0), or CE as a price | The same |
-//! | beyond its grant | ECT(1) | Not-ECT, since only a loss would slow its sender |
-//! | best effort | ECT(1), or CE as it came | ECT(0) or CE, since its sender heeds marks |
+//! | beyond its grant | ECT(1), or Not-ECT in best effort's queue | Not-ECT, since only a loss would slow its sender |
+//! | of a refused flow | ECT(1), or CE as it came | ECT(0) or CE, since its sender heeds marks |
 //! | of a sender that reads no marks | As above, with no price | Not-ECT |
 //!
 //! A packet without a policy may be anyone's, and keeps its bits. [`Relabel`] has the one exception.
@@ -14,6 +14,10 @@ use zerocopy::{Immutable, IntoBytes, TryFromBytes};
 use super::policy::{Meter, Policy, Role};
 use super::verdict::{Reason, Verdict};
 use crate::packet::Ecn;
+
+/// The bits of [`Meter::latest`].
+const LEFT_MARKED: u8 = 1;
+const LOST_ITS_MARK: u8 = 2;
 
 impl Policy {
     /// What the marking law takes a packet's bits for.
@@ -31,21 +35,23 @@ impl Policy {
     pub(super) fn label(&self, meter: &mut Meter, arrived: Ecn, verdict: &mut Verdict) {
         if self.is_last && self.is_unmarked {
             verdict.ecn = Ecn::NOT_ECT;
-        } else if self.is_last && verdict.ecn == Ecn::ECT_1 {
-            // Linux tells a receiver nothing of a packet without ECT, so it would echo the mark before.
-            let keeps_ect = self.role == Role::BestEffort || meter.left_marked != 0;
-            verdict.ecn = if keeps_ect { Ecn::ECT_0 } else { Ecn::NOT_ECT };
+        } else if self.is_last && (verdict.ecn == Ecn::ECT_1 || verdict.ecn == Ecn::NOT_ECT) {
+            // A Not-ECT packet does not end the receiver's echo of a mark, so one ECT(0) follows each.
+            let is_heeded = self.role == Role::BestEffort && verdict.ecn == Ecn::ECT_1;
+            let follows_mark = meter.latest & LEFT_MARKED != 0;
+            verdict.ecn = if is_heeded || follows_mark { Ecn::ECT_0 } else { Ecn::NOT_ECT };
         }
         // This mark can be no price, so a queue upstream has set it. Its sender hears of that by one
         // loss for each run of them.
         let is_congestion = arrived == Ecn::CE && (self.role.polices() || self.is_unmarked);
         let loses_mark = is_congestion && verdict.ecn != Ecn::CE;
-        if loses_mark && meter.lost_its_mark == 0 {
+        if loses_mark && meter.latest & LOST_ITS_MARK == 0 {
             verdict.reason = Reason::MarkedUpstream;
+            meter.latest |= LOST_ITS_MARK;
         } else {
-            meter.left_marked = (verdict.ecn == Ecn::CE).into();
+            meter.latest = u8::from(verdict.ecn == Ecn::CE) * LEFT_MARKED
+                + u8::from(loses_mark) * LOST_ITS_MARK;
         }
-        meter.lost_its_mark = loses_mark.into();
     }
 }
 
@@ -67,8 +73,9 @@ pub enum Relabel {
 
 impl Relabel {
     #[inline(always)]
-    pub(super) fn apply(self, ecn: Ecn, is_slice_closed: bool) -> Ecn {
-        let is_uncovered = self == Self::Uncovered || (self == Self::OnDetour && is_slice_closed);
+    pub(super) fn apply(self, ecn: Ecn, has_only_managed_senders: bool) -> Ecn {
+        let is_uncovered =
+            self == Self::Uncovered || (self == Self::OnDetour && has_only_managed_senders);
         match ecn {
             Ecn::ECT_0 | Ecn::CE if is_uncovered => Ecn::ECT_1,
             Ecn::ECT_1 if self == Self::Restored => Ecn::ECT_0,

@@ -33,7 +33,7 @@ pub enum Kind {
     End,
     /// An ACK or a handshake.
     Bare,
-    /// The node's own BGP or BFD, or TCP on the controller's port.
+    /// The node's own BGP or BFD, PTP over UDP, or TCP on the controller's port.
     NetworkControl(Purpose),
 }
 
@@ -64,7 +64,7 @@ impl Packet {
 /// `entry` is what the controller has said of the packet's flow.
 #[inline(always)]
 pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: Packet) -> Verdict {
-    let (Packet { kind, ecn, .. }, size) = (packet, packet.charged(packet.tunnel_bytes));
+    let (Packet { mut kind, ecn, .. }, size) = (packet, packet.charged(packet.tunnel_bytes));
     let mut verdict = Verdict { class: Class::BestEffort, ecn, reason: Reason::NoSlice };
     let (mut lent_from, has_grant) = (None, entry.is_some());
     let mut slice_id = None;
@@ -93,6 +93,12 @@ pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: 
     } else {
         let stray = hop.stray();
         slice_id = stray.map(|(slice_id, _)| slice_id);
+        // PTP over UDP is a slice's data if a slice asks for it.
+        if slice_id.is_some()
+            && matches!(kind, Kind::NetworkControl(Purpose::Neighbours | Purpose::Foreign))
+        {
+            kind = Kind::Data;
+        }
         // Data without ECN gets nothing from a closed pool, but counts against the slice's total.
         let is_ours = slice_id.is_some_and(|slice_id| {
             ecn != Ecn::NOT_ECT || hop.pool(slice_id).is_some_and(|(pool, _)| pool.is_open != 0)
@@ -100,7 +106,8 @@ pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: 
         if is_ours && kind == Kind::Data {
             lent_from = slice_id;
             if let Some((slice_id, relabel)) = stray.filter(|(_, it)| *it != Relabel::No) {
-                let is_closed = hop.pool(slice_id).is_none_or(|(pool, _)| pool.is_closed != 0);
+                let is_closed =
+                    hop.pool(slice_id).is_none_or(|(pool, _)| pool.has_only_managed_senders != 0);
                 verdict.ecn = relabel.apply(ecn, is_closed);
             }
         } else if let Kind::NetworkControl(purpose) = kind {
@@ -125,6 +132,11 @@ pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: 
             None if !has_grant && hop.may_signal(size.bytes) => (Class::Signalling, Reason::NoPool),
             None => (Class::BestEffort, Reason::NoPool),
         });
+        // fq_codel could turn it into CE, which the next hop would take to be covered.
+        let is_labelled = verdict.ecn == Ecn::ECT_1 && (has_grant || ecn != Ecn::ECT_1);
+        if is_labelled && verdict.class == Class::BestEffort {
+            verdict.ecn = Ecn::NOT_ECT;
+        }
     }
     if let Some((pool, used)) = slice_id.and_then(|slice_id| hop.pool(slice_id)) {
         let (level, is_counted) = (pool.level, verdict.class == Class::Guaranteed);

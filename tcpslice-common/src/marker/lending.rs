@@ -188,7 +188,7 @@ pub struct Pool {
     /// It also serves what has no ECN: UDP, and TCP of hosts without an agent.
     pub is_open: u16,
     /// Only hosts with an agent can send in its slice.
-    pub is_closed: u16,
+    pub has_only_managed_senders: u16,
 }
 
 impl Pool {

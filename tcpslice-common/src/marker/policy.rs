@@ -99,13 +99,23 @@ pub struct Meter {
     pub demoted: u32,
     pub not_ect: u32,
     /// Segments of super-packets that were larger than the whole bucket.
-    pub oversize: u16,
-    /// Of the latest packet, each 0 or 1: it came with CE that had to go, and it left with CE.
-    pub lost_its_mark: u8,
-    pub left_marked: u8,
+    /// It has 24 bits, the lowest first.
+    pub oversize: [u8; 3],
+    /// What [`crate::marker::ecn`] remembers of the latest packet.
+    pub latest: u8,
 }
 
 impl Meter {
+    #[inline(always)]
+    fn oversize(&self) -> u32 {
+        let [low, middle, high] = self.oversize;
+        u32::from_le_bytes([low, middle, high, 0])
+    }
+
+    pub fn oversize_since(&self, before: &Self) -> u32 {
+        self.oversize().wrapping_sub(before.oversize()) & 0xff_ffff
+    }
+
     /// A host that is briefly held up bunches a few packets, through no fault of the sender.
     pub fn seldom_exceeds(&self) -> bool {
         u64::from(self.demoted) * EXCESS_FORGIVEN_ONE_IN <= self.segments
@@ -170,7 +180,8 @@ impl Policy {
         }
         meter.demoted = meter.demoted.wrapping_add(size.segments);
         if u64::from(size.bytes) > self.bucket.depth_bytes {
-            meter.oversize = meter.oversize.wrapping_add(size.segments as u16);
+            let [count @ .., _] = meter.oversize().wrapping_add(size.segments).to_le_bytes();
+            meter.oversize = count;
         }
         // It may have stopped pacing, with no controller there to say so.
         Verdict { class: Class::Borrowed, ecn: Ecn::ECT_1, reason: Reason::Borrowed }

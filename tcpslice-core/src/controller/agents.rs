@@ -35,7 +35,7 @@ pub(crate) struct Agent {
     pub is_outdated: bool,
     /// It has [`Features::watches`].
     pub acks_promptly: bool,
-    /// It was last seen without [`Features::needs_no_ecn`].
+    /// It was last seen without [`Features::serves_not_ect`].
     pub needs_ecn: bool,
     heard_at: Nanos,
     /// Sequence numbers: the last before this connection, the last sent, and the last confirmed.
@@ -107,7 +107,7 @@ impl Agents {
         let agent = &mut self.all[node];
         (agent.contact, agent.is_outdated) = (Contact::Responsive, !features.lends);
         (agent.acks_promptly, agent.heard_at) = (features.watches, now);
-        agent.needs_ecn = !features.needs_no_ecn;
+        agent.needs_ecn = !features.serves_not_ect;
     }
 
     pub fn disconnect(&mut self, node: NodeId) {

@@ -143,7 +143,7 @@ impl Network {
             delay_ns: slice.delay.nanos().0,
             overhead: self.control.charged(),
             has_total: slice.total_max_rate.is_finite().into(),
-            needs_no_ecn: 1,
+            serves_not_ect: 1,
         }
     }
 

@@ -255,7 +255,7 @@ pub fn hello(node: &str, hello: Hello, obeyed: proto::Term) -> proto::AgentMessa
         node: node.to_owned(),
         lends: true,
         watches: true,
-        needs_no_ecn: true,
+        serves_not_ect: true,
         term: Some(obeyed),
         sources: hello.sources.into_iter().map(source_out).collect(),
         policies: hello
@@ -441,10 +441,10 @@ fn setup_out(setup: Setup) -> proto::Setup {
             total: total.and_then(bucket_out),
         }
     };
-    let promise = |(slice_id, Promise { delay_ns, needs_no_ecn, .. })| proto::Promise {
+    let promise = |(slice_id, Promise { delay_ns, serves_not_ect, .. })| proto::Promise {
         slice_id,
         delay_ns,
-        needs_no_ecn: needs_no_ecn != 0,
+        serves_not_ect: serves_not_ect != 0,
     };
     proto::Setup {
         promises: setup.promises.into_iter().map(promise).collect(),
@@ -524,12 +524,17 @@ fn setup_in(setup: proto::Setup) -> Result<Setup> {
     let slices: Vec<SliceSetup> = setup.slices.into_iter().map(slice).collect();
     let capped = slices.iter().filter(|it| it.total.is_some_and(|total| total.depth_bytes > 0));
     let capped: FxHashSet<u32> = capped.map(|it| it.slice_id).collect();
-    let promise = |proto::Promise { slice_id, delay_ns, needs_no_ecn }| {
+    let promise = |proto::Promise { slice_id, delay_ns, serves_not_ect }| {
         let (delay_ns, has_total) =
             (delay_ns.min(LONGEST_TIME.0), capped.contains(&slice_id).into());
         (
             slice_id,
-            Promise { delay_ns, overhead: charged, has_total, needs_no_ecn: needs_no_ecn.into() },
+            Promise {
+                delay_ns,
+                overhead: charged,
+                has_total,
+                serves_not_ect: serves_not_ect.into(),
+            },
         )
     };
     Ok(Setup {

@@ -135,7 +135,7 @@ impl proto::controller_server::Controller for Service {
         let features = Features {
             lends: hello.lends,
             watches: hello.watches,
-            needs_no_ecn: hello.needs_no_ecn,
+            serves_not_ect: hello.serves_not_ect,
         };
         let obeyed = hello.term.unwrap_or_default();
         let hello = hello.try_into().map_err(malformed)?;

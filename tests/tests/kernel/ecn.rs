@@ -1,7 +1,8 @@
 //! What leaves the last marker with which ECN bits.
 
 use socket2::Socket;
-use tcpslice_common::marker::{Policy, Role, TokenBucket};
+use tcpslice_common::abi::class_id;
+use tcpslice_common::marker::{Class, Policy, Role, TokenBucket};
 use tcpslice_common::units::Bps;
 use tcpslice_tests::command::Run;
 use tcpslice_tests::frames::Frame;
@@ -96,4 +97,14 @@ fn a_mark_from_upstream_that_cannot_stay_becomes_one_loss() {
     // The first is covered. The one after a mark keeps ECT, so that the receiver ends its echo.
     assert_eq!([CE, ECT_0, ECT_0].map(leaves_as), [Some(CE), Some(ECT_0), Some(NOT_ECT)]);
     assert_eq!([CE, CE, ECT_0, CE].map(leaves_as), [None, Some(NOT_ECT), Some(NOT_ECT), None]);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn excess_that_waits_with_best_effort_cannot_be_marked_there() {
+    // With no pool to borrow from, all that the bucket lacks is best effort.
+    let (frame, bucket) = (Frame::new(false), TokenBucket::new(Bps(1), 1));
+    let policy = Policy { bucket, role: Role::PoliceAndLend, ..Policy::default() };
+    let run = LooseMarker::with(policy, [frame.flow()]).run(&frame.bytes(), 0, 0);
+    assert_eq!((run.priority, run.packet[15]), (class_id(Class::BestEffort), NOT_ECT));
 }

@@ -32,7 +32,7 @@ fn marking_changes_only_the_ecn_bits_and_the_checksum_and_spares_not_ect() {
         for class in 0..=255_u8 {
             let run = marker.run(&frame.with_class(class).bytes(), 0, 0);
             let (wanted, priority) =
-                if class & 3 >= 2 { (class | 3, GUARANTEED) } else { (class, BEST_EFFORT) };
+                if class & 3 >= 2 { (class | 3, GUARANTEED) } else { (class & !3, BEST_EFFORT) };
             assert!(run.packet == frame.with_class(wanted).bytes(), "{class}");
             assert_eq!(run.priority, priority, "{class}");
         }
@@ -133,7 +133,7 @@ fn the_policer_demotes_what_exceeds_the_burst_and_later_hops_follow_it() {
     );
     for sent in 0..20 {
         let run = first.run(&frame.bytes(), 0, 0);
-        let (class, priority) = if sent < 12 { (2, GUARANTEED) } else { (1, BEST_EFFORT) };
+        let (class, priority) = if sent < 12 { (2, GUARANTEED) } else { (0, BEST_EFFORT) };
         assert!(run.packet == frame.with_class(class).bytes());
         assert_eq!([run.priority, second.run(&run.packet, 0, 0).priority], [priority; 2]);
     }

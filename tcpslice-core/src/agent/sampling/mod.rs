@@ -142,7 +142,7 @@ impl MeterSampler {
             rate: Data::from_bytes(meter.bytes.saturating_sub(before.bytes)) / elapsed,
             demoted: share(meter.demoted, before.demoted),
             not_ect: share(meter.not_ect, before.not_ect),
-            oversize: share(meter.oversize.wrapping_sub(before.oversize).into(), 0),
+            oversize: share(meter.oversize_since(&before), 0),
             is_silent: Time::from(now.since(self.moved_at)) >= METER_SILENCE,
         };
         // Whole packets make the rate jump by turns; leaving a jump out would bias a mean of them.

@@ -11,11 +11,9 @@ use tcpslice_common::host::echo::Echo;
 use tcpslice_common::host::messages::Declared;
 use tcpslice_common::host::progress::State;
 use tcpslice_common::host::source::Ack;
-use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::sender::{
     Congestion, Limits, News, ReadTcp, Sender, Tcp, Timing, super_packet_segments,
 };
-use tcpslice_common::slice::rules::Rule;
 use tcpslice_common::units::Nanos;
 use tcpslice_ebpf::rules;
 
@@ -94,7 +92,7 @@ pub fn ts_init(context: TcContext) -> i32 {
     let connection = reset(socket);
     connection.awaits_handshake = socket.is_connecting().into();
     if connection.awaits_handshake == 0 {
-        after_handshake(socket, connection);
+        open_source(socket, connection, true);
     }
     0
 }
@@ -105,7 +103,7 @@ pub fn ts_init_no_ecn(context: TcContext) -> i32 {
     let socket = Socket::new(&context);
     let connection = reset(socket);
     connection.awaits_handshake = 0;
-    open_source(socket, connection);
+    open_source(socket, connection, false);
     0
 }
 
@@ -122,45 +120,36 @@ fn reset(socket: Socket) -> &'static mut Connection {
 
 /// A change of algorithm runs the other's `init` at once, on the same private area.
 #[inline(always)]
-fn after_handshake(socket: Socket, connection: &mut Connection) {
-    let has_changed = !socket.has_ecn()
-        && !needs_ecn(socket)
-        && socket.set_algorithm(const { algorithm_name(ALGORITHM_WITHOUT_ECN) });
-    if !has_changed && open_source(socket, connection).is_some() && !socket.has_ecn() {
-        // A controller of format 2 may count on the echo of a server that has sent a SYN cookie.
-        socket.assume_ecn();
-    }
-}
-
-#[inline(never)]
-fn needs_ecn(socket: Socket) -> bool {
-    let (flow, owner) = (socket.flow(), registry::owner_of(socket.netns()));
-    rule_of(socket, &flow, owner).is_some_and(|(rule, _)| registry::needs_ecn(owner, rule))
-}
-
-/// With the client's DSCP.
-#[inline(always)]
-fn rule_of(socket: Socket, flow: &FlowKey, owner: u64) -> Option<(&'static Rule, u8)> {
-    let (over_ipv6, is_server) = (is_ipv6(&flow.source), socket.is_being_accepted());
-    let request = if is_server { flow.reversed() } else { *flow };
+fn open_source(socket: Socket, connection: &mut Connection, asks_for_ecn: bool) -> Option<()> {
+    let flow = socket.flow();
+    let over_ipv6 = is_ipv6(&flow.source);
+    connection.over_ipv6 = over_ipv6.into();
+    let is_server = socket.is_being_accepted();
+    let request = if is_server { flow.reversed() } else { flow };
     let dscp = if is_server { socket.client_dscp(over_ipv6) } else { socket.dscp(over_ipv6) };
-    Some((rules::find(&RULES, owner, |rule| rule.matches(&request, dscp))?, dscp))
-}
-
-#[inline(always)]
-fn open_source(socket: Socket, connection: &mut Connection) -> Option<()> {
-    let (flow, owner) = (socket.flow(), registry::owner_of(socket.netns()));
-    connection.over_ipv6 = is_ipv6(&flow.source).into();
-    let (rule, dscp) = rule_of(socket, &flow, owner)?;
+    let owner = registry::owner_of(socket.netns());
+    let rule = rules::find(&RULES, owner, |rule| rule.matches(&request, dscp));
+    let is_declined = asks_for_ecn && !socket.has_ecn();
+    if is_declined
+        && !rule.is_some_and(|rule| registry::needs_ecn(owner, rule))
+        && socket.set_algorithm(const { algorithm_name(ALGORITHM_WITHOUT_ECN) })
+    {
+        return None;
+    }
+    let rule = rule?;
 
     let id = registry::create(owner)?;
     let record = registry::record(id)?;
     (record.flow, record.dscp, record.netns) = (flow, dscp, owner);
-    record.is_server = socket.is_being_accepted().into();
+    record.is_server = is_server.into();
     let declared = registry::declared(owner, rule.terms.slice_id);
     Sender::open(record, &rule.terms, socket.has_ecn(), declared);
+    // A controller of format 2 may count on the echo of a server that has sent a SYN cookie.
+    if is_declined {
+        socket.assume_ecn();
+    }
     connection.source_id = id;
-    if record.is_server == 0 {
+    if !is_server {
         announce(record, id, socket.now());
     }
     Some(())
@@ -251,7 +240,7 @@ pub fn ts_cong_control(context: TcContext) -> i32 {
     let connection: &mut Connection = socket.private();
     if connection.awaits_handshake != 0 {
         connection.awaits_handshake = 0;
-        after_handshake(socket, connection);
+        open_source(socket, connection, true);
     }
     let (delivered, delivered_marked) = socket.delivered();
     let record = registry::record(connection.source_id);

@@ -114,7 +114,7 @@ pub fn promise(record: &SourceRecord) -> Option<&'static Promise> {
 pub fn needs_ecn(owner: u64, rule: &Rule) -> bool {
     let key = SliceKey { netns: owner, slice_id: rule.terms.slice_id.into() };
     // SAFETY: RCU keeps an entry readable until the program ends.
-    unsafe { PROMISES.get(key) }.is_none_or(|promise| promise.needs_no_ecn == 0)
+    unsafe { PROMISES.get(key) }.is_none_or(|promise| promise.serves_not_ect == 0)
 }
 
 #[inline(always)]

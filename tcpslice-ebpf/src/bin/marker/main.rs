@@ -137,6 +137,7 @@ fn lock(skb: &Skb) {
 }
 
 /// An entry belongs to one link, whose [`mod@lock`] keeps other CPUs from changing it meanwhile.
+/// A flow's entries can be raced for while it moves between links, which loses one packet's count.
 #[inline(always)]
 fn shared<T>(entry: Option<*mut T>) -> Option<&'static mut T> {
     // SAFETY: RCU keeps an entry alive until the program ends, and any bytes are a valid count.

@@ -34,7 +34,7 @@ fn check_shaper(tbf: &TcMessage, interface: Interface, port: &Port) -> Result<()
     let (rate, overhead) = (line_rate(port.rate, port.overhead), port.overhead.bytes);
     ensure!(
         (shaped / rate - 1.0).abs() < ROUNDING,
-        "its tbf has the rate {shaped}, and the file says {rate}"
+        "its tbf has the rate {shaped}, and the file's rate and overhead need {rate}"
     );
     ensure!(
         found.rate.overhead_bytes == overhead,
