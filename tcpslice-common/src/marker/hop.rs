@@ -37,6 +37,14 @@ pub enum Kind {
     NetworkControl(Purpose),
 }
 
+impl Kind {
+    /// PTP over UDP is, if a slice asks for it.
+    #[inline(always)]
+    fn can_be_a_slices_data(self) -> bool {
+        matches!(self, Self::Data | Self::NetworkControl(Purpose::Neighbours | Purpose::Foreign))
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Packet {
     pub kind: Kind,
@@ -64,7 +72,7 @@ impl Packet {
 /// `entry` is what the controller has said of the packet's flow.
 #[inline(always)]
 pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: Packet) -> Verdict {
-    let (Packet { mut kind, ecn, .. }, size) = (packet, packet.charged(packet.tunnel_bytes));
+    let (Packet { kind, ecn, .. }, size) = (packet, packet.charged(packet.tunnel_bytes));
     let mut verdict = Verdict { class: Class::BestEffort, ecn, reason: Reason::NoSlice };
     let (mut lent_from, has_grant) = (None, entry.is_some());
     let mut slice_id = None;
@@ -92,22 +100,18 @@ pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: 
         lent_from = slice_id.filter(|_| verdict.class == Class::Borrowed);
     } else {
         let stray = hop.stray();
-        slice_id = stray.map(|(slice_id, _)| slice_id);
-        // PTP over UDP is a slice's data if a slice asks for it.
-        if slice_id.is_some()
-            && matches!(kind, Kind::NetworkControl(Purpose::Neighbours | Purpose::Foreign))
-        {
-            kind = Kind::Data;
-        }
+        // The id is set in any case, or the compiler may copy a register that holds nothing.
+        let (id, relabel) = stray.unwrap_or_default();
+        slice_id = stray.is_some().then_some(id);
         // Data without ECN gets nothing from a closed pool, but counts against the slice's total.
         let is_ours = slice_id.is_some_and(|slice_id| {
             ecn != Ecn::NOT_ECT || hop.pool(slice_id).is_some_and(|(pool, _)| pool.is_open != 0)
         });
-        if is_ours && kind == Kind::Data {
+        if is_ours && kind.can_be_a_slices_data() {
             lent_from = slice_id;
-            if let Some((slice_id, relabel)) = stray.filter(|(_, it)| *it != Relabel::No) {
+            if relabel != Relabel::No {
                 let is_closed =
-                    hop.pool(slice_id).is_none_or(|(pool, _)| pool.has_only_managed_senders != 0);
+                    hop.pool(id).is_none_or(|(pool, _)| pool.has_only_managed_senders != 0);
                 verdict.ecn = relabel.apply(ecn, is_closed);
             }
         } else if let Kind::NetworkControl(purpose) = kind {
@@ -141,7 +145,9 @@ pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: 
     if let Some((pool, used)) = slice_id.and_then(|slice_id| hop.pool(slice_id)) {
         let (level, is_counted) = (pool.level, verdict.class == Class::Guaranteed);
         let is_promised = is_granted || (is_counted && pool.reserved.depth_bytes > 0);
-        if kind == Kind::Data && !pool.admits(used, (size.bytes, packet.part), is_promised, now) {
+        if kind.can_be_a_slices_data()
+            && !pool.admits(used, (size.bytes, packet.part), is_promised, now)
+        {
             return Verdict { reason: Reason::OverTotal, ..verdict };
         }
         // A slice's ACKs and handshakes must not wait behind a looser slice's data.

@@ -241,8 +241,7 @@ unsafe extern "C" fn ts_place_stray(context: *mut __sk_buff, segment: *const Seg
     // Linux 6.1 takes a map's key only from the stack.
     flow = segment.flow;
     let relabel = note_stray(segment, &flow, slice_id, skb.interface());
-    // With no record of the link, nothing shows that the flow belongs on it.
-    (relabel.unwrap_or(Relabel::OnDetour) as i64) << u32::BITS | i64::from(slice_id)
+    (relabel.unwrap_or_default() as i64) << u32::BITS | i64::from(slice_id)
 }
 
 #[inline(always)]
