@@ -8,6 +8,7 @@ use zerocopy::{Immutable, IntoBytes, TryFromBytes};
 
 use super::bucket::{Drawn, TokenBucket};
 use super::ecn::Relabel;
+use super::policy::Policy;
 use crate::packet::flow::FlowKey;
 use crate::units::Nanos;
 
@@ -79,13 +80,17 @@ impl Crossing {
     }
 
     /// For a connection that is about to lose its policy on a path of several rated links.
-    pub fn released(is_last: bool) -> Self {
-        let relabel = if is_last { Relabel::Restored } else { Relabel::Uncovered };
+    pub fn released(policy: &Policy) -> Self {
+        let relabel = match policy {
+            Policy { is_last: false, .. } => Relabel::Uncovered,
+            Policy { is_unmarked: false, .. } => Relabel::Restored,
+            _ => Relabel::Cleared,
+        };
         Self { relabel, ..Self::default() }
     }
 
     pub fn is_released(&self) -> bool {
-        self.relabel == Relabel::Uncovered || self.relabel == Relabel::Restored
+        self.relabel != Relabel::No && self.relabel != Relabel::OnDetour
     }
 
     /// Returns whether the stray is to be announced. `announced` is its link's count of those.

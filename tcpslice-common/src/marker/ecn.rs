@@ -69,6 +69,8 @@ pub enum Relabel {
     Uncovered,
     /// The same at its last hop.
     Restored,
+    /// The same for a sender that reads no marks.
+    Cleared,
 }
 
 impl Relabel {
@@ -79,6 +81,7 @@ impl Relabel {
         match ecn {
             Ecn::ECT_0 | Ecn::CE if is_uncovered => Ecn::ECT_1,
             Ecn::ECT_1 if self == Self::Restored => Ecn::ECT_0,
+            Ecn::ECT_0 | Ecn::ECT_1 if self == Self::Cleared => Ecn::NOT_ECT,
             _ => ecn,
         }
     }

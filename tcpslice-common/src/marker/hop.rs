@@ -74,8 +74,9 @@ impl Packet {
 pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: Packet) -> Verdict {
     let (Packet { kind, ecn, .. }, size) = (packet, packet.charged(packet.tunnel_bytes));
     let mut verdict = Verdict { class: Class::BestEffort, ecn, reason: Reason::NoSlice };
-    let (mut lent_from, has_grant) = (None, entry.is_some());
-    let mut slice_id = None;
+    let (mut is_lent, has_grant) = (false, entry.is_some());
+    // Of an `Option` the compiler may copy a value that was never set, which the verifier refuses.
+    let (mut slice_id, mut has_slice) = (0, false);
     if kind == Kind::End && is_behind_borrowed(hop) {
         verdict.send((Class::Borrowed, Reason::BehindBorrowed));
     } else if let Some((policy, meter)) = entry {
@@ -96,19 +97,16 @@ pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: 
         if is_excess && meter.seldom_exceeds() && hop.may_signal(size.bytes) {
             verdict.send((Class::Signalling, Reason::Forgiven));
         }
-        slice_id = Some(policy.slice_id);
-        lent_from = slice_id.filter(|_| verdict.class == Class::Borrowed);
+        (slice_id, has_slice, is_lent) = (policy.slice_id, true, verdict.class == Class::Borrowed);
     } else {
         let stray = hop.stray();
-        // The id is set in any case, or the compiler may copy a register that holds nothing.
         let (id, relabel) = stray.unwrap_or_default();
-        slice_id = stray.is_some().then_some(id);
+        (slice_id, has_slice) = (id, stray.is_some());
         // Data without ECN gets nothing from a closed pool, but counts against the slice's total.
-        let is_ours = slice_id.is_some_and(|slice_id| {
-            ecn != Ecn::NOT_ECT || hop.pool(slice_id).is_some_and(|(pool, _)| pool.is_open != 0)
-        });
+        let is_ours = has_slice
+            && (ecn != Ecn::NOT_ECT || hop.pool(id).is_some_and(|(pool, _)| pool.is_open != 0));
         if is_ours && kind.can_be_a_slices_data() {
-            lent_from = slice_id;
+            is_lent = true;
             if relabel != Relabel::No {
                 let is_closed =
                     hop.pool(id).is_none_or(|(pool, _)| pool.has_only_managed_senders != 0);
@@ -119,12 +117,12 @@ pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: 
                 .send(Reason::for_network_control(hop.place_network_control(purpose, size.bytes)));
         } else if is_ours && hop.may_signal(size.bytes) {
             verdict.send((Class::Signalling, Reason::Signalling));
-        } else if slice_id.is_some() {
+        } else if has_slice {
             verdict.reason = if is_ours { Reason::OverSignalling } else { Reason::NotEct };
         }
     }
     let (now, is_granted) = (hop.now(), verdict.class == Class::Guaranteed);
-    if let Some(slice_id) = lent_from {
+    if is_lent {
         let own_bytes = size.bytes.saturating_sub(size.segments.wrapping_mul(packet.tunnel_bytes));
         let shaped = WireSize { bytes: packet.shaped_bytes, ..size };
         let placed = hop
@@ -142,7 +140,7 @@ pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: 
             verdict.ecn = Ecn::NOT_ECT;
         }
     }
-    if let Some((pool, used)) = slice_id.and_then(|slice_id| hop.pool(slice_id)) {
+    if has_slice && let Some((pool, used)) = hop.pool(slice_id) {
         let (level, is_counted) = (pool.level, verdict.class == Class::Guaranteed);
         let is_promised = is_granted || (is_counted && pool.reserved.depth_bytes > 0);
         if kind.can_be_a_slices_data()

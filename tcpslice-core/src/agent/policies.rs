@@ -161,7 +161,7 @@ impl Policies {
             // The other hops may keep theirs a little longer.
             let released = keys.iter().filter_map(|key| {
                 let policy = self.policy(key).filter(|it| it.role.is_for_admitted_data())?;
-                let crossing = Crossing::released(policy.is_last);
+                let crossing = Crossing::released(&policy);
                 let is_here = datapath.crossing(&key.flow).is_none_or(|it| it.port == policy.port);
                 let is_alone = policy.is_last && policy.role.polices();
                 (is_here && !is_alone).then_some((key.flow, Some(crossing)))

@@ -268,7 +268,7 @@ fn only_a_flow_that_may_have_a_policy_further_on_is_relabelled_and_not_for_long(
         (0..5_000).filter(is_relabelled).count()
     };
     assert_eq!(relabelled(Crossing::default(), false, false), 600);
-    assert_eq!(relabelled(Crossing::released(false), false, true), 600);
+    assert_eq!(relabelled(Crossing::released(&Default::default()), false, true), 600);
     assert_eq!(relabelled(Crossing::default(), true, false), 0);
     assert_eq!(relabelled(Crossing::default(), false, true), 0);
 }

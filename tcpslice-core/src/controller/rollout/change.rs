@@ -9,7 +9,7 @@
 //! | Reshape | routers: the rates and levels of a new model | |
 //! | Bound | `status`: the new bounds | |
 //! | Loosen | routers: the new rate | |
-//! | Follow | a newcomer's later routers: the same, now that its first one polices it | |
+//! | Follow | those of a newcomer's routers that had to wait for its others: the same | |
 //! | Raise | hosts: the new rate | |
 //!
 //! A slice that changes its level has left the guaranteed queues by the end of Drain, and is admitted

@@ -51,6 +51,23 @@ pub enum Routers {
     Policing(Policer),
 }
 
+/// The hops that get a new flow's policy only once the others have confirmed theirs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum WaitingHops {
+    #[default]
+    None,
+    /// They would take unpoliced packets with ECT to be covered.
+    Later,
+    /// For a flow without ECN. It sets ECT, which the last hop must be ready to clear.
+    First,
+}
+
+impl WaitingHops {
+    pub fn contains(self, hop: usize) -> bool {
+        self == if hop == 0 { Self::First } else { Self::Later }
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct Policer {
     /// As the routers were last told.
@@ -65,8 +82,7 @@ pub struct Policer {
     pub constraint: Option<Constraint>,
     /// Its host is faster, as after a restart that has cut it to the file.
     pub is_outrun: bool,
-    /// Its first hop has yet to confirm it. A later one would take unpoliced packets to be covered.
-    pub is_first_hop_only: bool,
+    pub waiting: WaitingHops,
     /// Under `reactive`: the highest rate that its price has lately asked for.
     pub peak: Rate,
     /// The hops differ only in their role and their share.
@@ -172,7 +188,7 @@ impl Entries {
             Routers::Demoting { slice_id } => {
                 Some(Policy { slice_id: *slice_id, ..Policy::default() })
             }
-            Routers::Policing(policer) if policer.is_first_hop_only && hop > 0 => None,
+            Routers::Policing(policer) if policer.waiting.contains(hop) => None,
             Routers::Policing(policer) => Some(Policy {
                 role: Role::for_data(hop == 0, policer.lends()),
                 share_ppb: policer.shares.get(hop).map_or(0, |share| share.0),

@@ -4,7 +4,9 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use tcpslice_common::host::source;
 
 use super::draft::{Draft, Move};
-use super::entries::{Allotment, Entries, Policer, Routers, grant_of, plain_grant, publish};
+use super::entries::{
+    Allotment, Entries, Policer, Routers, WaitingHops, grant_of, plain_grant, publish,
+};
 use super::ledger::{Context, Ledger, book, under_way};
 use super::link::Link;
 use crate::calculus::Envelope;
@@ -137,9 +139,13 @@ impl<'a> Moving<'a> {
             && (entries.host_borrows(flow)
                 || is_free && flow.can_be_lent_to(network, context.agents));
         if entries.policer().is_none() {
-            let is_first_hop_only = flow.path.rated.len() > 1;
-            entries.routers =
-                Routers::Policing(Policer { is_first_hop_only, ..Policer::default() });
+            let sends_ect = !flow.is_tried_without_ecn || context.agents.all()[flow.host].needs_ecn;
+            let waiting = match flow.path.rated.len() {
+                ..=1 => WaitingHops::None,
+                _ if sends_ect => WaitingHops::Later,
+                _ => WaitingHops::First,
+            };
+            entries.routers = Routers::Policing(Policer { waiting, ..Policer::default() });
         }
         let Some(policer) = entries.policer_mut() else { return };
         (policer.is_outrun, policer.bound) = (false, is_bound.then_some(planned.bound));
@@ -159,10 +165,11 @@ impl<'a> Moving<'a> {
 
     pub fn follow(self, context: &mut Context<'_>, tally: &mut Tally) {
         let (Self { flow, entries, .. }, network) = (self, &context.model.network);
-        if entries.policer_mut().is_some_and(|it| std::mem::take(&mut it.is_first_hop_only)) {
-            publish(context.agents, entries.for_data(network, flow).skip(1));
-            tally.told.extend(flow.routers(network).skip(1));
-        }
+        let waiting = entries.policer_mut().map(|it| std::mem::take(&mut it.waiting));
+        let Some(waiting) = waiting.filter(|it| *it != WaitingHops::None) else { return };
+        let hops = entries.for_data(network, flow).enumerate();
+        let due = hops.filter(|(hop, _)| waiting.contains(*hop)).map(|(_, entry)| entry);
+        publish(context.agents, due.inspect(|(node, ..)| _ = tally.told.insert(*node)));
     }
 
     pub fn raise(self, context: &mut Context<'_>) {
