@@ -71,7 +71,7 @@ pub fn per_byte(rounds: usize) -> Vec<Figure> {
     let mut figures = Vec::new();
     let in_sends_of = |segments: u32| format!("burst = '{}B'", 2 * segments * FRAME_BYTES);
     for (mbit, sends, key) in [
-        (100, "with room for any send", "delay = '20ms'".to_owned()),
+        (100, "in sends of 8", format!("delay = '20ms', {}", in_sends_of(8))),
         (100, "in sends of 1", "burst = '1518B'".to_owned()),
         (800, "in sends of 16", in_sends_of(16)),
     ] {

@@ -15,11 +15,7 @@ const USUAL_FRAME: Data = Data(1_500.0 * 8.0);
 /// Queues and the hosts make a round trip longer than the file's latencies.
 const ROUND_TRIP_MARGIN: f64 = 1.25;
 /// One core runs some tens of thousands of timers a second, so sends should be this far apart.
-const LEAST_SEND_INTERVAL: Time = Time(100e-6);
-/// Linux sizes its own sends for this, and little is saved beyond it.
-const LONGEST_SEND_INTERVAL: Time = Time(1e-3);
-/// Between those, the sends of a full link may queue for this part of their slice's `delay`.
-const SEND_INTERVAL_PART: f64 = 1.0 / 16.0;
+const SEND_INTERVAL: Time = Time(100e-6);
 
 /// The least time between two sends with which the path's round trip does not hold a sender back.
 fn interval_on(path: &Path) -> Time {
@@ -48,9 +44,7 @@ impl Slice {
 
     /// What also spares its host's CPU, and is given where the promises leave room for it.
     pub(crate) fn wanted_burst(&self, rate: Rate, path: &Path) -> Data {
-        let interval =
-            (self.delay * SEND_INTERVAL_PART).max(LEAST_SEND_INTERVAL).min(LONGEST_SEND_INTERVAL);
-        let for_timers = if self.has_burst { Data::ZERO } else { burst_for(rate * interval) };
+        let for_timers = if self.has_burst { Data::ZERO } else { burst_for(rate * SEND_INTERVAL) };
         self.needed_burst(rate, path).max(for_timers)
     }
 

@@ -96,11 +96,7 @@ fn what_a_router_reports_beyond_the_file_is_taken_from_it() {
     fleet.restart(deployed(SHARED));
     fleet.run(2_000);
     let bucket = fleet.policer(away).unwrap().bucket;
-    // Two sends of a millisecond and a frame, and what a policer forgives.
-    assert_eq!(
-        (bucket.rate_bps, bucket.depth_bytes),
-        (30_000_000, 2 * (3_750 + 1_500) + 2 * 1_518)
-    );
+    assert_eq!((bucket.rate_bps, bucket.depth_bytes), (30_000_000, 3 * 1518));
     assert_eq!(fleet.controller.status().flows.len(), 1);
     let others = open(&mut fleet, "b", 6);
     fleet.run_until(|fleet| count(fleet, &others, "guaranteed") == 6);

@@ -51,7 +51,7 @@ fn overhead_takes_its_part_of_the_rate_and_short_messages_pay_more_of_it() {
 
 #[test]
 fn a_links_tolerance_shrinks_as_its_neighbours_use_up_the_promise() {
-    let mut fleet = Fleet::new(&(one_link("", "3ms") + "burst = '1518B'"));
+    let mut fleet = Fleet::new(&one_link("", "3ms"));
     let mut forgiven = Vec::new();
     for _ in 0..23 {
         let id = fleet.open("a", "b", 1, Rate::INFINITE);
