@@ -8,7 +8,7 @@ use tcpslice_common::units::Nanos;
 use super::packet::Span;
 
 /// Linux's shortest retransmission timeout.
-pub(super) const RETRANSMISSION: Nanos = Nanos::from_millis(200);
+const RETRANSMISSION: Nanos = Nanos::from_millis(200);
 /// A probe leaves after two round trips and this, and its ACK takes a third.
 const PROBE_SLACK: Nanos = Nanos::from_millis(2);
 const MOST_BACKOFFS: u32 = 6;
@@ -29,8 +29,8 @@ impl Losses {
         self.dropped.push((sent, segment));
     }
 
-    pub fn has_timer_running(&self) -> bool {
-        !self.dropped.is_empty()
+    pub fn timeout(&self, smoothed_rtt: Nanos) -> Nanos {
+        Nanos((RETRANSMISSION + smoothed_rtt).0 << self.backoffs)
     }
 
     /// Returns the segments that an ACK shows to be lost. `sent` is of the latest that it covers.
@@ -50,7 +50,7 @@ impl Losses {
         Some(
             from + match self.has_probe(in_flight) {
                 true => Nanos(3 * smoothed_rtt.0) + PROBE_SLACK,
-                false => Nanos((RETRANSMISSION + smoothed_rtt).0 << self.backoffs),
+                false => self.timeout(smoothed_rtt),
             },
         )
     }

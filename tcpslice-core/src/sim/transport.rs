@@ -10,7 +10,6 @@ use tcpslice_common::units::{BILLION, Nanos};
 use super::connection::Law;
 use super::events::Event;
 use super::links::Fate;
-use super::loss::RETRANSMISSION;
 use super::packet::{Carries, Owed, Packet, Span};
 use super::world::World;
 use crate::parity::Trouble;
@@ -311,8 +310,12 @@ impl World<'_> {
         let connection = &mut self.connections[packet.connection];
         match packet.carries {
             // A later ACK covers a lost one; if none follows, the sender's timer draws one.
-            Carries::Ack { .. } if connection.losses.has_timer_running() => {}
-            Carries::Ack { .. } => self.delay_ack(packet.connection, RETRANSMISSION),
+            Carries::Ack { .. } => {
+                let (losses, smoothed_rtt) = (&connection.losses, connection.smoothed_rtt);
+                let due = losses.deadline(smoothed_rtt, connection.in_flight());
+                let wait = due.map_or(losses.timeout(smoothed_rtt), |due| due.since(self.now));
+                self.delay_ack(packet.connection, wait + smoothed_rtt);
+            }
             Carries::Data(_) => {
                 self.dropped += u64::from(connection.slice_id.is_some());
                 self.lost += u64::from(packet.is_promised());
