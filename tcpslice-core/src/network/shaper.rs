@@ -3,7 +3,7 @@
 
 use tcpslice_common::units::Bps;
 
-use super::{LinkId, Network};
+use super::{LinkId, Network, Path, Slice};
 use crate::units::{Data, Rate, Time};
 
 /// The shaper's timer is late by up to this much, and its bucket must cover that or lose rate.
@@ -13,8 +13,10 @@ pub const VLAN_TAGS: Data = Data(64.0);
 
 /// 64 kB of payload in full frames, with their headers.
 const SUPER_PACKET: Data = Data(70_000.0 * 8.0);
-/// A super-packet stays whole if it takes at most this part of what any promise leaves for queues.
-const UNSPLIT_PART: f64 = 1.0 / 16.0;
+/// A super-packet stays whole if one at each hop takes at most this part of what any promise leaves
+/// for queues. A path that the file does not list may still have a few hops.
+const UNSPLIT_PART: f64 = 1.0 / 8.0;
+const LEAST_HOPS: usize = 2;
 /// On a slower link, splitting costs little, and whole ones would add jitter to all other traffic.
 const LONGEST_UNSPLIT: Time = Time(250e-6);
 /// Each queue must hold some.
@@ -41,14 +43,18 @@ impl Network {
     }
 
     fn find_longest_unsplit(&self) -> Time {
-        let listed =
-            self.flows.iter().map(|it| self.slices[it.slice].delay - it.route.path.latency);
-        let reserved = self.slices.iter().map(|slice| {
-            slice.delay - slice.ways.iter().map(|way| way.latency).fold(Time::ZERO, Time::max)
+        let allowed = |slice: &Slice, path: &Path| {
+            let hops = path.rated.len().max(LEAST_HOPS);
+            (slice.delay - path.latency) * (UNSPLIT_PART / hops as f64)
+        };
+        let listed = self.flows.iter().map(|it| allowed(&self.slices[it.slice], &it.route.path));
+        let unknown = Path::default();
+        let reserved = self.slices.iter().flat_map(|slice| {
+            let paths = slice.ways.iter().map(|way| &**way).chain([&unknown]);
+            paths.map(move |path| allowed(slice, path))
         });
         // One that its latency alone breaks is refused in any case.
-        let left = listed.chain(reserved).filter(|left| *left > Time::ZERO);
-        left.map(|left| left * UNSPLIT_PART).fold(LONGEST_UNSPLIT, Time::min)
+        listed.chain(reserved).filter(|it| *it > Time::ZERO).fold(LONGEST_UNSPLIT, Time::min)
     }
 
     /// The longest that the link's shaper leaves whole, when it has this `rate`.

@@ -176,3 +176,9 @@ fn a_reload_makes_no_setup_for_an_agent_that_is_away() {
     let (outcome, bytes) = measured(|| controller.reload(new, false));
     assert!(outcome.unwrap().0 && bytes.in_all < 20 * MB, "{bytes:?}");
 }
+
+#[test]
+fn super_packets_do_not_use_up_a_promise_over_many_fast_hops() {
+    let text = line(100, "10gbit") + &slices(1, "5ms", "") + &flows(1, 99);
+    assert!(plan(&text).admits_all());
+}
