@@ -16,6 +16,7 @@ use crate::netlink::{Interface, Netlink, queues};
 
 /// Followed by the interface's index, which a rename keeps.
 const RECORD: &str = "port-";
+/// Present if the agent has made the queues. It holds the bytes of their largest packet.
 const OWN_QUEUES: &str = "queues";
 const OVS_HINT: &str = " (Open vSwitch leaves them alone on a port whose QoS is `linux-noop`)";
 
@@ -159,7 +160,14 @@ impl Ports {
             if queues::is_multi_queue(netlink, interface.index) {
                 tracing::warn!("{}: {}", port.interface, queues::ONE_LOCK);
             }
-            record.set_note(OWN_QUEUES, "yes")?;
+            let largest_bytes = queues::largest_packet(interface, port.super_packet).bytes();
+            let old_bytes = record.note(OWN_QUEUES).and_then(|it| it.parse::<u32>().ok());
+            // tbf never sends a waiting packet that is larger than its new bucket, nor any behind it.
+            if old_bytes > Some(largest_bytes) {
+                queues::remove(netlink, interface.index)?;
+                marker.budgets.forget_best_effort(interface)?;
+            }
+            record.set_note(OWN_QUEUES, &largest_bytes.to_string())?;
             state.best_effort = Some(queues::install(netlink, interface, port)?);
             state.shaped = Some(interface);
         }

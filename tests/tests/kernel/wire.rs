@@ -94,7 +94,8 @@ fn each_direction_is_shaped_to_its_rate_and_acks_get_their_part_of_the_slow_one(
 #[test]
 #[ignore = "needs root"]
 fn a_fast_link_leaves_super_packets_whole_until_a_promise_is_too_tight_for_that() {
-    let network = NETWORK.replace(r#"rate = "20mbit" }"#, r#"rate = "10gbit" }"#);
+    // A sender can fill a link of this rate, so whole super-packets are queued at the reload.
+    let network = NETWORK.replace(r#"rate = "20mbit" }"#, r#"rate = "2300mbit" }"#);
     let lab = Lab::up(&network);
     let whole = lab.count("r1", "tcp dport 9000 meta length > 20000");
     let transfer = lab.transfer("b", "s", 9000);
