@@ -17,6 +17,8 @@ pub(crate) struct Findings {
     pub inlet_delays: Vec<Time>,
     /// The longest at each server.
     pub stays: Vec<Time>,
+    /// How many hops the sweeps around cycles have visited.
+    pub cycle_hops: usize,
     pub(super) hops: Vec<HopState>,
     pub(super) inlets: Vec<Load>,
     pub(super) servers: Vec<Server>,
@@ -40,7 +42,7 @@ impl Model<'_> {
         let (loads, servers) = (loads.collect(), self.servers.to_vec());
         let used = (0..servers.len()).filter(|_| setting.has_level_below);
         let arrivals = used.map(|server| sweep.arrivals_at(server, true)).collect();
-        let Sweep { inlet_delays, delays: stays, hops, inlets, .. } = sweep;
-        Findings { delays, loads, arrivals, inlet_delays, stays, hops, inlets, servers }
+        let Sweep { inlet_delays, delays: stays, cycle_hops, hops, inlets, .. } = sweep;
+        Findings { delays, loads, arrivals, inlet_delays, stays, cycle_hops, hops, inlets, servers }
     }
 }

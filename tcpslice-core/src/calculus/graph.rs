@@ -1,6 +1,7 @@
 //! Who crosses which server, arranged for the analysis. It holds no rates, so one graph serves
 //! every step of an optimisation.
 
+use std::mem::take;
 use std::ops::Range;
 
 use rustc_hash::FxHashMap;
@@ -153,6 +154,26 @@ impl Graph {
             }
         }
         self.cyclic = (0..servers).filter(|&server| waiting[server] > 0).collect();
+    }
+
+    /// The `cyclic` servers, each after its feeders but for one that closes a cycle. In this order one
+    /// sweep carries a burst all the way round, and against it only one server further.
+    pub(super) fn cyclic_downstream(&self) -> Vec<usize> {
+        let mut is_due = vec![false; self.hops_at.len()];
+        self.cyclic.iter().for_each(|&server| is_due[server] = true);
+        let (mut order, mut trail) = (Vec::new(), Vec::new());
+        for &start in &self.cyclic {
+            trail.extend(take(&mut is_due[start]).then(|| (start, self.feeders(start))));
+            while let Some((server, feeders)) = trail.last_mut() {
+                if let Some(feeder) = feeders.find(|&it| take(&mut is_due[it])) {
+                    trail.push((feeder, self.feeders(feeder)));
+                } else {
+                    order.push(*server);
+                    trail.pop();
+                }
+            }
+        }
+        order
     }
 
     /// The servers, in order, of a cycle that feeds `server` or runs through it.

@@ -18,6 +18,8 @@ use crate::units::{Data, Rate, Time};
 const CYCLE_MARGIN: f64 = 1.0 + 1e-7;
 const SETTLED: f64 = 1e-10;
 const MOST_CYCLE_SWEEPS: usize = 2_000;
+/// Over all sweeps. They take about half a second.
+const MOST_CYCLE_HOPS: usize = 50_000_000;
 /// Bursts that outgrow this do not converge.
 const HOPELESS: Data = Data(1e30);
 
@@ -68,6 +70,8 @@ pub(super) struct Sweep<'a> {
     setting: Setting<'a>,
     pub subsets: Subsets,
     margin: f64,
+    /// How many hops the sweeps around cycles have visited.
+    pub cycle_hops: usize,
 }
 
 impl<'a> Sweep<'a> {
@@ -85,6 +89,7 @@ impl<'a> Sweep<'a> {
             setting,
             subsets: Subsets::default(),
             margin: 1.0,
+            cycle_hops: 0,
         };
         for &server in &graph.feed_forward {
             sweep.visit(server);
@@ -100,21 +105,23 @@ impl<'a> Sweep<'a> {
     /// exceed it. Sweeps climb to it from below.
     fn settle_cycles(&mut self) {
         self.margin = CYCLE_MARGIN;
-        let cyclic = &self.model.graph.cyclic;
+        let cyclic = self.model.graph.cyclic_downstream();
         for sweeps in 0.. {
+            let is_overdue = sweeps > MOST_CYCLE_SWEEPS || self.cycle_hops > MOST_CYCLE_HOPS;
             let mut settled = true;
-            for &server in cyclic {
+            for &server in &cyclic {
                 let (before, delay) = (self.servers[server], self.delays[server]);
                 if !before.apart.is_finite() {
                     continue;
                 }
                 self.visit(server);
+                self.cycle_hops += self.model.graph.hops_at[server].len();
                 let after = self.servers[server];
                 let same = |old: f64, new: f64| old == new || (new - old).abs() <= SETTLED * old;
                 let still = same(before.apart.0, after.apart.0)
                     && same(before.together.0, after.together.0)
                     && same(delay.0, self.delays[server].0);
-                if after.apart > HOPELESS || (!still && sweeps > MOST_CYCLE_SWEEPS) {
+                if after.apart > HOPELESS || (!still && is_overdue) {
                     self.give_up(server);
                 }
                 settled &= still;
