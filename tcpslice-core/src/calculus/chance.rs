@@ -151,6 +151,13 @@ impl Branches {
         branches
     }
 
+    /// What [`Self::delays`] costs, in hops of the worst-case analysis, as measured.
+    pub fn work(&self) -> usize {
+        const FOR_A_BRANCH: usize = 3;
+        const FOR_A_LINK: usize = 200;
+        self.all.len() * FOR_A_BRANCH + self.by_link.len() * FOR_A_LINK
+    }
+
     fn inlet_of(&self, branch: usize) -> (usize, Option<Approach>) {
         (self.all[branch].level, self.all[branch].approach)
     }

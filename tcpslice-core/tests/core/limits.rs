@@ -6,7 +6,9 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 
 use tcpslice_common::units::Nanos;
+use tcpslice_core::allocate::{Patience, Refusal, admit};
 use tcpslice_core::controller::Controller;
+use tcpslice_core::plan::reservation_of;
 
 use crate::*;
 
@@ -181,4 +183,39 @@ fn a_reload_makes_no_setup_for_an_agent_that_is_away() {
 fn super_packets_do_not_use_up_a_promise_over_many_fast_hops() {
     let text = line(100, "10gbit") + &slices(1, "5ms", "") + &flows(1, 99);
     assert!(plan(&text).admits_all());
+}
+
+/// One flow from each host, to hosts all over the network.
+fn crossing_flows(hosts: usize) -> String {
+    let flow = |from: usize| {
+        let to = (37 * from + 1) % hosts;
+        format!("[[flows]]\nname = 'f{from}'\nslice = 's0'\nfrom = 'h{from}'\nto = 'h{to}'\n")
+    };
+    (0..hosts).map(flow).collect()
+}
+
+#[test]
+fn a_ring_is_swept_in_the_direction_of_its_flows() {
+    let closed = "{ ends = ['r0', 'r199'], rate = '1gbit' }]\n";
+    let ring = line(200, "1gbit").strip_suffix("]\n").unwrap().to_owned() + closed;
+    let network = under(Bound::Fifo, &(ring + &slices(1, "30s", "") + &crossing_flows(200)));
+    let (plan, bytes) = measured(|| Plan::new(&network, None));
+    assert!(plan.admits_all() && bytes.in_all < 5_000 * MB, "{bytes:?}");
+}
+
+#[test]
+fn searches_for_what_would_fit_end_without_using_up_the_patience_to_admit() {
+    let slice = slices(1, "4ms", "").replace("1kbit", "60mbit");
+    let network = under(Bound::Fifo, &(line(60, "1gbit") + &slice + &crossing_flows(60)));
+    let flows: Vec<_> = (0..60).map(|index| reservation_of(&network, index)).collect();
+    let [patient, hasty] =
+        [Patience::PLANNING, Patience(80_000)].map(|it| admit(&network, Vec::new(), &flows, it));
+    assert!(patient.iter().map(Option::is_some).eq(hasty.iter().map(Option::is_some)));
+    let offers = |verdicts: &[Option<Refusal>]| -> Vec<_> {
+        verdicts.iter().flatten().filter_map(|refusal| refusal.largest_min_rate).collect()
+    };
+    let (all, first) = (offers(&patient), offers(&hasty));
+    assert!(all.starts_with(&first) && (1..all.len()).contains(&first.len()), "{first:?} {all:?}");
+    let reasons = hasty.iter().flatten().map(|it| it.describe(&network, |key| key.to_string()));
+    assert_eq!(reasons.filter(|reason| reason.contains("in batches")).count(), 0);
 }

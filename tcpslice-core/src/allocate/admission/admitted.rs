@@ -1,7 +1,7 @@
 //! The reservations that are admitted so far, and whether more would fit beside them.
 
 use std::borrow::Cow;
-use std::cell::OnceCell;
+use std::cell::{Cell, OnceCell};
 
 use rustc_hash::FxHashMap;
 
@@ -9,7 +9,7 @@ use crate::allocate::analysis::{Analysis, acks, capacity, has_room};
 use crate::allocate::keys::{is_connection, is_of_slice};
 use crate::allocate::reservation::Reservation;
 use crate::allocate::totals::Totals;
-use crate::calculus::Delay;
+use crate::calculus::{Delay, Envelope};
 use crate::network::{LinkId, Network, NodeId, SliceId, opposite};
 use crate::units::{Rate, Time};
 
@@ -27,7 +27,9 @@ pub(crate) struct Admission<'a> {
     /// For explaining refusals.
     pub with_all_levels: OnceCell<Option<Network>>,
     /// In hops that were analysed, as [`super::Patience`] is.
-    pub work: usize,
+    work: Cell<usize>,
+    /// Past this much work, [`Self::try_all`] takes nothing to fit.
+    pub most_work: usize,
 }
 
 impl<'a> Admission<'a> {
@@ -41,7 +43,8 @@ impl<'a> Admission<'a> {
             grants: FxHashMap::default(),
             excused: FxHashMap::default(),
             with_all_levels: OnceCell::new(),
-            work: 0,
+            work: Cell::new(0),
+            most_work: usize::MAX,
         }
     }
 
@@ -71,7 +74,9 @@ impl<'a> Admission<'a> {
             .stand_ins(self.network)
             .for_each(|reservation| reservations.to_mut().push(reservation));
         let analysis = Analysis::new(self.network, &reservations);
-        let bounds = analysis.bounds(&analysis.min_rates());
+        let (bounds, found) =
+            analysis.examine(&analysis.min_rates(), &[], |_, _| Envelope::default());
+        self.count_work(analysis.extra_work(&found));
         let mut broken = analysis.broken(&bounds);
         broken.retain(|&index| {
             self.excused.get(&reservations[index].key).is_none_or(|it| bounds[index].time > *it)
@@ -180,13 +185,28 @@ impl<'a> Admission<'a> {
         })
     }
 
-    pub fn count_an_analysis(&mut self) {
+    pub fn work(&self) -> usize {
+        self.work.get()
+    }
+
+    pub fn is_patient(&self) -> bool {
+        self.work() < self.most_work
+    }
+
+    pub fn count_work(&self, hops: usize) {
+        self.work.update(|work| work + hops);
+    }
+
+    pub fn count_an_analysis(&self) {
         let hops: usize = self.admitted.iter().map(|it| it.path.rated.len() + 1).sum();
-        self.work += hops + 2 * self.totals.stand_in_count() + self.loads.len();
+        self.count_work(hops + 2 * self.totals.stand_in_count() + self.loads.len());
     }
 
     /// Keeps the reservations if they all fit.
     pub fn try_all(&mut self, reservations: &[Reservation]) -> bool {
+        if !self.is_patient() {
+            return false;
+        }
         let before = self.admitted.len();
         let fits = self.push_all(reservations) && self.analyse().2.is_empty();
         self.count_an_analysis();

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::Patience;
 use super::admitted::Admission;
 use super::refusal::{Cause, MOST_TRIED, OFFERED_RISK, Refusal, four_digits};
 use crate::allocate::analysis::Analysis;
@@ -19,18 +20,38 @@ impl Admission<'_> {
         if let Some(host) = self.full_host(reservation) {
             return Refusal::of_host(host);
         }
-        let mut refusal = match self.full_link(reservation) {
+        match self.full_link(reservation) {
             Some(link) => self.no_capacity(link, self.sharing(link), reservation),
             None => self.too_slow(reservation),
-        };
-        refusal.largest_min_rate = self.largest_min_rate(reservation);
-        refusal.idle_in = self.idle_in_the_way(reservation);
-        refusal.fits_with_levels =
-            matches!(refusal.cause, Cause::Delay { .. }) && self.fits_with_levels(reservation);
-        if matches!(refusal.cause, Cause::Delay { .. }) {
-            refusal.at_risk = self.at_risk(reservation);
         }
-        refusal
+    }
+
+    /// A search that runs out of patience offers nothing, as its value would be too small.
+    pub(super) fn search_for_fixes(&mut self, reservation: &Reservation, refusal: &mut Refusal) {
+        if matches!(refusal.cause, Cause::Host(_)) {
+            return;
+        }
+        self.most_work = self.work() + Patience::PLANNING.0;
+        refusal.largest_min_rate = self.largest_min_rate(reservation).filter(|_| self.is_patient());
+        refusal.idle_in = self.idle_in_the_way(reservation);
+        if matches!(refusal.cause, Cause::Delay { .. }) {
+            refusal.fits_with_levels = self.fits_with_levels(reservation);
+            refusal.at_risk = self.at_risk(reservation).filter(|_| self.is_patient());
+        }
+        refusal.is_searched = self.is_patient();
+        self.most_work = usize::MAX;
+    }
+
+    /// Runs a trial under other terms, and counts its work as this admission's.
+    fn trying<T>(
+        &self,
+        mut other: Admission<'_>,
+        trial: impl FnOnce(&mut Admission<'_>) -> T,
+    ) -> T {
+        other.most_work = self.most_work.saturating_sub(self.work());
+        let outcome = trial(&mut other);
+        self.count_work(other.work());
+        outcome
     }
 
     /// `None` if its slice has a risk, or one would not let it in.
@@ -40,13 +61,15 @@ impl Admission<'_> {
         network
             .risk_of(reservation.slice)
             .filter(|_| self.network.risk_of(reservation.slice).is_none())?;
-        let mut admission = Admission::holding(&network, self.admitted.iter().cloned());
-        let (mut more, mut run, mut is_growing) = (0, 1, true);
-        while run > 0 && more < MOST_TRIED {
-            let fits = admission.try_all(&vec![reservation.clone(); run]);
-            (more, is_growing) = (more + if fits { run } else { 0 }, is_growing && fits);
-            run = if is_growing { run * 2 } else { run / 2 };
-        }
+        let more = self.trying(Admission::holding(&network, self.admitted.iter().cloned()), |it| {
+            let (mut more, mut run, mut is_growing) = (0, 1, true);
+            while run > 0 && more < MOST_TRIED {
+                let fits = it.try_all(&vec![reservation.clone(); run]);
+                (more, is_growing) = (more + if fits { run } else { 0 }, is_growing && fits);
+                run = if is_growing { run * 2 } else { run / 2 };
+            }
+            more
+        });
         let is_alike = |it: &&Reservation| {
             is_connection(it.key) && (it.slice, &it.path) == (reservation.slice, &reservation.path)
         };
@@ -57,8 +80,8 @@ impl Admission<'_> {
     fn fits_with_levels(&self, reservation: &Reservation) -> bool {
         let network = self.with_all_levels.get_or_init(|| self.network.with_all_levels());
         network.as_ref().is_some_and(|network| {
-            Admission::holding(network, self.admitted.iter().cloned())
-                .try_all(std::slice::from_ref(reservation))
+            let levelled = Admission::holding(network, self.admitted.iter().cloned());
+            self.trying(levelled, |it| it.try_all(std::slice::from_ref(reservation)))
         })
     }
 
@@ -79,8 +102,8 @@ impl Admission<'_> {
         }
         let (slice, _) = counts.into_iter().max_by_key(|(_, count)| *count)?;
         let busy = self.admitted.iter().filter(|other| !is_idle(other)).cloned();
-        let mut busy = Admission::holding(self.network, busy);
-        busy.try_all(std::slice::from_ref(reservation)).then_some(slice)
+        let busy = Admission::holding(self.network, busy);
+        self.trying(busy, |it| it.try_all(std::slice::from_ref(reservation))).then_some(slice)
     }
 
     fn sharing(&self, link: LinkId) -> Vec<u64> {

@@ -24,7 +24,8 @@ use super::reservation::Reservation;
 use crate::network::{LinkId, Network, SliceId};
 
 /// The hops that exact admission may analyse. Past that, the remaining reservations are decided in
-/// batches, which is as safe but may refuse some that would have fitted.
+/// batches, which is as safe but may refuse some that would have fitted. The searches for what would
+/// let refused ones in may take as much again.
 #[derive(Clone, Copy, Debug)]
 pub struct Patience(pub usize);
 
@@ -58,13 +59,13 @@ fn admit_in_runs(
     let mut admission = Admission::holding(network, settled);
     let mut verdicts = Vec::with_capacity(candidates.len());
     let mut refused: FxHashMap<(SliceId, u32, &[LinkId]), Refusal> = FxHashMap::default();
-    let mut run = candidates.len();
+    let (mut run, mut searching) = (candidates.len(), 0);
     while let Some(next) = candidates.get(verdicts.len()) {
         let (rest, kind) =
             (&candidates[verdicts.len()..], (next.slice, next.burst.bytes(), &next.path.links[..]));
         if let Some(refusal) = refused.get(&kind) {
             verdicts.push(Some(refusal.clone()));
-        } else if admission.work > patience.0 {
+        } else if admission.work() - searching > patience.0 {
             verdicts.extend(admission.shed(rest));
         } else if admission.try_all(&rest[..run.min(rest.len())]) {
             verdicts.resize(verdicts.len() + run.min(rest.len()), None);
@@ -72,7 +73,11 @@ fn admit_in_runs(
         } else if run > 1 {
             run = run.min(rest.len()).div_ceil(2);
         } else {
-            let refusal = admission.explain(next);
+            let (mut refusal, start) = (admission.explain(next), admission.work());
+            if searching <= patience.0 {
+                admission.search_for_fixes(next, &mut refusal);
+                searching += admission.work() - start;
+            }
             verdicts.push(Some(refused.entry(kind).or_insert(refusal).clone()));
         }
     }
@@ -85,7 +90,8 @@ impl Admission<'_> {
     fn shed(&mut self, reservations: &[Reservation]) -> Vec<Option<Refusal>> {
         let settled = self.admitted.len();
         let mut verdicts = vec![None; reservations.len()];
-        for round in 0_u32.. {
+        let (mut round, start) = (0, self.work());
+        loop {
             self.truncate(settled);
             let mut inside = Vec::new();
             for (index, reservation) in reservations.iter().enumerate() {
@@ -108,6 +114,9 @@ impl Admission<'_> {
                 break;
             }
             let quota = 1.5_f64.powi(round as i32) as usize;
+            self.count_an_analysis();
+            // Where rounds are costly, they take ever larger steps.
+            round += 1 + (self.work() - start) / Patience::PLANNING.0;
             let mut to_drop = vec![(0, 0); self.network.links.len()];
             for &victim in &broken {
                 let victim = &analysed[victim];

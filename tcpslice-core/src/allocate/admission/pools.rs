@@ -170,9 +170,9 @@ fn fit_pools(
     let all: Vec<Wish> = (0..network.slices.len()).filter_map(|it| Wish::of(network, it)).collect();
     let (mut granted, mut reservations, mut explaining) = (Vec::new(), Vec::new(), 0);
     let untried = offer_in_runs(&all, |run| {
-        let (before, start) = (granted.len(), admission.work);
+        let (before, start) = (granted.len(), admission.work());
         granted.extend_from_slice(run);
-        let (fitting, work) = (fit(admission, &granted), admission.work - start);
+        let (fitting, work) = (fit(admission, &granted), admission.work() - start);
         if let Some(fitting) = fitting {
             reservations = fitting;
             return (true, work);
@@ -182,7 +182,7 @@ fn fit_pools(
             let may_search = explaining < PATIENCE_TO_EXPLAIN_ALL.0;
             let patience = if may_search { PATIENCE_TO_EXPLAIN_ONE } else { Patience(0) };
             refused.insert(wish.slice, explain(admission, &mut granted, wish, patience));
-            explaining += admission.work - start - work;
+            explaining += admission.work() - start - work;
         }
         (false, work)
     });
@@ -195,14 +195,14 @@ fn keep_totals(admission: &mut Admission<'_>, refused: &mut BTreeMap<SliceId, St
     let all: Vec<SliceId> =
         (0..slices.len()).filter(|&id| slices[id].total_min_rate > Rate::ZERO).collect();
     let untried = offer_in_runs(&all, |run| {
-        let start = admission.work;
+        let start = admission.work();
         let kept = run.iter().try_for_each(|&id| keep_rate(admission, id));
         let kept = kept.and_then(|()| keep_delays(admission, run[0]));
         if let Err(reason) = &kept {
             run.iter().for_each(|&id| admission.totals.give_up(network, id));
             refused.extend((run.len() == 1).then(|| (run[0], reason.clone())));
         }
-        (kept.is_ok(), admission.work - start)
+        (kept.is_ok(), admission.work() - start)
     });
     refused.extend(untried.iter().map(|&id| (id, UNTRIED.to_owned())));
 }
@@ -214,7 +214,7 @@ fn total_of(network: &Network, id: SliceId) -> String {
 fn keep_rate(admission: &mut Admission<'_>, id: SliceId) -> Result<(), String> {
     let (network, slice) = (admission.network, &admission.network.slices[id]);
     let total = total_of(network, id);
-    admission.work += work_to_split(&slice.ways);
+    admission.count_work(work_to_split(&slice.ways));
     if !admission.totals.keep(network, id) {
         return Err(format!("{total} cannot be kept on a path whose latency is above its delay"));
     }

@@ -26,6 +26,8 @@ pub struct Refusal {
     pub(crate) fits_with_levels: bool,
     /// How many of its slice there are on its path, and how many would fit at `OFFERED_RISK`.
     pub at_risk: Option<(usize, usize)>,
+    /// Whether all those fixes were looked for.
+    pub(crate) is_searched: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -94,6 +96,7 @@ impl Refusal {
             idle_in: None,
             fits_with_levels: false,
             at_risk: None,
+            is_searched: false,
         }
     }
 
@@ -197,7 +200,12 @@ impl Refusal {
         let text = match &self.cause {
             Cause::Batch { .. } | Cause::Host(_) => text,
             Cause::Total { .. } if fixes.is_empty() => text,
-            _ if fixes.is_empty() => text + "; it needs a faster link or fewer flows",
+            _ if fixes.is_empty() && self.is_searched => {
+                text + "; it needs a faster link or fewer flows"
+            }
+            _ if fixes.is_empty() => {
+                text + "; there are too many flows to search for what would fit"
+            }
             _ => format!("{text}; it would fit with {}", fixes.join(", or ")),
         };
         match self.at_risk {

@@ -96,7 +96,7 @@ pub(super) fn fit(admission: &mut Admission<'_>, wishes: &[Wish]) -> Option<Vec<
     let mut needs = FxHashMap::default();
     for _ in 0..MOST_SPLITS {
         let pools = wishes.iter().map(|wish| {
-            admission.work += wish.work_to_split + wish.links.len();
+            admission.count_work(wish.work_to_split + wish.links.len());
             wish.pools(admission.network, &needs)
         });
         let pools = pools.collect::<Option<Vec<_>>>()?.concat();
@@ -122,11 +122,11 @@ pub(super) fn explain(
     wish: &Wish,
     patience: Patience,
 ) -> String {
-    let (network, most_work) = (admission.network, admission.work + patience.0);
+    let (network, most_work) = (admission.network, admission.work() + patience.0);
     let is_alone = wishes.is_empty() && !admission.totals.keeps_any();
     let mut nearest = |easy: f64, asked: f64, change: &dyn Fn(&mut Wish, f64)| {
         let mut fits = |value: f64| {
-            (admission.work < most_work).then_some(())?;
+            (admission.work() < most_work).then_some(())?;
             wishes.push(wish.clone());
             wishes.last_mut().into_iter().for_each(|wish| change(wish, value));
             let fits = fit(admission, wishes).is_some();
@@ -170,7 +170,7 @@ pub(super) fn explain(
         asked.join("; "),
         wish.delay,
         if is_alone { "" } else { " beside the other pools and totals" },
-        if fixes.is_empty() && admission.work >= most_work {
+        if fixes.is_empty() && admission.work() >= most_work {
             "the file is too large to search for what would fit".to_owned()
         } else if fixes.is_empty() {
             "no one key is enough: it needs faster links, or several keys eased".to_owned()

@@ -182,6 +182,14 @@ impl<'a> Analysis<'a> {
         (delays, found)
     }
 
+    /// What cycles and risks have added to the cost of finding `found`, counted in plain hops.
+    pub(crate) fn extra_work(&self, found: &[Findings]) -> usize {
+        /// A further sweep builds no graph and follows no path.
+        const VISITS_PER_HOP: usize = 16;
+        let visits: usize = found.iter().map(|level| level.cycle_hops).sum();
+        visits / VISITS_PER_HOP + self.risks.as_ref().map_or(0, Risks::work)
+    }
+
     fn bucket(&self, reservation: usize, rates: &[Rate], tolerances: &[Data]) -> Envelope {
         let tolerance = tolerances.get(reservation).copied();
         let tolerance =

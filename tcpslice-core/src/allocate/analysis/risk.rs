@@ -45,6 +45,10 @@ impl Risks {
         })
     }
 
+    pub fn work(&self) -> usize {
+        self.classes.len() * self.branches.work()
+    }
+
     /// `found` is the worst case of each level, and `buckets` and `delays` are by reservation.
     pub fn lower(
         &self,

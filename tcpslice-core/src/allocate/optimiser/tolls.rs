@@ -15,6 +15,8 @@ use crate::units::Rate;
 /// The most, from nothing and from the pressures of the plan before.
 const COLD_ROUNDS: usize = 120;
 const WARM_ROUNDS: usize = 10;
+/// In hops that all rounds analyse. Where they end early, the cuts leave more unused.
+const MOST_WORK: usize = 80_000_000;
 /// Rounds end when no promise is overrun by more than this, and the promises under pressure are as
 /// near their limits on average.
 const SETTLED: f64 = 0.01;
@@ -88,7 +90,12 @@ pub(super) fn allocate(
     }
     let rounds = if pressures.is_empty() { COLD_ROUNDS } else { WARM_ROUNDS };
     pressures.resize(analysis.claims.len(), Pressure::default());
+    let (hops, mut work) = (analysis.claims.iter().map(|it| it.path.rated.len()).sum::<usize>(), 0);
     for round in 0..rounds {
+        work += hops + analysis.extra_work(&point.found);
+        if work > MOST_WORK {
+            break;
+        }
         let overruns = point.overruns(analysis);
         let slack = pressures
             .iter()
