@@ -91,7 +91,7 @@ pub(super) fn check_cost_of_reading(source: &str) -> Result<()> {
     past_the_limit.map_or(Ok(()), |token| {
         let message = format!(
             "the file has so many keys and values that reading it would pass the limit of {} MB of \
-             memory here; write flows that are alike as one with a `count`",
+             memory here; {SPLIT_THE_FILE}, or write any flows that are alike as one with a `count`",
             MOST_BYTES_TO_READ / 1_000_000
         );
         Err(FileError::at(source, token.span().start(), message))

@@ -174,8 +174,10 @@ impl Plan {
                 .into_iter();
         reservations.retain(|reservation| {
             let Some(refusal) = verdicts.next().flatten() else { return true };
+            let mut reason = refusal.describe(network, name_of);
+            reason.shrink_to_fit();
             flows.push(PlannedFlow {
-                reason: Some(refusal.describe(network, name_of)),
+                reason: Some(reason),
                 least_delay_s: refusal.least_delay.map(|(_, delay)| delay),
                 largest_min_rate_bps: refusal.largest_min_rate,
                 fit_at_risk: refusal.at_risk.map(|(_, count)| count),

@@ -8,30 +8,37 @@ pub mod top;
 mod topology;
 
 use std::cell::Cell;
-use std::io::{IsTerminal, Write};
+use std::io::{self, BufWriter, IsTerminal, Write};
 
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
 /// A reader that has left, as `head` does, is no error.
-pub fn print(text: impl AsRef<[u8]>) -> Result<()> {
-    let mut output = std::io::stdout().lock();
-    match output.write_all(text.as_ref()).and_then(|()| output.flush()) {
-        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
+fn print_with(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
+    let mut output = BufWriter::new(io::stdout().lock());
+    match write(&mut output).and_then(|()| output.flush()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
             Err(error).context("cannot write the output")
         }
         _ => Ok(()),
     }
 }
 
+pub fn print(text: impl AsRef<[u8]>) -> Result<()> {
+    print_with(|output| output.write_all(text.as_ref()))
+}
+
 pub fn print_json(value: &impl Serialize) -> Result<()> {
-    print(serde_json::to_string_pretty(value)? + "\n")
+    print_with(|output| {
+        serde_json::to_writer_pretty(&mut *output, value)?;
+        writeln!(output)
+    })
 }
 
 /// On standard error, which leaves standard output to the result.
 pub fn say(text: impl std::fmt::Display) {
-    let _ = writeln!(std::io::stderr(), "{text}");
+    let _ = writeln!(io::stderr(), "{text}");
 }
 
 /// A bar on a terminal. In a log, a line for each quarter of a step that takes real time.
@@ -56,7 +63,7 @@ impl Progress {
 
     pub fn begin(&self, message: &str) {
         self.bar.set_message(message.to_owned());
-        if !std::io::stderr().is_terminal() {
+        if !io::stderr().is_terminal() {
             say(format_args!("running {message}"));
             self.logged_quarters.set(Some(0));
         }

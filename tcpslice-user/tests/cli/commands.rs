@@ -41,6 +41,20 @@ fn the_papers_bounds_are_called_estimates() {
 }
 
 #[test]
+fn a_long_plan_keeps_its_columns_and_counts_the_refusals_that_it_does_not_explain() {
+    let desk = Desk::with(
+        "hosts = ['a', 'b']\nlinks = [{ ends = ['a', 'b'], rate = '1mbit' }]\n\
+         slices.s = { match = { ports = 1 }, delay = '1s', min_rate = '2mbit', max_rate = '2mbit' }\n\
+         flows = [{ name = 'f', slice = 's', from = 'a', to = 'b', count = 1200 }]",
+    );
+    let text = desk.tcpslice("plan net.toml").ended().stdout;
+    let column = text.find("held down by");
+    assert_eq!(text.lines().filter(|line| line.find("REFUSED") == column).count(), 1_200);
+    assert_eq!(text.matches(" is refused: ").count(), 1_000);
+    assert!(text.contains("\n200 more are refused; --json"), "{text}");
+}
+
+#[test]
 fn a_refusal_exits_with_1_and_has_no_bound() {
     let desk = Desk::with(include_str!("../../../examples/two-deadlines.toml"));
     let ended = desk.tcpslice("plan net.toml --json").ended();

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use comfy_table::CellAlignment;
+use comfy_table::{CellAlignment, ColumnConstraint, Width};
 use tcpslice_core::network::text::printable;
 use tcpslice_core::plan::Total;
 use tcpslice_core::units::{Rate, Time};
@@ -15,6 +15,8 @@ use crate::doctor::Diagnosis;
 const ESTIMATE_NOTE: &str =
     "The paper's bounds are estimates: traffic that keeps its terms can exceed them.";
 const NONE: &str = "-";
+/// Between columns.
+const GAP: u16 = 2;
 
 pub struct Table {
     /// A leading `>` aligns a column to the right.
@@ -42,19 +44,32 @@ impl Table {
     }
 
     pub fn text(&self) -> String {
-        let mut table = comfy_table::Table::new();
-        table
-            .load_style(comfy_table::presets::NOTHING)
-            .set_header(self.columns().map(|(title, _)| title))
-            .add_rows(&self.rows);
-        for (column, (_, is_number)) in table.column_iter_mut().zip(self.columns()) {
-            column.set_padding((0, 2)).set_cell_alignment(if is_number {
-                CellAlignment::Right
-            } else {
-                CellAlignment::Left
-            });
-        }
-        table.trim_fmt() + "\n"
+        // comfy-table takes some kilobytes for each row, so it gets them in parts.
+        const ROWS_AT_ONCE: usize = 1_000;
+        let titles = [self.columns().map(|(title, _)| title.to_owned()).collect()];
+        let parts = [&titles[..]].into_iter().chain(self.rows.chunks(ROWS_AT_ONCE)).map(|rows| {
+            let mut part = comfy_table::Table::new();
+            part.load_style(comfy_table::presets::NOTHING).add_rows(rows);
+            part
+        });
+        let widths = parts.clone().fold(vec![0; self.header.len()], |widths, part| {
+            widths
+                .into_iter()
+                .zip(part.column_max_content_widths())
+                .map(|(a, b)| b.max(a))
+                .collect()
+        });
+        lines(parts.map(|mut part| {
+            for ((column, (_, is_number)), width) in
+                part.column_iter_mut().zip(self.columns()).zip(&widths)
+            {
+                let side = if is_number { CellAlignment::Right } else { CellAlignment::Left };
+                let least =
+                    ColumnConstraint::LowerBoundary(Width::Fixed(width.saturating_add(GAP)));
+                column.set_padding((0, GAP)).set_constraint(least).set_cell_alignment(side);
+            }
+            part.trim_fmt()
+        }))
     }
 }
 

@@ -5,6 +5,9 @@ use tcpslice_core::plan::Plan;
 
 use super::*;
 
+/// A reason can take over a kilobyte.
+const MOST_REASONS: usize = 1_000;
+
 fn slices(plan: &Plan) -> String {
     let rows = plan.slices.iter().map(|slice| {
         row![slice.name, slice.level, millis(slice.promised_delay_s), millis(slice.message_bound_s)]
@@ -20,6 +23,17 @@ fn slices(plan: &Plan) -> String {
             .chain(slice.warnings.iter().map(|warning| format!("slice {}: {warning}", slice.name)))
     });
     sections([unless_empty(&table), unless_empty(&totals), lines(notes)])
+}
+
+fn refusals(plan: &Plan) -> String {
+    let mut refused =
+        plan.flows.iter().filter_map(|flow| Some((&flow.name, flow.reason.as_ref()?)));
+    let first = refused.by_ref().take(MOST_REASONS);
+    let first = lines(first.map(|(name, reason)| format!("{name} is refused: {reason}")));
+    match refused.count() {
+        0 => first,
+        more => format!("{first}{more} more are refused; --json gives the reason of each"),
+    }
 }
 
 pub fn plan(plan: &Plan) -> String {
@@ -72,9 +86,7 @@ pub fn plan(plan: &Plan) -> String {
             &["link", ">rate Mbit/s", ">load Mbit/s", ">for ACKs", ">flows", ">price"],
             links,
         )),
-        lines(plan.flows.iter().filter_map(|flow| {
-            Some(format!("{} is refused: {}", flow.name, flow.reason.as_ref()?))
-        })),
+        refusals(plan),
         lines(
             [format!(
                 "{admitted} of {} flows admitted under `{}`; Jain's index {}.",
