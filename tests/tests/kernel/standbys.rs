@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use nix::sys::signal::Signal;
 use rcgen::{BasicConstraints, CertificateParams, IsCa, Issuer, KeyPair};
 use serde_json::json;
+use socket2::Protocol;
 use tcpslice_tests::candidates::{Blow, Candidates};
 use tcpslice_tests::command::{Run, metric, number, signal};
 use tcpslice_tests::lab::NETWORK;
@@ -45,8 +46,15 @@ fn under_load(site: &Candidates, disturb: impl FnOnce()) {
     steady.finish();
 }
 
+/// It connects at once, but sends only when a leader has all its agents. Data that waits for a grant
+/// makes the shared pool grow, and the pool would take its own share from the steady transfer.
 fn admit_another(site: &Candidates) {
-    let new: Transfer = site.lab.transfer("b", "s", 5202);
+    let (from, to, address) =
+        (site.lab.place("b"), site.lab.place("s"), site.lab.address("s", 5202));
+    let (client, server) =
+        Transfer::streams(Protocol::TCP, &from, &to, address, |_| Ok(()), |_| Ok(()));
+    site.lab.await_health();
+    let new = Transfer::over(client, server);
     site.lab.await_mbit(&new, 9.7);
     new.finish();
 }
