@@ -172,6 +172,8 @@ fn a_larger_burst_is_sent_as_super_packets_that_fit_it_and_are_priced_by_segment
     let lab = Lab::up(&format!("{NETWORK}burst = '12500B'"));
     let transfer = lab.transfer("a", "s", 5201);
     lab.await_mbit(&transfer, 19.4);
+    // What it borrows until it takes its grant gets no marks.
+    lab.await_paced(&transfer);
     let counts = || {
         ["", "marked_", "demoted_"]
             .map(|kind| lab.agent_metric("r0", &format!("{kind}packets_total")))
