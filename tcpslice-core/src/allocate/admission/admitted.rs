@@ -5,6 +5,7 @@ use std::cell::{Cell, OnceCell};
 
 use rustc_hash::FxHashMap;
 
+use super::Patience;
 use crate::allocate::analysis::{Analysis, acks, capacity, has_room};
 use crate::allocate::keys::{is_connection, is_of_slice};
 use crate::allocate::reservation::Reservation;
@@ -29,7 +30,7 @@ pub(crate) struct Admission<'a> {
     /// In hops that were analysed, as [`super::Patience`] is.
     work: Cell<usize>,
     /// Past this much work, [`Self::try_all`] takes nothing to fit.
-    pub most_work: usize,
+    most_work: usize,
 }
 
 impl<'a> Admission<'a> {
@@ -187,6 +188,31 @@ impl<'a> Admission<'a> {
 
     pub fn work(&self) -> usize {
         self.work.get()
+    }
+
+    /// During `search`, [`Self::is_patient`] holds until it has done this much work.
+    pub fn with_patience<T>(
+        &mut self,
+        patience: Patience,
+        search: impl FnOnce(&mut Self) -> T,
+    ) -> T {
+        let limit = self.work() + patience.0;
+        let before = std::mem::replace(&mut self.most_work, limit);
+        let found = search(self);
+        self.most_work = before;
+        found
+    }
+
+    /// Runs a trial on `other`, which has other terms, and counts its work as this admission's.
+    pub fn trying<T>(
+        &self,
+        mut other: Admission<'_>,
+        trial: impl FnOnce(&mut Admission<'_>) -> T,
+    ) -> T {
+        other.most_work = self.most_work.saturating_sub(self.work());
+        let outcome = trial(&mut other);
+        self.count_work(other.work());
+        outcome
     }
 
     pub fn is_patient(&self) -> bool {

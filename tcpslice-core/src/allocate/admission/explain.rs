@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use super::Patience;
 use super::admitted::Admission;
 use super::refusal::{Cause, MOST_TRIED, OFFERED_RISK, Refusal, four_digits};
 use crate::allocate::analysis::Analysis;
@@ -31,7 +30,6 @@ impl Admission<'_> {
         if matches!(refusal.cause, Cause::Host(_)) {
             return;
         }
-        self.most_work = self.work() + Patience::PLANNING.0;
         refusal.largest_min_rate = self.largest_min_rate(reservation).filter(|_| self.is_patient());
         refusal.idle_in = self.idle_in_the_way(reservation);
         if matches!(refusal.cause, Cause::Delay { .. }) {
@@ -39,19 +37,6 @@ impl Admission<'_> {
             refusal.at_risk = self.at_risk(reservation).filter(|_| self.is_patient());
         }
         refusal.is_searched = self.is_patient();
-        self.most_work = usize::MAX;
-    }
-
-    /// Runs a trial under other terms, and counts its work as this admission's.
-    fn trying<T>(
-        &self,
-        mut other: Admission<'_>,
-        trial: impl FnOnce(&mut Admission<'_>) -> T,
-    ) -> T {
-        other.most_work = self.most_work.saturating_sub(self.work());
-        let outcome = trial(&mut other);
-        self.count_work(other.work());
-        outcome
     }
 
     /// `None` if its slice has a risk, or one would not let it in.

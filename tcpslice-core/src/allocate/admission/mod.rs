@@ -75,7 +75,9 @@ fn admit_in_runs(
         } else {
             let (mut refusal, start) = (admission.explain(next), admission.work());
             if searching <= patience.0 {
-                admission.search_for_fixes(next, &mut refusal);
+                admission.with_patience(Patience::PLANNING, |it| {
+                    it.search_for_fixes(next, &mut refusal)
+                });
                 searching += admission.work() - start;
             }
             verdicts.push(Some(refused.entry(kind).or_insert(refusal).clone()));

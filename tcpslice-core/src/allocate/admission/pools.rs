@@ -181,7 +181,8 @@ fn fit_pools(
         if let [wish] = run {
             let may_search = explaining < PATIENCE_TO_EXPLAIN_ALL.0;
             let patience = if may_search { PATIENCE_TO_EXPLAIN_ONE } else { Patience(0) };
-            refused.insert(wish.slice, explain(admission, &mut granted, wish, patience));
+            let reason = admission.with_patience(patience, |it| explain(it, &mut granted, wish));
+            refused.insert(wish.slice, reason);
             explaining += admission.work() - start - work;
         }
         (false, work)

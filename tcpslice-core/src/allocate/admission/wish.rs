@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
-use super::Patience;
 use super::admitted::Admission;
 use super::refusal::four_digits;
 use crate::allocate::budgets::{self, Budget};
@@ -115,18 +114,17 @@ pub(super) fn fit(admission: &mut Admission<'_>, wishes: &[Wish]) -> Option<Vec<
 }
 
 /// Says what would make `wish` fit beside `wishes`. It changes one key at a time, to the value nearest
-/// to the file's that fits, and leaves out the keys for which its `patience` does not last.
+/// to the file's that fits, and leaves out the keys for which the patience of `admission` does not last.
 pub(super) fn explain(
     admission: &mut Admission<'_>,
     wishes: &mut Vec<Wish>,
     wish: &Wish,
-    patience: Patience,
 ) -> String {
-    let (network, most_work) = (admission.network, admission.work() + patience.0);
+    let network = admission.network;
     let is_alone = wishes.is_empty() && !admission.totals.keeps_any();
     let mut nearest = |easy: f64, asked: f64, change: &dyn Fn(&mut Wish, f64)| {
         let mut fits = |value: f64| {
-            (admission.work() < most_work).then_some(())?;
+            admission.is_patient().then_some(())?;
             wishes.push(wish.clone());
             wishes.last_mut().into_iter().for_each(|wish| change(wish, value));
             let fits = fit(admission, wishes).is_some();
@@ -170,7 +168,7 @@ pub(super) fn explain(
         asked.join("; "),
         wish.delay,
         if is_alone { "" } else { " beside the other pools and totals" },
-        if fixes.is_empty() && admission.work() >= most_work {
+        if fixes.is_empty() && !admission.is_patient() {
             "the file is too large to search for what would fit".to_owned()
         } else if fixes.is_empty() {
             "no one key is enough: it needs faster links, or several keys eased".to_owned()
