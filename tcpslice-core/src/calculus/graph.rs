@@ -65,6 +65,9 @@ pub struct Graph {
     pub(super) feed_forward: Vec<usize>,
     /// The other servers in use: those on a cycle or behind one.
     pub(super) cyclic: Vec<usize>,
+    /// The same servers, each after its feeders but for one that closes a cycle. In this order one
+    /// sweep carries a burst all the way round, and against it only one server further.
+    pub(super) cyclic_downstream: Vec<usize>,
     /// By server.
     pub(super) affordable: Vec<Option<usize>>,
 }
@@ -122,9 +125,11 @@ impl Graph {
             ends,
             feed_forward: Vec::new(),
             cyclic: Vec::new(),
+            cyclic_downstream: Vec::new(),
             affordable: Vec::new(),
         };
         graph.order_servers();
+        graph.cyclic_downstream = graph.order_cycles();
         graph.affordable = affordable_parts(&graph);
         graph
     }
@@ -156,9 +161,7 @@ impl Graph {
         self.cyclic = (0..servers).filter(|&server| waiting[server] > 0).collect();
     }
 
-    /// The `cyclic` servers, each after its feeders but for one that closes a cycle. In this order one
-    /// sweep carries a burst all the way round, and against it only one server further.
-    pub(super) fn cyclic_downstream(&self) -> Vec<usize> {
+    fn order_cycles(&self) -> Vec<usize> {
         let mut is_due = vec![false; self.hops_at.len()];
         self.cyclic.iter().for_each(|&server| is_due[server] = true);
         let (mut order, mut trail) = (Vec::new(), Vec::new());

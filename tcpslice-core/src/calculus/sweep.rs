@@ -18,7 +18,7 @@ use crate::units::{Data, Rate, Time};
 const CYCLE_MARGIN: f64 = 1.0 + 1e-7;
 const SETTLED: f64 = 1e-10;
 const MOST_CYCLE_SWEEPS: usize = 2_000;
-/// Over all sweeps. They take about half a second.
+/// Over all sweeps, as so many sweeps of a very large network would hold up each analysis.
 const MOST_CYCLE_HOPS: usize = 50_000_000;
 /// Bursts that outgrow this do not converge.
 const HOPELESS: Data = Data(1e30);
@@ -105,11 +105,11 @@ impl<'a> Sweep<'a> {
     /// exceed it. Sweeps climb to it from below.
     fn settle_cycles(&mut self) {
         self.margin = CYCLE_MARGIN;
-        let cyclic = self.model.graph.cyclic_downstream();
+        let cyclic = &self.model.graph.cyclic_downstream;
         for sweeps in 0.. {
             let is_overdue = sweeps > MOST_CYCLE_SWEEPS || self.cycle_hops > MOST_CYCLE_HOPS;
             let mut settled = true;
-            for &server in &cyclic {
+            for &server in cyclic {
                 let (before, delay) = (self.servers[server], self.delays[server]);
                 if !before.apart.is_finite() {
                     continue;
