@@ -151,7 +151,7 @@ impl Branches {
         branches
     }
 
-    /// What [`Self::delays`] costs, in hops of the worst-case analysis, as measured.
+    /// An estimate of what [`Self::delays`] costs, in hops of the worst-case analysis.
     pub fn work(&self) -> usize {
         const FOR_A_BRANCH: usize = 3;
         const FOR_A_LINK: usize = 200;

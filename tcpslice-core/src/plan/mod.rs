@@ -175,6 +175,7 @@ impl Plan {
         reservations.retain(|reservation| {
             let Some(refusal) = verdicts.next().flatten() else { return true };
             let mut reason = refusal.describe(network, name_of);
+            // A large file can keep one for each of its flows.
             reason.shrink_to_fit();
             flows.push(PlannedFlow {
                 reason: Some(reason),
