@@ -5,9 +5,9 @@ use tcpslice_common::abi::SourceRecord;
 use tcpslice_common::host::source::{Grant, GrantMode};
 use tcpslice_common::marker::{Class, Role, TokenBucket};
 use tcpslice_tests::command::{Run, list, loaded, number, signal};
-use tcpslice_tests::lab::{Lab, NETWORK, host_pins, is_guaranteed_at, pinned_map};
+use tcpslice_tests::lab::{Lab, NETWORK, host_pins, pinned_map};
 use tcpslice_tests::transfer::Transfer;
-use tcpslice_tests::{eventually, pause, unless_stalled};
+use tcpslice_tests::{eventually, pause};
 
 #[test]
 #[ignore = "needs root"]
@@ -167,14 +167,10 @@ fn unemulated_a_transfer_that_no_agent_knows_becomes_best_effort() {
         .replace(r#"max_rate = "20mbit""#, r#"max_rate = "800kbit""#)
         .replace("20mbit", "1mbit");
     let (lab, old) = lab_with_maps_replaced(&slow, 0.8);
-    let newcomer = || {
-        lab.await_no_flows();
-        let new = lab.transfer("b", "s", 5202);
-        new.await_more(400_000);
-        lab.flow(&new)
-    };
-    // A frame takes 12 ms on this link.
-    unless_stalled(6.0, newcomer, |flow| is_guaranteed_at(flow, 0.8));
+    let new = lab.transfer("b", "s", 5202);
+    eventually(|| lab.agent_metric("r0", "verdicts_total{reason=\"no_grant\"}"), |it| *it > 10.0);
+    // A timeout of the old transfer is a pause too, after which it has its share for another second.
+    lab.await_mbit(&new, 0.8);
     old.finish();
 }
 
