@@ -43,6 +43,14 @@ pub const fn class_id(class: Class) -> u32 {
     (QDISC_MAJOR as u32) << 16 | class as u32
 }
 
+/// Whether this `skb->priority` is that of a queue that the delay bounds are about.
+#[inline(always)]
+pub fn is_level(priority: u32) -> bool {
+    use Class::{FourthLevel, Guaranteed, SecondLevel};
+    priority == class_id(Guaranteed)
+        || (class_id(SecondLevel)..=class_id(FourthLevel)).contains(&priority)
+}
+
 /// The owner of connections in namespaces that have no agent of their own.
 pub const ANY_NETNS: u64 = 0;
 
@@ -243,7 +251,9 @@ pub struct Arrival {
     pub bytes: u32,
     pub ecn: u32,
     /// Of the whole send that it was part of.
-    pub send_bytes: u64,
+    pub send_bytes: u32,
+    /// Some marker has put it in a queue that the bounds are not about.
+    pub is_uncovered: u32,
 }
 
 macro_rules! kernel_fields {

@@ -116,6 +116,10 @@ impl Skb {
         WireSize::of(self.bytes(), segment.header_bytes, self.segment_bytes())
     }
 
+    pub fn priority(&self) -> u32 {
+        self.fields().priority
+    }
+
     pub fn set_priority(&self, priority: u32) {
         // SAFETY: the context is valid, and tc programs may write this field.
         unsafe { (*self.0).priority = priority };

@@ -6,7 +6,7 @@ use aya_ebpf::btf_maps::{Array, HashMap, LruHashMap, RingBuf};
 use aya_ebpf::helpers::bpf_ktime_get_ns;
 use aya_ebpf::macros::{btf_map, classifier};
 use aya_ebpf::programs::TcContext;
-use tcpslice_common::abi::{Arrival, Carries, PolicyKey, PolicyRecord, class_id};
+use tcpslice_common::abi::{Arrival, Carries, PolicyKey, PolicyRecord, class_id, is_level};
 use tcpslice_common::marker::Class;
 use tcpslice_common::packet::{Bytes, Framing, Segment, WireSize, dscp_of};
 use tcpslice_ebpf::rules::{self, Rules};
@@ -27,7 +27,8 @@ static STAMPS: LruHashMap<u64, Stamp, 262_144> = LruHashMap::new();
 #[derive(Clone, Copy)]
 struct Stamp {
     sent_ns: u64,
-    send_bytes: u64,
+    send_bytes: u32,
+    is_uncovered: u32,
 }
 
 /// Segments sent, by source port. Index 0 counts arrivals that could not be reported.
@@ -80,11 +81,28 @@ pub fn ts_lab_depart(context: TcContext) -> i32 {
     let skb = Skb::new(&context);
     let Some((segment, now)) = data_segment(&skb) else { return NEXT_PROGRAM };
     let WireSize { segments, bytes } = skb.wire_size(&segment);
-    let stamp = Stamp { sent_ns: now, send_bytes: bytes.into() };
+    let stamp = Stamp { sent_ns: now, send_bytes: bytes, is_uncovered: 0 };
     add_sent(segment.flow.source_port.into(), segments);
     for index in 0..segments.min(MAX_SEGMENTS) {
         // A failure shows on arrival, as a packet without a stamp.
         let _ = STAMPS.insert(stamp_key(&segment, index * skb.segment_bytes()), stamp, 0);
+    }
+    NEXT_PROGRAM
+}
+
+/// On a rated link's egress, after its marker. Nothing in a packet tells its receiver of the queue.
+#[classifier]
+pub fn ts_lab_queued(context: TcContext) -> i32 {
+    let skb = Skb::new(&context);
+    if is_level(skb.priority()) {
+        return NEXT_PROGRAM;
+    }
+    let Some((segment, _)) = data_segment(&skb) else { return NEXT_PROGRAM };
+    for index in 0..skb.wire_size(&segment).segments.min(MAX_SEGMENTS) {
+        if let Some(stamp) = STAMPS.get_ptr_mut(stamp_key(&segment, index * skb.segment_bytes())) {
+            // SAFETY: RCU keeps an entry alive until the program ends.
+            unsafe { (*stamp).is_uncovered = 1 };
+        }
     }
     NEXT_PROGRAM
 }
@@ -100,6 +118,7 @@ pub fn ts_lab_arrive(context: TcContext) -> i32 {
         let arrival = Arrival {
             sent_ns: stamp.sent_ns,
             send_bytes: stamp.send_bytes,
+            is_uncovered: stamp.is_uncovered,
             arrived_ns: now,
             source_port: segment.flow.source_port.into(),
             segments: size.segments,

@@ -1,6 +1,6 @@
 //! One-way delays, taken in the kernel: from a sender's egress hook to the receiver's ingress.
 
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 
 use anyhow::{Context, Result};
 use aya::maps::{MapData, RingBuf};
@@ -13,7 +13,7 @@ use crate::bpf::attach::attach_for_now;
 use crate::bpf::map::{Map, from_bytes, ring_buffer};
 use crate::bpf::{self, Object};
 use crate::netlink::Netlink;
-use crate::netlink::clsact::Hook;
+use crate::netlink::clsact::{self, Hook};
 use crate::system::netns;
 
 pub struct Probe {
@@ -43,6 +43,15 @@ impl Probe {
                     );
                 }
                 Ok(())
+            })?;
+        }
+        let queued = object.program("ts_lab_queued")?;
+        for (id, link) in network.rated_links() {
+            netns::inside(&lab.namespace(link.from)?, || {
+                let mut netlink = Netlink::open()?;
+                let interface = netlink.interface(interface_name(network, id))?.index;
+                clsact::set_last_filter(&mut netlink, interface, queued.as_fd())
+                    .context("cannot attach the probe behind a marker")
             })?;
         }
         Ok(Self {

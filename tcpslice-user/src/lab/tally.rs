@@ -109,12 +109,11 @@ impl<'a> Tally<'a> {
         self.latest_arrival = self.latest_arrival.max(Nanos(arrival.arrived_ns));
 
         if sent > count.latest_send.0 {
-            let keeps_terms = count.conduct.keeps_terms(arrival.send_bytes as u32, sent, true);
+            let keeps_terms = count.conduct.keeps_terms(arrival.send_bytes, sent, true);
             count.latest_send = (sent, keeps_terms);
         }
         let ecn = Ecn(arrival.ecn as u8);
-        // Of a send that leaves its terms, only a mark shows that the grant has covered a packet.
-        let is_borrowed = count.can_borrow && !count.latest_send.1 && ecn != Ecn::CE;
+        let is_borrowed = count.can_borrow && !count.latest_send.1 && arrival.is_uncovered != 0;
         let promised =
             self.timeline.plan_at(self.network, flow, sent).is_some_and(|plan| plan.admitted);
         count.conduct.note_arrival(sent, arrived);

@@ -15,7 +15,8 @@ const TCA_BPF_FD: u16 = 6;
 const TCA_BPF_NAME: u16 = 7;
 const TCA_BPF_FLAGS: u16 = 8;
 const DIRECT_ACTION: u32 = 1;
-const FIRST_PRIORITY: u32 = 1;
+const FIRST_PRIORITY: u16 = 1;
+const LAST_PRIORITY: u16 = u16::MAX;
 
 /// The minor number of the filter's parent.
 #[derive(Clone, Copy, Debug)]
@@ -28,9 +29,9 @@ fn qdisc(interface: u32) -> TcMessage {
     described(address(interface, TcHandle::CLSACT, handle(0xffff, 0)), "clsact", Vec::new())
 }
 
-fn filter(interface: u32, hook: Hook, options: Vec<u8>) -> TcMessage {
+fn filter(interface: u32, hook: Hook, priority: u16, options: Vec<u8>) -> TcMessage {
     let mut message = address(interface, handle(0xffff, hook as u16), handle(0, QDISC_MAJOR));
-    message.header.info = FIRST_PRIORITY << 16 | u32::from((libc::ETH_P_ALL as u16).to_be());
+    message.header.info = u32::from(priority) << 16 | u32::from((libc::ETH_P_ALL as u16).to_be());
     described(message, "bpf", options)
 }
 
@@ -63,14 +64,35 @@ pub fn set_filter(
     hook: Hook,
     program: BorrowedFd<'_>,
 ) -> io::Result<()> {
+    set_filter_at(netlink, (interface, hook), FIRST_PRIORITY, program)
+}
+
+/// It runs after every other program on the egress, those of tcx too.
+pub fn set_last_filter(
+    netlink: &mut Netlink,
+    interface: u32,
+    program: BorrowedFd<'_>,
+) -> io::Result<()> {
+    add_qdisc(netlink, interface)?;
+    set_filter_at(netlink, (interface, Hook::Egress), LAST_PRIORITY, program)
+}
+
+fn set_filter_at(
+    netlink: &mut Netlink,
+    (interface, hook): (u32, Hook),
+    priority: u16,
+    program: BorrowedFd<'_>,
+) -> io::Result<()> {
     let options = nested(&[
         (TCA_BPF_FD, &program.as_raw_fd().to_ne_bytes()),
         (TCA_BPF_NAME, b"tcpslice\0"),
         (TCA_BPF_FLAGS, &DIRECT_ACTION.to_ne_bytes()),
     ]);
-    netlink.change(Message::NewTrafficFilter(filter(interface, hook, options)), NLM_F_CREATE)
+    let filter = filter(interface, hook, priority, options);
+    netlink.change(Message::NewTrafficFilter(filter), NLM_F_CREATE)
 }
 
 pub fn remove_filter(netlink: &mut Netlink, interface: u32, hook: Hook) -> io::Result<()> {
-    gone_is_fine(netlink.change(Message::DelTrafficFilter(filter(interface, hook, Vec::new())), 0))
+    let filter = filter(interface, hook, FIRST_PRIORITY, Vec::new());
+    gone_is_fine(netlink.change(Message::DelTrafficFilter(filter), 0))
 }

@@ -51,6 +51,17 @@ fn a_run_measures_every_packet_and_leaves_nothing() {
     eventually(machine, |after| *after == before);
 }
 
+/// Two starts take a tenth of so short a run, and more if the daemons are kept waiting.
+#[test]
+#[ignore = "needs root"]
+fn unemulated_a_run_calls_a_transfers_start_borrowed_and_not_the_rest() {
+    let file = file_of(&format!("{}{NETWORK}", FLOWS.replace("\"3s", "\"5s")));
+    let results = tcpslice(&["lab", "run", "--json"]).arg(file.path()).ended().json();
+    let flows = list(&results["phases"]).iter().flat_map(|phase| list(&phase["flows"]));
+    let borrowed: f64 = flows.map(|flow| number(&flow["borrowed_packets"])).sum();
+    assert!(borrowed > 0.0 && borrowed < number(&results["packets"]) / 3.0, "{results}");
+}
+
 #[test]
 #[ignore = "needs root"]
 fn unemulated_compare_gives_one_table_and_report_for_all_algorithms() {
