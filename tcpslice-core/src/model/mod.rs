@@ -8,7 +8,6 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use ipnet::IpNet;
 use rustc_hash::FxHashMap;
 use tcpslice_common::marker::TokenBucket;
 use tcpslice_common::marker::crossing::PortId;
@@ -16,7 +15,7 @@ use tcpslice_common::slice::rules::Rule;
 
 use crate::allocate::pools::Pools;
 use crate::network::{
-    ByTiming, LinkId, Network, NodeId, Path, PriorityLevel, Protocol, Sides, SliceId,
+    ByTiming, LinkId, Network, NodeId, Owners, Path, PriorityLevel, Protocol, Sides, SliceId,
 };
 use crate::protocol::{Port, Setup, SliceSetup, SourceReport};
 use crate::units::{Data, Rate, Time};
@@ -38,8 +37,7 @@ pub struct Model {
     /// For TCP.
     rules: Vec<(Rule, SliceId)>,
     slices_by_id: FxHashMap<u32, SliceId>,
-    /// Sorted, and disjoint.
-    owners: Vec<(IpNet, NodeId)>,
+    owners: Owners,
     links_by_port: FxHashMap<(NodeId, PortId), LinkId>,
     /// Those of the slices' ways that the markers have shown, and the file does not give.
     pub(crate) learned: Vec<LearnedPath>,
@@ -84,11 +82,6 @@ impl Model {
                 *longest = longest.max(way.latency);
             }
         }
-        let mut owners: Vec<(IpNet, NodeId)> = (network.nodes.iter().enumerate())
-            .flat_map(|(id, node)| node.addresses.iter().map(move |prefix| (prefix.trunc(), id)))
-            .collect();
-        owners.sort_unstable();
-        owners.dedup_by(|inner, outer| outer.0.contains(&inner.0));
         let slices = || network.slices.iter().zip(0..);
         let lower = network.slices.iter().filter(|slice| slice.level > PriorityLevel::FIRST);
         Arc::new(Self {
@@ -96,7 +89,7 @@ impl Model {
             pools: Pools::new(&network),
             rules: network.rules(Protocol::Tcp).collect(),
             slices_by_id: slices().map(|(slice, id)| (slice.terms().slice_id, id)).collect(),
-            owners,
+            owners: Owners::of(&network),
             links_by_port: network.rated_links().map(|(id, it)| ((it.from, it.port), id)).collect(),
             learned,
             ways,
@@ -138,9 +131,7 @@ impl Model {
     }
 
     pub(crate) fn owner_of(&self, address: IpAddr) -> Option<NodeId> {
-        let after = self.owners.partition_point(|(prefix, _)| prefix.network() <= address);
-        let (prefix, owner) = self.owners.get(after.checked_sub(1)?)?;
-        prefix.contains(&address).then_some(*owner)
+        self.owners.of_address(address)
     }
 
     /// By the hash of its name, as the maps know it.

@@ -5,7 +5,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use ipnet::IpNet;
 use rustc_hash::FxHashSet;
 
-use super::{Network, NodeId};
+use super::addresses::mapped;
+use super::{Network, NodeId, Owners};
 
 /// 198.18.0.0/15 and 2001:2::/48 are set aside for benchmarks (RFC 2544, RFC 5180).
 const FIRST_IPV4: u32 = Ipv4Addr::new(198, 18, 0, 1).to_bits();
@@ -18,12 +19,17 @@ impl Network {
     /// Gives nodes addresses, and link ends interface names, where the file has none.
     pub fn assign_addresses(&mut self) {
         for (node, index) in self.nodes.iter_mut().zip(0_u32..) {
+            let ipv4 = IpAddr::from(Ipv4Addr::from_bits(FIRST_IPV4 + index));
+            let ipv6 = IpAddr::from(Ipv6Addr::from_bits(FIRST_IPV6 + u128::from(index)));
             if node.addresses.is_empty() {
-                let ipv4 = IpAddr::from(Ipv4Addr::from_bits(FIRST_IPV4 + index));
-                let ipv6 = IpAddr::from(Ipv6Addr::from_bits(FIRST_IPV6 + u128::from(index)));
                 node.addresses = vec![ipv4.into(), ipv6.into()];
             }
+            // The first address of a default route is of no use.
+            for prefix in node.addresses.iter_mut().filter(|prefix| prefix.prefix_len() == 0) {
+                *prefix = IpNet::new_assert(if prefix.addr().is_ipv4() { ipv4 } else { ipv6 }, 0);
+            }
         }
+        self.step_around_longer_prefixes();
         let named = self.links.iter().filter_map(|link| Some((link.from, link.interface.clone()?)));
         let mut taken: FxHashSet<(NodeId, String)> = named.collect();
         for (index, link) in
@@ -34,6 +40,24 @@ impl Network {
                 && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c));
             let usable = plain && taken.insert((link.from, name.clone()));
             link.interface = Some(if usable { name } else { format!("tslink{index}") });
+        }
+    }
+
+    /// Where a prefix's usual address is another node's, this names one that is its own.
+    fn step_around_longer_prefixes(&mut self) {
+        let owners = Owners::of(self);
+        for (id, node) in self.nodes.iter_mut().enumerate() {
+            for prefix in &mut node.addresses {
+                let whole = *prefix;
+                let is_own = |it: &IpAddr| owners.of_address(*it) == Some(id);
+                let mut others = owners.within(mapped(whole)).map(|(address, _)| address);
+                if !is_own(&usual_address(&whole))
+                    && let Some(own) =
+                        others.find(|it| is_own(it) && whole.contains(it) && *it != whole.network())
+                {
+                    *prefix = IpNet::new_assert(own, whole.prefix_len());
+                }
+            }
         }
     }
 
@@ -52,13 +76,15 @@ impl Network {
 
     /// One usable address from each of a node's prefixes.
     pub fn addresses_of(&self, node: NodeId) -> impl Iterator<Item = IpAddr> {
-        self.nodes[node].addresses.iter().map(|prefix: &IpNet| {
-            let usable = || prefix.hosts().find(|address| *address != prefix.network());
-            if prefix.addr() == prefix.network() {
-                usable().unwrap_or(prefix.addr())
-            } else {
-                prefix.addr()
-            }
-        })
+        self.nodes[node].addresses.iter().map(usual_address)
+    }
+}
+
+fn usual_address(prefix: &IpNet) -> IpAddr {
+    let usable = || prefix.hosts().find(|address| *address != prefix.network());
+    if prefix.addr() == prefix.network() {
+        usable().unwrap_or(prefix.addr())
+    } else {
+        prefix.addr()
     }
 }

@@ -1,5 +1,6 @@
 //! The network file and the model that it describes.
 
+mod addresses;
 mod burst;
 mod control;
 mod detours;
@@ -33,6 +34,7 @@ use tcpslice_common::marker::crossing::PortId;
 pub use tcpslice_common::slice::level::PriorityLevel;
 use tcpslice_common::slice::rules::{MAX_RULES, Rule};
 
+pub(crate) use self::addresses::Owners;
 pub(crate) use self::burst::{SHORTEST_FRAME, burst_to_carry};
 pub use self::control::{Bound, Control, ControlMode, Keyword, Marking, Overrides};
 use self::detours::Detours;

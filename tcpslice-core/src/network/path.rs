@@ -7,7 +7,7 @@ use rustc_hash::FxHashSet;
 use tcpslice_common::units::Nanos;
 
 use super::detours::Walk;
-use super::{LinkId, Network, Node};
+use super::{LinkId, Network, NodeId};
 use crate::calculus::{Approach, CostRatio};
 use crate::units::{Data, Time};
 
@@ -132,10 +132,8 @@ impl Path {
         self.approaches.iter().flatten().find(|it| it.cost_ratio.is_none()).map(|it| it.from)
     }
 
-    pub(super) fn ends<'a>(&self, network: &'a Network) -> Option<[&'a Node; 2]> {
-        let ends =
-            [network.links[*self.links.first()?].from, network.links[*self.links.last()?].to];
-        Some(ends.map(|node| &network.nodes[node]))
+    pub(crate) fn ends(&self, network: &Network) -> Option<[NodeId; 2]> {
+        Some([network.links[*self.links.first()?].from, network.links[*self.links.last()?].to])
     }
 
     pub(crate) fn timing(&self) -> Timing<'_> {

@@ -3,17 +3,15 @@
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use ipnet::IpNet;
 use rustc_hash::{FxHashMap, FxHashSet};
 use tcpslice_common::host::messages::Declared;
-use tcpslice_common::packet::flow::address_of;
 use tcpslice_common::slice::rules::{Prefix, Rule};
 use tcpslice_common::slice::terms::Terms;
 
+use super::addresses::{mapped, prefix};
 use super::path::rated_links_of;
 use super::table::{Result, Value};
 use super::text::printable;
-use super::topology::prefix;
 use super::{Control, Declaration, Keyword, LinkId, Messages, Path, PriorityLevel, Writers, keys};
 use crate::units::{Data, Rate, Time};
 
@@ -323,10 +321,6 @@ fn rules(value: Value<'_>, slice: &Slice) -> Result<Vec<Rule>> {
         }
     }
     Ok(rules)
-}
-
-pub(super) fn mapped(net: IpNet) -> Prefix {
-    Prefix::new(address_of(net.addr()), 128 - net.max_prefix_len() + net.prefix_len())
 }
 
 fn ports(list: Value<'_>) -> Result<Vec<RangeInclusive<u32>>> {

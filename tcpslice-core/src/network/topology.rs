@@ -1,15 +1,15 @@
-//! The file's nodes, links, addresses and pinned paths.
+//! The file's nodes, links and pinned paths.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
-use ipnet::IpNet;
 use rustc_hash::{FxHashMap, FxHashSet};
 use tcpslice_common::marker::crossing::PortId;
 
 use super::table::{FileError, Result, Table, Value};
 use super::text::{hash, normalize_name, printable, suggest};
-use super::{Control, Detours, Link, LinkId, Network, Node, NodeId, Path, keys, limits, opposite};
+use super::{
+    Control, Detours, Link, LinkId, Network, Node, NodeId, Path, addresses, keys, limits, opposite,
+};
 use crate::units::{Data, Rate, Time};
 
 const MAX_NODES_OF_A_KIND: usize = 100_000;
@@ -31,7 +31,7 @@ pub(super) struct Names {
 }
 
 impl Names {
-    fn node(&self, network: &Network, at: Value<'_>, name: &str) -> Result<NodeId> {
+    pub fn node(&self, network: &Network, at: Value<'_>, name: &str) -> Result<NodeId> {
         self.nodes.get(&normalize_name(name)).copied().ok_or_else(|| {
             let fix = suggest(name, network.nodes.iter().map(|node| node.name.as_str()));
             at.error(format!(
@@ -174,7 +174,7 @@ pub(super) fn parse(file: Table<'_>, control: Control) -> Result<(Network, Names
         }
     }
     network.detours = Detours::of(&network);
-    file.optional("addresses", |value| addresses(&mut network, &names, value))?;
+    file.optional("addresses", |value| addresses::parse(&mut network, &names, value))?;
     file.optional("lab", |value| masquerade(&mut network, &names, value))?;
     for list in file.list("paths", MAX_LINKS)? {
         let (path, ends) = names.pin(&mut network, list)?;
@@ -273,43 +273,6 @@ fn masquerade(network: &mut Network, names: &Names, lab: Value<'_>) -> Result<()
         let link = by_end.get(&end(network, names, value)?);
         let unknown = || value.error("write it as an end of a link is, like \"edge:wan0\"");
         network.links[*link.ok_or_else(unknown)?].masquerades = true;
-    }
-    Ok(())
-}
-
-pub(super) fn prefix(value: Value<'_>) -> Result<IpNet> {
-    let text = value.text()?.trim();
-    text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).map_err(|_| {
-        let shown = printable(text);
-        value.error(format!("`{shown}` is no address or prefix; write it like \"10.0.1.0/24\""))
-    })
-}
-
-fn addresses(network: &mut Network, names: &Names, value: Value<'_>) -> Result<()> {
-    let mut all = Vec::new();
-    for entry in value.open_table()?.entries() {
-        let node = names.node(network, entry, entry.key)?;
-        for item in entry.items() {
-            let address = prefix(item)?;
-            network.nodes[node].addresses.push(address);
-            all.push((address.trunc(), node, item));
-        }
-    }
-    // Sorted, a prefix stands before all that it contains.
-    all.sort_by_key(|(address, ..)| *address);
-    let mut widest: Option<(IpNet, NodeId)> = None;
-    for (address, node, item) in all {
-        match widest {
-            Some((outer, owner)) if outer.contains(&address) && owner != node => {
-                return Err(item.error(format!(
-                    "{address} overlaps {outer} of `{}`; write a host's own address without a \
-                     prefix length",
-                    network.nodes[owner].name
-                )));
-            }
-            Some((outer, _)) if outer.contains(&address) => {}
-            _ => widest = Some((address, node)),
-        }
     }
     Ok(())
 }

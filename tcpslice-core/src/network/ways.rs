@@ -109,15 +109,13 @@ impl<'a> Search<'a> {
     }
 
     fn add_flows(&mut self, slice: &Slice, paths: &[&Arc<Path>], at: Value<'_>) -> Result<()> {
-        let senders_on = self.sides.senders(slice);
         let pairs = if slice.tells_ends_apart() { slice.prefix_pairs().len() } else { 0 };
         // The flows of one `count` share their path.
-        for path in paths.chunk_by(|a, b| Arc::ptr_eq(a, b)).map(|same| same[0]) {
-            let ends = path.ends(self.network).into_iter().flatten();
-            self.spend(pairs * ends.map(|node| 1 + node.addresses.len()).sum::<usize>(), at)?;
-            self.add(path, senders_on(path), at)?;
-        }
-        Ok(())
+        let paths = paths.chunk_by(|a, b| Arc::ptr_eq(a, b)).map(|same| same[0]);
+        self.spend(2 * pairs * paths.clone().count(), at)?;
+        let senders: Vec<Writers> =
+            paths.clone().map(|path| &**path).map(self.sides.senders(slice)).collect();
+        paths.zip(senders).try_for_each(|(path, senders)| self.add(path, senders, at))
     }
 
     fn add_pairs(&mut self, slice: &Slice, at: Value<'_>) -> Result<()> {
@@ -153,7 +151,7 @@ impl<'a> Search<'a> {
         }
         let (network, side) = (self.network, self.sides.side(prefix));
         let mut hosts: Vec<NodeId> =
-            (0..network.nodes.len()).filter(|&id| side.allows(&network.nodes[id])).collect();
+            (0..network.nodes.len()).filter(|&id| self.sides.allows(side, id)).collect();
         let looked_at: usize = network.nodes.iter().map(|node| 1 + node.addresses.len()).sum();
         self.spend(looked_at + hosts.len() * STEPS_TO_REMEMBER, at)?;
         let mut alike: FxHashMap<_, u32> = FxHashMap::default();
