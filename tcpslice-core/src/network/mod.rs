@@ -8,11 +8,13 @@ mod keys;
 mod lab;
 mod levels;
 mod limits;
+mod matching;
 mod messages;
 mod parse;
 mod path;
 pub mod quantity;
 mod routing;
+mod shadowing;
 #[doc(hidden)]
 pub mod shaper;
 mod sides;
@@ -161,11 +163,11 @@ impl Network {
         flow.protocol == Protocol::Tcp && !self.nodes[flow.route.from].is_unmanaged
     }
 
-    /// The rules of the slices that take `protocol`, each with its slice.
+    /// The rules for `protocol`, each with its slice. The first that matches wins.
     #[doc(hidden)]
     pub fn rules(&self, protocol: Protocol) -> impl Iterator<Item = (Rule, SliceId)> {
-        let slices = self.slices.iter().zip(0..).filter(move |(slice, _)| slice.takes(protocol));
-        slices.flat_map(|(slice, id)| slice.rules.iter().map(move |rule| (*rule, id)))
+        let slices = self.slices.iter().zip(0..);
+        slices.flat_map(move |(slice, id)| slice.rules_for(protocol).map(move |rule| (*rule, id)))
     }
 
     pub fn node_named(&self, name: &str) -> Option<NodeId> {

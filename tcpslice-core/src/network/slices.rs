@@ -1,26 +1,27 @@
-//! The `[slices]` table: promises, presets, and the rules that pick connections.
+//! The `[slices]` table: promises and presets.
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
+use ipnet::Ipv4Net;
 use rustc_hash::{FxHashMap, FxHashSet};
 use tcpslice_common::host::messages::Declared;
 use tcpslice_common::slice::rules::{Prefix, Rule};
 use tcpslice_common::slice::terms::Terms;
 
-use super::addresses::{mapped, prefix};
+use super::addresses::mapped;
+use super::matching::{self, MAX_RULES, too_many_rules};
 use super::path::rated_links_of;
+use super::shadowing::Earlier;
 use super::table::{Result, Value};
-use super::text::printable;
 use super::{Control, Declaration, Keyword, LinkId, Messages, Path, PriorityLevel, Writers, keys};
 use crate::units::{Data, Rate, Time};
 
 const MAX_SLICES: usize = 10_000;
-/// For planning. A controller takes fewer: what the kernel programs can search.
-const MAX_RULES: usize = 10_000;
+/// Of the slices that leave another nothing to match.
+const MOST_NAMED: usize = 4;
 /// A promise that fails more often than this is none.
 const MOST_RISK: f64 = 0.1;
-const ALL_PORTS: RangeInclusive<u32> = 1..=65_535;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
@@ -58,6 +59,9 @@ pub struct Slice {
     pub ways: Vec<Arc<Path>>,
     /// Empty for a slice without `match`.
     pub rules: Vec<Rule>,
+    /// By rule: the one of `protocols` that it is for, if not for all.
+    #[doc(hidden)]
+    pub only_protocols: Vec<Option<Protocol>>,
     /// What its rules apply to. Never empty.
     pub protocols: Vec<Protocol>,
     /// UDP or an unmanaged host can be in it, so routers serve its packets that have no ECN.
@@ -67,6 +71,33 @@ pub struct Slice {
 impl Slice {
     pub fn takes(&self, protocol: Protocol) -> bool {
         self.protocols.contains(&protocol)
+    }
+
+    pub(crate) fn rules_for(&self, protocol: Protocol) -> impl Iterator<Item = &Rule> {
+        let only = self.only_protocols.iter().chain(std::iter::repeat(&None));
+        let is_for =
+            move |only: Option<Protocol>| only.map_or(self.takes(protocol), |it| it == protocol);
+        self.rules.iter().zip(only).filter_map(move |(rule, &only)| is_for(only).then_some(rule))
+    }
+
+    /// No connection has a client of one IP version and a server of the other.
+    fn mixes_ip_versions(&self) -> bool {
+        let ipv4 = mapped(Ipv4Net::default().into());
+        let is_mixed =
+            |a: Prefix, b: Prefix| a.mask >= ipv4.mask && ipv4.overlaps(&a) && !ipv4.overlaps(&b);
+        let mixes =
+            |it: &Rule| is_mixed(it.clients, it.servers) || is_mixed(it.servers, it.clients);
+        !self.rules.is_empty() && self.rules.iter().all(mixes)
+    }
+
+    /// Why it gets no connection, for a file that earlier releases took and that must go on opening.
+    #[doc(hidden)]
+    pub fn idle_cause(&self) -> Option<&'static str> {
+        if self.rules.is_empty() {
+            return Some("it has no `match`, so no connection will get it");
+        }
+        self.mixes_ip_versions()
+            .then_some("it can never match, as its `clients` and `servers` differ in IP version")
     }
 
     pub fn terms(&self) -> Terms {
@@ -195,7 +226,7 @@ impl Keyword for Preset {
 pub(super) fn parse(value: Value<'_>, max_packet: Data) -> Result<Vec<Slice>> {
     let mut slices: Vec<Slice> = Vec::new();
     let mut ids = FxHashMap::default();
-    let mut rules: Vec<(Rule, usize)> = Vec::new();
+    let (mut earlier, mut rules) = (Earlier::default(), 0);
     for entry in value.open_table()?.entries() {
         if slices.len() == MAX_SLICES {
             return Err(entry.error(format!("too many slices; the limit is {MAX_SLICES}")));
@@ -205,31 +236,21 @@ pub(super) fn parse(value: Value<'_>, max_packet: Data) -> Result<Vec<Slice>> {
             let twin = &slices[twin].name;
             return Err(entry.error(format!("the name cannot be told from `{twin}`; change one")));
         }
-        if rules.len() + slice.rules.len() > MAX_RULES {
+        rules += slice.rules.len();
+        if rules > MAX_RULES {
             return Err(too_many_rules(entry));
         }
-        let clash = rules.iter().find(|(rule, other)| {
-            slice.rules.iter().any(|own| own.overlaps(rule))
-                && slice.protocols.iter().any(|&protocol| slices[*other].takes(protocol))
-        });
-        if let Some((_, other)) = clash {
+        if let Some(takers) = earlier.add(&slice, slices.len()) {
+            let names = takers.iter().take(MOST_NAMED).map(|&it| format!("`{}`", slices[it].name));
             return Err(entry.error(format!(
-                "its `match` overlaps that of slice `{}`; a connection belongs to one slice, so \
-                 make their ports, addresses, DSCP or protocol differ",
-                slices[*other].name
+                "it can never match, as the first slice that matches wins, and all its connections \
+                 go to {}; move it up, or change a `match`",
+                names.collect::<Vec<_>>().join(" or ")
             )));
         }
-        rules.extend(slice.rules.iter().map(|rule| (*rule, slices.len())));
         slices.push(slice);
     }
     Ok(slices)
-}
-
-fn too_many_rules(at: Value<'_>) -> super::FileError {
-    at.error(format!(
-        "the slices have more than {MAX_RULES} combinations of port range, client prefix and \
-         server prefix; use wider ranges"
-    ))
 }
 
 fn slice(entry: Value<'_>, max_packet: Data) -> Result<Slice> {
@@ -262,6 +283,7 @@ fn slice(entry: Value<'_>, max_packet: Data) -> Result<Slice> {
         level: PriorityLevel::FIRST,
         ways: Vec::new(),
         rules: Vec::new(),
+        only_protocols: Vec::new(),
         protocols: vec![Protocol::Tcp],
         is_open: false,
     };
@@ -280,67 +302,6 @@ fn slice(entry: Value<'_>, max_packet: Data) -> Result<Slice> {
             format!("it must hold one whole packet; raise it to max_packet, {max_packet}");
         return Err(table.require("burst")?.error(message));
     }
-    if let Some(value) = table.get("match") {
-        slice.rules = rules(value, &slice)?;
-        if let Some(list) = value.open_table()?.get("protocol") {
-            slice.protocols.clear();
-            for item in list.items() {
-                let protocol = item.keyword()?;
-                slice.protocols.extend((!slice.takes(protocol)).then_some(protocol));
-            }
-        }
-    }
+    table.optional("match", |value| matching::parse(value, &mut slice))?;
     Ok(slice)
-}
-
-fn rules(value: Value<'_>, slice: &Slice) -> Result<Vec<Rule>> {
-    let table = value.table(keys::MATCH)?;
-    if table.entries().next().is_none() || table.entries().any(|entry| entry.items().len() == 0) {
-        return Err(
-            value.error("it is empty; give `ports`, `clients`, `servers`, `dscp` or `protocol`")
-        );
-    }
-    let prefixes = |key: &str| -> Result<Vec<Prefix>> {
-        let listed = table
-            .optional(key, |list| list.items().map(|item| prefix(item).map(mapped)).collect())?;
-        Ok(listed.unwrap_or_else(|| vec![Prefix::default()]))
-    };
-    let (clients, servers) = (prefixes("clients")?, prefixes("servers")?);
-    let ports = table.optional("ports", ports)?.unwrap_or_else(|| vec![ALL_PORTS]);
-    let dscp_set = table.optional("dscp", |list| {
-        list.items().try_fold(0, |set: u64, item| Ok(set | 1 << item.integer(0..=63)?))
-    })?;
-    if ports.len().saturating_mul(clients.len()).saturating_mul(servers.len()) > MAX_RULES {
-        return Err(too_many_rules(value));
-    }
-    let mut rules = Vec::new();
-    for range in &ports {
-        let rule = Rule { dscp_set: dscp_set.unwrap_or(Rule::ANY_DSCP), ..slice.rule(range) };
-        for &clients in &clients {
-            rules.extend(servers.iter().map(|&servers| Rule { clients, servers, ..rule }));
-        }
-    }
-    Ok(rules)
-}
-
-fn ports(list: Value<'_>) -> Result<Vec<RangeInclusive<u32>>> {
-    let mut ranges = Vec::new();
-    for item in list.items() {
-        if !item.is_text() {
-            let port = item.integer(ALL_PORTS)?;
-            ranges.push(port..=port);
-            continue;
-        }
-        for part in item.text()?.split(',') {
-            let (first, last) = part.split_once(['-', '–']).unwrap_or((part, part));
-            let port =
-                |text: &str| text.trim().parse().ok().filter(|port| ALL_PORTS.contains(port));
-            let range = port(first).zip(port(last)).filter(|(first, last)| first <= last);
-            ranges.push(range.map(|(first, last)| first..=last).ok_or_else(|| {
-                let shown = printable(part.trim());
-                item.error(format!("`{shown}` is no port or rising range within 1-65535"))
-            })?);
-        }
-    }
-    Ok(ranges)
 }

@@ -50,6 +50,7 @@ pub(super) fn plan(
             .into_iter()
             .chain(unused_risk(network, id))
             .chain(unused_from(&sides, slice))
+            .chain(slice.idle_cause().filter(|_| !slice.rules.is_empty()).map(str::to_owned))
             .chain(detours.remove(&id))
             .collect(),
     });

@@ -87,7 +87,9 @@ fn prepared(network: &Network) -> Result<Network, String> {
     let mut network = network.clone();
     network.assign_addresses();
     // A flow names its slice, so real matches have no part to play.
-    network.slices.iter_mut().for_each(|slice| slice.rules.clear());
+    for slice in &mut network.slices {
+        (slice.rules, slice.only_protocols) = Default::default();
+    }
     network.assign_ports();
     Ok(network)
 }

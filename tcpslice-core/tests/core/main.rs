@@ -9,6 +9,7 @@ mod incremental;
 mod invariant;
 mod levels;
 mod limits;
+mod matching;
 mod messages;
 mod network_file;
 mod parity;

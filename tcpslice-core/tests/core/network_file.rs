@@ -57,7 +57,7 @@ fn every_fault_gives_its_line_and_its_cause() {
         ("to = \"s0\"", "to = \"r2\"", 41, "is a router"),
         ("\"100s\"", "\"0s\"", 43, "not after the start"),
         ("5201-5210", "5210-5201", 30, "rising range"),
-        ("[[flows]]", second_slice, 37, "overlaps that of slice `embb`"),
+        ("[[flows]]", second_slice, 37, "all its connections go to `embb`"),
         ("start = \"0s\"", "count = 99999999999", 42, "out of range"),
         ("start = \"0s\"", "count = 200000", 45, "limit is 200000"),
         ("version = 1", "version = 2\nnovelty = 1", 6, "upgrade"),

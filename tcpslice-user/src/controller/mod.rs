@@ -119,8 +119,8 @@ impl Options {
             .check_deployable()
             .and_then(|()| file.check())
             .map_err(|cause| anyhow!("{}: {cause}", source.name))?;
-        for slice in network.slices.iter().filter(|slice| slice.rules.is_empty()) {
-            tracing::warn!("slice {} has no `match`, so no connection will get it", slice.name);
+        for slice in &network.slices {
+            slice.idle_cause().inspect(|cause| tracing::warn!("slice {}: {cause}", slice.name));
         }
         if network.control.utilization > CROWDING_UTILIZATION {
             tracing::warn!(

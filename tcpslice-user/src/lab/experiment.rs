@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use rustc_hash::FxHashSet;
 use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::slice::rules::Rule;
-use tcpslice_core::network::{BackgroundKind, Network, Protocol, Route};
+use tcpslice_core::network::{BackgroundKind, Network, Protocol, Route, SliceId};
 use tcpslice_core::units::Rate;
 
 /// Below the range from which the kernel picks ports.
@@ -42,6 +42,9 @@ pub struct Stream {
 }
 
 /// The file's flows, then its background traffic.
+/// Ports and DSCPs that are tried for one flow.
+const MOST_TRIES: usize = 100_000;
+
 pub fn streams(network: &Network) -> Result<Vec<Stream>> {
     let ends = |route: &Route| {
         let pairs = network
@@ -79,13 +82,26 @@ pub fn streams(network: &Network) -> Result<Vec<Stream>> {
             "the lab numbers each datagram, so flow `{}` needs a `message` of at least 4B",
             flow.name
         );
-        let mut tries = ends(&flow.route)
-            .into_iter()
-            .flat_map(|ends| slice.rules.iter().map(move |rule| (ends, rule)));
-        let found = tries.find_map(|(ends, rule)| {
-            let dscp = rule.dscp_set.trailing_zeros() as u8;
-            Some(stream(&flow.name, kind, &flow.route, ends, rule.first_port as u16, dscp))
-                .filter(|stream| matches(rule, stream))
+        let rules: Vec<(Rule, SliceId)> = network.rules(flow.protocol).collect();
+        let is_of_slice = |stream: &Stream| {
+            rules
+                .iter()
+                .find(|(rule, _)| matches(rule, stream))
+                .is_some_and(|it| it.1 == flow.slice)
+        };
+        // Earlier slices can take some of a rule's ports and DSCPs.
+        let own = rules.iter().filter(|(_, slice)| *slice == flow.slice);
+        let tries = own.flat_map(|(rule, _)| {
+            let after_others = rules.iter().map(|(other, _)| other.last_port + 1);
+            let ports = [rule.first_port].into_iter().chain(after_others);
+            let ports = ports.filter(|port| (rule.first_port..=rule.last_port).contains(port));
+            ports.flat_map(|port| (0..64).filter(|&it| rule.has_dscp(it)).map(move |it| (port, it)))
+        });
+        let found = ends(&flow.route).into_iter().find_map(|ends| {
+            let tries = tries.clone().take(MOST_TRIES);
+            tries
+                .map(|(port, dscp)| stream(&flow.name, kind, &flow.route, ends, port as u16, dscp))
+                .find(is_of_slice)
         });
         streams.push(found.with_context(|| {
             format!("the hosts of flow `{}` have no addresses that slice `{}` matches; give them some under [addresses]", flow.name, slice.name)
