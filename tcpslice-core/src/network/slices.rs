@@ -8,6 +8,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use tcpslice_common::host::messages::Declared;
 use tcpslice_common::slice::rules::{Prefix, Rule};
 use tcpslice_common::slice::terms::Terms;
+use tcpslice_common::units::Bps;
 
 use super::addresses::mapped;
 use super::matching::{self, MAX_RULES, too_many_rules};
@@ -20,6 +21,8 @@ use crate::units::{Data, Rate, Time};
 const MAX_SLICES: usize = 10_000;
 /// Of the slices that leave another nothing to match.
 const MOST_NAMED: usize = 4;
+/// The default `min_rate`: a full frame in under half a second, well before any application gives up.
+const LEAST_THAT_SERVES: Rate = Rate(32e3);
 /// A promise that fails more often than this is none.
 const MOST_RISK: f64 = 0.1;
 
@@ -39,7 +42,10 @@ pub struct Slice {
     pub name: String,
     pub delay: Time,
     pub min_rate: Rate,
+    /// Without a limit in the file, it is the highest rate that a map can hold.
     pub max_rate: Rate,
+    pub has_min_rate: bool,
+    pub has_max_rate: bool,
     /// The file's, or else one frame, from which it grows with a transfer's need.
     pub burst: Data,
     pub has_burst: bool,
@@ -116,6 +122,11 @@ impl Slice {
 
     pub(crate) fn takes_unpaced(&self) -> bool {
         self.is_open || self.matches_dscp()
+    }
+
+    /// Neither a link nor the slice puts a limit on a connection along this path.
+    pub(crate) fn is_unlimited_on(&self, path: &Path) -> bool {
+        !self.has_max_rate && path.rated.is_empty()
     }
 
     pub fn has_totals(&self) -> bool {
@@ -256,29 +267,34 @@ pub(super) fn parse(value: Value<'_>, max_packet: Data) -> Result<Vec<Slice>> {
 fn slice(entry: Value<'_>, max_packet: Data) -> Result<Slice> {
     let table = entry.table(keys::SLICE)?;
     let preset: Option<Preset> = table.optional("preset", Value::keyword)?;
-    let missing =
-        |key: &str| entry.error(format!("the key `{key}` is missing; add it, or a `preset`"));
     let delay = table.optional("delay", |v| v.time(Time(1e-9)..=Time(3600.0)))?;
     let (own_min, own_max) =
         (table.optional("min_rate", Value::rate)?, table.optional("max_rate", Value::rate)?);
     // A preset's rate gives way to the slice's own other rate, which it could contradict.
     let preset_min = preset.map(|preset| preset.min_rate.min(own_max.unwrap_or(Rate::INFINITE)));
     let preset_max = preset.map(|preset| preset.max_rate.max(own_min.unwrap_or_default()));
+    let (min_rate, max_rate) = (own_min.or(preset_min), own_max.or(preset_max));
+    let most = max_rate.unwrap_or(Bps::MAX.into());
+    let total_max_rate = table.optional("total_max_rate", Value::rate)?.unwrap_or(Rate::INFINITE);
     let burst =
         table.optional("burst", |v| v.data(Data(8.0)..=Data::from_bytes(100_000_000_u32)))?;
     let declarations = table.optional("messages", Declaration::parse_all)?.unwrap_or_default();
     let mut slice = Slice {
         name: entry.checked_name(entry.key)?,
-        delay: delay.or(preset.map(|preset| preset.delay)).ok_or_else(|| missing("delay"))?,
-        min_rate: own_min.or(preset_min).ok_or_else(|| missing("min_rate"))?,
-        max_rate: own_max.or(preset_max).ok_or_else(|| missing("max_rate"))?,
+        delay: delay
+            .or(preset.map(|preset| preset.delay))
+            .ok_or_else(|| entry.error("the key `delay` is missing; add it, or a `preset`"))?,
+        min_rate: min_rate.unwrap_or(LEAST_THAT_SERVES.min(most).min(total_max_rate)),
+        max_rate: most,
+        has_min_rate: min_rate.is_some(),
+        has_max_rate: max_rate.is_some(),
         burst: burst.unwrap_or(max_packet),
         has_burst: burst.is_some(),
         weight: table.optional("weight", |v| v.number(1e-6..=1e9))?.unwrap_or(1.0),
         messages: declarations.iter().map(|it| it.messages).reduce(Messages::and),
         declarations,
         total_min_rate: table.optional("total_min_rate", Value::rate)?.unwrap_or_default(),
-        total_max_rate: table.optional("total_max_rate", Value::rate)?.unwrap_or(Rate::INFINITE),
+        total_max_rate,
         risk: table.optional("risk", |v| v.number(0.0..=MOST_RISK))?.unwrap_or(0.0),
         level: PriorityLevel::FIRST,
         ways: Vec::new(),

@@ -47,6 +47,15 @@ impl Workload {
         let mut finder = PathFinder::new(network);
         let mut writers = Vec::new();
         for flow in &network.flows {
+            if !flow.demand.is_finite()
+                && network.slices[flow.slice].is_unlimited_on(&flow.route.path)
+            {
+                return Err(format!(
+                    "nothing limits flow `{}`; give it a `demand`, its slice a `max_rate`, or a link \
+                     on its path a `rate`",
+                    flow.name
+                ));
+            }
             let address = |node: NodeId, port: u16| {
                 Some(SocketAddr::new(network.addresses_of(node).next()?, port))
             };

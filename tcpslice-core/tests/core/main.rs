@@ -17,6 +17,7 @@ mod paths;
 mod plan;
 mod pools;
 mod printed;
+mod quick_slices;
 mod reference_solver;
 mod risk;
 mod rollout;

@@ -9,6 +9,7 @@ use crate::network::{LinkId, Network};
 pub(crate) enum Constraint {
     Demand,
     MaxRate,
+    Nothing,
     /// The file's `burst` carries no more over its round trip.
     Burst,
     Total(LinkId),
@@ -31,7 +32,13 @@ impl Allocation {
             Limit::MaxRate => {
                 let (reservation, frame) = (&reservations[index], network.control.max_packet);
                 match network.slices.get(reservation.slice) {
-                    Some(slice) if reservation.max_rate >= slice.max_rate => Constraint::MaxRate,
+                    Some(slice) if reservation.max_rate >= slice.max_rate => {
+                        if slice.has_max_rate {
+                            Constraint::MaxRate
+                        } else {
+                            Constraint::Nothing
+                        }
+                    }
                     Some(slice)
                         if reservation.max_rate == slice.carried_rate(&reservation.path, frame) =>
                     {
@@ -58,6 +65,7 @@ impl Constraint {
         match self {
             Self::Demand => "its demand".to_owned(),
             Self::MaxRate => "max_rate".to_owned(),
+            Self::Nothing => "nothing, as it crosses no rated link".to_owned(),
             Self::Burst => "its burst, over this round trip".to_owned(),
             Self::Total(link) => format!("total_max_rate on {}", name(link)),
             Self::Acks(link) => format!("its ACKs on {}", name(link)),

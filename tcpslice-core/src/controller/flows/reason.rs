@@ -38,6 +38,7 @@ pub(crate) enum Reason {
     NotInForce,
     Borrows,
     Undeclared,
+    Unlimited,
 }
 
 /// How measurement contradicts a promise.

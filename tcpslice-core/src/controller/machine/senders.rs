@@ -174,8 +174,7 @@ impl Controller {
         if flow.state != FlowState::Inherited && self.rollout.ledger.provisional.contains(id) {
             return None;
         }
-        let fits_pool =
-            flow.demand().is_finite() && self.view().has_pool(flow, flow.slice?, &flow.path);
+        let fits_pool = self.view().can_do_without_grant(flow, flow.slice?);
         let why = refusal.describe(self.network(), |key| self.flows.name_of_key(key));
         self.handle(id, Event::Refused { why, fits_pool })
     }

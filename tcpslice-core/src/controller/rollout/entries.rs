@@ -123,7 +123,9 @@ impl Policer {
             tunnel_bytes: flow.trace.tunnel_bytes,
             ..Policy::default()
         };
-        (self.allotment, self.ack_rate) = (allotment, slice.max_rate * ACK_RATE_PART);
+        let links = flow.path.rated.iter().map(|&link| network.links[link].rate);
+        let fastest = links.filter(|_| !slice.has_max_rate).fold(slice.max_rate, Rate::min);
+        (self.allotment, self.ack_rate) = (allotment, fastest * ACK_RATE_PART);
     }
 }
 

@@ -30,11 +30,21 @@ impl View<'_> {
                 let late = || Some((Shown::Late, Reason::Late(self.lateness(flow)?)));
                 let short =
                     || Some((Shown::OverBurst, Reason::ShortSegments(self.needed_mss(flow)?)));
-                let promise = flow.slice.map(|slice| network.slices[slice].delay * (1.0 + 1e-9));
+                let slice = flow.slice.map(|slice| &network.slices[slice]);
+                let promise = slice.map(|slice| slice.delay * (1.0 + 1e-9));
                 let is_kept = bound.zip(promise).is_some_and(|(bound, promise)| bound <= promise);
                 let is_pooled = flow.state == FlowState::Pooled;
                 match self.outage(flow).or_else(|| misconduct(flow)).or_else(late).or_else(short) {
                     Some(trouble) => trouble,
+                    None if is_pooled
+                        && is_kept
+                        && slice.is_some_and(|it| it.is_unlimited_on(&flow.path)) =>
+                    {
+                        (Shown::Guaranteed, Reason::Unlimited)
+                    }
+                    None if is_pooled && slice.is_some_and(|it| it.messages.is_none()) => {
+                        decided(Shown::Borrowing)
+                    }
                     None if flow.is_borrowing() && (is_kept || is_pooled) => {
                         (Shown::Borrowing, Reason::Borrows)
                     }

@@ -78,6 +78,9 @@ impl View<'_> {
             Reason::Undeclared => {
                 "its slice declares `messages` only for the other end, so it has no promise".into()
             }
+            Reason::Unlimited => {
+                "it crosses no rated link and has no max_rate, so nothing holds it back".into()
+            }
             Reason::Borrows => {
                 "its transfer is faster without a grant, or has yet to take one".into()
             }

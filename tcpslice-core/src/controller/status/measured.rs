@@ -36,8 +36,10 @@ pub(crate) fn own_limit(limit: Limit) -> Option<&'static str> {
 impl View<'_> {
     /// Whether its packets have a promise.
     fn is_covered(&self, flow: &Flow) -> Option<bool> {
-        let slice_id = self.model.network.slices[flow.slice?].terms().slice_id;
+        let slice = &self.model.network.slices[flow.slice?];
+        let slice_id = slice.terms().slice_id;
         Some(match flow.state {
+            FlowState::Pooled if slice.messages.is_none() => flow.path.rated.is_empty(),
             FlowState::Pooled if self.is_undeclared(flow.slice?, &flow.path) => false,
             FlowState::Pooled => !flow.path.rated.iter().any(|&link| {
                 self.uses

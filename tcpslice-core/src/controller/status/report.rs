@@ -98,7 +98,7 @@ impl View<'_> {
             name: slice.name.clone(),
             delay_s: slice.delay,
             min_rate_bps: slice.min_rate,
-            max_rate_bps: slice.max_rate,
+            max_rate_bps: if slice.has_max_rate { slice.max_rate } else { Rate::INFINITE },
             message_bound_s: self.message_bound(id),
             level: slice.level.number().into(),
             problems: self.slice_problems(id),

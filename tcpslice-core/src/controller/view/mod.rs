@@ -50,13 +50,27 @@ pub(crate) struct View<'a> {
 }
 
 impl View<'_> {
+    fn can_use_pools(&self, flow: &Flow, slice: SliceId, path: &Path) -> bool {
+        let is_served = !flow.is_tried_without_ecn
+            || path.rated.is_empty()
+            || self.model.network.slices[slice].takes_unpaced();
+        flow.may_borrow(&self.model.network, self.agents) && !flow.state.is_broken() && is_served
+    }
+
     /// Whether a pool would serve it while it is not busy.
-    pub fn has_pool(&self, flow: &Flow, slice: SliceId, path: &Path) -> bool {
-        flow.may_borrow(&self.model.network, self.agents)
-            && !flow.state.is_broken()
-            && (!flow.is_tried_without_ecn || self.model.network.slices[slice].takes_unpaced())
+    fn has_pool(&self, flow: &Flow, slice: SliceId, path: &Path) -> bool {
+        self.can_use_pools(flow, slice, path)
             && (self.model.pools.cover(&self.model.network, slice, path)
                 || self.is_undeclared(slice, path))
+    }
+
+    /// For one that has been refused a grant. Where its slice asks for no `min_rate`, the spare
+    /// pool is better for it than best effort.
+    pub fn can_do_without_grant(&self, flow: &Flow, slice: SliceId) -> bool {
+        let asks_no_rate = !self.model.network.slices[slice].has_min_rate;
+        flow.demand().is_finite()
+            && (self.has_pool(flow, slice, &flow.path)
+                || (asks_no_rate && self.can_use_pools(flow, slice, &flow.path)))
     }
 
     /// Only the other end of the slice's connections has `messages`. This one needs no room either.
@@ -71,6 +85,9 @@ impl View<'_> {
     /// the pool has run dry. It comes back when it rests.
     fn wants_pool(&self, flow: &Flow, slice: SliceId, path: &Path) -> bool {
         let network = &self.model.network;
+        if network.slices[slice].is_unlimited_on(path) && self.can_use_pools(flow, slice, path) {
+            return true;
+        }
         if !self.has_pool(flow, slice, path) {
             return false;
         }
