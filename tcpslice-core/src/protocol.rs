@@ -231,6 +231,8 @@ pub struct SliceSetup {
     pub is_open: bool,
     /// A connection can join it after its handshake, and then has no ECN.
     pub matches_dscp: bool,
+    /// What no grant speaks for is best effort.
+    pub is_bulk: bool,
 }
 
 /// The sending end of a rated link.

@@ -186,7 +186,9 @@ pub struct Pool {
     pub total: TokenBucket,
     pub level: PriorityLevel,
     /// It also serves what has no ECN: UDP, and TCP of hosts without an agent.
-    pub is_open: u16,
+    pub is_open: u8,
+    /// Its slice has no `delay`, so nothing of it is in a hurry.
+    pub is_bulk: u8,
     /// Only hosts with an agent can send in its slice.
     pub has_only_managed_senders: u16,
 }
@@ -317,7 +319,8 @@ impl Lender<'_> {
         }
         let stays_on = borrower.has_overstayed != 0 && now.0 < borrower.demoted_until_ns;
         let is_too_long = now.since(Nanos(borrower.borrowing_since_ns)) > GRANT_TIMEOUT;
-        borrower.has_overstayed = (!has_grant && (stays_on || is_too_long)).into();
+        borrower.has_overstayed =
+            (!has_grant && (stays_on || is_too_long || self.pool.is_bulk != 0)).into();
         let is_too_fast = !self.pool.ceiling.take(&mut borrower.ceiling, bytes, now);
         if is_too_fast || borrower.has_overstayed != 0 {
             borrower.demoted_until_ns = (now + DEMOTION).0;

@@ -65,7 +65,7 @@ reasons! {
     OverNetworkControl = "over_network_control",
     /// Its flow has lately gone beyond its `max_rate`.
     OverMaxRate = "over_max_rate",
-    /// Its flow has borrowed for so long that no grant will come.
+    /// Its flow has no grant, and is of a bulk slice or has borrowed for so long that none will come.
     NoGrant = "no_grant",
     /// Its flow was refused, or has lost its promise.
     Demoted = "demoted",

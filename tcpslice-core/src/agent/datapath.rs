@@ -114,6 +114,7 @@ impl Budgets {
             total: slice.total.unwrap_or_default(),
             level: self.levels.as_ref().map_or(installed.level, |levels| levels.of(slice.slice_id)),
             is_open: (slice.is_open || slice.matches_dscp).into(),
+            is_bulk: slice.is_bulk.into(),
             has_only_managed_senders: (!slice.is_open).into(),
         }
     }

@@ -205,6 +205,7 @@ impl Model {
                 total,
                 is_open: slice.is_open,
                 matches_dscp: slice.matches_dscp(),
+                is_bulk: slice.is_bulk,
             }
         });
         setups.collect()

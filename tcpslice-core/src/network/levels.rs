@@ -6,16 +6,18 @@ use super::{Network, Slice, SliceId};
 use crate::units::Time;
 
 /// With more delays than levels, the levels part where the delays are furthest apart in ratio.
+/// Bulk slices have one more level, under the others.
 pub(super) fn assign(slices: &mut [Slice], most: usize) {
-    let mut delays: Vec<Time> = slices.iter().map(|slice| slice.delay).collect();
+    let mut delays: Vec<Time> = slices.iter().filter(|it| !it.is_bulk).map(|it| it.delay).collect();
+    let has_bulk = delays.len() < slices.len();
     delays.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
     delays.dedup();
     let mut steps: Vec<(f64, Time)> = delays.windows(2).map(|it| (it[1] / it[0], it[1])).collect();
     steps.sort_by(|a, b| b.0.total_cmp(&a.0));
-    steps.truncate(most - 1);
+    steps.truncate(most.min(PriorityLevel::COUNT - usize::from(has_bulk)) - 1);
     for slice in slices {
-        slice.level =
-            PriorityLevel::ALL[steps.iter().filter(|(_, from)| slice.delay >= *from).count()];
+        let above = steps.iter().filter(|(_, from)| slice.delay >= *from).count();
+        slice.level = PriorityLevel::ALL[above + usize::from(slice.is_bulk && !delays.is_empty())];
     }
 }
 

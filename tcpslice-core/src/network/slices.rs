@@ -23,6 +23,8 @@ const MAX_SLICES: usize = 10_000;
 const MOST_NAMED: usize = 4;
 /// The default `min_rate`: a full frame in under half a second, well before any application gives up.
 const LEAST_THAT_SERVES: Rate = Rate(32e3);
+/// What a bulk slice's queues are held to, unless another slice has nearly as much.
+const BULK_DELAY: Time = Time(1.0);
 /// A promise that fails more often than this is none.
 const MOST_RISK: f64 = 0.1;
 
@@ -41,6 +43,8 @@ impl Keyword for Protocol {
 pub struct Slice {
     pub name: String,
     pub delay: Time,
+    /// The file gives no `delay`. The one here only keeps its queues finite, and is no promise.
+    pub is_bulk: bool,
     pub min_rate: Rate,
     /// Without a limit in the file, it is the highest rate that a map can hold.
     pub max_rate: Rate,
@@ -104,6 +108,11 @@ impl Slice {
         }
         self.mixes_ip_versions()
             .then_some("it can never match, as its `clients` and `servers` differ in IP version")
+    }
+
+    /// Infinite for a bulk slice.
+    pub fn promised_delay(&self) -> Time {
+        if self.is_bulk { Time::INFINITE } else { self.delay }
     }
 
     pub fn terms(&self) -> Terms {
@@ -261,6 +270,11 @@ pub(super) fn parse(value: Value<'_>, max_packet: Data) -> Result<Vec<Slice>> {
         }
         slices.push(slice);
     }
+    let loosest =
+        slices.iter().filter(|it| !it.is_bulk).map(|it| it.delay).fold(Time::ZERO, Time::max);
+    for slice in slices.iter_mut().filter(|slice| slice.is_bulk) {
+        slice.delay = slice.delay.max(loosest * 2.0);
+    }
     Ok(slices)
 }
 
@@ -268,6 +282,12 @@ fn slice(entry: Value<'_>, max_packet: Data) -> Result<Slice> {
     let table = entry.table(keys::SLICE)?;
     let preset: Option<Preset> = table.optional("preset", Value::keyword)?;
     let delay = table.optional("delay", |v| v.time(Time(1e-9)..=Time(3600.0)))?;
+    let delay = delay.or(preset.map(|preset| preset.delay));
+    if let Some(key) = table.get("messages").or(table.get("risk")).filter(|_| delay.is_none()) {
+        return Err(
+            key.error("it is about a `delay`, which this slice lacks; add one, or remove this")
+        );
+    }
     let (own_min, own_max) =
         (table.optional("min_rate", Value::rate)?, table.optional("max_rate", Value::rate)?);
     // A preset's rate gives way to the slice's own other rate, which it could contradict.
@@ -281,9 +301,8 @@ fn slice(entry: Value<'_>, max_packet: Data) -> Result<Slice> {
     let declarations = table.optional("messages", Declaration::parse_all)?.unwrap_or_default();
     let mut slice = Slice {
         name: entry.checked_name(entry.key)?,
-        delay: delay
-            .or(preset.map(|preset| preset.delay))
-            .ok_or_else(|| entry.error("the key `delay` is missing; add it, or a `preset`"))?,
+        delay: delay.unwrap_or(BULK_DELAY),
+        is_bulk: delay.is_none(),
         min_rate: min_rate.unwrap_or(LEAST_THAT_SERVES.min(most).min(total_max_rate)),
         max_rate: most,
         has_min_rate: min_rate.is_some(),

@@ -160,7 +160,7 @@ impl Plan {
             index: reservation.key as usize,
             name: name_of(reservation.key),
             slice: network.slices[reservation.slice].name.clone(),
-            promised_delay_s: reservation.delay,
+            promised_delay_s: network.slices[reservation.slice].promised_delay(),
             ..PlannedFlow::default()
         };
 

@@ -39,7 +39,7 @@ pub(super) fn plan(
     let slices = network.slices.iter().enumerate().map(|(id, slice)| PlannedSlice {
         name: slice.name.clone(),
         level: slice.level.number(),
-        promised_delay_s: slice.delay,
+        promised_delay_s: slice.promised_delay(),
         risk: network.risk_of(id),
         message_bound_s: pools
             .message_bound(network, id, |way| message_bound_along(id, way, with_spare)),

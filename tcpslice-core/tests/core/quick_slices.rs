@@ -48,3 +48,30 @@ fn a_connection_that_crosses_no_rated_link_is_not_paced() {
     let error = run(&endless, Options { seed: 0, duration: None }, |_| {}).unwrap_err();
     assert!(error.contains("nothing limits flow `x`"), "{error}");
 }
+
+#[test]
+fn a_slice_without_a_delay_is_paced_under_all_the_others() {
+    let bulk = "[slices.backup]\nmatch = { ports = 2 }\n";
+    let flows = flow("copy", "backup", "count = 20")
+        + &flow("call", "quick", "message = '200B'\nevery = '20ms'");
+    let text = format!("{}{bulk}{flows}", NETWORK.replace("20ms", "8ms"));
+    let planned = plan(&text);
+    assert!(planned.admits_all(), "{planned:?}");
+    assert_eq!([planned.slices[0].level, planned.slices[1].level], [1, 2]);
+    assert!(!planned.slices[1].promised_delay_s.is_finite());
+    let results = twin(&text);
+    assert_eq!(results.failures(), [""; 0]);
+    let copies = results.flows().filter(|it| it.slice == "backup");
+    copies.for_each(|it| assert_near(it.rate_bps.0, it.optimum_bps.unwrap().0, 0.05));
+}
+
+#[test]
+fn bulk_takes_the_last_level_and_no_key_about_delay() {
+    let slices: String =
+        (1..=4).map(|it| format!("s{it} = {{ delay = '{}ms' }}\n", it * it)).collect();
+    let text = format!("hosts = ['a']\ncontrol.levels = 4\n[slices]\nbulk = {{}}\n{slices}");
+    let levels: Vec<u32> = plan(&text).slices.iter().map(|it| it.level).collect();
+    assert_eq!(levels, [4, 1, 2, 3, 3]);
+    let error = Network::parse(&text.replace("{}", "{ risk = 0.01 }")).unwrap_err();
+    assert!(error.message.contains("which this slice lacks"), "{error}");
+}

@@ -429,18 +429,20 @@ fn setup_out(setup: Setup) -> proto::Setup {
         fits_buffer: port.fits_buffer,
         super_packet_bytes: port.super_packet.unwrap_or_default().bytes(),
     };
-    let slice = |SliceSetup { slice_id, declared, ceiling, total, is_open, matches_dscp }| {
-        proto::SliceSetup {
-            is_open,
-            matches_dscp,
-            slice_id,
-            message_bytes: declared.message_bytes,
-            at_once: declared.at_once,
-            interval_ns: declared.interval_ns,
-            ceiling: bucket_out(ceiling),
-            total: total.and_then(bucket_out),
-        }
-    };
+    let slice =
+        |SliceSetup { slice_id, declared, ceiling, total, is_open, matches_dscp, is_bulk }| {
+            proto::SliceSetup {
+                is_bulk,
+                is_open,
+                matches_dscp,
+                slice_id,
+                message_bytes: declared.message_bytes,
+                at_once: declared.at_once,
+                interval_ns: declared.interval_ns,
+                ceiling: bucket_out(ceiling),
+                total: total.and_then(bucket_out),
+            }
+        };
     let promise = |(slice_id, Promise { delay_ns, serves_not_ect, .. })| proto::Promise {
         slice_id,
         delay_ns,
@@ -511,8 +513,10 @@ fn setup_in(setup: proto::Setup) -> Result<Setup> {
                      total,
                      is_open,
                      matches_dscp,
+                     is_bulk,
                  }| {
         SliceSetup {
+            is_bulk,
             is_open,
             matches_dscp,
             slice_id,

@@ -160,7 +160,9 @@ fn run_sections(network: &Network, run: &Results, is_one_of_several: bool) -> Re
                     "promise",
                     LIMIT,
                     true,
-                    over_time(series, |_| Some(series.promised_delay.millis())),
+                    over_time(series, |_| {
+                        Some(series.promised_delay.millis()).filter(|it| it.is_finite())
+                    }),
                 ),
             ],
         )

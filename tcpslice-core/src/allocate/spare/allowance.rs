@@ -113,15 +113,18 @@ fn first_sizes(
     };
     // A full pool must not make its own packets late.
     let mut tightest = [None::<Time>; PriorityLevel::COUNT];
-    for slice in network.slices.iter().filter(|slice| !slice.declares_both_ends()) {
+    for slice in network.slices.iter().filter(|slice| !slice.declares_both_ends() && !slice.is_bulk)
+    {
         let least = &mut tightest[slice.level.index()];
         *least = Some(least.map_or(slice.delay, |least| least.min(slice.delay)));
     }
+    let has_bulk = network.slices.iter().any(|slice| slice.is_bulk);
     let of_link = |link: LinkId| {
         PriorityLevel::ALL.map(|level| {
             // Agents of format 1 have no other room for a newcomer than the one level's.
             let wait = tightest[level.index()]
-                .or((levels.len() == 1 && level == PriorityLevel::FIRST).then_some(Time::INFINITE));
+                .or((levels.len() == 1 && level == PriorityLevel::FIRST && !has_bulk)
+                    .then_some(Time::INFINITE));
             Size {
                 packets: wait.map_or(0, |wait| fitting(link, level, wait * 0.5)),
                 has_signals: level.index() + 1 < levels.len(),

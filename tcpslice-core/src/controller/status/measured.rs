@@ -64,13 +64,16 @@ impl View<'_> {
     }
 
     pub(crate) fn lateness(&self, flow: &Flow) -> Option<Lateness> {
-        let (watch, promised) = (flow.watch?, self.model.network.slices[flow.slice?].delay);
+        let (watch, promised) =
+            (flow.watch?, self.model.network.slices[flow.slice?].promised_delay());
         let is_over = flow.one_way(watch.evidence) > promised;
         match self.believed(flow).map(|watch| watch.verdict) {
-            Some(Verdict::HeldBack) => Some(Lateness::BacksOff),
+            Some(Verdict::HeldBack) if promised.is_finite() => Some(Lateness::BacksOff),
             Some(Verdict::Far) if is_over => Some(Lateness::LongPath),
             Some(Verdict::Late) if is_over => Some(Lateness::Queued),
-            _ if watch.loses_messages && self.is_covered(flow)? => Some(Lateness::LostMessage),
+            _ if watch.loses_messages && promised.is_finite() && self.is_covered(flow)? => {
+                Some(Lateness::LostMessage)
+            }
             _ if !flow.state.has_grant() => None,
             _ if watch.is_held_by_loss => Some(Lateness::HeldByLoss),
             _ => watch.is_under_min_rate.then_some(Lateness::UnderMinRate),

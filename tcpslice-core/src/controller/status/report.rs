@@ -96,7 +96,7 @@ impl View<'_> {
         let slices = network.slices.iter().zip(&draft.slices).enumerate();
         let slices = slices.map(|(id, (slice, sums))| SliceStatus {
             name: slice.name.clone(),
-            delay_s: slice.delay,
+            delay_s: slice.promised_delay(),
             min_rate_bps: slice.min_rate,
             max_rate_bps: if slice.has_max_rate { slice.max_rate } else { Rate::INFINITE },
             message_bound_s: self.message_bound(id),

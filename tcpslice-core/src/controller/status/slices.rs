@@ -29,6 +29,10 @@ impl View<'_> {
             (!status.problems.is_empty(), Shown::Refused.word()),
             (self.uses_of(id).any(|used| self.is_unwatched(id, used)), UNWATCHED),
             (self.uses_of(id).any(|used| used.is_exceeded(self.now)), BORROWING),
+            (
+                slice.is_bulk && self.uses_of(id).any(|it| it.unpaced_sender(self.now).is_some()),
+                BORROWING,
+            ),
             (slice.messages.is_some() && (status.flows == 0 || slice.takes_unpaced()), of_pools),
             (true, IDLE),
         ];
@@ -44,6 +48,7 @@ impl View<'_> {
 
     /// It sends on this link with neither grants nor `messages`.
     pub(super) fn is_unwatched(&self, id: SliceId, used: &PoolUse) -> bool {
-        self.model.network.slices[id].messages.is_none() && used.unpaced_sender(self.now).is_some()
+        let slice = &self.model.network.slices[id];
+        slice.messages.is_none() && !slice.is_bulk && used.unpaced_sender(self.now).is_some()
     }
 }

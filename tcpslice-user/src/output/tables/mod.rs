@@ -93,6 +93,7 @@ fn mbit(rate: impl Into<Option<Rate>>) -> String {
 fn millis(time: impl Into<Option<Time>>) -> String {
     or_none(
         time.into()
+            .filter(|time| time.is_finite())
             .map(|time| format!("{:.*}", if time.millis() < 0.1 { 4 } else { 3 }, time.millis())),
     )
 }
