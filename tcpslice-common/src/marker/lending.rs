@@ -22,7 +22,7 @@ use crate::host::source::GRANT_TIMEOUT;
 use crate::packet::overhead::Overhead;
 use crate::packet::{Part, WireSize};
 use crate::slice::level::PriorityLevel;
-use crate::units::{Bps, Nanos};
+use crate::units::{Bps, Nanos, Stamp};
 
 /// While both have packets, best effort sends one frame for this many borrowed ones.
 pub const BORROWED_PER_BEST_EFFORT: u32 = 15;
@@ -39,6 +39,12 @@ const DATAGRAM_BYTES: u32 = 80_000;
 
 /// Packets behind one that went as best effort follow it for this long.
 const DEMOTION: Nanos = Nanos::from_millis(200);
+
+/// Where nothing paces a slice's senders, a transfer would keep the spare pool empty, and the calls
+/// and keystrokes beside it would wait behind it as borrowers. So each flow may take only one part in
+/// this many of the link's rate from there, and of the pool's depth.
+const LIGHT_RATE_ONE_IN: u64 = 16;
+const LIGHT_BURST_ONE_IN: u64 = 4;
 
 /// What the queues of a link hold, by calculation. Zeroed counts are empty queues.
 #[repr(C)]
@@ -249,7 +255,9 @@ pub struct Borrower {
     borrowing_since_ns: u64,
     demoted_until_ns: u64,
     /// It has borrowed without a grant or a pause for so long that no grant will come.
-    has_overstayed: u64,
+    has_overstayed: u32,
+    /// Until when what it has taken from an open spare pool would last a light flow.
+    light_at: Stamp,
 }
 
 impl Borrower {
@@ -305,10 +313,19 @@ impl Lender<'_> {
     #[inline(always)]
     fn draw(&mut self, bytes: u32, now: Nanos) -> bool {
         if self.pool.reserved.depth_bytes > 0 {
-            self.pool.reserved.take(&mut self.used.drawn, bytes, now)
-        } else {
-            self.spare.0.take(self.spare.1, bytes, now)
+            return self.pool.reserved.take(&mut self.used.drawn, bytes, now);
         }
+        let light = Bps(self.backlogs.rate_bps / LIGHT_RATE_ONE_IN);
+        let whole = light.time_for(self.spare.0.depth_bytes as u32).0;
+        let ahead = self.borrower.light_at.nearest(now).since(now).0;
+        // No flow can get so far ahead, so the stamp is blank or has wrapped.
+        let ahead = if ahead > 2 * whole { 0 } else { ahead };
+        let is_light = self.pool.is_open == 0 || ahead <= whole / LIGHT_BURST_ONE_IN;
+        let is_drawn = is_light && self.spare.0.take(self.spare.1, bytes, now);
+        if is_drawn {
+            self.borrower.light_at = Stamp::of(now + Nanos(ahead) + light.time_for(bytes));
+        }
+        is_drawn
     }
 
     #[inline(always)]

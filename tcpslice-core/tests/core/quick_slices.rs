@@ -75,3 +75,14 @@ fn bulk_takes_the_last_level_and_no_key_about_delay() {
     let error = Network::parse(&text.replace("{}", "{ risk = 0.01 }")).unwrap_err();
     assert!(error.message.contains("which this slice lacks"), "{error}");
 }
+
+#[test]
+fn a_transfer_that_nothing_paces_leaves_the_pool_to_the_light_flows_of_its_slice() {
+    let network = NETWORK.replace("routers", "unmanaged = ['a']\nrouters");
+    let flows = flow("keys", "quick", "message = '40B'\nevery = '10ms'")
+        + &flow("copy", "quick", "on = '300ms'\noff = '300ms'\nstart = '100ms'");
+    let results = twin(&(network + &flows));
+    let keys = results.flows().filter(|it| it.name == "keys");
+    let worst = keys.filter_map(|it| it.delays.delay_max_s).map(|it| it.millis()).reduce(f64::max);
+    assert!(worst.unwrap() < 5.0, "{worst:?}");
+}
