@@ -219,7 +219,7 @@ pub struct Setup {
     pub promises: Vec<(u32, Promise)>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct SliceSetup {
     pub slice_id: u32,
     pub declared: Declared,

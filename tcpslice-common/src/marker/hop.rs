@@ -1,7 +1,7 @@
 //! One packet at one rated link: which of [`crate::marker`] and [`crate::marker::lending`] decides on it.
 
 use super::ecn::Relabel;
-use super::lending::{Backlogs, Borrower, Lender, Pool, PoolUse};
+use super::lending::{Backlogs, Borrower, Lender, NO_SLICE, Pool, PoolUse};
 use super::network_control::Purpose;
 use super::policy::{Meter, Policy, Surroundings};
 use super::verdict::{Class, Reason, Verdict};
@@ -153,6 +153,9 @@ pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: 
         if is_counted || (is_signal && hop.may_hurry(level, size.bytes)) {
             verdict.class = Class::of_level(level);
         }
+    }
+    if !has_slice && let Some((_, used)) = hop.pool(NO_SLICE) {
+        used.ungranted_bytes += u64::from(size.bytes);
     }
     if let Some(backlogs) = hop.backlogs() {
         backlogs.enter(verdict.class, packet.shaped_bytes, now);

@@ -27,6 +27,9 @@ use crate::units::{Bps, Nanos, Stamp};
 /// While both have packets, best effort sends one frame for this many borrowed ones.
 pub const BORROWED_PER_BEST_EFFORT: u32 = 15;
 
+/// Stands for a slice's id in a pool that only counts the traffic of no slice.
+pub const NO_SLICE: u32 = u32::MAX;
+
 /// Best effort that was seen this lately is taken to go on coming.
 const BEST_EFFORT_LINGERS: Nanos = Nanos::from_millis(100);
 /// It slows the borrowed queue by a fifteenth, and every queue by its own least rate. Both are

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 use tcpslice_common::marker::TokenBucket;
 use tcpslice_common::marker::crossing::PortId;
+use tcpslice_common::marker::lending::NO_SLICE;
 use tcpslice_common::slice::rules::Rule;
 
 use crate::allocate::pools::Pools;
@@ -139,6 +140,12 @@ impl Model {
         self.slices_by_id.get(&slice_id).copied()
     }
 
+    /// Whether markers count the use of a pool under this id.
+    pub(crate) fn has_pool_with_id(&self, slice_id: u32) -> bool {
+        self.slices_by_id.contains_key(&slice_id)
+            || (slice_id == NO_SLICE && self.network.control.yields_to_best_effort)
+    }
+
     /// A slice that the file does not have may be at any level, and the first harms others most.
     pub(crate) fn level_of(&self, slice_id: u32) -> PriorityLevel {
         self.levels.get(&slice_id).copied().unwrap_or_default()
@@ -208,7 +215,8 @@ impl Model {
                 is_bulk: slice.is_bulk,
             }
         });
-        setups.collect()
+        let best_effort = SliceSetup { slice_id: NO_SLICE, ..SliceSetup::default() };
+        setups.chain(self.network.control.yields_to_best_effort.then_some(best_effort)).collect()
     }
 
     /// Whether a bound that was found under `other` is one under this model too.

@@ -92,6 +92,8 @@ pub struct Control {
     pub latency: Time,
     /// The most priority levels that the slices are sorted into.
     pub levels: usize,
+    /// Paced flows leave the traffic of no slice as much as one of them gets, if it wants that.
+    pub yields_to_best_effort: bool,
     /// The largest of the links'.
     pub overhead: Data,
 }
@@ -123,6 +125,7 @@ impl Default for Control {
             large_domain: 500,
             latency: Time::from_millis(1.0),
             levels: 1,
+            yields_to_best_effort: false,
             overhead: Data::ZERO,
         }
     }
@@ -170,6 +173,9 @@ impl Control {
             large_domain: count("large_domain")?.unwrap_or(default.large_domain),
             latency: time("latency", 0.0)?.unwrap_or(default.latency),
             levels: levels.map_or(default.levels, |most| most as usize),
+            yields_to_best_effort: table
+                .optional("yield_to_best_effort", Value::flag)?
+                .unwrap_or(false),
             overhead: Data::ZERO,
         })
     }

@@ -32,6 +32,7 @@ pub const CONTROL: &[&str] = &[
     "large_domain",
     "latency",
     "levels",
+    "yield_to_best_effort",
 ];
 pub const SLICE: &[&str] = &[
     "match",

@@ -86,3 +86,16 @@ fn a_transfer_that_nothing_paces_leaves_the_pool_to_the_light_flows_of_its_slice
     let worst = keys.filter_map(|it| it.delays.delay_max_s).map(|it| it.millis()).reduce(f64::max);
     assert!(worst.unwrap() < 5.0, "{worst:?}");
 }
+
+#[test]
+fn a_transfer_can_yield_a_fair_share_to_best_effort() {
+    let cubic =
+        "[[background]]\nname = 'other'\nkind = 'cubic'\nfrom = 'c'\nto = 'b'\nstop = '4s'\n";
+    let shares = |control: &str| {
+        let results = twin(&format!("{control}\n{NETWORK}{}{cubic}", flow("x", "quick", "")));
+        assert_eq!(results.late_packets, 0);
+        [results.flows().next().unwrap().rate_bps.mbit(), results.background[0].rate_bps.mbit()]
+    };
+    let ([strict, _], [own, other]) = (shares(""), shares("control.yield_to_best_effort = true"));
+    assert!(strict > 9.5 && (4.5..5.5).contains(&own) && other > 3.5, "{strict} {own} {other}");
+}

@@ -63,16 +63,18 @@ impl PoolUses {
     ) -> bool {
         let is_own =
             model.network.links.get(report.link).is_some_and(|it| it.from == node && it.is_rated());
-        let Some(slice) = model.slice_with_id(report.slice_id).filter(|_| is_own) else {
+        if !is_own || !model.has_pool_with_id(report.slice_id) {
             return false;
-        };
+        }
         let used = self.0.entry((report.link, report.slice_id)).or_default();
         let before = std::mem::replace(&mut used.latest, report);
-        let is_reserved = model.pools.get(slice, report.link).is_some();
         let has_run_dry = is_in_force
             && report.excess > Rate::ZERO
             && used.exceeded_at.replace(now).is_none_or(|at| now.since(at) >= POOL_DRY_FOR);
-        let follows_use = !is_reserved || model.network.slices[slice].has_unpaced_total();
+        let follows_use = model.slice_with_id(report.slice_id).is_none_or(|slice| {
+            model.pools.get(slice, report.link).is_none()
+                || model.network.slices[slice].has_unpaced_total()
+        });
         has_run_dry || (follows_use && before.wanted != report.wanted)
     }
 
@@ -100,9 +102,7 @@ impl PoolUses {
 
     /// `changed` is by link.
     pub fn adopt(&mut self, model: &Model, changed: &[bool]) {
-        self.0.retain(|&(link, slice_id), _| {
-            !changed[link] && model.slice_with_id(slice_id).is_some()
-        });
+        self.0.retain(|&(link, slice_id), _| !changed[link] && model.has_pool_with_id(slice_id));
     }
 
     pub fn has_run_dry(&self, slice_id: u32, path: &Path, now: Nanos) -> bool {

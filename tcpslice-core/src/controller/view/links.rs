@@ -59,10 +59,12 @@ impl View<'_> {
             let own = &network.slices[slice];
             own.level == level && !own.has_unpaced_total() && model.pools.get(slice, link).is_none()
         };
+        // What is counted under no slice is best effort, which gets what the last level leaves.
+        let is_last = network.levels().last() == Some(&level);
         let sharing = self
             .uses
             .on(link)
-            .filter(|it| model.slice_with_id(it.latest.slice_id).is_some_and(shares));
+            .filter(|it| model.slice_with_id(it.latest.slice_id).map_or(is_last, shares));
         let more =
             sharing.map(|used| used.latest.wanted).sum::<Rate>() - least_spare_rate(network, link);
         (more > Rate::ZERO && network.control.guarantees()).then_some(more)
