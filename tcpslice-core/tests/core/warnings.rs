@@ -58,3 +58,13 @@ fn an_untracked_connection_is_a_warning_until_soon_after_it_closes() {
     fleet.idle(30);
     assert_eq!(fleet.controller.status().warnings, [""; 0]);
 }
+
+#[test]
+fn a_connection_within_one_host_is_left_alone_and_is_no_fault() {
+    let mut fleet = Fleet::new(NETWORK);
+    let id = fleet.open("a", "a", 1, Rate::INFINITE);
+    fleet.run(100);
+    let status = fleet.controller.status();
+    assert!(status.healthy && status.flows.is_empty() && status.warnings.is_empty(), "{status:?}");
+    assert!(fleet.sources[&id].grant.unwrap().terms.max_rate_bps > 100_000_000);
+}

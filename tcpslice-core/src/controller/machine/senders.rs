@@ -101,6 +101,11 @@ impl Controller {
         // An agent speaks only for its own node's addresses.
         let (address, id) = (source.flow.from().ip(), SourceId { host, id: source.id });
         let is_own = self.model.host_of(address) == Some(host);
+        // As between two containers, or with a machine that the file counts as part of this host.
+        if is_own && self.model.host_of(source.flow.to().ip()) == Some(host) {
+            self.untracked.remove(id);
+            return self.leave_alone(host, source);
+        }
         if is_own {
             match self.flows.with_key(&source.flow) {
                 Some(adopted) if adopted.source.is_none() => return Some(adopted.id),
@@ -121,8 +126,13 @@ impl Controller {
         let slice = self.model.slice_matching(&source).map(|it| network.slices[it].name.clone());
         self.untracked
             .add(id, Group { slice, host: network.nodes[host].name.clone(), address, cause });
+        self.counters.untracked += u64::from(source.mode != GrantMode::BestEffort);
+        self.leave_alone(host, source)
+    }
+
+    /// It becomes no flow, and sends as one of no slice does.
+    fn leave_alone(&mut self, host: NodeId, source: SourceReport) -> Option<FlowId> {
         if source.mode != GrantMode::BestEffort {
-            self.counters.untracked += 1;
             let grant = plain_grant(None, GrantMode::BestEffort);
             self.agents.outbox(host).grants.push((source.id, grant));
         }
