@@ -22,6 +22,7 @@ use crate::marker::network_control::NetworkControl;
 use crate::marker::{Allowance, AllowanceUse, Class, Drawn, Meter, Policy};
 use crate::packet::flow::FlowKey;
 use crate::packet::overhead::Overhead;
+use crate::slice::index::Node;
 use crate::slice::level::PriorityLevel;
 use crate::slice::rules::Rule;
 use crate::units::Nanos;
@@ -67,7 +68,7 @@ pub const MAX_SOURCES: usize = 131_072;
 pub struct RuleKey {
     /// The cookie of the owner's network namespace.
     pub netns: u64,
-    /// Rules are numbered from 0 with no gap.
+    /// Rules and nodes are numbered with no gap, from 0 or [`crate::slice::index::SECOND_VERSION`].
     pub index: u64,
 }
 
@@ -373,6 +374,7 @@ stored! {
     PoolKey = 8;
     PoolRecord = 160;
     Promise = 16;
+    Node = 520;
     Rule = 104;
     RuleKey = 16;
     Skipped = 24;

@@ -1,67 +1,61 @@
-//! The search through a node's slice rules.
-#![expect(clippy::needless_borrows_for_generic_args, reason = "a copied key costs BPF stack")]
-
-use core::ffi::c_void;
+//! The maps that hold a node's slice rules, and their index.
 
 use aya_ebpf::btf_maps::HashMap;
-use aya_ebpf::helpers::generated::bpf_loop;
 use tcpslice_common::abi::{ANY_NETNS, RuleKey, UDP_RULES};
-use tcpslice_common::packet::Segment;
 use tcpslice_common::packet::flow::FlowKey;
-use tcpslice_common::slice::rules::{MAX_RULES, Rule};
+use tcpslice_common::slice::index::{self, Match, Node, Query};
+use tcpslice_common::slice::rules::Rule;
 
 use crate::NO_PREALLOC;
 
 /// Large enough for the hosts of several labs, which share one table.
 pub type Rules = HashMap<RuleKey, Rule, 65_536, NO_PREALLOC>;
+pub type Nodes = HashMap<RuleKey, Node, 65_536, NO_PREALLOC>;
 
-/// The first rule of the owner `netns` that `accepts` accepts.
-#[inline(always)]
-pub fn find(rules: &Rules, netns: u64, accepts: impl Fn(&Rule) -> bool) -> Option<&Rule> {
-    for index in 0..u64::from(MAX_RULES) {
+/// The part of two maps that belongs to the owner `netns`.
+pub struct Table {
+    pub rules: &'static Rules,
+    pub nodes: &'static Nodes,
+    pub netns: u64,
+}
+
+impl Table {
+    #[inline(always)]
+    pub fn of_link(rules: &'static Rules, nodes: &'static Nodes, is_udp: bool) -> Self {
+        Self { rules, nodes, netns: if is_udp { UDP_RULES } else { ANY_NETNS } }
+    }
+
+    #[inline(always)]
+    fn key(&self, index: u32) -> RuleKey {
+        RuleKey { netns: self.netns, index: index.into() }
+    }
+
+    /// The rule of a connection whose client sends `request`.
+    #[inline(always)]
+    pub fn find(&self, request: &FlowKey, dscp: u8) -> Option<&'static Rule> {
+        let found = Query { flow: request, is_reply: false, dscp }.first_match(self);
         // SAFETY: RCU keeps an entry readable until the program ends.
-        let rule = unsafe { rules.get(RuleKey { netns, index }) }?;
-        if accepts(rule) {
-            return Some(rule);
-        }
+        unsafe { self.rules.get(self.key(found.rule_index()?)) }
     }
-    None
-}
 
-struct Search<'a> {
-    rules: &'a Rules,
-    flow: &'a FlowKey,
-    key: RuleKey,
-    dscps: [u8; 2],
-    is_found: bool,
-    slice_id: u32,
-}
-
-/// Returns 1 to end the loop.
-extern "C" fn try_rule(index: u32, search: &mut Search<'_>) -> i64 {
-    search.key.index = index.into();
-    // SAFETY: RCU keeps an entry readable until the program ends.
-    let Some(rule) = (unsafe { search.rules.get(&search.key) }) else { return 1 };
-    let [is_first, is_second] = search.dscps.map(|dscp| rule.has_dscp(dscp));
-    if !((is_first || is_second) && rule.joins_either_way(search.flow)) {
-        return 0;
+    /// For a packet on a link, which may come from the client or from the server.
+    #[inline(always)]
+    pub fn find_either_way(&self, flow: &FlowKey, dscp: u8) -> Match {
+        let request = Query { flow, is_reply: false, dscp };
+        request.first_match(self).min(Query { is_reply: true, ..request }.first_match(self))
     }
-    (search.slice_id, search.is_found) = (rule.terms.slice_id, true);
-    is_first.into()
 }
 
-/// The slice of a packet on a link, if it has the addresses of `flow`, and the first of `dscps` or
-/// else the second. A plain loop would have the verifier walk every turn again for each kind of packet.
-#[inline(always)]
-pub fn slice_id_of(
-    rules: &Rules,
-    segment: &Segment,
-    flow: &FlowKey,
-    dscps: [u8; 2],
-) -> Option<u32> {
-    let key = RuleKey { netns: if segment.is_udp { UDP_RULES } else { ANY_NETNS }, index: 0 };
-    let mut search = Search { rules, flow, key, dscps, is_found: false, slice_id: 0 };
-    // SAFETY: the callback has the signature that the helper expects, and its context is ours.
-    unsafe { bpf_loop(MAX_RULES, try_rule as *mut c_void, (&raw mut search).cast(), 0) };
-    search.is_found.then_some(search.slice_id)
+impl index::Table for Table {
+    #[inline(always)]
+    fn node(&self, index: u32) -> Option<&Node> {
+        // SAFETY: RCU keeps an entry readable until the program ends.
+        unsafe { self.nodes.get(self.key(index)) }
+    }
+
+    #[inline(always)]
+    fn rule(&self, index: u32) -> Option<&Rule> {
+        // SAFETY: as for a node.
+        unsafe { self.rules.get(self.key(index)) }
+    }
 }

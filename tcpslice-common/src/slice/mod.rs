@@ -4,8 +4,10 @@
 //! |---|---|
 //! | [`terms`] | Its rates and burst, and the scale between its prices and its rates |
 //! | [`rules`] | Which connections belong to it |
+//! | [`index`] | The search through those rules |
 //! | [`level`] | Its priority among the guaranteed queues |
 
+pub mod index;
 pub mod level;
 pub mod rules;
 pub mod terms;

@@ -5,8 +5,8 @@ use zerocopy::{Immutable, IntoBytes, TryFromBytes};
 use super::terms::Terms;
 use crate::packet::flow::{Address, FlowKey};
 
-/// The most rules that a node tries for one connection. The verifier needs a bound.
-pub const MAX_RULES: u32 = 256;
+/// For each protocol.
+pub const MAX_RULES: u32 = 10_000;
 
 #[repr(C, align(8))]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
@@ -52,15 +52,8 @@ impl Rule {
         self.matches_endpoints(request) && self.has_dscp(dscp)
     }
 
-    /// For a packet on a link, which may come from the client or from the server.
-    #[inline(always)]
-    pub fn joins_either_way(&self, flow: &FlowKey) -> bool {
-        self.matches_endpoints(flow)
-            || self.joins(&flow.destination, &flow.source, flow.source_port)
-    }
-
     pub fn matches_endpoints(&self, request: &FlowKey) -> bool {
-        self.joins(&request.source, &request.destination, request.destination_port)
+        self.joins(request, false)
     }
 
     pub fn has_dscp(&self, dscp: u8) -> bool {
@@ -68,7 +61,11 @@ impl Rule {
     }
 
     #[inline(always)]
-    fn joins(&self, client: &Address, server: &Address, port: u16) -> bool {
+    pub(super) fn joins(&self, flow: &FlowKey, is_reply: bool) -> bool {
+        let (client, server, port) = match is_reply {
+            false => (&flow.source, &flow.destination, flow.destination_port),
+            true => (&flow.destination, &flow.source, flow.source_port),
+        };
         (self.first_port..=self.last_port).contains(&u32::from(port))
             && self.clients.contains(client)
             && self.servers.contains(server)

@@ -3,15 +3,14 @@
 use std::ops::RangeInclusive;
 
 use tcpslice_common::abi::CONTROL_PORT;
-use tcpslice_common::slice::rules::{Prefix, Rule};
+use tcpslice_common::slice::rules::{self, Prefix, Rule};
 
 use super::addresses::{mapped, prefix};
 use super::table::{FileError, Result, Value};
 use super::text::printable;
 use super::{Keyword, Protocol, Slice, keys};
 
-/// For planning. A controller takes fewer: what the kernel programs can search.
-pub(super) const MAX_RULES: usize = 10_000;
+pub(super) const MAX_RULES: usize = rules::MAX_RULES as usize;
 const ALL_PORTS: RangeInclusive<u32> = 1..=65_535;
 const REST: &str = "rest";
 

@@ -4,6 +4,8 @@ mod addresses;
 mod burst;
 mod control;
 mod detours;
+#[doc(hidden)]
+pub mod index;
 mod keys;
 mod lab;
 mod levels;
@@ -34,7 +36,7 @@ use rustc_hash::FxHashMap;
 use tcpslice_common::host::promise::Promise;
 use tcpslice_common::marker::crossing::PortId;
 pub use tcpslice_common::slice::level::PriorityLevel;
-use tcpslice_common::slice::rules::{MAX_RULES, Rule};
+use tcpslice_common::slice::rules::Rule;
 
 pub(crate) use self::addresses::Owners;
 pub(crate) use self::burst::{SHORTEST_FRAME, burst_to_carry};
@@ -231,12 +233,8 @@ impl Network {
                 host.name
             ));
         }
-        let rules: usize = self.slices.iter().map(|slice| slice.rules.len()).sum();
-        if rules > MAX_RULES as usize {
-            return Err(format!(
-                "the slices have {rules} combinations of port range, client prefix and server \
-                 prefix, and the kernel programs search at most {MAX_RULES}; use wider ranges"
-            ));
+        for protocol in [Protocol::Tcp, Protocol::Udp] {
+            index::build(&self.rules(protocol).map(|(rule, _)| rule).collect::<Vec<_>>())?;
         }
         match self.rated_links().find(|(_, link)| link.interface.is_none()) {
             Some((id, link)) => Err(format!(

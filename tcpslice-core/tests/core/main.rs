@@ -6,6 +6,7 @@ mod bursts;
 mod controller;
 mod fleet;
 mod incremental;
+mod index;
 mod invariant;
 mod levels;
 mod limits;

@@ -9,7 +9,7 @@ use aya_ebpf::programs::TcContext;
 use tcpslice_common::abi::{Arrival, Carries, PolicyKey, PolicyRecord, class_id, is_level};
 use tcpslice_common::marker::Class;
 use tcpslice_common::packet::{Bytes, Framing, Segment, WireSize, dscp_of};
-use tcpslice_ebpf::rules::{self, Rules};
+use tcpslice_ebpf::rules::{Nodes, Rules, Table};
 use tcpslice_ebpf::skb::{NEXT_PROGRAM, Skb};
 use tcpslice_ebpf::{NO_PREALLOC, object_boilerplate};
 
@@ -43,6 +43,8 @@ static LOOKUP: HashMap<PolicyKey, PolicyRecord, 1, NO_PREALLOC> = HashMap::new()
 
 #[btf_map(name = "ts_lab_rules")]
 static RULES: Rules = Rules::new();
+#[btf_map(name = "ts_lab_index")]
+static RULE_INDEX: Nodes = Nodes::new();
 
 fn stamp_key(segment: &Segment, payload_offset: u32) -> u64 {
     let sequence = segment.sequence.wrapping_add(payload_offset);
@@ -139,13 +141,10 @@ pub fn ts_lab_priority(context: TcContext) -> i32 {
     let skb = Skb::new(&context);
     let mut segment = Segment::default();
     let is_sliced = skb.parse(Framing::Ethernet, &mut segment).is_none()
-        && rules::slice_id_of(
-            &RULES,
-            &segment,
-            &segment.flow,
-            [dscp_of(segment.ip.traffic_class); 2],
-        )
-        .is_some();
+        && Table::of_link(&RULES, &RULE_INDEX, segment.is_udp)
+            .find_either_way(&segment.flow, dscp_of(segment.ip.traffic_class))
+            .slice_id()
+            .is_some();
     skb.set_priority(class_id(if is_sliced { Class::Guaranteed } else { Class::BestEffort }));
     NEXT_PROGRAM
 }

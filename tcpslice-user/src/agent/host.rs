@@ -10,7 +10,7 @@ use tcpslice_common::host::source::MAX_SENDS_IN_FLIGHT;
 use tcpslice_core::agent::SourceEvents;
 use tcpslice_core::protocol::Setup;
 
-use super::host_programs::{HostPrograms, SharedLog, set_rules};
+use super::host_programs::{HostPrograms, SharedLog};
 use crate::bpf::pins::{Directory, Pins};
 use crate::bpf::ring::Ring;
 use crate::bpf::sys;
@@ -81,7 +81,7 @@ impl Host {
         let rules = if setup.is_host { &setup.rules[..] } else { &[] };
         for &owner in &self.owners {
             self.programs.set_slices(owner, &setup.slices, &setup.promises)?;
-            set_rules(&self.programs.rules, owner, rules)?;
+            self.programs.rules.set(owner, rules)?;
         }
         Ok(())
     }

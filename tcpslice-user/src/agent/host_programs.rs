@@ -4,14 +4,14 @@ use std::fs::File;
 use std::os::fd::OwnedFd;
 
 use anyhow::{Context, Result};
-use tcpslice_common::abi::{ALGORITHM, Overflows, RuleKey, SliceKey, SourceRecord, Stored};
+use tcpslice_common::abi::{ALGORITHM, Overflows, SliceKey, SourceRecord, Stored};
 use tcpslice_common::host::messages::Declared;
 use tcpslice_common::host::promise::Promise;
 use tcpslice_common::host::source::Grant;
 use tcpslice_common::host::watch::Watch;
-use tcpslice_common::slice::rules::{MAX_RULES, Rule};
 use tcpslice_core::protocol::SliceSetup;
 
+use super::rules::RuleMaps;
 use crate::bpf::btf::KernelTypes;
 use crate::bpf::map::Map;
 use crate::bpf::pins::Directory;
@@ -19,8 +19,9 @@ use crate::bpf::struct_ops::{Algorithm, unregister};
 use crate::bpf::{self, Object};
 use crate::system::netns::has_congestion_control;
 
-const MAPS: [&str; 9] = [
+const MAPS: [&str; 10] = [
     "ts_rules",
+    "ts_rule_index",
     "ts_slices",
     "ts_sources",
     "ts_grants",
@@ -36,7 +37,7 @@ const BUILD: &str = "build";
 
 pub struct HostPrograms {
     pub selector: OwnedFd,
-    pub rules: Map<RuleKey, Rule>,
+    pub rules: RuleMaps,
     /// These three are `None` in the pins of format 1.
     slices: Option<Map<SliceKey, Declared>>,
     promises: Option<Map<SliceKey, Promise>>,
@@ -61,6 +62,8 @@ fn load(pins: Option<&Directory>, max_sources: u32) -> Result<(Algorithm, OwnedF
         tracking: None,
     };
     let mut object = Object::open(bpf::HOST, &options)?;
+    RuleMaps { rules: object.map("ts_rules")?, nodes: Some(object.map("ts_rule_index")?) }
+        .index_older_rules()?;
     Ok((Algorithm::load(&object, &kernel)?, object.program(SELECTOR)?))
 }
 
@@ -131,7 +134,10 @@ impl HostPrograms {
         }
         Ok(Self {
             selector: directory.open(SELECTOR).context("the selector is not pinned")?,
-            rules: map(directory, "ts_rules")?,
+            rules: RuleMaps {
+                rules: map(directory, "ts_rules")?,
+                nodes: newer(directory, "ts_rule_index")?,
+            },
             slices: newer(directory, "ts_slices")?,
             promises: newer(directory, "ts_promises")?,
             watches: newer(directory, "ts_watches")?,
@@ -166,7 +172,7 @@ impl HostPrograms {
 
     /// Takes an owner out of the shared maps. Its open connections fall back to best effort.
     pub fn forget(&self, owner: u64) -> Result<()> {
-        set_rules(&self.rules, owner, &[])?;
+        self.rules.set(owner, &[])?;
         self.set_slices(owner, &[], &[])?;
         self.events.remove_all(&[owner])?;
         self.overflows.remove_all(&[owner])?;
@@ -191,13 +197,4 @@ fn set_by_slice<V: Stored>(
     let gone: Vec<SliceKey> =
         owned.filter(|old| values.iter().all(|&(slice_id, _)| key(slice_id) != *old)).collect();
     Ok(map.remove_all(&gone)?)
-}
-
-/// New rules go in before old ones go out, so that there is no moment without any.
-pub fn set_rules(map: &Map<RuleKey, Rule>, owner: u64, rules: &[Rule]) -> std::io::Result<()> {
-    let key = |index: u64| RuleKey { netns: owner, index };
-    map.set_all((0..).map(key).zip(rules.iter().copied()))?;
-    let surplus =
-        (rules.len() as u64..MAX_RULES.into()).map(key).take_while(|key| map.get(key).is_some());
-    map.remove_all(&surplus.collect::<Vec<_>>())
 }

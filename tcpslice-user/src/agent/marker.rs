@@ -4,7 +4,7 @@ use std::os::fd::OwnedFd;
 
 use anyhow::Result;
 use aya::maps::{MapData, PerCpuArray};
-use tcpslice_common::abi::{ANY_NETNS, PolicyKey, PolicyRecord, RuleKey, Skipped, UDP_RULES};
+use tcpslice_common::abi::{ANY_NETNS, PolicyKey, PolicyRecord, Skipped, UDP_RULES};
 use tcpslice_common::marker::crossing::Crossing;
 use tcpslice_common::marker::{Meter, Reason};
 use tcpslice_common::packet::Framing;
@@ -13,14 +13,14 @@ use tcpslice_common::slice::rules::Rule;
 use tcpslice_core::agent::MAX_POLICIES;
 
 use super::budgets::BudgetMaps;
-use super::host_programs::set_rules;
+use super::rules::RuleMaps;
 use crate::bpf::btf::KernelTypes;
 use crate::bpf::map::{Map, SharedArray};
 use crate::bpf::pins::Directory;
 use crate::bpf::{self, Object};
 use crate::netlink::clsact::Hook;
 
-const MAPS: [&str; 13] = [
+const MAPS: [&str; 14] = [
     "ts_prices",
     "ts_meters",
     "ts_allowances",
@@ -32,6 +32,7 @@ const MAPS: [&str; 13] = [
     "ts_requests",
     "ts_strays",
     "ts_link_rules",
+    "ts_link_index",
     "ts_skipped",
     "ts_verdicts",
 ];
@@ -42,7 +43,7 @@ pub struct Marker {
     pub meters: SharedArray<Meter>,
     pub(super) crossings: Map<FlowKey, Crossing>,
     pub(super) budgets: BudgetMaps,
-    rules: Map<RuleKey, Rule>,
+    rules: RuleMaps,
     skipped: PerCpuArray<MapData, [u64; 3]>,
     verdicts: PerCpuArray<MapData, u64>,
 }
@@ -68,6 +69,11 @@ impl Marker {
         let per_cpu = |name: &str| -> Result<aya::maps::Map> {
             Ok(aya::maps::Map::PerCpuArray(MapData::from_fd(object.map_fd(name)?)?))
         };
+        let rules = RuleMaps {
+            rules: object.map("ts_link_rules")?,
+            nodes: Some(object.map("ts_link_index")?),
+        };
+        rules.index_older_rules()?;
         Ok(Self {
             skipped: per_cpu("ts_skipped")?.try_into()?,
             verdicts: per_cpu("ts_verdicts")?.try_into()?,
@@ -75,7 +81,7 @@ impl Marker {
             meters: SharedArray::new(object.map("ts_meters")?)?,
             crossings: object.map("ts_crossings")?,
             budgets: BudgetMaps::new(&object)?,
-            rules: object.map("ts_link_rules")?,
+            rules,
             object,
         })
     }
@@ -90,8 +96,8 @@ impl Marker {
     }
 
     pub fn set_rules(&self, tcp: &[Rule], udp: &[Rule]) -> Result<()> {
-        set_rules(&self.rules, ANY_NETNS, tcp)?;
-        Ok(set_rules(&self.rules, UDP_RULES, udp)?)
+        self.rules.set(ANY_NETNS, tcp)?;
+        self.rules.set(UDP_RULES, udp)
     }
 
     /// The segments that it has decided on, for each reason.

@@ -4,8 +4,9 @@
 //! |---|---|
 //! | `connection` | The stream to the leading controller |
 //! | `fence` | The newest term that the node has obeyed |
-//! | `node` | The datapath, made of the six below |
+//! | `node` | The datapath, made of the parts below |
 //! | `marker`, `budgets` | A router's program and maps |
+//! | `rules` | The slices' rules, in a router's maps or a host's |
 //! | `ports` | Its rated interfaces and their queues |
 //! | `nat` | Its connection tracking |
 //! | `host_programs`, `host` | The programs that all hosts on a kernel share, and one host's part of them |
@@ -21,6 +22,7 @@ pub mod marker;
 mod nat;
 mod node;
 mod ports;
+pub(crate) mod rules;
 
 use std::path::PathBuf;
 
@@ -29,7 +31,6 @@ use tcpslice_core::agent::Agent;
 use tokio::sync::mpsc;
 
 use self::connection::Event;
-pub(crate) use self::host_programs::set_rules;
 pub use self::host_programs::verify as verify_host_programs;
 use self::node::Node;
 pub use self::ports::Queues;

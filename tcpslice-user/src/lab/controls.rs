@@ -10,7 +10,7 @@ use tcpslice_core::network::{Network, Protocol};
 use tcpslice_core::units::{Data, Rate, Time};
 
 use super::{Lab, topology};
-use crate::agent::set_rules;
+use crate::agent::rules::RuleMaps;
 use crate::bpf::{self, Object};
 use crate::netlink::clsact::{self, Hook};
 use crate::netlink::queues::StockQueue;
@@ -127,9 +127,11 @@ pub fn set_up(lab: &Lab, network: &Network, cc: &str) -> Result<()> {
 fn load_classifier(network: &Network) -> Result<std::os::fd::OwnedFd> {
     network.check_deployable().map_err(anyhow::Error::msg)?;
     let mut object = Object::open(bpf::PROBE, &bpf::Options::default())?;
+    let maps =
+        RuleMaps { rules: object.map("ts_lab_rules")?, nodes: Some(object.map("ts_lab_index")?) };
     for (owner, protocol) in [(ANY_NETNS, Protocol::Tcp), (UDP_RULES, Protocol::Udp)] {
         let rules: Vec<Rule> = network.rules(protocol).map(|(rule, _)| rule).collect();
-        set_rules(&object.map("ts_lab_rules")?, owner, &rules).context("cannot write the rules")?;
+        maps.set(owner, &rules).context("cannot write the rules")?;
     }
     object.program("ts_lab_priority")
 }

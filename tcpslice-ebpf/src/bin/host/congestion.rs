@@ -15,9 +15,8 @@ use tcpslice_common::sender::{
     Congestion, Limits, News, ReadTcp, Sender, Tcp, Timing, super_packet_segments,
 };
 use tcpslice_common::units::Nanos;
-use tcpslice_ebpf::rules;
 
-use crate::registry::{self, RULES};
+use crate::registry;
 use crate::socket::{Socket, algorithm_name, argument, is_ipv6, sampled_round_trip_us};
 
 const STATE_REDUCING: u8 = 2;
@@ -128,7 +127,7 @@ fn open_source(socket: Socket, connection: &mut Connection, asks_for_ecn: bool) 
     let request = if is_server { flow.reversed() } else { flow };
     let dscp = if is_server { socket.client_dscp(over_ipv6) } else { socket.dscp(over_ipv6) };
     let owner = registry::owner_of(socket.netns());
-    let rule = rules::find(&RULES, owner, |rule| rule.matches(&request, dscp));
+    let rule = registry::rule(owner, &request, dscp);
     let is_declined = asks_for_ecn && !socket.has_ecn();
     if is_declined
         && !rule.is_some_and(|rule| registry::needs_ecn(owner, rule))

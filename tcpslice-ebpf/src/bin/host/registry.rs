@@ -9,15 +9,18 @@ use tcpslice_common::host::messages::Declared;
 use tcpslice_common::host::promise::Promise;
 use tcpslice_common::host::source::Grant;
 use tcpslice_common::host::watch::Watch;
+use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::sender::News;
 use tcpslice_common::slice::rules::Rule;
-use tcpslice_ebpf::rules::Rules;
+use tcpslice_ebpf::rules::{Nodes, Rules, Table};
 use tcpslice_ebpf::{NO_PREALLOC, fault};
 
 const MAX_OWNERS: usize = 4096;
 
 #[btf_map(name = "ts_rules")]
-pub static RULES: Rules = Rules::new();
+static RULES: Rules = Rules::new();
+#[btf_map(name = "ts_rule_index")]
+static RULE_INDEX: Nodes = Nodes::new();
 
 /// The slices whose connections may borrow, with their `messages`.
 #[btf_map(name = "ts_slices")]
@@ -55,6 +58,12 @@ const _: () = assert!(size_of::<Watch>() <= size_of::<SourceRecord>());
 #[inline(always)]
 pub fn owner_of(netns: u64) -> u64 {
     if OVERFLOWS.get_ptr(netns).is_some() { netns } else { ANY_NETNS }
+}
+
+/// `request` runs from the client to the server.
+#[inline(always)]
+pub fn rule(owner: u64, request: &FlowKey, dscp: u8) -> Option<&'static Rule> {
+    Table { rules: &RULES, nodes: &RULE_INDEX, netns: owner }.find(request, dscp)
 }
 
 #[inline(always)]

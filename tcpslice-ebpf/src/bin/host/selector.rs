@@ -13,10 +13,11 @@ use aya_ebpf::programs::SockOpsContext;
 use tcpslice_common::abi::{ALGORITHM, ALGORITHM_WITHOUT_ECN};
 use tcpslice_common::packet::flow::{Address, FlowKey, map_ipv4};
 use tcpslice_common::packet::traffic_class_of;
+use tcpslice_common::slice::index::UNKNOWN_DSCP;
 use tcpslice_common::slice::rules::Rule;
-use tcpslice_ebpf::{fault, rules};
+use tcpslice_ebpf::fault;
 
-use crate::registry::{RULES, needs_ecn, owner_of};
+use crate::registry::{self, needs_ecn, owner_of};
 use crate::socket::{AF_INET6, SOL_TCP, Socket, TCP_CONGESTION, algorithm_name, is_ipv6};
 
 const TCP_NODELAY: i32 = 1;
@@ -41,12 +42,12 @@ fn select(context: &SockOpsContext) -> Option<()> {
         BPF_SOCK_OPS_TCP_CONNECT_CB => {
             let request = flow(context)?;
             let dscp = Socket::of_operation(context)?.dscp(is_ipv6(&request.source));
-            find(context, |rule| rule.matches(&request, dscp))?;
+            registry::rule(owner(context), &request, dscp)?;
             take_algorithm(context, const { algorithm_name(ALGORITHM) });
         }
         BPF_SOCK_OPS_NEEDS_ECN if state == STATE_NEW_SYN_RECV => {
             let request = flow(context)?.reversed();
-            find(context, |rule| rule.matches_endpoints(&request))?;
+            registry::rule(owner(context), &request, UNKNOWN_DSCP)?;
             context.set_reply(1);
         }
         BPF_SOCK_OPS_PASSIVE_ESTABLISHED_CB => {
@@ -54,7 +55,7 @@ fn select(context: &SockOpsContext) -> Option<()> {
             let over_ipv6 = is_ipv6(&request.source);
             let socket = Socket::of_operation(context)?;
             let dscp = socket.client_dscp(over_ipv6);
-            let rule = find(context, |rule| rule.matches(&request, dscp))?;
+            let rule = registry::rule(owner(context), &request, dscp)?;
             if rule.dscp_set != Rule::ANY_DSCP && socket.dscp(over_ipv6) != dscp {
                 reply_with(context, dscp, over_ipv6);
             }
@@ -68,11 +69,6 @@ fn select(context: &SockOpsContext) -> Option<()> {
         _ => {}
     }
     Some(())
-}
-
-#[inline(always)]
-fn find(context: &SockOpsContext, accepts: impl Fn(&Rule) -> bool) -> Option<&'static Rule> {
-    rules::find(&RULES, owner(context), accepts)
 }
 
 #[inline(always)]

@@ -4,6 +4,7 @@
 
 mod fragments;
 mod lock;
+mod matching;
 mod requests;
 
 use core::mem::MaybeUninit;
@@ -25,12 +26,11 @@ use tcpslice_common::marker::lending::{Backlogs, Borrower, Lender, Pool, PoolUse
 use tcpslice_common::marker::network_control::Purpose;
 use tcpslice_common::marker::{Class, Meter, Policy, Reason, Role, Surroundings};
 use tcpslice_common::packet::flow::FlowKey;
-use tcpslice_common::packet::{Ecn, Framing, Part, Segment, Skip, WireSize, dscp_of};
+use tcpslice_common::packet::{Ecn, Framing, Part, Segment, Skip, WireSize};
 use tcpslice_common::slice::level::PriorityLevel;
 use tcpslice_common::units::Nanos;
-use tcpslice_ebpf::rules::{self, Rules};
 use tcpslice_ebpf::skb::{NEXT_PROGRAM, Skb};
-use tcpslice_ebpf::{NO_PREALLOC, nat, object_boilerplate};
+use tcpslice_ebpf::{NO_PREALLOC, object_boilerplate};
 
 use self::fragments::Fate;
 
@@ -63,8 +63,6 @@ static CROSSINGS: LruHashMap<FlowKey, Crossing, 65_536> = LruHashMap::new();
 #[btf_map(name = "ts_strays")]
 static STRAYS: RingBuf<Stray, { 1 << 18 }> = RingBuf::new();
 
-#[btf_map(name = "ts_link_rules")]
-static RULES: Rules = Rules::new();
 #[btf_map(name = "ts_skipped")]
 static SKIPPED: PerCpuArray<Skipped, 1> = PerCpuArray::new();
 /// Segments, by [`Reason`].
@@ -230,16 +228,9 @@ unsafe extern "C" fn ts_treat(
 unsafe extern "C" fn ts_place_stray(context: *mut __sk_buff, segment: *const Segment) -> i64 {
     // SAFETY: its caller passes a reference.
     let (skb, Some(segment)) = (Skb::of(context), unsafe { segment.as_ref() }) else { return -1 };
-    let mut flow = segment.flow;
-    let dscps = requests::dscps_of(&flow, dscp_of(segment.ip.traffic_class));
-    let slice_id = rules::slice_id_of(&RULES, segment, &flow, dscps).or_else(|| {
-        // A tunnel's entry is that of its outer addresses.
-        (!segment.is_tunnelled() && nat::untranslate(&skb, segment.ip.is_ipv6, &mut flow))
-            .then(|| rules::slice_id_of(&RULES, segment, &flow, dscps))?
-    });
-    let Some(slice_id) = slice_id else { return -1 };
     // Linux 6.1 takes a map's key only from the stack.
-    flow = segment.flow;
+    let mut flow = segment.flow;
+    let Some(slice_id) = matching::slice_id_of(&skb, segment, &mut flow) else { return -1 };
     let relabel = note_stray(segment, &flow, slice_id, skb.interface());
     (relabel.unwrap_or_default() as i64) << u32::BITS | i64::from(slice_id)
 }
