@@ -235,12 +235,14 @@ pub struct SliceSetup {
     pub is_bulk: bool,
 }
 
-/// The sending end of a rated link.
+/// The end of a rated link at which it is shaped.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Port {
     pub link: LinkId,
     pub id: PortId,
     pub is_switch: bool,
+    /// It is for what arrives at `interface`.
+    pub is_arrival: bool,
     /// It lies on no cycle, so no flow can turn onto it.
     pub is_only_way: bool,
     pub interface: String,

@@ -143,6 +143,7 @@ fn trial_queues() -> Result<(Netlink, Interface, BestEffort)> {
     netlink.change(veth, NLM_F_CREATE).context("the lab needs veth; load the module veth")?;
     let (interface, buffer) = (netlink.interface("near")?, Data(1e6));
     let port = Port {
+        is_arrival: false,
         fits_buffer: false,
         super_packet: None,
         overhead: Default::default(),

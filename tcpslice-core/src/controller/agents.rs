@@ -70,11 +70,11 @@ pub(crate) struct Agents {
     discarded: Update,
 }
 
-/// By node: managed hosts, and those that send on a rated link.
+/// By node: managed hosts, and those that shape a rated link.
 pub(crate) fn needing_agents(network: &Network) -> Vec<bool> {
     let mut needs: Vec<bool> =
         network.nodes.iter().map(|node| node.is_host && !node.is_unmanaged).collect();
-    network.rated_links().for_each(|(_, link)| needs[link.from] = true);
+    network.rated_links().for_each(|(_, link)| needs[link.shaper()] = true);
     needs
 }
 

@@ -73,12 +73,14 @@ impl Model {
             // The opposite direction may have had, or may now have, a reservation for its ACKs here.
             impact.links.extend([id, opposite(id)]);
             if link.is_rated() || theirs.links.get(id).is_some_and(Link::is_rated) {
-                impact.nodes.insert(link.from);
+                impact.nodes.insert(link.shaper());
             }
         }
         // A node that joins by two links closes a cycle.
         let is_new_way = |id: LinkId| ours.is_only_way(id) != theirs.is_only_way(id);
-        impact.nodes.extend(ours.rated_links().filter(|it| is_new_way(it.0)).map(|it| it.1.from));
+        impact
+            .nodes
+            .extend(ours.rated_links().filter(|it| is_new_way(it.0)).map(|it| it.1.shaper()));
         let [now, before] = [self, old].map(Self::held_by_slices);
         impact.links.extend(now.symmetric_difference(&before).map(|(link, ..)| link));
         Some(impact)

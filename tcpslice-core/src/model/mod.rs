@@ -91,7 +91,10 @@ impl Model {
             rules: network.rules(Protocol::Tcp).collect(),
             slices_by_id: slices().map(|(slice, id)| (slice.terms().slice_id, id)).collect(),
             owners: Owners::of(&network),
-            links_by_port: network.rated_links().map(|(id, it)| ((it.from, it.port), id)).collect(),
+            links_by_port: network
+                .rated_links()
+                .map(|(id, it)| ((it.shaper(), it.port), id))
+                .collect(),
             learned,
             ways,
             network,
@@ -161,21 +164,25 @@ impl Model {
     pub(crate) fn setup(&self, node: NodeId, shaped_to: impl Fn(LinkId) -> Rate) -> Setup {
         let network = &self.network;
         let ports =
-            network.rated_links().filter(|(_, link)| link.from == node).map(|(id, link)| Port {
-                link: id,
-                id: link.port,
-                is_switch: network.nodes[node].is_switch,
-                is_only_way: network.is_only_way(id),
-                interface: link.interface.clone().unwrap_or_default(),
-                rate: shaped_to(id),
-                // Until its shaper slows down, the old grants stand and need their old room.
-                guaranteed_buffer: network.guaranteed_buffer_at(id, shaped_to(id).max(link.rate)),
-                buffer: link.buffer,
-                fits_buffer: link.fits_buffer,
-                super_packet: Some(network.largest_packet_at(id, shaped_to(id).min(link.rate)))
-                    .filter(|largest| *largest > network.control.max_packet),
-                overhead: network.control.charging(link.overhead),
-                levels: network.levels().len(),
+            network.rated_links().filter(|(_, link)| link.shaper() == node).map(|(id, link)| {
+                Port {
+                    link: id,
+                    id: link.port,
+                    is_switch: network.nodes[node].is_switch,
+                    is_arrival: link.is_shaped_on_arrival,
+                    is_only_way: network.is_only_way(id),
+                    interface: network.shaped_interface(id).cloned().unwrap_or_default(),
+                    rate: shaped_to(id),
+                    // Until its shaper slows down, the old grants stand and need their old room.
+                    guaranteed_buffer: network
+                        .guaranteed_buffer_at(id, shaped_to(id).max(link.rate)),
+                    buffer: link.buffer,
+                    fits_buffer: link.fits_buffer,
+                    super_packet: Some(network.largest_packet_at(id, shaped_to(id).min(link.rate)))
+                        .filter(|largest| *largest > network.control.max_packet),
+                    overhead: network.control.charging(link.overhead),
+                    levels: network.levels().len(),
+                }
             });
         Setup {
             is_host: network.nodes[node].is_host,

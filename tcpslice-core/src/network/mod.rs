@@ -70,7 +70,7 @@ pub struct Node {
     /// Hosts send and receive; only routers and switches forward.
     pub is_host: bool,
     pub addresses: Vec<IpNet>,
-    /// A host that runs no agent.
+    /// It runs no agent.
     pub is_unmanaged: bool,
     /// It forwards at layer 2.
     pub is_switch: bool,
@@ -99,6 +99,8 @@ pub struct Link {
     pub interface: Option<String>,
     /// In full frames, without their `overhead`. Infinite for a link that is never a bottleneck.
     pub rate: Rate,
+    /// `from` runs no agent, so `to` shapes what arrives. `rate` is then a little under the line's.
+    pub is_shaped_on_arrival: bool,
     /// What the line adds to each frame.
     pub overhead: Data,
     pub latency: Time,
@@ -108,7 +110,7 @@ pub struct Link {
     pub fits_buffer: bool,
     /// In the lab, what leaves here takes the address of `from`.
     pub masquerades: bool,
-    /// Among those of `from`.
+    /// Among those of its shaper.
     #[doc(hidden)]
     pub port: PortId,
     /// As for a node. It has no rate, and no path takes it.
@@ -118,6 +120,11 @@ pub struct Link {
 impl Link {
     pub fn is_rated(&self) -> bool {
         self.rate.is_finite()
+    }
+
+    /// The node that has its marker and its queues.
+    pub fn shaper(&self) -> NodeId {
+        if self.is_shaped_on_arrival { self.to } else { self.from }
     }
 }
 
@@ -182,6 +189,12 @@ impl Network {
         format!("{}->{}", self.nodes[from].name, self.nodes[to].name)
     }
 
+    /// At its shaper.
+    pub(crate) fn shaped_interface(&self, link: LinkId) -> Option<&String> {
+        let is_arrival = self.links[link].is_shaped_on_arrival;
+        self.links[if is_arrival { opposite(link) } else { link }].interface.as_ref()
+    }
+
     pub fn rated_links(&self) -> impl Iterator<Item = (LinkId, &Link)> {
         self.links.iter().enumerate().filter(|(_, link)| link.is_rated())
     }
@@ -236,11 +249,11 @@ impl Network {
         for protocol in [Protocol::Tcp, Protocol::Udp] {
             index::build(&self.rules(protocol).map(|(rule, _)| rule).collect::<Vec<_>>())?;
         }
-        match self.rated_links().find(|(_, link)| link.interface.is_none()) {
+        match self.rated_links().find(|(id, _)| self.shaped_interface(*id).is_none()) {
             Some((id, link)) => Err(format!(
                 "the rated link {} names no interface; write that end as \"{}:eth0\"",
                 self.link_name(id),
-                self.nodes[link.from].name
+                self.nodes[link.shaper()].name
             )),
             None => Ok(()),
         }

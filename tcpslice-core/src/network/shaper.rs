@@ -3,6 +3,7 @@
 
 use tcpslice_common::units::Bps;
 
+use super::topology::LARGEST_BUFFER;
 use super::{LinkId, Network, Path, Slice};
 use crate::units::{Data, Rate, Time};
 
@@ -10,6 +11,12 @@ use crate::units::{Data, Rate, Time};
 pub const TIMER_SLACK: Time = Time(200e-6);
 /// A frame can have two tags beyond its interface's MTU.
 pub const VLAN_TAGS: Data = Data(64.0);
+
+/// Where the line's own queue is not ours, our shaper has this part of the line's rate, so that the
+/// queue forms here. The rest is also what drains a queue that has formed there all the same.
+pub const PART_OF_LINE: f64 = 0.95;
+/// What the simulator and the lab give a queue that is not ours: the usual bloat of a modem.
+const FOREIGN_BUFFER: Time = Time::from_millis(300.0);
 
 /// 64 kB of payload in full frames, with their headers.
 const SUPER_PACKET: Data = Data(70_000.0 * 8.0);
@@ -29,6 +36,13 @@ pub fn burst(rate: Rate, frame: Data) -> Data {
 }
 
 impl Network {
+    /// The rate and the size of the queue before a link that is shaped on arrival.
+    pub fn foreign_queue(&self, id: LinkId) -> Option<(Rate, Data)> {
+        let link = Some(&self.links[id]).filter(|link| link.is_shaped_on_arrival)?;
+        let rate = link.rate * PART_OF_LINE.recip();
+        Some((rate, (rate * FOREIGN_BUFFER).max(link.buffer).min(LARGEST_BUFFER)))
+    }
+
     /// Call it once, when the slices and their paths are known.
     pub(super) fn choose_what_stays_whole(&mut self) {
         self.longest_unsplit = self.find_longest_unsplit();

@@ -9,6 +9,7 @@ use super::table::{FileError, Result, Table, Value};
 use super::text::{hash, normalize_name, printable, suggest};
 use super::{
     Control, Detours, Link, LinkId, Network, Node, NodeId, Path, addresses, keys, limits, opposite,
+    shaper,
 };
 use crate::units::{Data, Rate, Time};
 
@@ -131,48 +132,45 @@ pub(super) fn parse(file: Table<'_>, control: Control) -> Result<(Network, Names
     }
     for value in file.list("unmanaged", MAX_NODES_OF_A_KIND)? {
         let node = names.node(&network, value, value.text()?)?;
-        let node = &mut network.nodes[node];
-        if !node.is_host {
-            let (name, kind) = (&node.name, node.kind());
-            return Err(value.error(format!(
-                "`{name}` is a {kind}, which needs an agent only if it sends on a rated link or \
-                 translates addresses; list only hosts"
-            )));
-        }
-        node.is_unmanaged = true;
+        network.nodes[node].is_unmanaged = true;
     }
     let (mut interfaces, mut ports) = (FxHashSet::default(), FxHashSet::default());
-    for value in file.list("links", MAX_LINKS)? {
-        for mut link in cable(&network, &names, value)? {
+    let cables = file.list("links", MAX_LINKS)?;
+    for &value in &cables {
+        let both = cable(&network, &names, value)?;
+        let own_and_far = [[0, 1], [1, 0]].map(|ends| ends.map(|end| both[end].interface.clone()));
+        for (mut link, [own, far]) in both.into_iter().zip(own_and_far) {
             let [from, to] = [link.from, link.to].map(|node| &network.nodes[node].name);
             if names.links.insert((link.from, link.to), network.links.len()).is_some() {
                 return Err(value.error(format!(
                     "duplicate link between `{from}` and `{to}`; a link is full duplex"
                 )));
             }
-            if link.is_rated() && network.nodes[link.from].is_unmanaged {
+            if link.is_rated() && network.nodes[link.shaper()].is_unmanaged {
                 return Err(value.error(format!(
-                    "`{from}` is unmanaged, so no agent can queue what it sends to `{to}`; give \
-                     that direction the rate \"none\" in a pair, or put a router before it"
+                    "`{from}` and `{to}` are both unmanaged, so no agent can queue what goes \
+                     between them; remove the `rate`, or run an agent on one of them"
                 )));
             }
-            if let Some(name) = &link.interface
-                && !interfaces.insert((link.from, name.clone(), link.is_rated()))
-                && link.is_rated()
+            let (node, peer, interface) =
+                if link.is_shaped_on_arrival { (to, from, far) } else { (from, to, own) };
+            if let Some(name) = interface.filter(|_| link.is_rated())
+                && !interfaces.insert((link.shaper(), name.clone(), link.is_shaped_on_arrival))
             {
-                return Err(value.error(format!("`{from}:{name}` is the end of two rated links")));
+                return Err(value.error(format!("`{node}:{name}` is the end of two rated links")));
             }
             if link.is_rated() {
-                let first = hash(to) as u16;
+                let first = (hash(peer) as u16).wrapping_add(link.is_shaped_on_arrival.into());
                 let ids = (0..=u16::MAX).map(|step| PortId(first.wrapping_add(step)));
                 // A planner's node can have more links than any marker, and has no use for ids.
                 let mut tried = ids.filter(|id| *id != PortId::ANY).take(MOST_PORT_TRIES);
-                link.port = tried.find(|id| ports.insert((link.from, *id))).unwrap_or_default();
+                link.port = tried.find(|id| ports.insert((link.shaper(), *id))).unwrap_or_default();
             }
             network.control.overhead = network.control.overhead.max(link.overhead);
             network.links.push(link);
         }
     }
+    check_one_hop_at_each_node(&network, &cables)?;
     network.detours = Detours::of(&network);
     file.optional("addresses", |value| addresses::parse(&mut network, &names, value))?;
     file.optional("lab", |value| masquerade(&mut network, &names, value))?;
@@ -186,6 +184,29 @@ pub(super) fn parse(file: Table<'_>, control: Control) -> Result<(Network, Names
         }
     }
     Ok((network, names))
+}
+
+/// A marker has one policy for a flow, so no paced flow may be shaped twice by one node.
+fn check_one_hop_at_each_node(network: &Network, cables: &[Value<'_>]) -> Result<()> {
+    let mut ways_out: FxHashMap<NodeId, Vec<LinkId>> = FxHashMap::default();
+    network.rated_links().for_each(|(id, link)| ways_out.entry(link.from).or_default().push(id));
+    let forwards = |node: NodeId| !network.nodes[node].is_host;
+    for (id, link) in network.rated_links() {
+        if link.is_shaped_on_arrival
+            && forwards(link.from)
+            && forwards(link.to)
+            && let Some(&out) =
+                ways_out.get(&link.to).into_iter().flatten().find(|it| **it != opposite(id))
+        {
+            let [from, to] = [link.from, link.to].map(|node| &network.nodes[node].name);
+            return Err(cables[id / 2].error(format!(
+                "`{to}` would shape a flow from `{from}` as it arrives, and again on {}; remove one \
+                 of those rates, or write `{from}` and all behind it as one unmanaged host",
+                network.link_name(out)
+            )));
+        }
+    }
+    Ok(())
 }
 
 fn cable(network: &Network, names: &Names, value: Value<'_>) -> Result<[Link; 2]> {
@@ -213,9 +234,14 @@ fn cable(network: &Network, names: &Names, value: Value<'_>) -> Result<[Link; 2]
     let buffer = table.optional("buffer", |v| v.data(packet..=largest))?;
     let usual =
         |rate: Rate| (rate * DEFAULT_BUFFER).max(packet * LEAST_BUFFER_PACKETS).min(largest);
-    Ok([(a, b, there), (b, a, back)].map(|((from, interface), (to, _), rate)| Link {
+    let directions = [(a, b, there), (b, a, back)].map(|(from, to, rate)| {
+        let is_arrival = rate.is_finite() && network.nodes[from.0].is_unmanaged;
+        (from, to.0, if is_arrival { rate * shaper::PART_OF_LINE } else { rate }, is_arrival)
+    });
+    Ok(directions.map(|((from, interface), to, rate, is_shaped_on_arrival)| Link {
         from: *from,
-        to: *to,
+        to,
+        is_shaped_on_arrival,
         interface: interface.clone(),
         rate,
         overhead,

@@ -81,6 +81,8 @@ pub struct PlannedLink {
     pub from: String,
     pub to: String,
     pub rate_bps: Rate,
+    /// Its receiver shapes it, and `rate_bps` is a little under the line's.
+    pub shaped_on_arrival: bool,
     /// Its flows' and its pools'.
     pub load_bps: Rate,
     /// What it keeps beside that for the ACKs of its other direction, if that is faster.
@@ -264,6 +266,7 @@ impl Plan {
             from: network.nodes[network.links[id].from].name.clone(),
             to: network.nodes[network.links[id].to].name.clone(),
             rate_bps: network.links[id].rate,
+            shaped_on_arrival: network.links[id].is_shaped_on_arrival,
             load_bps: loads[id],
             acks_bps: acks.get(&id).copied().unwrap_or_default(),
             flows: (allocation.problem.resources[id].members.clone())

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use crate::allocate::Reservation;
 use crate::allocate::pools::{Pools, message_bound_along};
-use crate::network::{LinkId, Network, Sides, Slice, SliceId, Writers, on_the_wire};
+use crate::network::{LinkId, Network, Path, Sides, Slice, SliceId, Writers, on_the_wire};
 use crate::units::{Data, Rate, Time};
 
 #[derive(Clone, Debug, Serialize)]
@@ -36,6 +36,7 @@ pub(super) fn plan(
     [with_spare, without_spare]: [&dyn Fn(u64) -> Option<Time>; 2],
 ) -> Vec<PlannedSlice> {
     let (mut detours, sides) = (detours(network), Sides::of(network));
+    let mut arrivals = arrivals(network);
     let slices = network.slices.iter().enumerate().map(|(id, slice)| PlannedSlice {
         name: slice.name.clone(),
         level: slice.level.number(),
@@ -52,6 +53,7 @@ pub(super) fn plan(
             .chain(unused_from(&sides, slice))
             .chain(slice.idle_cause().filter(|_| !slice.rules.is_empty()).map(str::to_owned))
             .chain(detours.remove(&id))
+            .chain(arrivals.remove(&id))
             .collect(),
     });
     let mut slices: Vec<PlannedSlice> = slices.collect();
@@ -100,15 +102,35 @@ fn offered(network: &Network, pooled: &[Reservation]) -> BTreeMap<(SliceId, Link
     offered
 }
 
-/// By slice: that the bounds rest on its flows keeping to their way.
-fn detours(network: &Network) -> BTreeMap<SliceId, String> {
+/// By slice: a link that `pick` finds on one of its paths.
+fn links_of_slices(
+    network: &Network,
+    pick: impl Fn(&Path) -> Option<LinkId>,
+) -> BTreeMap<SliceId, LinkId> {
     let flows = network.flows.iter().map(|flow| (flow.slice, &flow.route.path));
     let slices = network.slices.iter().enumerate();
     let ways = slices.flat_map(|(id, slice)| slice.ways.iter().map(move |way| (id, way)));
-    let links: BTreeMap<SliceId, LinkId> = ways
-        .chain(flows)
-        .filter_map(|(slice, path)| Some((slice, path.avoidable_link()?)))
-        .collect();
+    ways.chain(flows).filter_map(|(slice, path)| Some((slice, pick(path)?))).collect()
+}
+
+/// By slice: that the bounds rest on a queue that is not ours.
+fn arrivals(network: &Network) -> BTreeMap<SliceId, String> {
+    let is_arrival = |link: &LinkId| network.links[*link].is_shaped_on_arrival;
+    let links = links_of_slices(network, |path| path.rated.iter().copied().find(is_arrival));
+    let warning = |link: LinkId| {
+        format!(
+            "{} is shaped only as it arrives, so the bound leaves out the queue at {}; there the \
+             delay is watched, and not guaranteed",
+            network.link_name(link),
+            network.nodes[network.links[link].from].name
+        )
+    };
+    links.into_iter().map(|(slice, link)| (slice, warning(link))).collect()
+}
+
+/// By slice: that the bounds rest on its flows keeping to their way.
+fn detours(network: &Network) -> BTreeMap<SliceId, String> {
+    let links = links_of_slices(network, Path::avoidable_link);
     let warning = |link: LinkId| {
         format!(
             "links without a rate can take its flows round {}, or change their latency after it; \

@@ -12,7 +12,7 @@ use super::events::Event;
 use super::packet::{Carries, Packet};
 use super::port::Marker;
 use super::world::World;
-use crate::network::{Link, LinkId};
+use crate::network::LinkId;
 
 pub(super) enum Fate {
     Delivered,
@@ -31,6 +31,11 @@ impl World<'_> {
             let way =
                 if is_data { connection.path(packet.is_rerouted) } else { &connection.way_back };
             let Some(&link) = way.links.get(packet.crossed) else { return Fate::Delivered };
+            if self.ports[link].foreign.is_some()
+                && !std::mem::take(&mut packet.has_left_foreign_queue)
+            {
+                return Fate::UnderWay { dropped: self.wait_in_foreign_queue(link, packet) };
+            }
             if self.ports[link].rate.is_some() {
                 return Fate::UnderWay { dropped: self.mark_and_enqueue(link, packet, is_data) };
             }
@@ -43,8 +48,21 @@ impl World<'_> {
     }
 
     /// Returns the segments that found no room.
+    fn wait_in_foreign_queue(&mut self, link: LinkId, packet: Packet) -> Vec<Packet> {
+        let mut dropped = Vec::new();
+        for payload in self.framing.split(packet.payload) {
+            let segment = Packet { payload, has_left_foreign_queue: true, ..packet };
+            match self.ports[link].pass_foreign_queue(self.framing.size(payload).bytes, self.now) {
+                Some(leaves_at) => self.events.push(leaves_at, Event::Arrive(segment)),
+                None => dropped.push(segment),
+            }
+        }
+        dropped
+    }
+
+    /// Returns the segments that found no room.
     fn mark_and_enqueue(&mut self, link: LinkId, packet: Packet, is_data: bool) -> Vec<Packet> {
-        let Link { from, port: port_id, .. } = &self.network.links[link];
+        let (node, port_id) = (self.network.links[link].shaper(), self.network.links[link].port);
         let (carries, kind) = if is_data {
             (abi::Carries::Data, Kind::Data)
         } else {
@@ -53,14 +71,14 @@ impl World<'_> {
         let flow = self.connections[packet.connection].sliced().map(|it| it.record.flow);
         let key =
             flow.map(|it| PolicyKey { flow: if is_data { it } else { it.reversed() }, carries });
-        let entry = key.and_then(|key| self.control.nodes[*from].maps.entry(&key));
-        let key = key.filter(|_| entry.is_some_and(|(policy, _)| policy.port.allows(*port_id)));
+        let entry = key.and_then(|key| self.control.nodes[node].maps.entry(&key));
+        let key = key.filter(|_| entry.is_some_and(|(policy, _)| policy.port.allows(port_id)));
         let is_stray = is_data && key.is_none();
         let relabel = is_stray.then(|| self.note_stray(packet.connection, link, false)).flatten();
-        let entry = key.and_then(|key| self.control.nodes[*from].maps.entry(&key));
+        let entry = key.and_then(|key| self.control.nodes[node].maps.entry(&key));
         let (connection, port) = (&mut self.connections[packet.connection], &mut self.ports[link]);
         let stray = connection.slice_id.map(|slice_id| (slice_id, relabel.unwrap_or_default()));
-        let borrower = connection.borrower((*from, carries));
+        let borrower = connection.borrower((node, carries));
         let (size, overhead) = (self.framing.size(packet.payload), self.network.control.charged());
         let shaped_bytes = port.backlogs.shaped_bytes(size);
         let verdict = hop::decide(
@@ -103,16 +121,16 @@ impl World<'_> {
     }
 
     fn note_stray(&mut self, index: usize, link: LinkId, is_syn: bool) -> Option<Relabel> {
-        let (connection, Link { from, port, .. }) =
-            (&mut self.connections[index], &self.network.links[link]);
+        let (node, port) = (self.network.links[link].shaper(), self.network.links[link].port);
+        let connection = &mut self.connections[index];
         let (flow, slice_id) = (connection.sliced()?.record.flow, connection.slice_id?);
-        let maps = &mut self.control.nodes[*from].maps;
+        let maps = &mut self.control.nodes[node].maps;
         let crossing = maps.crossings.entry(flow).or_default();
-        let is_announced = crossing.pass(*port, is_syn, &mut self.ports[link].announced, self.now);
+        let is_announced = crossing.pass(port, is_syn, &mut self.ports[link].announced, self.now);
         let relabel = crossing.relabel_on(self.network.is_only_way(link));
         if is_announced {
-            maps.strays.push(Stray { flow, slice_id, port: *port, ..Stray::default() });
-            self.wake_agent(*from, self.now);
+            maps.strays.push(Stray { flow, slice_id, port, ..Stray::default() });
+            self.wake_agent(node, self.now);
         }
         Some(relabel)
     }

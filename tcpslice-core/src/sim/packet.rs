@@ -51,6 +51,8 @@ pub(super) struct Packet {
     pub connection: usize,
     /// The links that it has crossed.
     pub crossed: usize,
+    /// Of the link that it is about to cross.
+    pub has_left_foreign_queue: bool,
     /// It is data that takes its flow's second path.
     pub is_rerouted: bool,
     /// More than one segment only up to the first rated link, which splits a super-packet.

@@ -31,7 +31,15 @@ struct Queue {
     sent_bytes: u64,
 }
 
+/// The FIFO of a node without an agent, before a link that is shaped on arrival.
+pub(super) struct ForeignQueue {
+    rate: Bps,
+    longest_wait: Nanos,
+    empty_at: Nanos,
+}
+
 pub(super) struct Port {
+    pub foreign: Option<ForeignQueue>,
     pub rate: Option<Bps>,
     pub latency: Nanos,
     /// By [`Class`].
@@ -67,6 +75,11 @@ impl Port {
         sizes[Class::BestEffort as usize - 1] =
             buffer.as_ref().map_or(link.buffer, BufferSampler::limit);
         Self {
+            foreign: network.foreign_queue(id).map(|(rate, size)| ForeignQueue {
+                rate: rate.bps(),
+                longest_wait: (size / rate).nanos(),
+                empty_at: Nanos(0),
+            }),
             rate: link.is_rated().then(|| link.rate.bps()),
             latency: link.latency.nanos(),
             queues: sizes.map(|size| Queue { limit_bytes: size.bytes(), ..Queue::default() }),
@@ -103,6 +116,14 @@ impl Port {
             queue.packets.push_back((packet, bytes));
         }
         fits
+    }
+
+    /// When a frame that comes `now` begins to leave the foreign queue. `None` if it is full.
+    pub fn pass_foreign_queue(&mut self, bytes: u32, now: Nanos) -> Option<Nanos> {
+        let queue = self.foreign.as_mut().filter(|it| it.empty_at.since(now) < it.longest_wait)?;
+        let leaves_at = queue.empty_at.max(now);
+        queue.empty_at = leaves_at + queue.rate.time_for(self.overhead.charge_frame(bytes));
+        Some(leaves_at)
     }
 
     /// Of one frame. Zero on a link without a rate.

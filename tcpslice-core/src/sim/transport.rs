@@ -117,6 +117,7 @@ impl World<'_> {
             (connection.ecn(), Carries::Data(self.owed(index, size.bytes, is_alone)));
         let is_rerouted = self.connections[index].is_rerouted(now);
         let packet = Packet {
+            has_left_foreign_queue: false,
             connection: index,
             crossed: 0,
             is_rerouted,
@@ -278,6 +279,7 @@ impl World<'_> {
         let (carries, sent) =
             (Carries::Ack { received: receiver.received, ece, clock_ms }, receiver.latest_sent);
         self.arrive(Packet {
+            has_left_foreign_queue: false,
             connection: index,
             crossed: 0,
             is_rerouted: false,

@@ -1,6 +1,7 @@
 //! The core, through its public interface.
 
 mod agent;
+mod arrival;
 mod bounds;
 mod bursts;
 mod controller;

@@ -40,8 +40,6 @@ fn a_sender_is_paced_at_its_grant_though_no_marks_come_back() {
 #[test]
 fn what_cannot_work_is_refused_with_its_cause() {
     for (old, new, cause) in [
-        ("unmanaged = [\"phone", "unmanaged = [\"edge", "is a router"),
-        ("\"edge:lan0\"]", "\"edge:lan0\"], rate = '1mbit'", "no agent can queue"),
         ("\"20mbit\", \"100mbit\"", "'1mbit', '2mbit', '3mbit'", "or a pair"),
         ("protocol = \"udp\"", "protocol = 'udb'", "`udp`"),
         ("message = \"172B\"", "message = '2kB'", "fit one frame"),

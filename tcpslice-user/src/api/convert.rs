@@ -448,13 +448,15 @@ fn setup_out(setup: Setup) -> proto::Setup {
         delay_ns,
         serves_not_ect: serves_not_ect != 0,
     };
+    let (arrivals, ports): (Vec<Port>, _) = setup.ports.into_iter().partition(|it| it.is_arrival);
     proto::Setup {
         promises: setup.promises.into_iter().map(promise).collect(),
         slices: setup.slices.into_iter().map(slice).collect(),
         is_host: setup.is_host,
         rules: setup.rules.into_iter().map(rule).collect(),
         udp_rules: setup.udp_rules.into_iter().map(rule).collect(),
-        ports: setup.ports.into_iter().map(port).collect(),
+        ports: ports.into_iter().map(port).collect(),
+        arrivals: arrivals.into_iter().map(port).collect(),
         max_packet_bytes: setup.max_packet.bytes(),
         overhead_bytes: setup.charged.bytes.into(),
     }
@@ -482,12 +484,13 @@ fn setup_in(setup: proto::Setup) -> Result<Setup> {
             terms: terms_in(terms),
         })
     };
-    let port = |port: proto::Port| {
+    let port = |port: proto::Port, is_arrival: bool| {
         ensure!(
             port.interface.len() < libc::IFNAMSIZ,
             "the controller sent an interface name that is too long"
         );
         Ok(Port {
+            is_arrival,
             link: port.link as usize,
             id: PortId(narrow(port.id)),
             is_switch: port.is_switch,
@@ -548,7 +551,8 @@ fn setup_in(setup: proto::Setup) -> Result<Setup> {
         is_host: setup.is_host,
         rules: all(setup.rules, rule)?,
         udp_rules: all(setup.udp_rules, rule)?,
-        ports: all(setup.ports, port)?,
+        ports: [all(setup.ports, |it| port(it, false))?, all(setup.arrivals, |it| port(it, true))?]
+            .concat(),
         max_packet: Data::from_bytes(setup.max_packet_bytes),
     })
 }

@@ -72,7 +72,7 @@ impl Flow {
     }
 
     pub fn routers<'a>(&'a self, network: &'a Network) -> impl Iterator<Item = NodeId> + 'a {
-        self.path.rated.iter().map(|&link| network.links[link].from)
+        self.path.rated.iter().map(|&link| network.links[link].shaper())
     }
 
     /// Its data at each rated link.

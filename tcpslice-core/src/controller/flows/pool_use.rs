@@ -61,8 +61,11 @@ impl PoolUses {
         (report, is_in_force): (PoolReport, bool),
         now: Nanos,
     ) -> bool {
-        let is_own =
-            model.network.links.get(report.link).is_some_and(|it| it.from == node && it.is_rated());
+        let is_own = model
+            .network
+            .links
+            .get(report.link)
+            .is_some_and(|it| it.shaper() == node && it.is_rated());
         if !is_own || !model.has_pool_with_id(report.slice_id) {
             return false;
         }
@@ -94,7 +97,7 @@ impl PoolUses {
     /// An agent that has connected anew reports only what is in use.
     pub fn forget_rates(&mut self, model: &Model, node: NodeId) {
         for (&(link, _), PoolUse { latest, .. }) in &mut self.0 {
-            if model.network.links[link].from == node {
+            if model.network.links[link].shaper() == node {
                 (latest.pooled, latest.excess, latest.wanted, latest.sent) = Default::default();
             }
         }

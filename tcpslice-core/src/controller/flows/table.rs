@@ -71,7 +71,9 @@ impl Flows {
 
     /// The flow that a router's entry is for, and which of its rated hops that is.
     pub fn at_hop(&self, network: &Network, hop: (NodeId, FlowKey)) -> Option<(FlowId, usize)> {
-        let hop_of = |it: &Flow| it.hops(network).position(|it| (it.node, it.leaves) == hop);
+        let hop_of = |it: &Flow| {
+            it.hops(network).position(|it| (network.links[it.link].shaper(), it.leaves) == hop)
+        };
         self.on_the_wire(hop.1).find_map(|flow| Some((flow.id, hop_of(flow)?)))
     }
 

@@ -109,7 +109,7 @@ impl Controller {
         }
         let after = self.meter_period();
         for (_, link) in network.rated_links().filter(|_| after != before) {
-            self.agents.outbox(link.from).meter_period = Some(after);
+            self.agents.outbox(link.shaper()).meter_period = Some(after);
         }
     }
 }

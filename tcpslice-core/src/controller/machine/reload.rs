@@ -73,7 +73,9 @@ impl Controller {
         if !matches!(self.planning, Planning::Recovering(_)) {
             // A node that had no marker has kept nothing that it was sent.
             let mut is_new = vec![false; self.network().nodes.len()];
-            self.network().rated_links().for_each(|(id, link)| is_new[link.from] |= changed[id]);
+            self.network()
+                .rated_links()
+                .for_each(|(id, link)| is_new[link.shaper()] |= changed[id]);
             self.ledger(|ledger, context| {
                 ledger.send_everything(context, |node| is_new[node]);
                 ledger.vouched.send(context, |node| is_concerned(&node));

@@ -42,7 +42,7 @@ impl Evidence {
 
     pub fn add(&mut self, network: &Network, hint: PathHint) {
         let (PathHint::Crosses(link, _) | PathHint::HasLeft(link, _)) = hint;
-        self.answers.retain(|answer| answer.node != network.links[link].from);
+        self.answers.retain(|answer| answer.node != network.links[link].shaper());
         self.hints.retain(|other| *other != hint);
         self.hints.drain(..self.hints.len().saturating_sub(MOST_HINTS));
         self.hints.push(hint);
@@ -75,7 +75,8 @@ impl Evidence {
         let network = &model.network;
         let passages = trace.passages(network, self.origin.1);
         let tunnels = passages.filter_map(|it| {
-            let sighting = self.answer(it.node, it.arrives)?.sighting?;
+            let (node, arrives) = it.at_marker(network);
+            let sighting = self.answer(node, arrives)?.sighting?;
             Some((network.links[it.link].is_rated(), sighting.tunnel_bytes))
         });
         let tunnels: Vec<(bool, u16)> = tunnels.collect();
@@ -187,7 +188,7 @@ impl Evidence {
         });
         let is_open = |&link: &LinkId| {
             let link = &model.network.links[link];
-            link.is_rated() && !seen.asked.contains(&link.from)
+            link.is_rated() && !seen.asked.contains(&link.shaper())
         };
         seen.links =
             unanswered.filter(is_open).chain(answered.into_iter().map(|it| it.1)).collect();
@@ -196,7 +197,7 @@ impl Evidence {
                 && it == key
             {
                 seen.links.retain(|other| *other != link);
-                seen.asked.push(model.network.links[link].from);
+                seen.asked.push(model.network.links[link].shaper());
             }
         }
         seen

@@ -152,7 +152,8 @@ impl PathQueries {
             end.filter(|&node| !network.nodes[node].is_host).map(|it| (it, trace.last_key(key)));
         // Admission need not wait for the way back. Its ACKs are announced if they take another.
         let returns = trace.returns(network, key).filter(|it| evidence.hints_at(it.leaves));
-        let passages = trace.passages(network, key).chain(returns).map(|it| (it.node, it.arrives));
+        let passages = trace.passages(network, key).chain(returns);
+        let passages = passages.flat_map(|it| [(it.node, it.arrives), it.at_marker(network)]);
         for (node, arrives) in passages.chain(end).filter(|_| query.rounds < MOST_QUERY_ROUNDS) {
             let is_known = evidence.answer(node, arrives).is_some()
                 || query.questions.iter().any(|(it, _)| (it.node, it.arrives) == (node, arrives));

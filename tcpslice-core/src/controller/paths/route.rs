@@ -24,7 +24,7 @@ impl Seen {
         let link = &network.links[id];
         match link.is_rated() && !self.links.contains(&id) {
             false => 1,
-            true if self.asked.contains(&link.from) => DENIED,
+            true if self.asked.contains(&link.shaper()) => DENIED,
             true => UNASKED,
         }
     }

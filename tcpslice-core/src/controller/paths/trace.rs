@@ -28,6 +28,14 @@ pub(crate) struct Passage {
     pub leaves: FlowKey,
 }
 
+impl Passage {
+    /// The node that has the link's marker, and the addresses with which the flow arrives there.
+    pub fn at_marker(&self, network: &Network) -> (NodeId, FlowKey) {
+        let link = &network.links[self.link];
+        (link.shaper(), if link.is_shaped_on_arrival { self.leaves } else { self.arrives })
+    }
+}
+
 impl Trace {
     /// As its receiver sees it.
     pub fn last_key(&self, key: FlowKey) -> FlowKey {

@@ -227,7 +227,7 @@ impl Change {
         let (model, network, draft) = (context.model, &context.model.network, &self.draft);
         let mut has_new_rates = false;
         for id in draft.links.iter().filter(|link| link.pools.is_some()).map(|link| link.id) {
-            let (link, node) = (&mut ledger.links[id], network.links[id].from);
+            let (link, node) = (&mut ledger.links[id], network.links[id].shaper());
             if link.is_shaped(model, context.agents) {
                 continue;
             }
@@ -308,7 +308,7 @@ fn step_link(
                 Holder::Spare(_) | Holder::Signals(_) => link.levels == context.model.levels,
             });
             if link.tighten(network, context.agents, &most) {
-                tally.told.insert(network.links[*id].from);
+                tally.told.insert(network.links[*id].shaper());
             }
         }
         Step::Drain => {

@@ -165,7 +165,7 @@ impl Draft {
         for LinkMove { id, pools, .. } in &self.links {
             let link = ledger.link(*id);
             if pools.as_ref().is_some_and(|it| !(link.is_at(it) && link.is_shaped(model, agents))) {
-                self.nodes.insert(model.network.links[*id].from);
+                self.nodes.insert(model.network.links[*id].shaper());
             }
         }
     }

@@ -230,7 +230,7 @@ impl Entries {
 fn entry(network: &Network, passage: Passage, carries: Carries, policy: Option<Policy>) -> Entry {
     let port = network.links[passage.link].port;
     (
-        passage.node,
+        network.links[passage.link].shaper(),
         PolicyKey { flow: passage.leaves, carries },
         policy.map(|it| Policy { port, ..it }),
     )

@@ -409,7 +409,7 @@ impl Ledger {
                 agents.outbox(flow.host).grants.push((source.id, grant));
             }
         }
-        for (link, _) in network.rated_links().filter(|(_, link)| is_chosen(link.from)) {
+        for (link, _) in network.rated_links().filter(|(_, link)| is_chosen(link.shaper())) {
             self.links[link].send(network, agents);
         }
         self.vouched.send(context, is_chosen);

@@ -110,7 +110,7 @@ impl Link {
             self.told = Some(pools);
             self.send(network, agents);
             if reserves {
-                self.slice_pools_told = Some(agents.receipt(network.links[self.id].from));
+                self.slice_pools_told = Some(agents.receipt(network.links[self.id].shaper()));
             }
         }
     }
@@ -142,7 +142,7 @@ impl Link {
                 marker::TokenBucket::new(Bps(pool.rate.0.ceil() as u64), pool.burst.bytes()),
             ))
         });
-        let outbox = agents.outbox(link.from);
+        let outbox = agents.outbox(link.shaper());
         outbox.allowances.push((self.id, allowance));
         outbox.levels.push((self.id, levels));
         outbox.pools.push((self.id, slice_pools.collect()));

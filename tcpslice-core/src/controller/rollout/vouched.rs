@@ -38,9 +38,10 @@ impl Vouched {
 /// The file does not say where the controller is, so every router gets them.
 fn entries(network: &Network, flows: &[FlowKey], is_chosen: impl Fn(NodeId) -> bool) -> Vec<Entry> {
     let mut slowest: BTreeMap<NodeId, Rate> = BTreeMap::new();
-    for (_, link) in network.rated_links().filter(|(_, it)| !flows.is_empty() && is_chosen(it.from))
+    for (_, link) in
+        network.rated_links().filter(|(_, it)| !flows.is_empty() && is_chosen(it.shaper()))
     {
-        slowest.entry(link.from).and_modify(|it| *it = it.min(link.rate)).or_insert(link.rate);
+        slowest.entry(link.shaper()).and_modify(|it| *it = it.min(link.rate)).or_insert(link.rate);
     }
     let keys = flows.iter().flat_map(|flow| [*flow, flow.reversed()]);
     let keys = keys

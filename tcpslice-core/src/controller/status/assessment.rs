@@ -116,8 +116,11 @@ impl View<'_> {
     }
 
     pub(crate) fn problem_on_path(&self, flow: &Flow) -> Option<String> {
-        let hops =
-            flow.path.rated.iter().map(|&link| (self.model.network.links[link].from, Some(link)));
+        let hops = flow
+            .path
+            .rated
+            .iter()
+            .map(|&link| (self.model.network.links[link].shaper(), Some(link)));
         hops.chain([(flow.host, None)]).find_map(|(node, link)| self.problem_at(node, link))
     }
 
@@ -127,10 +130,13 @@ impl View<'_> {
             && link.is_some()
             && (!self.model.levels.is_empty()
                 || network.slices.iter().any(|it| it.total_max_rate.is_finite()));
+        let cannot_shape =
+            agent.needs_ecn && link.is_some_and(|it| network.links[it].is_shaped_on_arrival);
         let mut problems = agent.health.problems.iter();
         let text = match problems.find(|problem| problem.link.is_none() || problem.link == link) {
             Some(problem) => problem.text.as_str(),
             None if is_too_old => "its agent is too old for levels and total_max_rate; upgrade it",
+            None if cannot_shape => "its agent is too old to shape what arrives; upgrade it",
             None => return None,
         };
         Some(format!("{}: {text}", network.nodes[node].name))

@@ -111,10 +111,10 @@ impl View<'_> {
         let slices: Vec<SliceStatus> = slices.collect();
         let links = network.rated_links().map(|(id, link)| LinkStatus {
             name: network.link_name(id),
-            interface: link.interface.clone().unwrap_or_default(),
+            interface: network.shaped_interface(id).cloned().unwrap_or_default(),
             rate_bps: link.rate,
             price: self.ledger.link(id).price,
-            problem: self.problem_at(link.from, Some(id)),
+            problem: self.problem_at(link.shaper(), Some(id)),
             ..draft.links[id]
         });
         let agents = self.agent_statuses();

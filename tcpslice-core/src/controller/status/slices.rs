@@ -22,7 +22,7 @@ impl View<'_> {
         let (network, slice) = (&self.model.network, &self.model.network.slices[id]);
         let mut links = slice.ways.iter().flat_map(|way| &way.rated);
         let has_fault =
-            links.any(|&it| self.problem_at(network.links[it].from, Some(it)).is_some());
+            links.any(|&it| self.problem_at(network.links[it].shaper(), Some(it)).is_some());
         let of_pools = if status.message_bound_s.is_some() { POOLED } else { STARTING };
         let states = [
             (has_fault, Shown::NodeFault.word()),

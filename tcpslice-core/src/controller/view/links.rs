@@ -32,7 +32,7 @@ impl View<'_> {
             .settled
             .extend(pools.filter(|it| scope.domains.index_of(&it.path).is_some()).cloned());
         for link in scope.domains.links() {
-            let is_away = !self.agents.is_responsive(network.links[link].from);
+            let is_away = !self.agents.is_responsive(network.links[link].shaper());
             scope.away.extend(is_away.then_some(link));
             input.spares.extend(self.unpaced(link).filter(|_| !is_away));
             for &level in network.levels() {

@@ -74,7 +74,7 @@ impl Rehearsal {
         let (changed, mut paths) =
             (new.network.links_changed_since(&old.network), PathFinder::new(&new.network));
         let has_agent = |&link: &LinkId| {
-            let agent = view.agents.all().get(new.network.links[link].from);
+            let agent = view.agents.all().get(new.network.links[link].shaper());
             agent.is_some_and(|agent| agent.contact == Contact::Responsive)
         };
         for flow in view.flows.iter().filter(|it| !it.state.is_broken()) {

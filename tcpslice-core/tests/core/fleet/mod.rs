@@ -208,7 +208,7 @@ impl Fleet {
         let rated =
             self.sources[&id].on_the_wire(network).filter(|it| network.links[it.0].is_rated());
         let hop = |(link, flow): (usize, FlowKey)| {
-            let policies = &self.nodes[network.links[link].from].maps.policies;
+            let policies = &self.nodes[network.links[link].shaper()].maps.policies;
             let policy = policies.get(&PolicyKey { flow, carries: Carries::Data });
             (link, flow, policy.copied().filter(|it| it.port.allows(network.links[link].port)))
         };
@@ -255,7 +255,7 @@ impl Fleet {
     }
 
     fn first_router(&self, source: &Source) -> Option<usize> {
-        Some(self.controller.network().links[*source.path.rated.first()?].from)
+        Some(self.controller.network().links[*source.path.rated.first()?].shaper())
     }
 
     pub fn meter(&mut self, id: u64, rate: Rate) {
