@@ -9,7 +9,7 @@
 //! | [`ecn`] | The bits that tell later hops what the first one has decided |
 //! | [`lending`] | Pools and borrowing, for packets that no grant covers |
 //! | [`network_control`] | ARP, routing protocols and the like |
-//! | [`request`] | The DSCP by which a reply finds its slice |
+//! | [`request`] | How a reply finds its slice |
 //! | [`hop`] | Which of those laws decides on a packet |
 
 mod bucket;

@@ -1,10 +1,12 @@
-//! What a marker remembers of a flow that arrives with a DSCP, for the sake of its replies.
+//! What a marker remembers of one direction of a flow, so that the other finds its slice.
 
+use crate::slice::index::Match;
 use crate::units::Nanos;
 
 /// As long as Linux tracks a silent UDP stream.
 const LIFE: Nanos = Nanos::from_millis(120_000);
 
+/// Of a flow that arrives with a DSCP.
 #[repr(C)]
 #[derive(Clone, Copy, Debug)]
 pub struct Request {
@@ -28,5 +30,28 @@ impl Request {
     pub fn dscps_of_reply(&self, own: u8, now: Nanos) -> [u8; 2] {
         let asked = if now.since(Nanos(self.seen_ns)) < LIFE { self.dscp as u8 } else { own };
         if self.is_first == 0 { [own, asked] } else { [asked, own] }
+    }
+}
+
+/// Of a flow that leaves under a rule which its replies would not find by themselves. The default
+/// has long expired.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Reply {
+    until_ns: u64,
+    rule: u64,
+}
+
+impl Reply {
+    /// For a packet that has these rules by its addresses on the wire, and by those before NAT.
+    #[inline(always)]
+    pub fn to([outside, inside]: [Match; 2], now: Nanos) -> Option<Self> {
+        let is_needed = inside < outside || outside.names_dscp();
+        is_needed.then(|| Self { until_ns: (now + LIFE).0, rule: outside.min(inside).0 })
+    }
+
+    #[inline(always)]
+    pub fn rule(&self, now: Nanos) -> Match {
+        if now.0 < self.until_ns { Match(self.rule) } else { Match::NONE }
     }
 }

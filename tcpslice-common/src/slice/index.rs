@@ -177,10 +177,15 @@ impl Match {
         (self != Self::NONE).then_some(self.0 as u32)
     }
 
+    #[inline(always)]
+    pub fn names_dscp(self) -> bool {
+        self.0 & Self::ANY_DSCP == 0
+    }
+
     /// For a packet that can go by two DSCPs. A rule that names the first one stands.
     #[inline(always)]
     #[must_use]
     pub fn or_by_second_dscp(self, second: Self) -> Self {
-        if self.0 & Self::ANY_DSCP == 0 { self } else { self.min(second) }
+        if self.names_dscp() { self } else { self.min(second) }
     }
 }

@@ -4,8 +4,8 @@
 use aya_ebpf::bindings::BPF_RB_NO_WAKEUP;
 use aya_ebpf::btf_maps::{Array, HashMap, LruHashMap, RingBuf};
 use aya_ebpf::helpers::bpf_ktime_get_ns;
-use aya_ebpf::macros::{btf_map, classifier};
-use aya_ebpf::programs::TcContext;
+use aya_ebpf::macros::{btf_map, classifier, socket_filter};
+use aya_ebpf::programs::{SkBuffContext, TcContext};
 use tcpslice_common::abi::{Arrival, Carries, PolicyKey, PolicyRecord, class_id, is_level};
 use tcpslice_common::marker::Class;
 use tcpslice_common::packet::{Bytes, Framing, Segment, WireSize, dscp_of};
@@ -112,8 +112,21 @@ pub fn ts_lab_queued(context: TcContext) -> i32 {
 /// On a receiver's ingress.
 #[classifier]
 pub fn ts_lab_arrive(context: TcContext) -> i32 {
-    let skb = Skb::new(&context);
-    let Some((segment, now)) = data_segment(&skb) else { return NEXT_PROGRAM };
+    report(&Skb::new(&context));
+    NEXT_PROGRAM
+}
+
+/// On a packet socket of a receiver that shapes its arrivals. Its ingress comes before those queues.
+#[socket_filter]
+pub fn ts_lab_receive(context: SkBuffContext) -> i64 {
+    const BYTES_FOR_THE_SOCKET: i64 = 0;
+    report(&Skb::of(context.skb.skb));
+    BYTES_FOR_THE_SOCKET
+}
+
+#[inline(always)]
+fn report(skb: &Skb) {
+    let Some((segment, now)) = data_segment(skb) else { return };
     let size = skb.wire_size(&segment);
     // SAFETY: the stamp is copied at once.
     let reported = unsafe { STAMPS.get(stamp_key(&segment, 0)) }.is_some_and(|&stamp| {
@@ -132,7 +145,6 @@ pub fn ts_lab_arrive(context: TcContext) -> i32 {
     if !reported {
         add_sent(0, size.segments);
     }
-    NEXT_PROGRAM
 }
 
 /// Plain strict priority: all that matches a slice goes first, with no limit.

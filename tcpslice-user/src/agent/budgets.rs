@@ -51,7 +51,8 @@ impl BudgetMaps {
     pub fn attach(&mut self, port: &Port, interface: Interface, overhead: Overhead) -> Result<()> {
         let packet = largest_packet(interface, port.super_packet);
         let (burst, unsplit) = (shaper::burst(port.rate, packet), packet + shaper::VLAN_TAGS);
-        let (is_switch, interface) = (port.is_switch && !interface.has_master, interface.index);
+        let (is_switch, interface) =
+            (port.is_switch && !port.is_arrival && !interface.has_master, interface.index);
         if let Some(old) =
             self.interfaces.insert(port.link, interface).filter(|old| *old != interface)
         {

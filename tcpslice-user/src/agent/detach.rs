@@ -22,7 +22,7 @@ pub fn detach() -> Result<bool> {
     let _locks = lock_all(&node)?
         .context("an agent is still running in this network namespace; stop it first")?;
     for directory in node.with_tenants() {
-        ports::release(&mut Netlink::open()?, &directory, &[])?;
+        ports::release(&mut Netlink::open()?, &directory, &ports::InUse::default())?;
     }
     if let Some(old) = node.note(OLD_WINDOW_DIVISOR) {
         netns::set_sysctl(WINDOW_DIVISOR, &old)?;

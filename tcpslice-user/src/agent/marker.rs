@@ -20,7 +20,7 @@ use crate::bpf::pins::Directory;
 use crate::bpf::{self, Object};
 use crate::netlink::clsact::Hook;
 
-const MAPS: [&str; 14] = [
+const MAPS: [&str; 15] = [
     "ts_prices",
     "ts_meters",
     "ts_allowances",
@@ -30,6 +30,7 @@ const MAPS: [&str; 14] = [
     "ts_borrowers",
     "ts_crossings",
     "ts_requests",
+    "ts_replies",
     "ts_strays",
     "ts_link_rules",
     "ts_link_index",
@@ -88,8 +89,10 @@ impl Marker {
 
     pub fn program(&mut self, hook: Hook, framing: Framing) -> Result<OwnedFd> {
         self.object.program(match (hook, framing) {
-            (Hook::Egress, Framing::Ethernet) => "ts_marker",
-            (Hook::Egress, Framing::Bare) => "ts_marker_bare",
+            (Hook::Egress | Hook::LastOfEgress, Framing::Ethernet) => "ts_marker",
+            (Hook::Egress | Hook::LastOfEgress, Framing::Bare) => "ts_marker_bare",
+            (Hook::Departure, Framing::Ethernet) => "ts_leaving",
+            (Hook::Departure, Framing::Bare) => "ts_leaving_bare",
             (Hook::Ingress, Framing::Ethernet) => "ts_arrival",
             (Hook::Ingress, Framing::Bare) => "ts_arrival_bare",
         })

@@ -1,4 +1,5 @@
-//! The rated interfaces of a node: each has the marker attached, and its queues.
+//! The rated interfaces of a node: each has the marker attached, and its queues. For what arrives
+//! at an interface, those are on an IFB device.
 
 use anyhow::{Context, Result, ensure};
 use tcpslice_common::packet::overhead::Overhead;
@@ -8,14 +9,16 @@ use tcpslice_core::protocol::{Port, Problem, Setup};
 use tcpslice_core::units::{Data, Time};
 
 use super::marker::Marker;
-use crate::bpf::attach::{attach_pinned, detach_pinned, has_lost_filter};
+use crate::bpf::attach::{add_clsact, attach_pinned, detach_pinned, has_lost_filter};
 use crate::bpf::pins::Directory;
 use crate::netlink::clsact::Hook;
 use crate::netlink::queues::BestEffort;
-use crate::netlink::{Interface, Netlink, queues};
+use crate::netlink::{Interface, Netlink, ifb, queues};
 
 /// Followed by the interface's index, which a rename keeps.
 const RECORD: &str = "port-";
+/// In the record of an interface whose arrivals go through an IFB device.
+const OWN_IFB: &str = "ifb";
 /// Present if the agent has made the queues. It holds the bytes of their largest packet.
 const OWN_QUEUES: &str = "queues";
 const OVS_HINT: &str = " (Open vSwitch leaves them alone on a port whose QoS is `linux-noop`)";
@@ -33,6 +36,8 @@ struct State {
     /// The interface as it was when it was last set up.
     attached: Option<Interface>,
     shaped: Option<Interface>,
+    /// For arrivals: the index of the IFB device that they have been sent to.
+    redirected_to: Option<u32>,
     best_effort: Option<BestEffort>,
 }
 
@@ -72,17 +77,34 @@ impl Ports {
         for port in ports {
             // The queues of a port that has not changed are left alone.
             let same = old.iter().position(|it| it.port == *port).map(|at| old.swap_remove(at));
-            let (shaped, best_effort) = same.map_or((None, None), |it| (it.shaped, it.best_effort));
-            self.states.push(State { port: port.clone(), attached: None, shaped, best_effort });
+            let (shaped, best_effort, redirected_to) =
+                same.map(|it| (it.shaped, it.best_effort, it.redirected_to)).unwrap_or_default();
+            let port = port.clone();
+            self.states.push(State { port, attached: None, shaped, redirected_to, best_effort });
         }
         (self.max_packet, self.charged) = (setup.max_packet, setup.charged);
         let delays = setup.promises.iter().map(|(_, promise)| promise.delay_ns);
         self.longest_delay = Nanos(delays.max().unwrap_or_default()).into();
         self.matches_dscp = setup.slices.iter().any(|slice| slice.matches_dscp);
-        let found = ports.iter().filter_map(|port| self.netlink.interface(&port.interface).ok());
-        let kept: Vec<u32> = found.map(|interface| interface.index).collect();
+        let kept = self.in_use();
         release(&mut self.netlink, &self.node, &kept)?;
-        marker.budgets.keep_only(&setup.slices, &kept)
+        marker.budgets.keep_only(&setup.slices, &kept.shaped)
+    }
+
+    fn in_use(&mut self) -> InUse {
+        let mut in_use = InUse::default();
+        for State { port, .. } in &self.states {
+            let Ok(Interface { index, .. }) = self.netlink.interface(&port.interface) else {
+                continue;
+            };
+            if port.is_arrival {
+                in_use.redirected.push(index);
+                in_use.shaped.extend(self.netlink.interface(&ifb::name(index)).map(|it| it.index));
+            } else {
+                in_use.shaped.push(index);
+            }
+        }
+        in_use
     }
 
     pub fn deadline(&self) -> Option<Nanos> {
@@ -122,18 +144,76 @@ impl Ports {
         });
         let problems = problems.collect();
         self.states = states;
+        // An interface that is made anew, as PPP's is for each session, leaves its IFB device behind.
+        if self.states.iter().any(|state| state.port.is_arrival) {
+            let kept = self.in_use();
+            let released = release(&mut self.netlink, &self.node, &kept);
+            released.unwrap_or_else(|error| tracing::warn!("{error:#}"));
+        }
         problems
     }
 
     fn maintain_one(&mut self, state: &mut State, marker: &mut Marker) -> Result<()> {
+        let interface = self.netlink.interface(&state.port.interface)?;
+        if state.port.is_arrival {
+            self.shape_arrivals(state, interface, marker)?;
+        } else {
+            self.shape(state, interface, marker)?;
+        }
+        let (frame, most) = (Data::from_bytes(interface.frame_bytes()), self.max_packet);
+        ensure!(
+            frame <= most,
+            "its MTU allows frames of {frame}, and the bounds count on {most}; raise control.max_packet"
+        );
+        ensure!(self.netlink.is_up(&state.port.interface)?, "the link is down");
+        Ok(())
+    }
+
+    /// Packets are sent to the device only once it has its queues, or has been found to lack them.
+    fn shape_arrivals(
+        &mut self,
+        state: &mut State,
+        interface: Interface,
+        marker: &mut Marker,
+    ) -> Result<()> {
+        let (index, record) = (interface.index, record_of(&self.node, interface.index));
+        ifb::check_hook_is_free(&mut self.netlink, index)?;
+        if !record.has(OWN_IFB) {
+            record.create()?;
+            record.set_note(OWN_IFB, "yes")?;
+        }
+        let device = ifb::ensure_device(&mut self.netlink, interface)?;
+        let is_new = state.attached != Some(device);
+        let shaped = self.shape(state, device, marker).context(ifb::name(index));
+        let netlink = &mut self.netlink;
+        let is_lost =
+            state.redirected_to != Some(device.index) || !ifb::is_redirected(netlink, index)?;
+        if is_new || is_lost {
+            let program = marker.program(Hook::Departure, interface.framing)?;
+            attach_pinned(netlink, &program, (index, Hook::Departure), &record)?;
+        }
+        if is_lost {
+            add_clsact(netlink, index, &record)?;
+            ifb::redirect(netlink, index, device.index)?;
+            state.redirected_to = Some(device.index);
+        }
+        shaped
+    }
+
+    fn shape(
+        &mut self,
+        state: &mut State,
+        interface: Interface,
+        marker: &mut Marker,
+    ) -> Result<()> {
         let (port, netlink) = (&state.port, &mut self.netlink);
-        let interface = netlink.interface(&port.interface)?;
-        let record = self.node.child(&format!("{RECORD}{}", interface.index));
+        let record = record_of(&self.node, interface.index);
         if state.attached != Some(interface) || has_lost_filter(netlink, interface.index, &record)?
         {
             record.create()?;
             marker.budgets.attach(port, interface, self.charged)?;
-            for (hook, is_needed) in [(Hook::Egress, true), (Hook::Ingress, self.matches_dscp)] {
+            let sees_requests = self.matches_dscp && !port.is_arrival;
+            for (hook, is_needed) in [(Hook::Egress, true), (Hook::Ingress, sees_requests)] {
                 let place = (interface.index, hook);
                 if is_needed {
                     attach_pinned(
@@ -171,32 +251,48 @@ impl Ports {
             state.best_effort = Some(queues::install(netlink, interface, port)?);
             state.shaped = Some(interface);
         }
-        let (frame, most) = (Data::from_bytes(interface.frame_bytes()), self.max_packet);
-        ensure!(
-            frame <= most,
-            "its MTU allows frames of {frame}, and the bounds count on {most}; raise control.max_packet"
-        );
-        ensure!(netlink.is_up(&port.interface)?, "the link is down");
         Ok(())
     }
 }
 
-/// Undoes what was done to every interface but those in `kept`.
-pub fn release(netlink: &mut Netlink, node: &Directory, kept: &[u32]) -> Result<()> {
-    for index in node
-        .names(RECORD)
-        .iter()
-        .filter_map(|index| index.parse().ok())
-        .filter(|index| !kept.contains(index))
-    {
-        let record = node.child(&format!("{RECORD}{index}"));
-        for hook in [Hook::Ingress, Hook::Egress] {
-            detach_pinned(netlink, (index, hook), &record)?;
+fn record_of(node: &Directory, interface: u32) -> Directory {
+    node.child(&format!("{RECORD}{interface}"))
+}
+
+/// By their indices.
+#[derive(Default)]
+pub struct InUse {
+    /// Those with a marker and queues.
+    shaped: Vec<u32>,
+    /// Those whose arrivals go through an IFB device.
+    redirected: Vec<u32>,
+}
+
+/// Undoes what was done to the interfaces, but for what is `kept`.
+pub fn release(netlink: &mut Netlink, node: &Directory, kept: &InUse) -> Result<()> {
+    for index in node.names(RECORD).iter().filter_map(|index| index.parse().ok()) {
+        let record = record_of(node, index);
+        let (is_shaped, is_redirected) =
+            (kept.shaped.contains(&index), kept.redirected.contains(&index));
+        if record.has(OWN_IFB) && !is_redirected {
+            // A filter without its device would drop all that arrives.
+            ifb::stop_redirecting(netlink, index)?;
+            ifb::remove_device(netlink, index)?;
+            detach_pinned(netlink, (index, Hook::Departure), &record)?;
+            record.remove(OWN_IFB)?;
         }
-        if record.has(OWN_QUEUES) {
-            queues::remove(netlink, index)?;
+        if !is_shaped {
+            for hook in [Hook::Ingress, Hook::Egress] {
+                detach_pinned(netlink, (index, hook), &record)?;
+            }
+            if record.has(OWN_QUEUES) {
+                queues::remove(netlink, index)?;
+                record.remove(OWN_QUEUES)?;
+            }
         }
-        record.remove_all()?;
+        if !is_shaped && !is_redirected {
+            record.remove_all()?;
+        }
     }
     Ok(())
 }

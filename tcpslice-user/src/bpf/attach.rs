@@ -17,16 +17,18 @@ const OWN_CLSACT: &str = "clsact";
 /// The names of the pins that hold a hook's tcx link, or its filter.
 fn pins_of(hook: Hook) -> [&'static str; 2] {
     match hook {
-        Hook::Egress => ["link", "filter"],
+        Hook::Egress | Hook::LastOfEgress => ["link", "filter"],
+        Hook::Departure => ["departure-link", "departure-filter"],
         Hook::Ingress => ["ingress-link", "ingress-filter"],
     }
 }
 
-/// `None` on a kernel without tcx.
+/// `None` on a kernel without tcx, and where a filter is needed to run after its programs.
 fn tcx_link(program: &OwnedFd, interface: u32, hook: Hook) -> io::Result<Option<OwnedFd>> {
     let kind = match hook {
         Hook::Ingress => bpf_attach_type::BPF_TCX_INGRESS,
-        Hook::Egress => bpf_attach_type::BPF_TCX_EGRESS,
+        Hook::Egress | Hook::Departure => bpf_attach_type::BPF_TCX_EGRESS,
+        Hook::LastOfEgress => return Ok(None),
     };
     match sys::create_link(program.as_fd(), interface, kind as u32, BPF_F_BEFORE) {
         Err(error) if error.raw_os_error() == Some(libc::EINVAL) => Ok(None),
@@ -63,18 +65,24 @@ pub fn attach_pinned(
     if let Some(new) = tcx_link(program, interface, hook).context("cannot attach the marker")? {
         return Ok(record.pin(link, &new)?);
     }
-    if clsact::add_qdisc(netlink, interface)? {
-        record.set_note(OWN_CLSACT, "yes")?;
-    }
+    add_clsact(netlink, interface, record)?;
     record.pin(filter, program)?;
     clsact::set_filter(netlink, interface, hook, program.as_fd())
         .context("cannot attach the marker as a tc filter")
 }
 
+/// One that was not there goes again when the last of the record's hooks is detached.
+pub fn add_clsact(netlink: &mut Netlink, interface: u32, record: &Directory) -> Result<()> {
+    if clsact::add_qdisc(netlink, interface)? {
+        record.set_note(OWN_CLSACT, "yes")?;
+    }
+    Ok(())
+}
+
 /// A filter goes with its qdisc, which Open vSwitch deletes when it sets a port up.
 pub fn has_lost_filter(netlink: &mut Netlink, interface: u32, record: &Directory) -> Result<bool> {
     let [_, filter] = pins_of(Hook::Egress);
-    Ok(record.has(filter) && !clsact::has_filters(netlink, interface, Hook::Egress)?)
+    Ok(record.has(filter) && clsact::filters(netlink, interface, Hook::Egress)?.is_empty())
 }
 
 pub fn detach_pinned(

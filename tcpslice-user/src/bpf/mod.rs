@@ -64,7 +64,7 @@ impl Object {
         object.map(Self)
     }
 
-    /// Loads a tc or sock_ops program.
+    /// Loads a tc or sock_ops program, or a socket filter.
     pub fn program(&mut self, name: &str) -> Result<OwnedFd> {
         let program = self
             .0
@@ -73,6 +73,7 @@ impl Object {
         let loaded = match program {
             Program::SchedClassifier(program) => program.load(),
             Program::SockOps(program) => program.load(),
+            Program::SocketFilter(program) => program.load(),
             _ => Err(ProgramError::UnexpectedProgramType),
         };
         match loaded {

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use tcpslice_common::abi::{ALGORITHM, ANY_NETNS, UDP_RULES};
 use tcpslice_common::slice::rules::Rule;
 use tcpslice_core::network::text::printable;
-use tcpslice_core::network::{Network, Protocol};
+use tcpslice_core::network::{Network, Protocol, opposite};
 use tcpslice_core::units::{Data, Rate, Time};
 
 use super::{Lab, topology};
@@ -14,7 +14,7 @@ use crate::agent::rules::RuleMaps;
 use crate::bpf::{self, Object};
 use crate::netlink::clsact::{self, Hook};
 use crate::netlink::queues::StockQueue;
-use crate::netlink::{Netlink, queues};
+use crate::netlink::{Netlink, ifb, queues};
 use crate::output::say;
 use crate::system::netns;
 
@@ -81,36 +81,43 @@ pub fn set_up(lab: &Lab, network: &Network, cc: &str) -> Result<()> {
         say("This kernel has no fq_codel, so nothing marks for dctcp.");
     }
     let classifier = (cc == PRIORITY).then(|| load_classifier(network)).transpose()?;
+    for (id, link) in network.rated_links() {
+        netns::inside(&lab.namespace(link.shaper())?, || {
+            let mut netlink = Netlink::open()?;
+            let interface = topology::shaped_interface(&mut netlink, network, id)?;
+            let line = (link.rate, network.control.charging(link.overhead));
+            let super_packet =
+                Some(network.largest_packet(id)).filter(|it| *it > network.control.max_packet);
+            if let Some(program) = &classifier {
+                queues::install_two(&mut netlink, interface, line, super_packet, link.buffer)?;
+                // A filter lasts as long as its interface, with no pin.
+                clsact::add_qdisc(&mut netlink, interface.index)?;
+                clsact::set_filter(&mut netlink, interface.index, Hook::Egress, program.as_fd())?;
+            } else {
+                queues::shape(&mut netlink, interface, line, super_packet, link.buffer)?;
+                let queue = queue_of(cc, network.control.max_packet / link.rate);
+                if let Some(queue) = queue.filter(|_| !is_unmarked) {
+                    queue.install(&mut netlink, interface)?;
+                }
+            }
+            if link.is_shaped_on_arrival {
+                let real = netlink.interface(topology::interface_name(network, opposite(id)))?;
+                clsact::add_qdisc(&mut netlink, real.index)?;
+                ifb::redirect(&mut netlink, real.index, interface.index)?;
+            }
+            Ok(())
+        })?;
+    }
+    if cc == PACED { limit_sends(lab, network) } else { Ok(()) }
+}
+
+/// Stock senders are to send no more at a time than ours would.
+fn limit_sends(lab: &Lab, network: &Network) -> Result<()> {
     for (id, link) in network.links.iter().enumerate() {
         netns::inside(&lab.namespace(link.from)?, || {
             let mut netlink = Netlink::open()?;
             let interface = netlink.interface(topology::interface_name(network, id))?;
-            let line = (link.rate, network.control.charging(link.overhead));
-            let super_packet =
-                Some(network.largest_packet(id)).filter(|it| *it > network.control.max_packet);
-            match &classifier {
-                _ if !link.is_rated() => {}
-                None => {
-                    queues::shape(&mut netlink, interface, line, super_packet, link.buffer)?;
-                    let queue = queue_of(cc, network.control.max_packet / link.rate);
-                    if let Some(queue) = queue.filter(|_| !is_unmarked) {
-                        queue.install(&mut netlink, interface)?;
-                    }
-                }
-                Some(program) => {
-                    queues::install_two(&mut netlink, interface, line, super_packet, link.buffer)?;
-                    // A filter lasts as long as its interface, with no pin.
-                    clsact::add_qdisc(&mut netlink, interface.index)?;
-                    clsact::set_filter(
-                        &mut netlink,
-                        interface.index,
-                        Hook::Egress,
-                        program.as_fd(),
-                    )?;
-                }
-            }
-            let sent =
-                network.flows.iter().filter(|flow| cc == PACED && flow.route.from == link.from);
+            let sent = network.flows.iter().filter(|flow| flow.route.from == link.from);
             let segments = sent
                 .map(|flow| {
                     network.slices[flow.slice].terms().segments_per_send(interface.frame_bytes())

@@ -86,7 +86,7 @@ fn possible_nats(network: &Network) -> BTreeSet<usize> {
     let routers = network.nodes.iter().zip(0..).filter(|(node, _)| !node.is_host);
     let addressed = routers.filter(|(node, _)| !node.addresses.is_empty()).map(|(_, id)| id);
     let masquerading = network.links.iter().filter(|link| link.masquerades).map(|link| link.from);
-    addressed.chain(masquerading.filter(|&node| !network.nodes[node].is_unmanaged)).collect()
+    addressed.chain(masquerading).filter(|&node| !network.nodes[node].is_unmanaged).collect()
 }
 
 fn start_agent(lab: &mut Lab, network: &Network, node: usize) -> Result<()> {

@@ -23,7 +23,7 @@ use rtnetlink::{LinkUnspec, LinkVeth, RouteMessageBuilder};
 use tcpslice_core::network::{LinkId, Network, NodeId, PathFinder, opposite};
 
 use super::{Lab, check_interrupted, wire};
-use crate::netlink::{Interface, Netlink};
+use crate::netlink::{Interface, Netlink, ifb, queues};
 use crate::system::{find_program, netns};
 
 const MAX_NODES: usize = 500;
@@ -54,6 +54,19 @@ pub fn check(network: &Network) -> Result<()> {
 
 pub fn interface_name(network: &Network, link: LinkId) -> &str {
     network.links[link].interface.as_deref().unwrap_or_default()
+}
+
+/// The one that has the link's queues. The calling thread must be in the namespace of its shaper.
+pub fn shaped_interface(
+    netlink: &mut Netlink,
+    network: &Network,
+    link: LinkId,
+) -> Result<Interface> {
+    if !network.links[link].is_shaped_on_arrival {
+        return netlink.interface(interface_name(network, link));
+    }
+    let interface = netlink.interface(interface_name(network, opposite(link)))?;
+    ifb::ensure_device(netlink, interface)
 }
 
 fn hardware_address(link: LinkId) -> Vec<u8> {
@@ -202,6 +215,11 @@ impl Node<'_> {
         for link in (0..network.links.len()).filter(|&link| network.links[link].from == node) {
             let index = self.bring_up(interface_name(network, link))?;
             indices.insert(link, index);
+            if let Some((rate, size)) = network.foreign_queue(link) {
+                let interface = self.netlink.interface(interface_name(network, link))?;
+                let line = (rate, network.control.charging(network.links[link].overhead));
+                queues::shape(&mut self.netlink, interface, line, None, size)?;
+            }
             if network.links[link].masquerades {
                 masquerade(index)?;
             }

@@ -1,4 +1,4 @@
-//! BPF filters on a clsact qdisc, for kernels without tcx.
+//! BPF filters on a clsact qdisc, for kernels without tcx, and for a program that must run after tcx.
 
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
@@ -15,24 +15,45 @@ const TCA_BPF_FD: u16 = 6;
 const TCA_BPF_NAME: u16 = 7;
 const TCA_BPF_FLAGS: u16 = 8;
 const DIRECT_ACTION: u32 = 1;
-const FIRST_PRIORITY: u16 = 1;
-const LAST_PRIORITY: u16 = u16::MAX;
 
-/// The minor number of the filter's parent.
-#[derive(Clone, Copy, Debug)]
+/// Where a program of ours runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Hook {
-    Ingress = 0xfff2,
-    Egress = 0xfff3,
+    Ingress,
+    Egress,
+    /// On the egress, beside a marker.
+    Departure,
+    /// On the egress, after every other program.
+    LastOfEgress,
+}
+
+impl Hook {
+    fn parent(self) -> TcHandle {
+        handle(0xffff, if self == Self::Ingress { 0xfff2 } else { 0xfff3 })
+    }
+
+    fn priority(self) -> u16 {
+        match self {
+            Self::Ingress | Self::Egress => 1,
+            Self::Departure => 2,
+            Self::LastOfEgress => u16::MAX,
+        }
+    }
 }
 
 fn qdisc(interface: u32) -> TcMessage {
     described(address(interface, TcHandle::CLSACT, handle(0xffff, 0)), "clsact", Vec::new())
 }
 
-fn filter(interface: u32, hook: Hook, priority: u16, options: Vec<u8>) -> TcMessage {
-    let mut message = address(interface, handle(0xffff, hook as u16), handle(0, QDISC_MAJOR));
+/// Of a filter for all protocols.
+pub(super) fn place(interface: u32, hook: Hook, priority: u16, id: TcHandle) -> TcMessage {
+    let mut message = address(interface, hook.parent(), id);
     message.header.info = u32::from(priority) << 16 | u32::from((libc::ETH_P_ALL as u16).to_be());
-    described(message, "bpf", options)
+    message
+}
+
+fn filter(interface: u32, hook: Hook, options: Vec<u8>) -> TcMessage {
+    described(place(interface, hook, hook.priority(), handle(0, QDISC_MAJOR)), "bpf", options)
 }
 
 /// False if there was one already.
@@ -43,14 +64,14 @@ pub fn add_qdisc(netlink: &mut Netlink, interface: u32) -> io::Result<bool> {
     }
 }
 
-pub fn has_filters(netlink: &mut Netlink, interface: u32, hook: Hook) -> io::Result<bool> {
-    let request = address(interface, handle(0xffff, hook as u16), TcHandle::UNSPEC);
-    Ok(!of_interface(netlink.dump(Message::GetTrafficFilter(request))?, interface).is_empty())
+pub fn filters(netlink: &mut Netlink, interface: u32, hook: Hook) -> io::Result<Vec<TcMessage>> {
+    let request = address(interface, hook.parent(), TcHandle::UNSPEC);
+    Ok(of_interface(netlink.dump(Message::GetTrafficFilter(request))?, interface))
 }
 
 pub fn remove_qdisc_if_unused(netlink: &mut Netlink, interface: u32) -> io::Result<()> {
     for hook in [Hook::Ingress, Hook::Egress] {
-        if has_filters(netlink, interface, hook)? {
+        if !filters(netlink, interface, hook)?.is_empty() {
             return Ok(());
         }
     }
@@ -64,35 +85,16 @@ pub fn set_filter(
     hook: Hook,
     program: BorrowedFd<'_>,
 ) -> io::Result<()> {
-    set_filter_at(netlink, (interface, hook), FIRST_PRIORITY, program)
-}
-
-/// It runs after every other program on the egress, those of tcx too.
-pub fn set_last_filter(
-    netlink: &mut Netlink,
-    interface: u32,
-    program: BorrowedFd<'_>,
-) -> io::Result<()> {
-    add_qdisc(netlink, interface)?;
-    set_filter_at(netlink, (interface, Hook::Egress), LAST_PRIORITY, program)
-}
-
-fn set_filter_at(
-    netlink: &mut Netlink,
-    (interface, hook): (u32, Hook),
-    priority: u16,
-    program: BorrowedFd<'_>,
-) -> io::Result<()> {
     let options = nested(&[
         (TCA_BPF_FD, &program.as_raw_fd().to_ne_bytes()),
         (TCA_BPF_NAME, b"tcpslice\0"),
         (TCA_BPF_FLAGS, &DIRECT_ACTION.to_ne_bytes()),
     ]);
-    let filter = filter(interface, hook, priority, options);
+    let filter = filter(interface, hook, options);
     netlink.change(Message::NewTrafficFilter(filter), NLM_F_CREATE)
 }
 
 pub fn remove_filter(netlink: &mut Netlink, interface: u32, hook: Hook) -> io::Result<()> {
-    let filter = filter(interface, hook, FIRST_PRIORITY, Vec::new());
+    let filter = filter(interface, hook, Vec::new());
     gone_is_fine(netlink.change(Message::DelTrafficFilter(filter), 0))
 }

@@ -2,6 +2,7 @@
 
 pub mod clsact;
 pub mod conntrack;
+pub mod ifb;
 pub mod queues;
 mod reply;
 mod tc;

@@ -6,6 +6,8 @@ use rtnetlink::packet_core::{DefaultNla, Emitable, Nla, NlasIterator};
 use rtnetlink::packet_route::RouteNetlinkMessage;
 use rtnetlink::packet_route::tc::{TcAttribute, TcHandle, TcMessage, TcOption};
 
+use super::Netlink;
+
 const TCA_OPTIONS: u16 = 2;
 
 pub const fn handle(major: u16, minor: u16) -> TcHandle {
@@ -81,6 +83,13 @@ pub fn of_interface(replies: Vec<RouteNetlinkMessage>, interface: u32) -> Vec<Tc
         _ => None,
     });
     messages.filter(|message| message.header.index == interface as i32).collect()
+}
+
+pub fn qdiscs(netlink: &mut Netlink, interface: u32) -> io::Result<Vec<TcMessage>> {
+    Ok(of_interface(
+        netlink.dump(RouteNetlinkMessage::GetQueueDiscipline(TcMessage::default()))?,
+        interface,
+    ))
 }
 
 /// Someone may have removed the thing, or its interface, already.

@@ -1,31 +1,76 @@
 //! The slice of a packet that has no policy.
 
-use aya_ebpf::macros::btf_map;
+use aya_ebpf::btf_maps::LruHashMap;
+use aya_ebpf::macros::{btf_map, classifier};
+use aya_ebpf::programs::TcContext;
+use tcpslice_common::marker::request::Reply;
 use tcpslice_common::packet::flow::FlowKey;
-use tcpslice_common::packet::{Segment, dscp_of};
+use tcpslice_common::packet::{Framing, Segment, dscp_of};
 use tcpslice_common::slice::index::Match;
 use tcpslice_ebpf::nat;
 use tcpslice_ebpf::rules::{Nodes, Rules, Table};
-use tcpslice_ebpf::skb::Skb;
+use tcpslice_ebpf::skb::{NEXT_PROGRAM, Skb};
 
-use crate::requests;
+use crate::{now, requests, shared};
 
 #[btf_map(name = "ts_link_rules")]
 static RULES: Rules = Rules::new();
 #[btf_map(name = "ts_link_index")]
 static RULE_INDEX: Nodes = Nodes::new();
 
-/// `flow` is the segment's, on the stack. It serves as room for the addresses before NAT meanwhile.
+/// By the flow of the replies, as they arrive. Each packet that leaves puts back an entry that was
+/// pushed out.
+#[btf_map(name = "ts_replies")]
+static REPLIES: LruHashMap<FlowKey, Reply, 32_768> = LruHashMap::new();
+
+/// `flow` is the segment's, on the stack.
 #[inline(always)]
 pub fn slice_id_of(skb: &Skb, segment: &Segment, flow: &mut FlowKey) -> Option<u32> {
+    let [outside, inside] = matches(skb, segment, flow);
+    let reply = shared(REPLIES.get_ptr_mut(&*flow)).map_or(Match::NONE, |it| it.rule(now()));
+    outside.min(inside).min(reply).slice_id()
+}
+
+/// By its addresses on the wire, and by those before NAT, for which `flow` is the room meanwhile.
+#[inline(always)]
+fn matches(skb: &Skb, segment: &Segment, flow: &mut FlowKey) -> [Match; 2] {
     let dscps = requests::dscps_of(flow, dscp_of(segment.ip.traffic_class));
-    let mut found = search(segment, flow, dscps);
+    let outside = search(segment, flow, dscps);
     // A tunnel's entry is that of its outer addresses.
-    if !segment.is_tunnelled() && nat::untranslate(skb, segment.ip.is_ipv6, flow) {
-        found = found.min(search(segment, flow, dscps));
-    }
+    let is_translated = !segment.is_tunnelled() && nat::untranslate(skb, segment.ip.is_ipv6, flow);
+    let inside = if is_translated { search(segment, flow, dscps) } else { Match::NONE };
     *flow = segment.flow;
-    found.slice_id()
+    [outside, inside]
+}
+
+/// On the egress of an interface whose arrivals are shaped. Those have not passed NAT yet, and their
+/// DSCP is whatever the far end has left of it. So they go by the rule of what has left.
+#[classifier]
+pub fn ts_leaving(context: TcContext) -> i32 {
+    note_departure(&Skb::new(&context), Framing::Ethernet)
+}
+
+#[classifier]
+pub fn ts_leaving_bare(context: TcContext) -> i32 {
+    note_departure(&Skb::new(&context), Framing::Bare)
+}
+
+#[inline(always)]
+fn note_departure(skb: &Skb, framing: Framing) -> i32 {
+    let mut segment = Segment::default();
+    if skb.parse(framing, &mut segment).is_some() {
+        return NEXT_PROGRAM;
+    }
+    let mut flow = segment.flow;
+    let reply = Reply::to(matches(skb, &segment, &mut flow), now());
+    flow = segment.flow.reversed();
+    match (shared(REPLIES.get_ptr_mut(&flow)), reply) {
+        (Some(known), _) => *known = reply.unwrap_or_default(),
+        // If this fails, the next packet tries again.
+        (None, Some(reply)) => _ = REPLIES.insert(&flow, reply, 0),
+        (None, None) => {}
+    }
+    NEXT_PROGRAM
 }
 
 #[inline(always)]

@@ -36,7 +36,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 pub use self::best_effort::BestEffort;
 pub use self::check::check;
-use super::tc::{address, described, gone_is_fine, handle, kind, nested, of_interface};
+use super::tc::{address, described, gone_is_fine, handle, kind, nested, of_interface, qdiscs};
 use super::{Interface, Netlink};
 
 const SHAPER: TcHandle = handle(QDISC_MAJOR - 1, 0);
@@ -212,10 +212,6 @@ fn set_class(
         options,
     ));
     netlink.change(message, NLM_F_CREATE).context("cannot set up an htb class")
-}
-
-fn qdiscs(netlink: &mut Netlink, interface: u32) -> io::Result<Vec<TcMessage>> {
-    Ok(of_interface(netlink.dump(Message::GetQueueDiscipline(TcMessage::default()))?, interface))
 }
 
 fn root(qdiscs: &[TcMessage]) -> Option<&TcMessage> {
