@@ -168,6 +168,13 @@ impl AllowanceRecord {
     pub fn signals(&mut self, bytes: u32, now: Nanos) -> bool {
         self.allowance.signalling.take(&mut self.used.signalling, bytes, now)
     }
+
+    /// The same for a probe, which must wait as the level's data does, and may use its pool too.
+    #[inline(always)]
+    pub fn probes(&mut self, bytes: u32, now: Nanos) -> bool {
+        self.signals(bytes, now)
+            || self.allowance.guaranteed.take(&mut self.used.guaranteed, bytes, now)
+    }
 }
 
 /// What the marker keeps for one rated interface.

@@ -1,5 +1,7 @@
 //! What agents and the controller say to each other, apart from any transport.
 
+use std::net::IpAddr;
+
 use tcpslice_common::abi::PolicyKey;
 use tcpslice_common::host::messages::Declared;
 use tcpslice_common::host::progress::Limit;
@@ -59,6 +61,22 @@ pub struct Report {
     /// a flow that passes as it is.
     pub sightings: Vec<Sighting>,
     pub strays: Vec<Stray>,
+    /// `None` for a target that has stopped answering.
+    pub probes: Vec<(ProbeTarget, Option<Reading>)>,
+}
+
+/// What an agent is to ping.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ProbeTarget {
+    /// `None` stands for the next hop on `interface`.
+    pub address: Option<IpAddr>,
+    /// `None` leaves it to the routes.
+    pub interface: Option<String>,
+}
+
+impl ProbeTarget {
+    /// For one agent. With its period, this bounds what probes can cost.
+    pub const MOST: usize = 8;
 }
 
 /// What becomes of a flow's packets at one node.
@@ -180,6 +198,8 @@ pub struct Update {
     pub grants: Vec<(u64, Grant)>,
     /// Flows as they arrive at the node, each to be answered with a [`Sighting`].
     pub questions: Vec<FlowKey>,
+    /// All that it is to ping from now on.
+    pub probes: Option<Vec<ProbeTarget>>,
 }
 
 /// By slice id.

@@ -14,6 +14,9 @@ use crate::units::{Bps, Nanos};
 /// The controller's usual port. Markers let a little of its traffic pass best effort unvouched for.
 pub const CONTROL_PORT: u16 = 7473;
 
+/// The identifier of the echo requests with which agents measure queues: "ts" in ASCII.
+pub const PROBE_ID: u16 = 0x7473;
+
 const ICMP: u8 = 1;
 const ICMPV6: u8 = 58;
 const OSPF: u8 = 89;
@@ -56,12 +59,14 @@ pub enum Purpose {
     Foreign,
     /// TCP on the controller's port that the controller has not vouched for.
     Control,
+    /// An agent's echo request, or its reply. Anyone can forge one, so it shares the foreign bucket.
+    Probe,
 }
 
 impl Purpose {
     /// What anyone can send must not wait in one queue with a router's hellos.
     pub fn class(self) -> Class {
-        if self == Self::Foreign || self == Self::Control {
+        if matches!(self, Self::Foreign | Self::Control | Self::Probe) {
             Class::Signalling
         } else {
             Class::NetworkControl
@@ -100,10 +105,13 @@ impl Purpose {
             }
             Network::Ipv6 => (packet.read::<1>(start + 6)?[0], start + 40),
         };
-        let [first, second] = packet.read(offset)?;
+        let [first, second, _, _, id @ ..] = packet.read::<6>(offset)?;
         let purpose = match (protocol, first) {
             (ICMP, 3 | 11 | 12) | (ICMPV6, 1..=4) => Self::Errors,
             (ICMPV6, 133..=137) => Self::Neighbours,
+            (ICMP, 0 | 8) | (ICMPV6, 128 | 129) => {
+                return (u16::from_be_bytes(id) == PROBE_ID).then_some(Self::Probe);
+            }
             _ if !is_own => return None,
             (OSPF, _) if second != OSPF_HELLO => Self::Routing,
             (OSPF | VRRP, _) => Self::Liveness,
@@ -174,8 +182,9 @@ impl NetworkControl {
     /// The queue for a packet of `bytes`.
     #[inline(always)]
     pub fn place(&mut self, purpose: Purpose, bytes: u32, now: Nanos) -> Class {
+        let owner = if purpose == Purpose::Probe { Purpose::Foreign } else { purpose };
         // Or the compiler would drop the bounds check, which the verifier needs.
-        let budget = self.0.get_mut(core::hint::black_box(purpose as usize));
+        let budget = self.0.get_mut(core::hint::black_box(owner as usize));
         let fits = budget.is_some_and(|it| it.bucket.take(&mut it.drawn, bytes, now));
         if fits { purpose.class() } else { Class::BestEffort }
     }

@@ -9,9 +9,10 @@ use tcpslice_common::marker::crossing::{Crossing, Stray};
 use tcpslice_common::marker::lending::{Pool, PoolUse};
 use tcpslice_common::marker::{Allowance, Meter};
 use tcpslice_common::packet::flow::FlowKey;
+use tcpslice_common::units::Nanos;
 
 use crate::network::{Control, LinkId, PriorityLevel};
-use crate::protocol::{Health, Levels, Reserved, Setup, SliceSetup};
+use crate::protocol::{Health, Levels, ProbeTarget, Reserved, Setup, SliceSetup};
 
 /// The size of a marker's tables of policies and of meters. A flow's data and its ACKs can cross
 /// the same router.
@@ -42,6 +43,12 @@ pub trait Datapath {
     /// The addresses with which a flow leaves the node's NAT.
     fn translate(&mut self, arrives: FlowKey) -> FlowKey {
         arrives
+    }
+
+    /// Sends each of `targets` an echo request, and forgets all others. Returns the round trips of
+    /// the replies that each has sent since the last call. A probe that fails is one without a reply.
+    fn probe(&mut self, targets: &[ProbeTarget]) -> Vec<Vec<Nanos>> {
+        vec![Vec::new(); targets.len()]
     }
 
     // The marker, on a node with rated links.

@@ -12,6 +12,7 @@
 //! | `policies` | A router's entries for single flows, and their meters |
 //! | `links` | The budgets of each rated link, and how its pools are used |
 //! | `sources` | A host's senders, and their grants |
+//! | `probes` | Round trips to other nodes |
 //! | `schedule` | When each sender is next looked at |
 //! | `sampling` | From counters to reports |
 //! | `tunables` | The constants that could be chosen otherwise, with their reasons |
@@ -19,6 +20,7 @@
 mod datapath;
 mod links;
 mod policies;
+mod probes;
 pub mod sampling;
 mod schedule;
 mod sources;
@@ -31,6 +33,7 @@ pub use self::datapath::{Budgets, Datapath, Failure, MAX_POLICIES, SourceEvents}
 use self::links::Links;
 pub use self::policies::PacketCounts;
 use self::policies::Policies;
+use self::probes::Probes;
 use self::sources::Sources;
 use self::tunables::{CHECK_PERIOD, WRITE_RETRY};
 use crate::protocol::{HEARTBEAT, Health, Hello, Problem, Report, Setup, Sighting, Update};
@@ -45,6 +48,7 @@ pub struct Agent {
     policies: Policies,
     links: Links,
     sources: Sources,
+    probes: Probes,
     /// `None` while the controller is out of reach.
     session: Option<Session>,
     /// As the datapath last gave it, without the two failures.
@@ -75,7 +79,7 @@ impl Agent {
     /// Returns what the datapath holds. The policies and grants that an earlier controller wanted
     /// and did not get are dropped, as the new one must be able to rely on that account.
     pub fn connect(&mut self, datapath: &mut impl Datapath, now: Nanos) -> Result<Hello, Failure> {
-        self.session = None;
+        self.disconnect();
         self.policies.read_back(datapath, now)?;
         self.session = Some(Session { reported_at: now, ..Session::default() });
         Ok(Hello {
@@ -86,6 +90,7 @@ impl Agent {
 
     pub fn disconnect(&mut self) {
         self.session = None;
+        self.probes.stop();
     }
 
     /// [`Self::poll`] must follow, which writes it.
@@ -101,6 +106,9 @@ impl Agent {
             session.received = update.sequence;
             session.sightings.extend(sightings);
         }
+        if let Some(targets) = update.probes.take() {
+            self.probes.want(targets, now);
+        }
         self.policies.want(&update);
         self.sources.want(&update.grants);
         self.links.want(update);
@@ -114,6 +122,7 @@ impl Agent {
         self.sources.collect(datapath, &mut report, now);
         report.meters = self.policies.collect(datapath, now);
         report.pools = self.links.collect(datapath, now);
+        report.probes = self.probes.collect(datapath, now);
         let Some(session) = &mut self.session else {
             self.sources.release_waiting();
             self.reconcile(datapath, now);
@@ -142,6 +151,7 @@ impl Agent {
             self.sources.deadline(),
             self.policies.deadline(),
             self.links.deadline(),
+            self.probes.deadline(),
         ];
         others.into_iter().flatten().fold(self.check_at, Nanos::min)
     }

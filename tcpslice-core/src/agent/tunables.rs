@@ -69,6 +69,20 @@ pub const UNDER_MIN_RATE: f64 = 0.9;
 pub const LEAST_SPAN: Nanos = Nanos::from_millis(500);
 pub const LEAST_FRAMES: f64 = 16.0;
 
+// Probes
+
+/// Four requests of at most 62 bytes a second, for each target.
+pub const PROBE_PERIOD: Nanos = Nanos::from_millis(250);
+/// A queue stands if so many replies in a row have waited in it. It is then seen in under two seconds.
+pub const STANDING_SAMPLES: usize = 3;
+/// After so long without a reply, nothing is known.
+pub const PROBE_SILENCE: Nanos = Nanos::from_millis(3_000);
+/// A queue that stands for longer is taken for a longer route, and only half of it counts.
+pub const LEAST_ROUND_TRIP_WINDOW: Nanos = Nanos::from_millis(60_000);
+/// A delay is news when it has moved by this much, and by one part in so many.
+pub const PROBE_NEWS: Nanos = Nanos::from_micros(100);
+pub const PROBE_NEWS_ONE_IN: u64 = 32;
+
 // The best-effort queue
 
 /// Each look is a netlink request, and a rate needs some packets to be measured.

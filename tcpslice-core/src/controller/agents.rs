@@ -54,6 +54,11 @@ impl Agent {
         self.contact != Contact::Absent && !self.is_outdated
     }
 
+    /// It is connected, and of a release that pings.
+    pub fn can_probe(&self) -> bool {
+        self.is_current() && !self.needs_ecn
+    }
+
     /// It has confirmed its setup.
     pub fn is_ready(&self) -> bool {
         self.confirmed > self.earlier

@@ -22,6 +22,7 @@
 //! | `agents` | Who is there, what is to be sent to each, and what each has confirmed |
 //! | `paths` | The links that each flow really crosses |
 //! | `flows` | The flows, each in one state, for one reason |
+//! | `watch` | Who pings whom, for what no sender measures |
 //! | `plan` | Admission and rates for a snapshot |
 //! | `rollout` | What is installed, and the safe steps from there to a plan |
 //! | `reactive` | The paper's Algorithm 2, for that mode |
@@ -43,6 +44,7 @@ mod rollout;
 pub mod status;
 mod tunables;
 mod view;
+mod watch;
 mod work_budget;
 
 pub use self::machine::job::{Job, Outcome};

@@ -38,9 +38,9 @@ pub const MOST_TRANSLATIONS: usize = 4;
 pub const MOST_HINTS: usize = 16;
 /// A sender that gets so many full frames acknowledged while a meter is silent has gone round it.
 pub const MISSED_FRAMES: f64 = 8.0;
-/// Any sender without an agent can cause a probe of its path, so their number and rate are limited.
-pub const MOST_PROBES: usize = 256;
-pub const PROBE_PAUSE: Nanos = Nanos::from_millis(1_000);
+/// Any sender without an agent can cause a query of its path, so their number and rate are limited.
+pub const MOST_UNPACED_QUERIES: usize = 256;
+pub const UNPACED_QUERY_PAUSE: Nanos = Nanos::from_millis(1_000);
 /// Each is kept until the controller restarts, and slows every later change of the pools.
 pub const MOST_LEARNED_PATHS: usize = 4_096;
 /// Paths that do not fit together are tried one by one, and plans wait meanwhile.
@@ -49,6 +49,17 @@ pub const MOST_PATHS_IN_A_JOB: usize = 16;
 pub const LEARNED_PATH_RETRY: Nanos = Nanos::from_millis(5_000);
 /// It is given up after this silence, which is longer than a marker's longest between two announcements.
 pub const LEARNED_PATH_UNUSED: Nanos = Nanos::from_millis(15_000);
+
+// Probes
+
+/// Any sender without an agent can add a path. Those past this many go unwatched.
+pub const MOST_WATCHED_PATHS: usize = 4_096;
+/// A new path is probed at once. This often, those that have fallen silent are given up.
+pub const WATCH_PLANNING_PERIOD: Nanos = Nanos::from_millis(5_000);
+/// What a probe's two kernels may add to its delay, which no promise covers.
+pub const STACK_ALLOWANCE: Time = Time::from_millis(0.5);
+/// Traffic that a slice's spare pool had no room for is told of for this long.
+pub const BORROWED_SHOWN: Nanos = Nanos::from_millis(2_000);
 
 // Plans
 

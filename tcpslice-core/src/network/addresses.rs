@@ -1,6 +1,6 @@
 //! The `[addresses]` table, and whose an address is. Prefixes may nest, and the longest wins.
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::RangeInclusive;
 
 use ipnet::{IpNet, Ipv4Net};
@@ -18,6 +18,19 @@ pub(super) fn prefix(value: Value<'_>) -> Result<IpNet> {
     text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).map_err(|_| {
         let shown = printable(text);
         value.error(format!("`{shown}` is no address or prefix; write it like \"10.0.1.0/24\""))
+    })
+}
+
+pub(super) fn single(value: Value<'_>) -> Result<IpAddr> {
+    let text = value.text()?.trim();
+    let address = text.parse().ok().map(|it: IpAddr| it.to_canonical());
+    let is_group =
+        |it: &IpAddr| it.is_multicast() || it.is_unspecified() || *it == Ipv4Addr::BROADCAST;
+    address.filter(|it| !is_group(it)).ok_or_else(|| {
+        value.error(format!(
+            "`{}` is not one machine's address, like \"192.0.2.1\"",
+            printable(text)
+        ))
     })
 }
 

@@ -15,7 +15,7 @@ pub const FILE: &[&str] = &[
     "background",
     "lab",
 ];
-pub const LINK: &[&str] = &["ends", "rate", "latency", "buffer", "overhead"];
+pub const LINK: &[&str] = &["ends", "rate", "latency", "buffer", "overhead", "probe"];
 pub const CONTROL: &[&str] = &[
     "mode",
     "bound",

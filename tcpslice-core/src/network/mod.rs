@@ -29,6 +29,7 @@ mod topology;
 mod traffic;
 mod ways;
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use ipnet::IpNet;
@@ -108,6 +109,8 @@ pub struct Link {
     pub buffer: Data,
     /// The file gives no `buffer`, so the queue shrinks with the rate that best effort gets.
     pub fits_buffer: bool,
+    /// Something beyond it that answers ping.
+    pub probe: Option<IpAddr>,
     /// In the lab, what leaves here takes the address of `from`.
     pub masquerades: bool,
     /// Among those of its shaper.
@@ -187,6 +190,14 @@ impl Network {
     pub fn link_name(&self, link: LinkId) -> String {
         let Link { from, to, .. } = self.links[link];
         format!("{}->{}", self.nodes[from].name, self.nodes[to].name)
+    }
+
+    /// Whether a queue that is not ours lies before it or beyond it: it is shaped on arrival, or
+    /// leads to the internet.
+    pub(crate) fn has_foreign_queue(&self, link: LinkId) -> bool {
+        let (link, far) = (&self.links[link], &self.nodes[self.links[link].to]);
+        let is_internet = || far.addresses.iter().any(|prefix| prefix.prefix_len() == 0);
+        link.is_shaped_on_arrival || (far.is_unmanaged && is_internet())
     }
 
     /// At its shaper.

@@ -232,6 +232,7 @@ fn cable(network: &Network, names: &Names, value: Value<'_>) -> Result<[Link; 2]
     let overhead = Data::from_bytes(overhead.unwrap_or_default().bytes());
     let [there, back] = rates.map(|rate| rate * (packet / (packet + overhead)));
     let buffer = table.optional("buffer", |v| v.data(packet..=largest))?;
+    let probe = table.optional("probe", addresses::single)?;
     let usual =
         |rate: Rate| (rate * DEFAULT_BUFFER).max(packet * LEAST_BUFFER_PACKETS).min(largest);
     let directions = [(a, b, there), (b, a, back)].map(|(from, to, rate)| {
@@ -248,6 +249,7 @@ fn cable(network: &Network, names: &Names, value: Value<'_>) -> Result<[Link; 2]
         latency,
         buffer: buffer.unwrap_or(usual(rate)),
         fits_buffer: buffer.is_none(),
+        probe,
         masquerades: false,
         port: PortId::ANY,
         is_retired: false,

@@ -19,6 +19,7 @@ mod paths;
 mod plan;
 mod pools;
 mod printed;
+mod probes;
 mod quick_slices;
 mod reference_solver;
 mod risk;

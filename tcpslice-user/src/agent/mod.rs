@@ -8,6 +8,7 @@
 //! | `marker`, `budgets` | A router's program and maps |
 //! | `rules` | The slices' rules, in a router's maps or a host's |
 //! | `ports` | Its rated interfaces and their queues |
+//! | `pings` | Its probes |
 //! | `nat` | Its connection tracking |
 //! | `host_programs`, `host` | The programs that all hosts on a kernel share, and one host's part of them |
 //! | `detach` | Removing all of that |
@@ -21,6 +22,7 @@ mod host_programs;
 pub mod marker;
 mod nat;
 mod node;
+mod pings;
 mod ports;
 pub(crate) mod rules;
 

@@ -11,15 +11,17 @@ use tcpslice_common::marker::Meter;
 use tcpslice_common::marker::crossing::{Crossing, Stray};
 use tcpslice_common::marker::lending::PoolUse;
 use tcpslice_common::packet::flow::FlowKey;
+use tcpslice_common::units::Nanos;
 use tcpslice_core::agent::{Budgets, Datapath, Failure, SourceEvents};
 use tcpslice_core::network::LinkId;
-use tcpslice_core::protocol::{Health, Setup, SliceSetup};
+use tcpslice_core::protocol::{Health, ProbeTarget, Setup, SliceSetup};
 
 use super::Options;
 use super::fence::Fence;
 use super::host::{self, Host};
 use super::marker::Marker;
 use super::nat::Nat;
+use super::pings::Pings;
 use super::ports::Ports;
 use crate::bpf::pins::{Directory, Pins};
 use crate::bpf::ring::Ring;
@@ -37,6 +39,7 @@ pub struct Node {
     strays: Option<Ring>,
     pub ports: Ports,
     nat: Nat,
+    pings: Pings,
 }
 
 impl Node {
@@ -73,6 +76,7 @@ impl Node {
             host_options,
             host,
             nat: Nat::default(),
+            pings: Pings::default(),
         })
     }
 
@@ -142,6 +146,10 @@ impl Datapath for Node {
 
     fn translate(&mut self, arrives: FlowKey) -> FlowKey {
         self.nat.translate(arrives)
+    }
+
+    fn probe(&mut self, targets: &[ProbeTarget]) -> Vec<Vec<Nanos>> {
+        self.pings.probe(targets)
     }
 
     fn policies(&self) -> Result<Vec<(PolicyKey, PolicyRecord)>, Failure> {

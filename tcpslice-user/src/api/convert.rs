@@ -1,6 +1,8 @@
 //! Between the controller's messages and their wire form. Whatever comes in is checked or clamped
 //! here, so that no later arithmetic can overflow.
 
+use std::net::IpAddr;
+
 use anyhow::{Context, Error, Result, ensure};
 use rustc_hash::FxHashSet;
 use tcpslice_common::abi::{Carries, PolicyKey};
@@ -11,15 +13,15 @@ use tcpslice_common::host::source::{Fault, Grant, GrantMode, Tolerance};
 use tcpslice_common::host::watch::{Reading, Verdict};
 use tcpslice_common::marker::crossing::{PortId, Stray, Unpaced};
 use tcpslice_common::marker::{Allowance, Marking, Policy, Role, TokenBucket};
-use tcpslice_common::packet::flow::{Address, FlowKey};
+use tcpslice_common::packet::flow::{Address, FlowKey, address_of};
 use tcpslice_common::packet::overhead::Overhead;
 use tcpslice_common::slice::rules::{MAX_RULES, Prefix, Rule};
 use tcpslice_common::slice::terms::Terms;
 use tcpslice_common::units::{BILLION, Bps, Nanos, Share};
 use tcpslice_core::network::PriorityLevel;
 use tcpslice_core::protocol::{
-    Health, Hello, Levels, MeterReport, PoolReport, Port, Problem, Report, Reserved, Setup,
-    Sighting, SliceSetup, SourceReport, Update, WatchReport,
+    Health, Hello, Levels, MeterReport, PoolReport, Port, ProbeTarget, Problem, Report, Reserved,
+    Setup, Sighting, SliceSetup, SourceReport, Update, WatchReport,
 };
 use tcpslice_core::units::{Data, Rate};
 
@@ -207,17 +209,37 @@ fn source_in(source: proto::Source) -> Result<SourceReport> {
     })
 }
 
+fn reading_out(Reading { round_trip_ns, delay_ns }: Reading) -> proto::Reading {
+    proto::Reading { round_trip_ns, delay_ns }
+}
+
+fn reading_in(reading: proto::Reading) -> Reading {
+    Reading {
+        round_trip_ns: reading.round_trip_ns.min(LONGEST_TIME.0),
+        delay_ns: reading.delay_ns.min(LONGEST_TIME.0),
+    }
+}
+
+fn target_out(ProbeTarget { address, interface }: ProbeTarget) -> proto::ProbeTarget {
+    proto::ProbeTarget { address: address.map(|it| address_of(it).into()), interface }
+}
+
+fn target_in(target: proto::ProbeTarget) -> Result<ProbeTarget> {
+    let found = target.address.map(|bytes| address(&bytes)).transpose()?;
+    let address = found.map(|it| IpAddr::from(it).to_canonical());
+    Ok(ProbeTarget { address, interface: target.interface })
+}
+
 fn watch_out(watch: WatchReport) -> proto::Watch {
-    let reading = |Reading { round_trip_ns, delay_ns }| proto::Reading { round_trip_ns, delay_ns };
     let [mss_bytes, header_bytes] = watch.segment.unwrap_or_default().map(Data::bytes);
     proto::Watch {
         mss_bytes,
         header_bytes,
         loses_messages: watch.loses_messages,
         source: watch.id,
-        reading: watch.reading.map(reading),
+        reading: watch.reading.map(reading_out),
         verdict: watch.verdict as i32,
-        evidence: Some(reading(watch.evidence)),
+        evidence: Some(reading_out(watch.evidence)),
         is_paced: watch.is_paced,
         is_held_by_loss: watch.is_held_by_loss,
         is_under_min_rate: watch.is_under_min_rate,
@@ -228,18 +250,14 @@ fn watch_out(watch: WatchReport) -> proto::Watch {
 }
 
 fn watch_in(watch: proto::Watch) -> Result<WatchReport> {
-    let reading = |it: proto::Reading| Reading {
-        round_trip_ns: it.round_trip_ns.min(LONGEST_TIME.0),
-        delay_ns: it.delay_ns.min(LONGEST_TIME.0),
-    };
     Ok(WatchReport {
         id: watch.source,
         segment: (watch.mss_bytes > 0)
             .then(|| [watch.mss_bytes, watch.header_bytes].map(Data::from_bytes)),
         loses_messages: watch.loses_messages,
-        reading: watch.reading.map(reading),
+        reading: watch.reading.map(reading_in),
         verdict: variant(&VERDICTS, watch.verdict)?,
-        evidence: reading(watch.evidence.unwrap_or_default()),
+        evidence: reading_in(watch.evidence.unwrap_or_default()),
         is_paced: watch.is_paced,
         is_held_by_loss: watch.is_held_by_loss,
         is_under_min_rate: watch.is_under_min_rate,
@@ -322,7 +340,12 @@ impl From<Report> for proto::AgentMessage {
             slice_id,
             port: port.0.into(),
         };
+        let probe = |(target, reading): (_, Option<Reading>)| proto::Probe {
+            target: Some(target_out(target)),
+            reading: reading.map(reading_out),
+        };
         let report = proto::Report {
+            probes: report.probes.into_iter().map(probe).collect(),
             strays: report.strays.into_iter().map(stray).collect(),
             sightings: report.sightings.into_iter().map(sighting).collect(),
             pools: report.pools.into_iter().map(pool).collect(),
@@ -389,7 +412,11 @@ impl TryFrom<proto::Report> for Report {
                 },
             })
         };
+        let probe = |proto::Probe { target, reading }| {
+            Ok((target_in(target.unwrap_or_default())?, reading.map(reading_in)))
+        };
         Ok(Self {
+            probes: all(report.probes, probe)?,
             strays: all(report.strays, stray)?,
             sightings: all(report.sightings, sighting)?,
             applied: report.applied,
@@ -595,6 +622,9 @@ impl From<Update> for proto::Update {
             pools: update.pools.into_iter().map(pools).collect(),
             sequence: update.sequence,
             term: None,
+            probes: update.probes.map(|it| proto::ProbeTargets {
+                targets: it.into_iter().map(target_out).collect(),
+            }),
             setup: update.setup.map(setup_out),
             meter_period_ns: update.meter_period.map(|period| period.0),
             is_complete: update.is_complete,
@@ -661,6 +691,7 @@ impl TryFrom<proto::Update> for Update {
         };
         Ok(Self {
             levels: all(update.levels, levels)?,
+            probes: update.probes.map(|it| all(it.targets, target_in)).transpose()?,
             sequence: update.sequence,
             pools: update.pools.into_iter().map(pools).collect(),
             setup: update.setup.map(setup_in).transpose()?,

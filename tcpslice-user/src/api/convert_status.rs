@@ -70,7 +70,7 @@ mirror! {
     SliceStatus { name state delay_s min_rate_bps max_rate_bps flows at_risk rate_bps measured_bps delay_bound_s message_bound_s level measured_delay_s problems risk }
     PoolStatus { slice link reserved rate_bps burst_bytes used_bps excess_bps used_bytes excess_bytes exceeded }
     FlowStatus { slice source destination state reason because rate_bps measured_bps delay_bound_s price mark_share measured_rtt_s measured_delay_s path way_back leaves_file file_path risk limited_by }
-    LinkStatus { name interface rate_bps load_bps measured_bps flows price problem }
+    LinkStatus { name interface rate_bps load_bps measured_bps flows price problem measured_delay_s }
     AgentStatus { node state problems overflows skipped_packets outdated }
     PreviewedFlow { name slice admitted_now rate_now_bps admitted reason rate_bps delay_bound_s risk }
 }

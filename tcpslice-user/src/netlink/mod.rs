@@ -5,6 +5,7 @@ pub mod conntrack;
 pub mod ifb;
 pub mod queues;
 mod reply;
+pub mod routes;
 mod tc;
 
 use std::io;

@@ -150,7 +150,7 @@ fn a_connection_that_sets_its_dscp_late_gets_the_pool_or_is_named_in_a_warning()
     talk_with_a_late_dscp(&mut connect(&lab, 22));
     assert!(guaranteed(&lab).iter().all(|packets| *packets >= 20.0), "{:?}", guaranteed(&lab));
     let status = eventually(|| lab.status(), |it| it["warnings"].to_string().contains("Nagle"));
-    assert_eq!(status["slices"][0]["state"], "pooled");
+    assert_eq!(status["slices"][0]["state"], "guaranteed");
     drop(lab);
 
     let lab = Lab::up(&NETWORK.replace("ports = \"5201-5210\"", "dscp = 46"));
@@ -161,8 +161,11 @@ fn a_connection_that_sets_its_dscp_late_gets_the_pool_or_is_named_in_a_warning()
         talk_with_a_late_dscp(&mut ends);
         lab.status()
     };
-    let status = eventually(look, |status| status["warnings"].to_string().contains(&source));
-    assert!(status["slices"][0]["state"] == "unwatched" && status["healthy"] == true, "{status}");
+    let status = eventually(look, |status| status["slices"][0]["state"] == "watched");
+    assert!(
+        status["warnings"].to_string().contains(&source) && status["healthy"] == true,
+        "{status}"
+    );
     assert!(lab.tcpslice(&["status"]).ok().starts_with("OK, but"));
 }
 

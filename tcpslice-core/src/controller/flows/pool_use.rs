@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use tcpslice_common::marker::crossing::Stray;
 use tcpslice_common::units::Nanos;
 
-use crate::controller::tunables::{EXCEEDED_SHOWN, POOL_DRY_FOR, UNPACED_SHOWN};
+use crate::controller::tunables::{BORROWED_SHOWN, EXCEEDED_SHOWN, POOL_DRY_FOR, UNPACED_SHOWN};
 use crate::model::Model;
 use crate::network::{LinkId, NodeId, Path};
 use crate::protocol::PoolReport;
@@ -16,6 +16,8 @@ use crate::units::Rate;
 pub(crate) struct PoolUse {
     pub latest: PoolReport,
     exceeded_at: Option<Nanos>,
+    /// The same for any pool, also the spare one.
+    borrowed_at: Option<Nanos>,
     /// The latest sender that no agent paces, and when its marker told of it.
     unpaced: Option<(SocketAddr, Nanos)>,
     /// The same for TCP that its host's agent would have paced, had it had its DSCP at `connect`.
@@ -29,6 +31,10 @@ impl PoolUse {
 
     pub fn latecomer(&self, now: Nanos) -> Option<SocketAddr> {
         lately(self.latecomer, now)
+    }
+
+    pub fn has_borrowed(&self, now: Nanos) -> bool {
+        self.borrowed_at.is_some_and(|at| now.since(at) < BORROWED_SHOWN)
     }
 
     pub fn is_exceeded(&self, now: Nanos) -> bool {
@@ -71,6 +77,7 @@ impl PoolUses {
         }
         let used = self.0.entry((report.link, report.slice_id)).or_default();
         let before = std::mem::replace(&mut used.latest, report);
+        used.borrowed_at = (report.excess > Rate::ZERO).then_some(now).or(used.borrowed_at);
         let has_run_dry = is_in_force
             && report.excess > Rate::ZERO
             && used.exceeded_at.replace(now).is_none_or(|at| now.since(at) >= POOL_DRY_FOR);

@@ -39,6 +39,10 @@ pub(crate) enum Reason {
     Borrows,
     Undeclared,
     Unlimited,
+    Watched,
+    Unwatched,
+    /// With the words of the probes' finding.
+    ProbedLate(String),
 }
 
 /// How measurement contradicts a promise.

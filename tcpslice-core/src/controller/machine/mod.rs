@@ -20,7 +20,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::units::Nanos;
 
-use self::paths::Probes;
+use self::paths::UnpacedQueries;
 use super::agents::Agents;
 use super::flows::flow::Flow;
 use super::flows::pool_use::PoolUses;
@@ -41,6 +41,7 @@ use super::status::log::StateLog;
 use super::status::report::StatusDraft;
 use super::tunables::TWIN_METER_PERIOD;
 use super::view::View;
+use super::watch::Watch;
 use super::work_budget::WorkBudget;
 use crate::controller::flows::untracked::Untracked;
 use crate::controller::status::warnings;
@@ -75,9 +76,10 @@ pub struct Controller {
     agents: Agents,
     flows: Flows,
     queries: PathQueries,
-    probes: Probes,
+    unpaced: UnpacedQueries,
     learned: LearnedPaths,
     uses: PoolUses,
+    watch: Watch,
     untracked: Untracked,
     delays: Delays,
     log: StateLog,
@@ -101,9 +103,10 @@ impl Controller {
             agents: Agents::new(network.nodes.len()),
             flows: Flows::new(network),
             queries: PathQueries::new(&model),
-            probes: Probes::default(),
+            unpaced: UnpacedQueries::default(),
             learned: LearnedPaths::default(),
             uses: PoolUses::default(),
+            watch: Watch::default(),
             untracked: Untracked::default(),
             delays: Delays::default(),
             log: StateLog::default(),
@@ -134,6 +137,7 @@ impl Controller {
         self.agents.connect(node, features, now);
         self.uses.forget_rates(&self.model, node);
         self.flows.forget_watches(node);
+        self.watch.forget(node);
         self.untracked.forget(node);
         let open: FxHashSet<u64> = hello.sources.iter().map(|source| source.id).collect();
         self.queries.meet(&self.model, &mut self.agents, node);
@@ -171,6 +175,7 @@ impl Controller {
     pub fn disconnect(&mut self, node: NodeId) {
         self.ledger(|ledger, context| ledger.vouched.set(context, node, None));
         self.agents.disconnect(node);
+        self.watch.forget(node);
         self.replan();
     }
 
@@ -207,6 +212,7 @@ impl Controller {
                 self.needs.mark([Place::of_link(pool.link)], Need::Rates);
             }
         }
+        report.probes.iter().for_each(|(target, reading)| self.watch.learn(node, target, *reading));
         report.watches.into_iter().for_each(|watch| _ = self.learn_watch(node, watch));
     }
 
@@ -272,8 +278,8 @@ impl Controller {
     }
 
     fn view(&self) -> View<'_> {
-        let Self { model, flows, agents, uses, learned, rollout, now, .. } = self;
-        View { model, flows, agents, ledger: &rollout.ledger, uses, learned, now: *now }
+        let Self { model, flows, agents, uses, watch, learned, rollout, now, .. } = self;
+        View { model, flows, agents, ledger: &rollout.ledger, uses, watch, learned, now: *now }
     }
 
     fn roll<T>(&mut self, act: impl FnOnce(&mut Rollout, &mut Context<'_>, &mut Needs) -> T) -> T {
@@ -349,6 +355,7 @@ impl Controller {
         }
         self.needs.mark(self.rollout.ledger.provisional.sweep(now), Need::Rates);
         self.steering.iter_mut().for_each(Steering::tick);
+        self.watch.plan(&self.model.network, &mut self.agents, now);
         self.log.sweep(&self.view());
     }
 

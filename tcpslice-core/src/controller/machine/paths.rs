@@ -15,13 +15,13 @@ use crate::controller::paths::evidence::{Evidence, PathHint};
 use crate::controller::paths::learned::{ReserveJob, ReserveOutcome};
 use crate::controller::paths::trace::Trace;
 use crate::controller::rollout::Ledger;
-use crate::controller::tunables::{MISSED_FRAMES, MOST_PROBES, PROBE_PAUSE};
+use crate::controller::tunables::{MISSED_FRAMES, MOST_UNPACED_QUERIES, UNPACED_QUERY_PAUSE};
 use crate::network::{LinkId, NodeId, Path, SliceId};
 use crate::protocol::{METER_SILENCE, MeterReport, SourceReport};
 
 /// Path queries for senders that no agent speaks for, to find the paths of their slices.
 #[derive(Default)]
-pub(super) struct Probes {
+pub(super) struct UnpacedQueries {
     /// With the slice's id.
     open: BTreeMap<FlowId, u32>,
     /// When each slice was last followed across each link, from each host to each host.
@@ -81,20 +81,37 @@ impl Controller {
             .for_each(|id| self.query_path(id, Some(PathHint::Crosses(link, stray.flow))));
         let is_known = self.flows.on_the_wire(stray.flow).next().is_some();
         let slice = self.model.slice_with_id(stray.slice_id).filter(|_| !is_known)?;
-        if stray.unpaced != Unpaced::No && self.model.network.slices[slice].takes_unpaced() {
-            let host = self.model.host_of(stray.flow.from().ip());
-            let has_agent = host.is_some_and(|it| !self.model.network.nodes[it].is_unmanaged);
+        let host = self.model.host_of(stray.flow.from().ip());
+        let is_unmanaged = host.is_some_and(|it| self.model.network.nodes[it].is_unmanaged);
+        if (stray.unpaced != Unpaced::No || is_unmanaged)
+            && self.model.network.slices[slice].takes_unpaced()
+        {
             let has_joined_late = stray.unpaced == Unpaced::Tcp
-                && has_agent
+                && host.is_some()
+                && !is_unmanaged
                 && self.model.network.slices[slice].matches_dscp();
             self.uses.note_unpaced(link, stray, has_joined_late, self.now);
+            self.watch_path(slice, link, stray);
         }
-        self.probe(link, stray)
+        self.trace_unpaced(link, stray)
     }
 
-    fn probe(&mut self, link: LinkId, stray: Stray) -> Option<()> {
+    /// The file's path stands for the real one, if it has the link.
+    fn watch_path(&mut self, slice: SliceId, link: LinkId, stray: Stray) {
+        let network = &self.model.network;
+        let [from, to] =
+            [stray.flow.from(), stray.flow.to()].map(|it| self.model.owner_of(it.ip()));
+        let path = from.zip(to).and_then(|(from, to)| self.queries.paths.path(network, from, to));
+        let path = path.filter(|path| path.rated.contains(&link));
+        let path = path.unwrap_or_else(|| Arc::new(Path::along(network, vec![link])));
+        if let Some(ends) = path.ends(network).filter(|_| !network.slices[slice].is_bulk) {
+            self.watch.note(stray.slice_id, ends, path, self.now);
+        }
+    }
+
+    fn trace_unpaced(&mut self, link: LinkId, stray: Stray) -> Option<()> {
         let Stray { flow, slice_id, is_tunnelled, .. } = stray;
-        let (model, now, probes) = (&self.model, self.now, &mut self.probes);
+        let (model, now, unpaced) = (&self.model, self.now, &mut self.unpaced);
         let slice = model.slice_with_id(slice_id).filter(|&it| {
             model.network.slices[it].takes_unpaced() && model.network.slices[it].reserves()
         })?;
@@ -105,23 +122,24 @@ impl Controller {
             self.learned.note(model, slice, &path, now);
             return Some(());
         }
-        if probes.begun.len() >= MOST_PROBES {
-            probes.begun.retain(|_, at| now.since(*at) < PROBE_PAUSE);
+        if unpaced.begun.len() >= MOST_UNPACED_QUERIES {
+            unpaced.begun.retain(|_, at| now.since(*at) < UNPACED_QUERY_PAUSE);
         }
         let kind = (slice_id, link, [from, to]);
-        let is_due = probes.begun.get(&kind).is_none_or(|at| now.since(*at) >= PROBE_PAUSE);
-        let has_room = probes.begun.len().max(probes.open.len()) < MOST_PROBES;
+        let is_due =
+            unpaced.begun.get(&kind).is_none_or(|at| now.since(*at) >= UNPACED_QUERY_PAUSE);
+        let has_room = unpaced.begun.len().max(unpaced.open.len()) < MOST_UNPACED_QUERIES;
         let is_heard = !matches!(self.planning, Planning::Recovering(_));
         let id = (is_due && has_room && is_heard).then(|| self.flows.spare_id())?;
-        probes.begun.insert(kind, now);
-        probes.open.insert(id, slice_id);
+        unpaced.begun.insert(kind, now);
+        unpaced.open.insert(id, slice_id);
         let (evidence, hint) = (Evidence::new((from, flow), None), PathHint::Crosses(link, flow));
         self.queries.begin(model, &mut self.agents, id, evidence, Some(hint));
         Some(())
     }
 
     pub(super) fn follow_trace(&mut self, id: FlowId, trace: Trace) -> Option<()> {
-        if let Some(slice_id) = self.probes.open.remove(&id) {
+        if let Some(slice_id) = self.unpaced.open.remove(&id) {
             self.learned.note(
                 &self.model,
                 self.model.slice_with_id(slice_id)?,

@@ -28,12 +28,13 @@ impl Controller {
     }
 
     fn take_plan_input(&mut self) -> Option<Box<PlanInput>> {
-        let Self { model, flows, agents, uses, learned, rollout, needs, now, .. } = self;
+        let Self { model, flows, agents, uses, watch, learned, rollout, needs, now, .. } = self;
         let is_locked = |place: Place| rollout.is_locked(place);
         if !needs.is_worth_a_look(is_locked) {
             return None;
         }
-        let view = View { model, flows, agents, ledger: &rollout.ledger, uses, learned, now: *now };
+        let view =
+            View { model, flows, agents, ledger: &rollout.ledger, uses, watch, learned, now: *now };
         let (mut input, unplanned) = view.snapshot(needs, is_locked)?;
         unplanned.into_iter().for_each(|(id, event)| _ = self.handle(id, event));
         self.view().add_links(&mut input);

@@ -114,6 +114,7 @@ impl Controller {
             if self.network().nodes[node].name != new.network.nodes[node].name {
                 self.ledger(|ledger, context| ledger.vouched.set(context, node, None));
                 self.agents.forget(node);
+                self.watch.forget(node);
             }
         }
         self.agents.make_room_for(new.network.nodes.len());
@@ -122,6 +123,7 @@ impl Controller {
         let retimed = self.flows.adopt(&self.model, &new, &mut self.queries.paths);
         self.rollout.ledger.adopt(&new, changed, self.now);
         self.uses.adopt(&new, changed);
+        self.watch.adopt(changed);
         self.delays.adopt(&new.network);
         self.last_plans.retain(|_, _| !changed.contains(&true));
         if let Planning::Recovering(recovery) = &mut self.planning {

@@ -54,6 +54,9 @@ impl View<'_> {
                         (Shown::Borrowing, Reason::Undeclared)
                     }
                     None if !is_kept => (Shown::Starting, Reason::NotInForce),
+                    None if flow.path.rated.iter().any(|&it| network.has_foreign_queue(it)) => {
+                        self.watched(flow)
+                    }
                     None if is_pooled => decided(Shown::Pooled),
                     None if !network.control.guarantees() => decided(Shown::Estimated),
                     None if flow.slice.and_then(|it| network.risk_of(it)).is_some() => {
@@ -62,6 +65,18 @@ impl View<'_> {
                     None => decided(Shown::Guaranteed),
                 }
             }
+        }
+    }
+
+    /// For one that would have a promise, were all queues on its path ours.
+    fn watched(&self, flow: &Flow) -> (Shown, Reason) {
+        let finding = self.finding_on(&flow.path.rated);
+        match flow.slice.and_then(|slice| self.why_probed_late(slice, &finding)) {
+            Some(words) => (Shown::Late, Reason::ProbedLate(words)),
+            None if finding.is_measured() || self.measured_delay(flow).is_some() => {
+                (Shown::Watched, Reason::Watched)
+            }
+            None => (Shown::Unwatched, Reason::Unwatched),
         }
     }
 

@@ -32,7 +32,9 @@ impl View<'_> {
             Reason::BoundExceeded => {
                 "a bound in its domain is exceeded, and it is being admitted again".into()
             }
-            Reason::Refused(words) | Reason::NodeFault(words) => words.clone(),
+            Reason::Refused(words) | Reason::NodeFault(words) | Reason::ProbedLate(words) => {
+                words.clone()
+            }
             Reason::AgentWasAway => best_effort("an agent was away"),
             Reason::NoSlice if flow.path.links.is_empty() => best_effort(&self.why_no_path(flow)),
             Reason::NoSlice => best_effort("it matches no slice of the current file"),
@@ -80,6 +82,14 @@ impl View<'_> {
             }
             Reason::Unlimited => {
                 "it crosses no rated link and has no max_rate, so nothing holds it back".into()
+            }
+            Reason::Watched => {
+                "it is served first and measured to be in time, but a queue on its path is not ours"
+                    .into()
+            }
+            Reason::Unwatched => {
+                "it is served first, but a queue on its path is not ours, and nothing measures that"
+                    .into()
             }
             Reason::Borrows => {
                 "its transfer is faster without a grant, or has yet to take one".into()

@@ -6,6 +6,7 @@
 //! | `report` | How they are filled |
 //! | `assessment` | The state that a flow is shown in, with its reason |
 //! | `slices` | The state of a slice as a whole |
+//! | `probed` | What the probes say of a slice |
 //! | `warnings` | What goes without a promise, though none is broken |
 //! | `explanation` | Each reason in words |
 //! | `measured` | Which of a sender's measurements are believed, and what holds its rate down |
@@ -17,6 +18,7 @@ pub(super) mod delays;
 mod explanation;
 pub(super) mod log;
 mod measured;
+mod probed;
 pub(super) mod report;
 mod slices;
 pub(super) mod warnings;
@@ -63,6 +65,10 @@ states! {
     Likely = "likely",
     /// A transfer that is not paced, as it is faster without its grant or has yet to take it.
     Borrowing = "borrowing",
+    /// Served first and measured to be in time, but a queue on its path is not ours.
+    Watched = "watched",
+    /// Served first, but neither proven nor measured to be in time.
+    Unwatched = "unwatched",
 }
 
 pub const GUARANTEED: &str = Shown::Guaranteed.word();
@@ -72,14 +78,15 @@ pub const LIKELY: &str = Shown::Likely.word();
 pub const BORROWING: &str = Shown::Borrowing.word();
 pub const STARTING: &str = Shown::Starting.word();
 pub const LATE: &str = Shown::Late.word();
-/// Of a slice whose traffic is served first, but neither proven nor measured to be in time.
-pub const UNWATCHED: &str = "unwatched";
+pub const WATCHED: &str = Shown::Watched.word();
+pub const UNWATCHED: &str = Shown::Unwatched.word();
 /// Of a slice without traffic or a pool.
 pub const IDLE: &str = "idle";
 pub const AGENT_UP: &str = "up";
 
 pub fn is_at_risk(state: &str) -> bool {
-    ![GUARANTEED, ESTIMATED, POOLED, LIKELY, STARTING, BORROWING, UNWATCHED, IDLE].contains(&state)
+    ![GUARANTEED, ESTIMATED, POOLED, LIKELY, STARTING, BORROWING, WATCHED, UNWATCHED, IDLE]
+        .contains(&state)
 }
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -139,9 +146,9 @@ pub struct SliceStatus {
     pub message_bound_s: Option<Time>,
     /// Its priority among the guaranteed queues, from 1.
     pub level: u64,
-    /// The highest of its flows'.
+    /// The highest of its flows', and of its probes'.
     pub measured_delay_s: Option<Time>,
-    /// Where it is seen to go without the room that it reserves.
+    /// Where it is seen to go without the room that it reserves, or a probe finds it late.
     pub problems: Vec<String>,
     /// The accepted probability that a packet of a flow with a grant is late.
     pub risk: Option<f64>,
@@ -209,6 +216,8 @@ pub struct LinkStatus {
     pub flows: u64,
     pub price: f64,
     pub problem: Option<String>,
+    /// For a line whose far end runs no agent: an estimate from its probes, one way.
+    pub measured_delay_s: Option<Time>,
 }
 
 #[derive(Clone, Debug, Default, Serialize)]

@@ -105,9 +105,7 @@ impl View<'_> {
             risk: network.risk_of(id),
             ..sums.clone()
         });
-        let slices = slices
-            .enumerate()
-            .map(|(id, it)| SliceStatus { state: self.slice_state(id, &it), ..it });
+        let slices = slices.enumerate().map(|(id, it)| self.complete_slice(id, it));
         let slices: Vec<SliceStatus> = slices.collect();
         let links = network.rated_links().map(|(id, link)| LinkStatus {
             name: network.link_name(id),
@@ -115,9 +113,11 @@ impl View<'_> {
             rate_bps: link.rate,
             price: self.ledger.link(id).price,
             problem: self.problem_at(link.shaper(), Some(id)),
+            measured_delay_s: self.finding_on(&[id]).delay,
             ..draft.links[id]
         });
         let agents = self.agent_statuses();
+        let warnings = self.warnings(&slices, &draft.flows);
         Status {
             healthy: !recovering
                 && slices.iter().all(|slice| slice.problems.is_empty())
@@ -132,7 +132,7 @@ impl View<'_> {
             agents,
             pools: self.pool_statuses(),
             totals: self.total_statuses(&draft.shares),
-            warnings: self.pool_warnings(&draft.flows),
+            warnings,
             flows: draft.flows,
             ..Status::default()
         }

@@ -1,15 +1,17 @@
 //! The state of a slice: the worst of its flows', and of what no agent paces.
 
 use super::{
-    BORROWING, ESTIMATED, GUARANTEED, IDLE, LIKELY, POOLED, STARTING, Shown, SliceStatus, UNWATCHED,
+    BORROWING, ESTIMATED, GUARANTEED, IDLE, LATE, LIKELY, POOLED, STARTING, Shown, SliceStatus,
+    UNWATCHED, WATCHED,
 };
 use crate::controller::flows::pool_use::PoolUse;
 use crate::controller::view::View;
 use crate::network::SliceId;
+use crate::units::Time;
 
 /// From the best. A state that is not here puts a promise at risk, and is worse than them all.
-const RANKS: [&str; 9] =
-    ["", IDLE, GUARANTEED, POOLED, LIKELY, ESTIMATED, STARTING, BORROWING, UNWATCHED];
+const RANKS: [&str; 10] =
+    ["", IDLE, GUARANTEED, POOLED, LIKELY, ESTIMATED, WATCHED, STARTING, BORROWING, UNWATCHED];
 
 pub(super) fn is_worse(state: &str, than: &str) -> bool {
     let rank = |state: &str| RANKS.iter().position(|it| *it == state).unwrap_or(RANKS.len());
@@ -17,17 +19,27 @@ pub(super) fn is_worse(state: &str, than: &str) -> bool {
 }
 
 impl View<'_> {
-    /// `status` has the worst state of its flows so far.
-    pub(super) fn slice_state(&self, id: SliceId, status: &SliceStatus) -> String {
+    /// Adds what its pools and probes say to a `status` that has the worst state of its flows.
+    pub(super) fn complete_slice(&self, id: SliceId, mut status: SliceStatus) -> SliceStatus {
         let (network, slice) = (&self.model.network, &self.model.network.slices[id]);
+        let findings = self.findings(id);
+        let late = findings.iter().find_map(|finding| self.why_probed_late(id, finding));
+        let mut probed = findings.iter().filter(|finding| self.needs_probes(id, finding));
         let mut links = slice.ways.iter().flat_map(|way| &way.rated);
         let has_fault =
             links.any(|&it| self.problem_at(network.links[it].shaper(), Some(it)).is_some());
-        let of_pools = if status.message_bound_s.is_some() { POOLED } else { STARTING };
+        let of_pools = match status.message_bound_s {
+            None => STARTING,
+            Some(_) if findings.is_empty() => POOLED,
+            Some(_) if network.control.guarantees() => GUARANTEED,
+            Some(_) => ESTIMATED,
+        };
         let states = [
             (has_fault, Shown::NodeFault.word()),
             (!status.problems.is_empty(), Shown::Refused.word()),
-            (self.uses_of(id).any(|used| self.is_unwatched(id, used)), UNWATCHED),
+            (late.is_some(), LATE),
+            (probed.clone().any(|finding| !finding.is_measured()), UNWATCHED),
+            (probed.next().is_some(), WATCHED),
             (self.uses_of(id).any(|used| used.is_exceeded(self.now)), BORROWING),
             (
                 slice.is_bulk && self.uses_of(id).any(|it| it.unpaced_sender(self.now).is_some()),
@@ -38,17 +50,15 @@ impl View<'_> {
         ];
         let states = states.into_iter().filter_map(|(is_so, state)| is_so.then_some(state));
         let worse = |worst, state| if is_worse(state, worst) { state } else { worst };
-        states.fold(status.state.as_str(), worse).to_owned()
+        status.state = states.fold(status.state.as_str(), worse).to_owned();
+        let delays = findings.iter().filter_map(|finding| finding.delay);
+        status.measured_delay_s = delays.chain(status.measured_delay_s).reduce(Time::max);
+        status.problems.extend(late);
+        status
     }
 
     pub(super) fn uses_of(&self, id: SliceId) -> impl Iterator<Item = &PoolUse> {
         let slice_id = self.model.network.slices[id].terms().slice_id;
         self.uses.iter().filter(move |used| used.latest.slice_id == slice_id)
-    }
-
-    /// It sends on this link with neither grants nor `messages`.
-    pub(super) fn is_unwatched(&self, id: SliceId, used: &PoolUse) -> bool {
-        let slice = &self.model.network.slices[id];
-        slice.messages.is_none() && !slice.is_bulk && used.unpaced_sender(self.now).is_some()
     }
 }

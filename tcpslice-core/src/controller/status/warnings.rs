@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use tcpslice_common::units::Nanos;
 
-use super::FlowStatus;
+use super::{FlowStatus, SliceStatus, UNWATCHED};
 use crate::controller::flows::pool_use::PoolUse;
 use crate::controller::flows::untracked::{Cause, Group, Untracked};
 use crate::controller::view::View;
@@ -13,7 +13,34 @@ use crate::network::SliceId;
 use crate::units::Rate;
 
 impl View<'_> {
-    pub(super) fn pool_warnings(&self, flows: &[FlowStatus]) -> Vec<String> {
+    pub(super) fn warnings(&self, slices: &[SliceStatus], flows: &[FlowStatus]) -> Vec<String> {
+        let unwatched = slices.iter().enumerate().filter(|(_, slice)| slice.state == UNWATCHED);
+        unwatched.map(|(id, _)| self.why_unwatched(id)).chain(self.pool_warnings(flows)).collect()
+    }
+
+    fn why_unwatched(&self, id: SliceId) -> String {
+        let (network, slice) = (&self.model.network, &self.model.network.slices[id]);
+        let fix = "nothing beyond its agents answers their pings; name something that does as the \
+                   link's `probe`, or with --probe";
+        let unpaced =
+            self.uses_of(id).find_map(|it| Some((it.latest.link, it.unpaced_sender(self.now)?)));
+        let is_provable = self.findings(id).iter().all(|finding| !finding.has_foreign_queue);
+        match unpaced.filter(|_| slice.messages.is_none() && is_provable) {
+            Some((link, sender)) => format!(
+                "slice {} has traffic on {} that no agent paces, lately from {sender}: UDP, a host \
+                 without an agent, or a connection that set its DSCP after connect; it is served \
+                 first, but has no promise unless the slice has `messages`, and {fix}",
+                slice.name,
+                network.link_name(link)
+            ),
+            None => format!(
+                "slice {} is served first, but a queue on its path is not ours, and {fix}",
+                slice.name
+            ),
+        }
+    }
+
+    fn pool_warnings(&self, flows: &[FlowStatus]) -> Vec<String> {
         let warning = |used: &PoolUse| {
             let id: SliceId = self.model.slice_with_id(used.latest.slice_id)?;
             let (slice, link) = (
@@ -22,12 +49,15 @@ impl View<'_> {
             );
             let latest =
                 used.unpaced_sender(self.now).map(|sender| format!(", lately from {sender}"));
-            if self.is_unwatched(id, used) {
+            let own = &self.model.network.slices[id];
+            if own.messages.is_none()
+                && !own.is_bulk
+                && latest.is_some()
+                && used.has_borrowed(self.now)
+            {
                 return Some(format!(
-                    "slice {slice} has traffic on {link} that no agent paces{}: UDP, a host without \
-                     an agent, or a connection that set its DSCP after connect; it is served first, \
-                     but has no promise unless the slice has `messages`",
-                    latest.unwrap_or_default()
+                    "slice {slice} has more on {link} than light flows, and no agent paces it; only \
+                     the light flows are served first; declare `messages` if the rest must be too"
                 ));
             }
             used.is_exceeded(self.now).then(|| {
@@ -47,12 +77,12 @@ impl View<'_> {
         let latecomers = self.uses.iter().filter_map(|used| {
             let slice = self.model.slice_with_id(used.latest.slice_id)?;
             let slice = &self.model.network.slices[slice];
-            slice.messages.map(|_| &slice.name).zip(used.latecomer(self.now))
+            Some(&slice.name).filter(|_| !slice.is_bulk).zip(used.latecomer(self.now))
         });
         let latecomers = BTreeMap::from_iter(latecomers).into_iter().map(|(slice, sender)| {
             format!(
                 "slice {slice} has a connection from {sender} whose DSCP was set after connect; its \
-                 packets have the pool, but Nagle's algorithm can hold them in the socket; set the \
+                 packets have only the pool, and Nagle's algorithm can hold them in the socket; set the \
                  DSCP sooner, or match by port"
             )
         });

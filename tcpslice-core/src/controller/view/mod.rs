@@ -22,6 +22,7 @@ use super::flows::table::Flows;
 use super::paths::learned::LearnedPaths;
 use super::plan::domains::Need;
 use super::rollout::Ledger;
+use super::watch::Watch;
 use crate::allocate::Reservation;
 use crate::model::Model;
 use crate::network::{ControlMode, LinkId, Path, SliceId};
@@ -45,6 +46,7 @@ pub(crate) struct View<'a> {
     pub agents: &'a Agents,
     pub ledger: &'a Ledger,
     pub uses: &'a PoolUses,
+    pub watch: &'a Watch,
     pub learned: &'a LearnedPaths,
     pub now: Nanos,
 }

@@ -9,8 +9,9 @@ use tcpslice_common::marker::crossing::{Crossing, Stray};
 use tcpslice_common::marker::lending::PoolUse;
 use tcpslice_common::marker::{Drawn, Meter, Policy};
 use tcpslice_common::packet::flow::FlowKey;
+use tcpslice_common::units::Nanos;
 use tcpslice_core::agent::{Budgets, Datapath, Failure, SourceEvents};
-use tcpslice_core::protocol::{Levels, Reserved, Setup, SliceSetup};
+use tcpslice_core::protocol::{Levels, ProbeTarget, Reserved, Setup, SliceSetup};
 use tcpslice_core::units::Rate;
 
 use super::{Skipped, Source};
@@ -25,6 +26,9 @@ pub struct Maps {
     pub failed_writes: u64,
     writes: u64,
     pub cannot_load: bool,
+    /// Of each of its pings, if they are answered.
+    pub round_trip: Option<Nanos>,
+    pub pings: Vec<ProbeTarget>,
     /// Since the fleet last looked.
     pub granted: Vec<u64>,
     pub has_changed: bool,
@@ -79,6 +83,11 @@ impl Datapath for Model<'_> {
     fn translate(&mut self, arrives: FlowKey) -> FlowKey {
         let mut nats = self.sources.values().filter(|it| it.key == arrives).filter_map(|it| it.nat);
         nats.find(|(node, _)| *node == self.id).map_or(arrives, |(_, leaves)| leaves)
+    }
+
+    fn probe(&mut self, targets: &[ProbeTarget]) -> Vec<Vec<Nanos>> {
+        self.maps.pings.extend_from_slice(targets);
+        vec![Vec::from_iter(self.maps.round_trip); targets.len()]
     }
 
     fn policies(&self) -> Result<Vec<(PolicyKey, PolicyRecord)>, Failure> {

@@ -348,10 +348,10 @@ impl Fleet {
         let granted = std::mem::take(&mut self.nodes[node].maps.granted);
         if report.is_some() || !granted.is_empty() {
             let unchanged = Report { applied: self.nodes[node].applied, ..Report::default() };
-            let Report { applied, health, sightings, .. } = report.unwrap_or(unchanged);
+            let Report { applied, health, sightings, probes, .. } = report.unwrap_or(unchanged);
             let sources = granted.into_iter().map(|id| self.source_report(id)).collect();
             self.nodes[node].applied = applied;
-            self.report(node, Report { health, sightings, sources, ..Report::default() });
+            self.report(node, Report { health, sightings, sources, probes, ..Report::default() });
         }
         if std::mem::take(&mut self.nodes[node].maps.has_changed) {
             self.check();

@@ -155,7 +155,13 @@ fn treat_other(skb: &Skb, framing: Framing) -> Option<Class> {
     let purpose = Purpose::of(skb, framing, skb.is_own(link.is_switch != 0));
     let placed =
         purpose.map(|it| Reason::for_network_control(link.network_control.place(it, bytes, now)));
-    let (class, reason) = placed.unwrap_or((Class::BestEffort, Reason::NoSlice));
+    let (mut class, reason) = placed.unwrap_or((Class::BestEffort, Reason::NoSlice));
+    if purpose == Some(Purpose::Probe) && class != Class::BestEffort {
+        let first = LevelKey { interface: skb.interface(), level: PriorityLevel::FIRST };
+        if shared(LEVELS.get_ptr_mut(first)).is_some_and(|level| level.probes(bytes, now)) {
+            class = Class::Guaranteed;
+        }
+    }
     count_verdict(reason, 1);
     let shaped_bytes = link.backlogs.shaped_bytes(WireSize { segments: 1, bytes });
     link.backlogs.enter(class, shaped_bytes, now);

@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 
 use tcpslice_core::controller::Preview;
-use tcpslice_core::controller::status::{BORROWING, ESTIMATED, LIKELY, Status, is_at_risk};
+use tcpslice_core::controller::status::{
+    BORROWING, ESTIMATED, LIKELY, Status, WATCHED, is_at_risk,
+};
 use tcpslice_core::units::Data;
 
 use super::*;
@@ -83,7 +85,8 @@ pub fn live_tables(status: &Status) -> [(&'static str, Table); 6] {
             mbit(link.load_bps),
             mbit(link.measured_bps),
             link.flows,
-            decimals(Some(link.price), 4)
+            decimals(Some(link.price), 4),
+            millis(link.measured_delay_s)
         ]
     });
     let agents = status
@@ -155,6 +158,7 @@ pub fn live_tables(status: &Status) -> [(&'static str, Table); 6] {
                     ">sent",
                     ">connections",
                     ">price",
+                    ">probed ms",
                 ],
                 rated,
             ),
@@ -200,6 +204,9 @@ pub fn headline(status: &Status) -> String {
         }
         true if status.flows.iter().any(|flow| flow.state == BORROWING) => {
             "OK, but some connections borrow, and their delays are not guaranteed"
+        }
+        true if status.slices.iter().any(|slice| slice.state == WATCHED) => {
+            "OK, but some delays are measured, not guaranteed"
         }
         true => "OK",
         false if status.recovering => "STARTING: waiting for the agents",
