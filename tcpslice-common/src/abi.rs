@@ -15,6 +15,7 @@ use crate::host::progress::Progress;
 use crate::host::promise::Promise;
 use crate::host::source::{Grant, Source};
 use crate::host::watch::Watch;
+use crate::marker::bursts::Bursts;
 use crate::marker::crossing::{Crossing, PortId, Stray};
 use crate::marker::lending::{Backlogs, Borrower, Pool, PoolUse};
 pub use crate::marker::network_control::CONTROL_PORT;
@@ -367,6 +368,7 @@ stored! {
     Arrival = 40;
     Borrower = 48;
     BorrowerKey = 40;
+    Bursts = 672;
     Crossing = 24;
     Declared = 16;
     FlowKey = 36;

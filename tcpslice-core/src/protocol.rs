@@ -61,8 +61,22 @@ pub struct Report {
     /// a flow that passes as it is.
     pub sightings: Vec<Sighting>,
     pub strays: Vec<Stray>,
+    /// By link and slice id.
+    pub bursts: Vec<((LinkId, u32), Observed)>,
     /// `None` for a target that has stopped answering.
     pub probes: Vec<(ProbeTarget, Option<Reading>)>,
+}
+
+/// What a slice has lately sent on one link, apart from its paced transfers.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Observed {
+    /// Over one second.
+    pub busiest: Rate,
+    /// A token bucket, somewhat faster than that, which would have held it all.
+    pub rate: Rate,
+    pub burst: Data,
+    /// The payload of its largest write or datagram.
+    pub message: Data,
 }
 
 /// What an agent is to ping.
@@ -115,6 +129,8 @@ pub struct WatchReport {
     pub segment: Option<[Data; 2]>,
     /// It has lately lost a segment while it carried no transfer.
     pub loses_messages: bool,
+    /// The payload of its largest write that did not leave at once.
+    pub largest_write: Data,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

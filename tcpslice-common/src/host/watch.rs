@@ -106,7 +106,9 @@ pub struct Watch {
     /// The congestion control of format 2 keeps other things here.
     pub segments: Segments,
     /// The part of the least round trip that its data takes.
-    latency_ns: u64,
+    latency_ns: u32,
+    /// The most payload that has been under way or waiting at once, while TCP held some of it back.
+    pub largest_write_bytes: u32,
 }
 
 impl Watch {
@@ -146,7 +148,7 @@ impl Watch {
 
     #[inline(always)]
     fn follow_latency(&mut self, least: Nanos, is_first: bool) -> Nanos {
-        let (before, latency) = (Nanos(self.least_round_trip_ns), Nanos(self.latency_ns));
+        let (before, latency) = (Nanos(self.least_round_trip_ns), Nanos(self.latency_ns.into()));
         let latency = if is_first {
             Nanos(least.0 / 2)
         } else if least > before {
@@ -155,7 +157,8 @@ impl Watch {
         } else {
             latency.since(before.since(least)).max(latency.min(Nanos(least.0 / 2)))
         };
-        (self.least_round_trip_ns, self.latency_ns) = (least.0.max(1), latency.0);
+        (self.least_round_trip_ns, self.latency_ns) =
+            (least.0.max(1), latency.0.min(u32::MAX.into()) as u32);
         latency
     }
 

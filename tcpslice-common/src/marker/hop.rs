@@ -24,6 +24,8 @@ pub trait Hop: Surroundings {
     fn may_hurry(&mut self, level: PriorityLevel, bytes: u32) -> bool;
     /// The queue that the link's [`crate::marker::network_control::NetworkControl`] gives it.
     fn place_network_control(&mut self, purpose: Purpose, bytes: u32) -> Class;
+    /// Adds it to its slice's [`crate::marker::bursts::Bursts`], where those are kept.
+    fn measure(&mut self, _slice_id: u32, _bytes: u32) {}
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -76,11 +78,12 @@ pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: 
     let mut verdict = Verdict { class: Class::BestEffort, ecn, reason: Reason::NoSlice };
     let (mut is_lent, has_grant) = (false, entry.is_some());
     // Of an `Option` the compiler may copy a value that was never set, which the verifier refuses.
-    let (mut slice_id, mut has_slice) = (0, false);
+    let (mut slice_id, mut has_slice, mut is_paced) = (0, false, false);
     if kind == Kind::End && is_behind_borrowed(hop) {
         verdict.send((Class::Borrowed, Reason::BehindBorrowed));
     } else if let Some((policy, meter)) = entry {
         let read = policy.reads(ecn);
+        is_paced = policy.role.is_for_admitted_data() && !policy.role.lends();
         // It will be borrowed in any case, and must not use up its grant.
         let follows =
             policy.role.is_for_admitted_data() && read != Ecn::NOT_ECT && is_behind_borrowed(hop);
@@ -139,6 +142,10 @@ pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: 
         if is_labelled && verdict.class == Class::BestEffort {
             verdict.ecn = Ecn::NOT_ECT;
         }
+    }
+    // A paced transfer would need no pool.
+    if has_slice && !is_paced && kind == Kind::Data {
+        hop.measure(slice_id, size.bytes);
     }
     if has_slice && let Some((pool, used)) = hop.pool(slice_id) {
         let (level, is_counted) = (pool.level, verdict.class == Class::Guaranteed);

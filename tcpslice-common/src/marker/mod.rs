@@ -10,9 +10,11 @@
 //! | [`lending`] | Pools and borrowing, for packets that no grant covers |
 //! | [`network_control`] | ARP, routing protocols and the like |
 //! | [`request`] | How a reply finds its slice |
+//! | [`bursts`] | How bursty each slice is |
 //! | [`hop`] | Which of those laws decides on a packet |
 
 mod bucket;
+pub mod bursts;
 pub mod crossing;
 pub mod ecn;
 pub mod hop;

@@ -10,6 +10,7 @@ use super::tunnel::Tunnel;
 const TCP_HEADER_BYTES: u32 = 20;
 const TCP_FIN: u8 = 1;
 const TCP_SYN: u8 = 2;
+const TCP_PSH: u8 = 8;
 const VLAN_TAG_BYTES: u32 = 4;
 const MAX_VLAN_TAGS: u32 = 2;
 /// RFC 8200 allows each kind once, and destination options twice.
@@ -98,6 +99,7 @@ fn read_layer<B: Bytes + ?Sized>(
         }
         segment.sequence = u32::from_be_bytes([tcp[4], tcp[5], tcp[6], tcp[7]]);
         (segment.is_fin, segment.is_syn) = (tcp[13] & TCP_FIN != 0, tcp[13] & TCP_SYN != 0);
+        segment.is_push = tcp[13] & TCP_PSH != 0;
         segment.header_bytes = offset + tcp_bytes;
         [tcp[0], tcp[1], tcp[2], tcp[3]]
     };

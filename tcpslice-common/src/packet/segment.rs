@@ -85,6 +85,7 @@ pub struct Segment {
     pub has_payload: bool,
     pub is_fin: bool,
     pub is_syn: bool,
+    pub is_push: bool,
     pub is_udp: bool,
     /// Its tunnel's UDP header has a checksum, which covers `ip`.
     pub has_outer_checksum: bool,

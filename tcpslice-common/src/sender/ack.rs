@@ -92,7 +92,11 @@ impl Sender {
         timing: Timing,
         tcp: &impl ReadTcp,
     ) -> News {
-        let Tcp { mss, header_bytes, repairs, .. } = tcp.read();
+        let Tcp { mss, header_bytes, repairs, unsent_bytes, in_flight, .. } = tcp.read();
+        // Routers see only what the window lets out.
+        let written =
+            in_flight.saturating_add(ack.segments).wrapping_mul(mss).saturating_add(unsent_bytes);
+        watch.largest_write_bytes = watch.largest_write_bytes.max(written * unsent_bytes.min(1));
         (watch.segments.mss, watch.segments.header_bytes) = (mss as u16, header_bytes as u16);
         watch.segments.note_repairs(repairs, record.progress.activity == Activity::Calm);
         let (law, is_paced) = (&record.law, record.progress.state == State::Paced);

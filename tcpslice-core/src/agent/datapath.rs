@@ -5,6 +5,7 @@ use std::fmt;
 use tcpslice_common::abi::{PolicyKey, PolicyRecord, SourceRecord};
 use tcpslice_common::host::source::Grant;
 use tcpslice_common::host::watch::Watch;
+use tcpslice_common::marker::bursts::Bursts;
 use tcpslice_common::marker::crossing::{Crossing, Stray};
 use tcpslice_common::marker::lending::{Pool, PoolUse};
 use tcpslice_common::marker::{Allowance, Meter};
@@ -71,6 +72,10 @@ pub trait Datapath {
         slices: &[SliceSetup],
     ) -> Result<(), Failure>;
     fn pool_use(&self, link: LinkId, slice_id: u32) -> Option<PoolUse>;
+    /// Those since the last call.
+    fn take_bursts(&mut self, _link: LinkId, _slice_id: u32) -> Option<Bursts> {
+        None
+    }
 
     // The senders, on a host. Those of other hosts on the same kernel are left out.
 

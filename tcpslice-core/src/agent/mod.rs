@@ -11,12 +11,14 @@
 //! | `datapath` | What the agent needs of a node: the kernel's maps, or a model of them |
 //! | `policies` | A router's entries for single flows, and their meters |
 //! | `links` | The budgets of each rated link, and how its pools are used |
+//! | `bursts` | How bursty each slice is there |
 //! | `sources` | A host's senders, and their grants |
 //! | `probes` | Round trips to other nodes |
 //! | `schedule` | When each sender is next looked at |
 //! | `sampling` | From counters to reports |
 //! | `tunables` | The constants that could be chosen otherwise, with their reasons |
 
+mod bursts;
 mod datapath;
 mod links;
 mod policies;
@@ -29,6 +31,7 @@ mod tunables;
 use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::units::Nanos;
 
+use self::bursts::SliceBursts;
 pub use self::datapath::{Budgets, Datapath, Failure, MAX_POLICIES, SourceEvents};
 use self::links::Links;
 pub use self::policies::PacketCounts;
@@ -49,6 +52,7 @@ pub struct Agent {
     links: Links,
     sources: Sources,
     probes: Probes,
+    bursts: SliceBursts,
     /// `None` while the controller is out of reach.
     session: Option<Session>,
     /// As the datapath last gave it, without the two failures.
@@ -98,6 +102,7 @@ impl Agent {
         if let Some(setup) = update.setup.take() {
             self.links.configure(&setup);
             self.sources.configure(&setup);
+            self.bursts.configure(&setup);
             (self.setup, self.check_at) = (Some(setup), now);
         }
         let sightings: Vec<Sighting> =
@@ -122,6 +127,7 @@ impl Agent {
         self.sources.collect(datapath, &mut report, now);
         report.meters = self.policies.collect(datapath, now);
         report.pools = self.links.collect(datapath, now);
+        report.bursts = self.bursts.collect(datapath, now);
         report.probes = self.probes.collect(datapath, now);
         let Some(session) = &mut self.session else {
             self.sources.release_waiting();

@@ -69,6 +69,16 @@ pub const UNDER_MIN_RATE: f64 = 0.9;
 pub const LEAST_SPAN: Nanos = Nanos::from_millis(500);
 pub const LEAST_FRAMES: f64 = 16.0;
 
+// Bursts
+
+/// A slice's busiest stretch of this length gives its rate.
+pub const BURST_PERIOD: Nanos = Nanos::from_millis(1_000);
+/// Bursts are remembered for between so many periods with traffic and twice as many.
+pub const BURST_SAMPLES: u32 = 60;
+/// A bucket of just that rate would have to be as deep as any chance cluster. The marker's next rate
+/// above this is under twice the busiest.
+pub const ABOVE_BUSIEST: f64 = 1.3;
+
 // Probes
 
 /// Four requests of at most 62 bytes a second, for each target.

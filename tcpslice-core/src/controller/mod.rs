@@ -52,6 +52,7 @@ pub use self::machine::{Controller, Counters};
 pub use self::rollout::plain_grant;
 pub use self::status::delays::DelayHistogram;
 pub use self::status::report::StatusDraft;
+pub use self::status::suggestion::{Observations, SuggestedMessages, Suggestion};
 pub use self::view::preview::{Preview, PreviewedFlow, Rehearsal};
 pub use crate::model::Model;
 // Their released names.

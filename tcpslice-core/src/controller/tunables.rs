@@ -114,6 +114,8 @@ pub const RATE_REACHED: f64 = 0.9;
 pub const AT_MAX_RATE: f64 = 0.97;
 /// A pool is shown as exceeded for long enough that someone who asks now and then sees it.
 pub const EXCEEDED_SHOWN: Nanos = Nanos::from_millis(10_000);
+/// For `suggest`. The agents remember bursts for up to as long.
+pub const HIGHEST_KEPT: Nanos = Nanos::from_millis(120_000);
 /// A transition is logged at once. What the agents report, such as lateness, is looked for this often.
 pub const LOG_SWEEP_PERIOD: Nanos = Nanos::from_millis(100);
 

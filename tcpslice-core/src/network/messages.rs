@@ -1,6 +1,7 @@
 //! Messages: what a slice declares of them, and what a flow of the file writes.
 
 use std::cmp::Ordering;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use rustc_hash::FxHashSet;
@@ -10,7 +11,9 @@ use super::table::{Result, Table, Value};
 use super::{Control, Keyword, LinkId, Path, keys};
 use crate::units::{Data, Rate, Time};
 
-const SIZES: std::ops::RangeInclusive<Data> = Data(8.0)..=Data(8e8);
+const SIZES: RangeInclusive<Data> = Data(8.0)..=Data(8e8);
+const AT_ONCE: RangeInclusive<u32> = 1..=1_000_000;
+const PER_SECOND: RangeInclusive<f64> = 1e-3..=1e8;
 
 /// Ethernet with a VLAN tag, IPv6, and TCP with all the options that it has room for.
 const LONGEST_HEADERS: Data = Data(118.0 * 8.0);
@@ -96,6 +99,23 @@ impl Messages {
     /// Keeps a pool within what a kernel's bucket and queue can hold.
     const MOST_AT_ONCE: Data = Data(8.0 * 250e6);
 
+    /// One a second, of the nearest size that a file can give.
+    pub(crate) fn single(size: Data) -> Self {
+        Self {
+            size: size.max(*SIZES.start()).min(*SIZES.end()),
+            at_once: 1,
+            per_second: 1.0,
+            mss: USUAL_MSS,
+        }
+    }
+
+    /// With the nearest counts that a file can give.
+    pub(crate) fn counted(self, at_once: f64, per_second: f64) -> Self {
+        let most = (Self::MOST_AT_ONCE / self.size).min((*AT_ONCE.end()).into());
+        let per_second = per_second.clamp(*PER_SECOND.start(), *PER_SECOND.end());
+        Self { at_once: at_once.clamp(1.0, most) as u32, per_second, ..self }
+    }
+
     /// Of one message.
     pub(crate) fn frames(&self, control: &Control) -> Data {
         in_segments(self.size, segment(self.mss, control), control)
@@ -134,8 +154,8 @@ impl Messages {
         let table = value.table(keys::MESSAGES)?;
         let messages = Self {
             size: Data::from_bytes(table.require("size")?.data(SIZES)?.bytes()),
-            at_once: table.optional("at_once", |value| value.integer(1..=1_000_000))?.unwrap_or(1),
-            per_second: table.require("per_second")?.number(1e-3..=1e8)?,
+            at_once: table.optional("at_once", |value| value.integer(AT_ONCE))?.unwrap_or(1),
+            per_second: table.require("per_second")?.number(PER_SECOND)?,
             mss: table
                 .optional("mss", |it| it.data(LEAST_MSS..=*SIZES.end()))?
                 .unwrap_or(USUAL_MSS),

@@ -40,7 +40,7 @@ impl Network {
         levels::assign(&mut network.slices, network.control.levels);
         traffic::parse(file, &mut network, &names)?;
         ways::open_pools(&mut network);
-        file.optional("slices", |slices| ways::find(slices, &mut network))?;
+        file.optional("slices", |slices| ways::find(slices.open_table()?.entries(), &mut network))?;
         network.choose_what_stays_whole();
         Ok(network)
     }

@@ -4,6 +4,7 @@ use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
 use unicode_normalization::UnicodeNormalization;
 
 use super::FileError;
+use crate::units::Rate;
 
 /// A hundred thousand flows, each written out, take about 10 MiB, and twice that in UTF-16.
 pub const MAX_FILE_BYTES: usize = 32 << 20;
@@ -84,6 +85,18 @@ pub fn suggest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str> + C
     } else {
         format!("use one of: {}", known.join(", "))
     }
+}
+
+/// A name as a key of TOML.
+pub fn toml_key(name: &str) -> String {
+    let entry = toml::Table::from_iter([(name.to_owned(), 0.into())]).to_string();
+    entry.trim_end_matches(" = 0\n").to_owned()
+}
+
+/// A rate as a file gives it, with its quotes, and to the bit.
+pub fn toml_rate(rate: Rate) -> String {
+    let (unit, bps) = if rate < Rate(1e6) { ("kbit", 1e3) } else { ("mbit", 1e6) };
+    format!("\"{}{unit}\"", rate.0.round() / bps)
 }
 
 /// FNV-1a. Ids that are made from it stand in pinned maps, so this must never change.

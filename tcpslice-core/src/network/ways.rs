@@ -9,9 +9,14 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use tcpslice_common::packet::flow::Address;
 use tcpslice_common::slice::rules::Prefix;
 use tcpslice_common::units::Nanos;
+use toml::Spanned;
+use toml::de::DeValue;
 
 use super::table::{Result, Value};
-use super::{ByTiming, Network, NodeId, Path, PathFinder, Protocol, Sides, Slice, Writers, limits};
+use super::{
+    ByTiming, Declaration, Messages, Network, NodeId, Path, PathFinder, Protocol, Sides, Slice,
+    SliceId, Writers, limits,
+};
 
 /// Remembering a host, or a link of a way, costs as much as this many steps of a search.
 const STEPS_TO_REMEMBER: usize = 8;
@@ -30,7 +35,32 @@ pub(super) fn open_pools(network: &mut Network) {
     network.slices.iter_mut().zip(open).for_each(|(slice, is_open)| slice.is_open = is_open);
 }
 
-pub(super) fn find(slices: Value<'_>, network: &mut Network) -> Result<()> {
+impl Network {
+    /// A copy in which these slices have other `messages`, each with the ends that write them.
+    pub(crate) fn with_messages(
+        &self,
+        changes: impl Iterator<Item = (SliceId, Vec<(Writers, Messages)>)>,
+    ) -> std::result::Result<Self, String> {
+        let mut network = self.clone();
+        for (id, declared) in changes {
+            let slice = &mut network.slices[id];
+            slice.messages = declared.iter().map(|(_, messages)| *messages).reduce(Messages::and);
+            let declare = |(from, messages)| Declaration { messages, from, ways: Vec::new() };
+            slice.declarations = declared.into_iter().map(declare).collect();
+        }
+        network.slices.iter_mut().for_each(|slice| slice.replace_ways(|_| None));
+        let nowhere = Spanned::new(0..0, DeValue::Boolean(false));
+        find(std::iter::repeat(Value::root("", &nowhere)), &mut network)
+            .map_err(|it| it.message)?;
+        Ok(network)
+    }
+}
+
+/// `entries` are the slices' places in the file, for errors.
+pub(super) fn find<'a>(
+    entries: impl Iterator<Item = Value<'a>>,
+    network: &mut Network,
+) -> Result<()> {
     if !network.slices.iter().any(Slice::reserves) {
         return Ok(());
     }
@@ -40,7 +70,7 @@ pub(super) fn find(slices: Value<'_>, network: &mut Network) -> Result<()> {
             .extend(flow.reroute.iter().map(|it| &it.path).chain([&flow.route.path]));
     }
     let (mut search, mut found, mut reservations) = (Search::new(network), Vec::new(), 0);
-    let entries = network.slices.iter().enumerate().zip(slices.open_table()?.entries());
+    let entries = network.slices.iter().enumerate().zip(entries);
     for ((id, slice), entry) in entries.filter(|((_, slice), _)| slice.reserves()) {
         search.add_flows(slice, &of_flows[id], entry)?;
         search.add_pairs(slice, entry)?;

@@ -28,6 +28,7 @@ mod schema;
 mod sim;
 mod soundness;
 mod states;
+mod suggest;
 mod tight;
 mod tolls;
 mod topology;

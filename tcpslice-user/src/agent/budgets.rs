@@ -1,8 +1,9 @@
 //! The marker's maps with a record for each rated interface, and for each level and slice there.
 
 use anyhow::Result;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use tcpslice_common::abi::{AllowanceRecord, LevelKey, LinkRecord, PoolKey, PoolRecord, Stored};
+use tcpslice_common::marker::bursts::Bursts;
 use tcpslice_common::marker::lending::PoolUse;
 use tcpslice_common::packet::overhead::Overhead;
 use tcpslice_core::agent::Budgets;
@@ -19,6 +20,7 @@ pub struct BudgetMaps {
     allowances: Map<u32, AllowanceRecord>,
     levels: Map<LevelKey, AllowanceRecord>,
     pools: Map<PoolKey, PoolRecord>,
+    bursts: Map<PoolKey, Bursts>,
     /// The index of each link's interface, once that is found.
     interfaces: FxHashMap<LinkId, u32>,
 }
@@ -30,6 +32,7 @@ impl BudgetMaps {
             allowances: object.map("ts_allowances")?,
             levels: object.map("ts_levels")?,
             pools: object.map("ts_pools")?,
+            bursts: object.map("ts_bursts")?,
             interfaces: FxHashMap::default(),
         })
     }
@@ -37,12 +40,15 @@ impl BudgetMaps {
     /// Removes the records of all other slices and interfaces. Each port must then be attached again.
     pub fn keep_only(&mut self, slices: &[SliceSetup], interfaces: &[u32]) -> Result<()> {
         self.interfaces.clear();
-        remove_where(&self.pools, |key| slices.iter().all(|it| it.slice_id != key.slice_id))?;
+        let ids: FxHashSet<u32> = slices.iter().map(|slice| slice.slice_id).collect();
+        remove_where(&self.pools, |key| !ids.contains(&key.slice_id))?;
+        remove_where(&self.bursts, |key| !ids.contains(&key.slice_id))?;
         self.forget(|interface| !interfaces.contains(&interface))
     }
 
     fn forget(&self, is_gone: impl Fn(u32) -> bool) -> Result<()> {
         remove_where(&self.pools, |key| is_gone(key.interface))?;
+        remove_where(&self.bursts, |key| is_gone(key.interface))?;
         remove_where(&self.levels, |key| is_gone(key.interface))?;
         remove_where(&self.allowances, |interface| is_gone(*interface))?;
         remove_where(&self.links, |interface| is_gone(*interface))
@@ -93,6 +99,16 @@ impl BudgetMaps {
 
     pub fn forget_best_effort(&self, interface: Interface) -> Result<()> {
         edit(&self.links, interface.index, |link| link.backlogs.forget_best_effort())
+    }
+
+    /// The first call makes the record. The write loses what a packet adds meanwhile, which is little.
+    pub fn take_bursts(&self, link: LinkId, slice_id: u32) -> Option<Bursts> {
+        let key = PoolKey { interface: *self.interfaces.get(&link)?, slice_id };
+        let bursts = self.bursts.get(&key);
+        if bursts.is_none_or(|bursts| bursts.bytes > 0) {
+            self.bursts.set(key, bursts.map_or(Bursts::NONE, Bursts::cleared)).ok()?;
+        }
+        bursts
     }
 
     pub fn pool_use(&self, link: LinkId, slice_id: u32) -> Option<PoolUse> {

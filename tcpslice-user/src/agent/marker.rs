@@ -20,13 +20,14 @@ use crate::bpf::pins::Directory;
 use crate::bpf::{self, Object};
 use crate::netlink::clsact::Hook;
 
-const MAPS: [&str; 15] = [
+const MAPS: [&str; 16] = [
     "ts_prices",
     "ts_meters",
     "ts_allowances",
     "ts_links",
     "ts_levels",
     "ts_pools",
+    "ts_bursts",
     "ts_borrowers",
     "ts_crossings",
     "ts_requests",

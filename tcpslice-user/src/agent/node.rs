@@ -8,6 +8,7 @@ use tcpslice_common::abi::{PolicyKey, PolicyRecord, SourceRecord};
 use tcpslice_common::host::source::Grant;
 use tcpslice_common::host::watch::Watch;
 use tcpslice_common::marker::Meter;
+use tcpslice_common::marker::bursts::Bursts;
 use tcpslice_common::marker::crossing::{Crossing, Stray};
 use tcpslice_common::marker::lending::PoolUse;
 use tcpslice_common::packet::flow::FlowKey;
@@ -202,6 +203,10 @@ impl Datapath for Node {
 
     fn pool_use(&self, link: LinkId, slice_id: u32) -> Option<PoolUse> {
         self.marker.as_ref()?.budgets.pool_use(link, slice_id)
+    }
+
+    fn take_bursts(&mut self, link: LinkId, slice_id: u32) -> Option<Bursts> {
+        self.marker.as_ref()?.budgets.take_bursts(link, slice_id)
     }
 
     fn take_events(&mut self) -> SourceEvents {

@@ -20,8 +20,8 @@ use tcpslice_common::slice::terms::Terms;
 use tcpslice_common::units::{BILLION, Bps, Nanos, Share};
 use tcpslice_core::network::PriorityLevel;
 use tcpslice_core::protocol::{
-    Health, Hello, Levels, MeterReport, PoolReport, Port, ProbeTarget, Problem, Report, Reserved,
-    Setup, Sighting, SliceSetup, SourceReport, Update, WatchReport,
+    Health, Hello, Levels, MeterReport, Observed, PoolReport, Port, ProbeTarget, Problem, Report,
+    Reserved, Setup, Sighting, SliceSetup, SourceReport, Update, WatchReport,
 };
 use tcpslice_core::units::{Data, Rate};
 
@@ -237,6 +237,7 @@ fn watch_out(watch: WatchReport) -> proto::Watch {
         header_bytes,
         loses_messages: watch.loses_messages,
         source: watch.id,
+        largest_write_bytes: watch.largest_write.bytes(),
         reading: watch.reading.map(reading_out),
         verdict: watch.verdict as i32,
         evidence: Some(reading_out(watch.evidence)),
@@ -252,6 +253,7 @@ fn watch_out(watch: WatchReport) -> proto::Watch {
 fn watch_in(watch: proto::Watch) -> Result<WatchReport> {
     Ok(WatchReport {
         id: watch.source,
+        largest_write: Data::from_bytes(watch.largest_write_bytes),
         segment: (watch.mss_bytes > 0)
             .then(|| [watch.mss_bytes, watch.header_bytes].map(Data::from_bytes)),
         loses_messages: watch.loses_messages,
@@ -344,7 +346,16 @@ impl From<Report> for proto::AgentMessage {
             target: Some(target_out(target)),
             reading: reading.map(reading_out),
         };
+        let bursts = |((link, slice_id), it): ((usize, u32), Observed)| proto::Bursts {
+            link: link as u32,
+            slice_id,
+            busiest_bps: it.busiest.bps().0,
+            rate_bps: it.rate.bps().0,
+            burst_bytes: it.burst.bytes(),
+            message_bytes: it.message.bytes(),
+        };
         let report = proto::Report {
+            bursts: report.bursts.into_iter().map(bursts).collect(),
             probes: report.probes.into_iter().map(probe).collect(),
             strays: report.strays.into_iter().map(stray).collect(),
             sightings: report.sightings.into_iter().map(sighting).collect(),
@@ -415,7 +426,15 @@ impl TryFrom<proto::Report> for Report {
         let probe = |proto::Probe { target, reading }| {
             Ok((target_in(target.unwrap_or_default())?, reading.map(reading_in)))
         };
+        let bursts = |it: proto::Bursts| {
+            let [burst, message] = [it.burst_bytes, it.message_bytes].map(Data::from_bytes);
+            (
+                (it.link as usize, it.slice_id),
+                Observed { busiest: rate(it.busiest_bps), rate: rate(it.rate_bps), burst, message },
+            )
+        };
         Ok(Self {
+            bursts: report.bursts.into_iter().map(bursts).collect(),
             probes: all(report.probes, probe)?,
             strays: all(report.strays, stray)?,
             sightings: all(report.sightings, sighting)?,

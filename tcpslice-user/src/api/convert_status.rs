@@ -1,9 +1,10 @@
-//! Status and previews have the same fields on the wire as in the core.
+//! Status, previews and suggestions have the same fields on the wire as in the core.
 
-use tcpslice_core::controller::PreviewedFlow;
 use tcpslice_core::controller::status::{
-    AgentStatus, FlowStatus, LinkStatus, PoolStatus, SliceStatus, Status, TotalStatus,
+    AgentStatus, FlowStatus, LinkStatus, ObservedMessages, PoolStatus, SliceStatus, Status,
+    TotalStatus,
 };
+use tcpslice_core::controller::{PreviewedFlow, SuggestedMessages, Suggestion};
 use tcpslice_core::network::text::is_invisible;
 use tcpslice_core::units::{Rate, Time};
 
@@ -67,7 +68,10 @@ macro_rules! mirror {
 mirror! {
     Status { healthy recovering mode bound untracked slices flows links agents pools totals leader term standbys warnings }
     TotalStatus { slice link total_min_rate_bps total_max_rate_bps rate_bps measured_bps dropped_bytes }
-    SliceStatus { name state delay_s min_rate_bps max_rate_bps flows at_risk rate_bps measured_bps delay_bound_s message_bound_s level measured_delay_s problems risk }
+    SliceStatus { name state delay_s min_rate_bps max_rate_bps flows at_risk rate_bps measured_bps delay_bound_s message_bound_s level measured_delay_s problems risk observed_messages }
+    ObservedMessages { size_bytes at_once per_second }
+    Suggestion { slice messages min_rate_bps max_rate_bps reason }
+    SuggestedMessages { from size_bytes at_once per_second }
     PoolStatus { slice link reserved rate_bps burst_bytes used_bps excess_bps used_bytes excess_bytes exceeded }
     FlowStatus { slice source destination state reason because rate_bps measured_bps delay_bound_s price mark_share measured_rtt_s measured_delay_s path way_back leaves_file file_path risk limited_by }
     LinkStatus { name interface rate_bps load_bps measured_bps flows price problem measured_delay_s }

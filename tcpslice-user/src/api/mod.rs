@@ -19,8 +19,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use tcpslice_common::abi::CONTROL_PORT;
-use tcpslice_core::controller::Preview;
 use tcpslice_core::controller::status::Status;
+use tcpslice_core::controller::{Preview, Suggestion};
 use tcpslice_core::network::text::printable;
 use tokio_rustls::rustls::AlertDescription;
 use tonic::transport::{Channel, Endpoint};
@@ -225,6 +225,12 @@ impl Target {
             .map_err(|it| self.explain(it))?
             .into_inner();
         Ok((reply.applied, Preview { flows: reply.flows.into_iter().map(Into::into).collect() }))
+    }
+
+    pub async fn suggest(&self) -> Result<Vec<Suggestion>> {
+        let reply = self.connect().await?.suggest(proto::SuggestRequest {}).await;
+        let reply = reply.map_err(|it| self.explain(it))?.into_inner();
+        Ok(reply.slices.into_iter().map(Into::into).collect())
     }
 
     /// A failed call, as one sentence.

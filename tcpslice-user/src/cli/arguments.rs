@@ -116,6 +116,14 @@ pub enum Command {
         #[command(flatten)]
         json: Json,
     },
+    /// Print the `messages` and rates that would hold each slice's live traffic; exit 1 if they do not fit
+    #[command(after_help = examples!("sudo tcpslice suggest"))]
+    Suggest {
+        #[command(flatten)]
+        controller: ControllerFlags,
+        #[command(flatten)]
+        json: Json,
+    },
     /// Watch the status live
     #[command(after_help = examples!("sudo tcpslice top"))]
     Top(ControllerFlags),

@@ -16,7 +16,7 @@ use crate::api::tls::Identity;
 use crate::api::{Address, Addresses, DEFAULT_SOCKET, MAX_MESSAGE_BYTES};
 use crate::input::Source;
 use crate::lab::{DEFAULT_NAME, Lab};
-use crate::output::tables;
+use crate::output::{suggestions, tables};
 use crate::system::runtime;
 
 impl ControllerFlags {
@@ -53,6 +53,13 @@ pub fn status(controller: &ControllerFlags, json: Json) -> Result<Outcome> {
     let status = runtime()?.block_on(controller.target()?.status())?;
     json.show(&status, tables::status)?;
     Ok(Outcome::done_if(status.healthy))
+}
+
+pub fn suggest(controller: &ControllerFlags, json: Json) -> Result<Outcome> {
+    let controllers = controller.target()?;
+    let slices = runtime()?.block_on(async { controllers.leader().await?.suggest().await })?;
+    json.show(&json!({ "slices": slices }), |_| suggestions::as_toml(&slices))?;
+    Ok(Outcome::done_if(slices.iter().all(|slice| slice.reason.is_none())))
 }
 
 /// Parsed here too, so that an error names the user's file.

@@ -87,6 +87,7 @@ fn run(command: Command) -> Result<Outcome> {
         Command::Agent(arguments) => daemons::agent(arguments),
         Command::Certs { file, out, revoke } => files::certs(&file, &out, &revoke),
         Command::Status { controller, json } => live::status(&controller, json),
+        Command::Suggest { controller, json } => live::suggest(&controller, json),
         Command::Top(controller) => {
             crate::output::top::run(&controller.target()?).map(|()| Outcome::Done)
         }

@@ -144,6 +144,7 @@ impl Leader {
             }
             Command::Report(..) | Command::Detach(_) => {}
             Command::Status(reply) => self.ask(Reader::Status(reply)),
+            Command::Observe(reply) => _ = reply.send(Ok(self.controller.observations())),
             Command::Reload(request, reply) => {
                 self.reloads.push_back(Reload { request, reply: Some(reply) })
             }

@@ -15,7 +15,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use anyhow::{Result, anyhow};
 use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_core::controller::status::Status;
-use tcpslice_core::controller::{Model, Preview};
+use tcpslice_core::controller::{Model, Observations, Preview};
 use tcpslice_core::network::{Network, NodeId, Overrides};
 use tcpslice_core::protocol::{Features, Hello, Report};
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -82,6 +82,7 @@ enum Command {
     Report(Ticket, Report),
     Detach(Ticket),
     Status(Reply<Arc<Status>>),
+    Observe(Reply<Observations>),
     Reload(proto::ReloadRequest, Reply<(bool, Preview)>),
 }
 
@@ -91,6 +92,7 @@ impl Command {
         match self {
             Self::Attach { reply, .. } => _ = reply.send(Err(refusal)),
             Self::Status(reply) => _ = reply.send(Err(refusal)),
+            Self::Observe(reply) => _ = reply.send(Err(refusal)),
             Self::Reload(_, reply) => _ = reply.send(Err(refusal)),
             Self::Report(..) | Self::Detach(_) => {}
         }

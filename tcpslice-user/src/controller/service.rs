@@ -109,6 +109,18 @@ impl proto::controller_server::Controller for Service {
         }))
     }
 
+    async fn suggest(
+        &self,
+        request: Request<proto::SuggestRequest>,
+    ) -> Result<Response<proto::SuggestReply>> {
+        self.require_operator(&request)?;
+        let observations = self.ask(Command::Observe).await?;
+        let slices = tokio::task::spawn_blocking(move || observations.suggest()).await;
+        let slices = slices.map_err(|error| Status::internal(error.to_string()))?;
+        let slices = slices.map_err(Status::failed_precondition)?.into_iter().map(Into::into);
+        Ok(Response::new(proto::SuggestReply { slices: slices.collect() }))
+    }
+
     async fn attach(
         &self,
         request: Request<Streaming<proto::AgentMessage>>,

@@ -3,6 +3,7 @@
 mod charts;
 pub mod csv;
 pub mod report;
+pub mod suggestions;
 pub mod tables;
 pub mod top;
 mod topology;

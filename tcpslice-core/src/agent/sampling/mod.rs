@@ -6,9 +6,11 @@
 //! | `source` | A sender's demand |
 //! | `watch` | What a sender has measured of its promise |
 //! | `tracker` | When those two need to look at a sender |
+//! | `bursts` | How bursty a slice is on a link |
 //! | `buffer` | The size that a best-effort queue should have |
 
 mod buffer;
+mod bursts;
 mod source;
 mod tracker;
 mod watch;
@@ -19,6 +21,7 @@ use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::units::Nanos;
 
 pub use self::buffer::{BufferSampler, Resize};
+pub use self::bursts::BurstSampler;
 pub use self::source::SourceSampler;
 pub use self::tracker::Tracker;
 pub use self::watch::WatchSampler;

@@ -105,6 +105,7 @@ impl WatchSampler {
                 self.lost_until = now + LOSS_SHOWN;
             }
             (self.lost, report.loses_messages) = (lost, now < self.lost_until);
+            report.largest_write = Data::from_bytes(watch.largest_write_bytes);
             report.segment = Some([mss, header_bytes].map(Data::from_bytes));
         }
         let has_changed = has_changed

@@ -6,15 +6,21 @@ use std::net::SocketAddr;
 use tcpslice_common::marker::crossing::Stray;
 use tcpslice_common::units::Nanos;
 
-use crate::controller::tunables::{BORROWED_SHOWN, EXCEEDED_SHOWN, POOL_DRY_FOR, UNPACED_SHOWN};
+use crate::controller::tunables::{
+    BORROWED_SHOWN, EXCEEDED_SHOWN, HIGHEST_KEPT, POOL_DRY_FOR, UNPACED_SHOWN,
+};
 use crate::model::Model;
 use crate::network::{LinkId, NodeId, Path};
-use crate::protocol::PoolReport;
-use crate::units::Rate;
+use crate::protocol::{Observed, PoolReport};
+use crate::units::{Data, Rate};
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct PoolUse {
     pub latest: PoolReport,
+    pub observed: Option<Observed>,
+    /// Of the connections that cross it and are not paced: the largest write, and the highest rate.
+    pub largest_write: Highest<Data>,
+    pub fastest: Highest<Rate>,
     exceeded_at: Option<Nanos>,
     /// The same for any pool, also the spare one.
     borrowed_at: Option<Nanos>,
@@ -22,6 +28,21 @@ pub(crate) struct PoolUse {
     unpaced: Option<(SocketAddr, Nanos)>,
     /// The same for TCP that its host's agent would have paced, had it had its DSCP at `connect`.
     latecomer: Option<(SocketAddr, Nanos)>,
+}
+
+/// The highest of some figure, until that is [`HIGHEST_KEPT`] older than a new one.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Highest<T> {
+    pub value: T,
+    at: Nanos,
+}
+
+impl<T: PartialOrd> Highest<T> {
+    fn note(&mut self, value: T, now: Nanos) {
+        if value >= self.value || now.since(self.at) > HIGHEST_KEPT {
+            *self = Self { value, at: now };
+        }
+    }
 }
 
 impl PoolUse {
@@ -46,6 +67,12 @@ fn lately(seen: Option<(SocketAddr, Nanos)>, now: Nanos) -> Option<SocketAddr> {
     seen.filter(|(_, at)| now.since(*at) < UNPACED_SHOWN).map(|(sender, _)| sender)
 }
 
+/// An agent speaks only for its own links.
+fn is_own(model: &Model, node: NodeId, (link, slice_id): (LinkId, u32)) -> bool {
+    model.network.links.get(link).is_some_and(|it| it.shaper() == node && it.is_rated())
+        && model.has_pool_with_id(slice_id)
+}
+
 /// By link and slice id.
 #[derive(Default)]
 pub(crate) struct PoolUses(BTreeMap<(LinkId, u32), PoolUse>);
@@ -67,12 +94,7 @@ impl PoolUses {
         (report, is_in_force): (PoolReport, bool),
         now: Nanos,
     ) -> bool {
-        let is_own = model
-            .network
-            .links
-            .get(report.link)
-            .is_some_and(|it| it.shaper() == node && it.is_rated());
-        if !is_own || !model.has_pool_with_id(report.slice_id) {
+        if !is_own(model, node, (report.link, report.slice_id)) {
             return false;
         }
         let used = self.0.entry((report.link, report.slice_id)).or_default();
@@ -88,6 +110,39 @@ impl PoolUses {
         has_run_dry || (follows_use && before.wanted != report.wanted)
     }
 
+    fn entry(&mut self, (link, slice_id): (LinkId, u32)) -> &mut PoolUse {
+        let used = self.0.entry((link, slice_id)).or_default();
+        (used.latest.link, used.latest.slice_id) = (link, slice_id);
+        used
+    }
+
+    pub fn learn_bursts(
+        &mut self,
+        model: &Model,
+        node: NodeId,
+        (key, observed): ((LinkId, u32), Observed),
+    ) {
+        if is_own(model, node, key) {
+            self.entry(key).observed = Some(observed);
+        }
+    }
+
+    /// For a connection that carries no transfer.
+    pub fn note_sender(
+        &mut self,
+        slice_id: u32,
+        path: &Path,
+        (write, rate): (Data, Rate),
+        now: Nanos,
+    ) {
+        for link in &path.rated {
+            if let Some(used) = self.0.get_mut(&(*link, slice_id)) {
+                used.largest_write.note(write, now);
+                used.fastest.note(rate, now);
+            }
+        }
+    }
+
     pub fn note_unpaced(
         &mut self,
         link: LinkId,
@@ -95,8 +150,7 @@ impl PoolUses {
         has_joined_late: bool,
         now: Nanos,
     ) {
-        let used = self.0.entry((link, slice_id)).or_default();
-        (used.latest.link, used.latest.slice_id) = (link, slice_id);
+        let used = self.entry((link, slice_id));
         used.unpaced = Some((flow.from(), now));
         used.latecomer = used.unpaced.filter(|_| has_joined_late).or(used.latecomer);
     }

@@ -39,6 +39,7 @@ use super::status::Status;
 use super::status::delays::{DelayHistogram, Delays};
 use super::status::log::StateLog;
 use super::status::report::StatusDraft;
+use super::status::suggestion::Observations;
 use super::tunables::TWIN_METER_PERIOD;
 use super::view::View;
 use super::watch::Watch;
@@ -212,6 +213,7 @@ impl Controller {
                 self.needs.mark([Place::of_link(pool.link)], Need::Rates);
             }
         }
+        report.bursts.into_iter().for_each(|it| self.uses.learn_bursts(&self.model, node, it));
         report.probes.iter().for_each(|(target, reading)| self.watch.learn(node, target, *reading));
         report.watches.into_iter().for_each(|watch| _ = self.learn_watch(node, watch));
     }
@@ -270,6 +272,11 @@ impl Controller {
         let mut status = self.view().status(draft, recovering, self.counters.untracked);
         status.warnings.extend(warnings::of_untracked(&self.untracked, self.now));
         status
+    }
+
+    /// What the slices have lately sent, for [`Observations::suggest`] to work on off the loop.
+    pub fn observations(&self) -> Observations {
+        self.view().observations()
     }
 
     /// Since the controller started, or the slice came into the file.

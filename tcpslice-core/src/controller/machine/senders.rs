@@ -92,6 +92,15 @@ impl Controller {
         if is_news && self.view().needs_other_reservation(flow) == Some(true) {
             self.needs.mark(Place::along(&flow.path), Need::Rates);
         }
+        if let Some(source) = flow.source.filter(|_| !watch.is_paced && !watch.is_idle) {
+            let slice_id = self.model.network.slices[flow.slice?].terms().slice_id;
+            self.uses.note_sender(
+                slice_id,
+                &flow.path,
+                (watch.largest_write, source.measured),
+                self.now,
+            );
+        }
         let delay = self.view().measured_delay(flow)?;
         self.delays.observe(&self.model.network.slices[flow.slice?].name, delay);
         Some(())

@@ -8,6 +8,7 @@
 //! | `slices` | The state of a slice as a whole |
 //! | `probed` | What the probes say of a slice |
 //! | `warnings` | What goes without a promise, though none is broken |
+//! | `suggestion` | The `messages` and rates that a slice's traffic would need |
 //! | `explanation` | Each reason in words |
 //! | `measured` | Which of a sender's measurements are believed, and what holds its rate down |
 //! | `delays` | The measured delays of each slice, for the metrics |
@@ -21,6 +22,7 @@ mod measured;
 mod probed;
 pub(super) mod report;
 mod slices;
+pub(super) mod suggestion;
 pub(super) mod warnings;
 
 use serde::Serialize;
@@ -152,6 +154,17 @@ pub struct SliceStatus {
     pub problems: Vec<String>,
     /// The accepted probability that a packet of a flow with a grant is late.
     pub risk: Option<f64>,
+    /// On its busiest link, lately, and apart from its paced transfers.
+    pub observed_messages: Option<ObservedMessages>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct ObservedMessages {
+    /// The payload of the largest write or datagram.
+    pub size_bytes: u64,
+    /// These two count in messages of that size.
+    pub at_once: u64,
+    pub per_second: f64,
 }
 
 /// What one slice sends on one link beyond its flows' grants.

@@ -165,7 +165,10 @@ impl View<'_> {
         let Model { pools, network, .. } = &**self.model;
         let reserved = pools.reservations.iter();
         let reserved = reserved.map(|it| ((it.slice, it.path.rated[0]), PoolUse::default()));
-        let in_use = self.uses.iter().filter_map(|used| {
+        let is_used = |it: &&PoolUse| {
+            it.latest.pooled_bytes > 0 || it.latest.excess_bytes > 0 || it.observed.is_none()
+        };
+        let in_use = self.uses.iter().filter(is_used).filter_map(|used| {
             Some(((self.model.slice_with_id(used.latest.slice_id)?, used.latest.link), *used))
         });
         let all: BTreeMap<_, _> = reserved.chain(in_use).collect();

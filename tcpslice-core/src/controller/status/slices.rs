@@ -54,6 +54,7 @@ impl View<'_> {
         let delays = findings.iter().filter_map(|finding| finding.delay);
         status.measured_delay_s = delays.chain(status.measured_delay_s).reduce(Time::max);
         status.problems.extend(late);
+        status.observed_messages = self.observed_messages(id);
         status
     }
 

@@ -68,8 +68,7 @@ impl View<'_> {
                 let sender = busiest.map(|it| format!(", mostly from {}", it.source)).or(latest);
                 format!(
                     "slice {slice} has gone past its `messages` on {link}{}; the excess, and \
-                     messages behind it, have no promise; declare more, or raise max_rate if one \
-                     sender passes that",
+                     messages behind it, have no promise; `tcpslice suggest` says what would hold it",
                     sender.unwrap_or_default()
                 )
             })

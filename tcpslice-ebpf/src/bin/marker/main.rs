@@ -2,6 +2,7 @@
 #![cfg_attr(target_arch = "bpf", no_std, no_main, feature(asm_experimental_arch))]
 #![expect(clippy::needless_borrows_for_generic_args, reason = "a copied key costs BPF stack")]
 
+mod bursts;
 mod fragments;
 mod lock;
 mod matching;
@@ -366,6 +367,16 @@ impl Hop for Link<'_> {
     fn place_network_control(&mut self, purpose: Purpose, bytes: u32) -> Class {
         let (record, now) = (self.record.as_deref_mut(), self.now);
         record.map_or(Class::BestEffort, |record| record.network_control.place(purpose, bytes, now))
+    }
+
+    #[inline(always)]
+    fn measure(&mut self, slice_id: u32, bytes: u32) {
+        // SAFETY: the segment is a reference.
+        let result = unsafe {
+            bursts::ts_measure(self.skb.context(), self.segment, slice_id, bytes, self.now.0)
+        };
+        // Or the compiler would have it return nothing.
+        core::hint::black_box(result);
     }
 }
 
