@@ -15,3 +15,4 @@ mod metrics;
 pub mod netlink;
 pub mod output;
 pub mod system;
+mod up;

@@ -25,6 +25,9 @@ use crate::system::descriptors::accept;
 pub const CONTROLLER_PORT: u16 = 9473;
 pub const AGENT_PORT: u16 = 9474;
 
+/// Each is to be answered with a page.
+pub type Scrapes = mpsc::Receiver<oneshot::Sender<String>>;
+
 #[derive(Clone, Copy, Debug)]
 pub enum Listen {
     Off,
@@ -45,6 +48,24 @@ impl FromStr for Listen {
     }
 }
 
+/// For two daemons that share a page.
+pub fn share(mut scrapes: Scrapes) -> [Scrapes; 2] {
+    let [(first, for_first), (second, for_second)] =
+        [(); 2].map(|()| mpsc::channel::<oneshot::Sender<String>>(1));
+    tokio::spawn(async move {
+        while let Some(reply) = scrapes.recv().await {
+            let mut page = String::new();
+            for daemon in [&first, &second] {
+                let (ask, part) = oneshot::channel();
+                let _ = daemon.send(ask).await;
+                page += &part.await.unwrap_or_default();
+            }
+            let _ = reply.send(page);
+        }
+    });
+    [for_first, for_second]
+}
+
 /// axum's own logs each failure to accept, and names no fix.
 struct Listener(TcpListener);
 
@@ -62,7 +83,7 @@ impl axum::serve::Listener for Listener {
 }
 
 /// Each scrape arrives as a place to put the page.
-pub async fn serve(listen: Listen) -> Result<mpsc::Receiver<oneshot::Sender<String>>> {
+pub async fn serve(listen: Listen) -> Result<Scrapes> {
     let (scrapes, receiver) = mpsc::channel(4);
     let listener = match listen {
         Listen::Off => None,

@@ -12,7 +12,8 @@ use crate::shell::{
 };
 
 const CARGO_DENY: &str = "0.19.0";
-const UNITS: [&str; 2] = ["tcpslice-agent.service", "tcpslice-controller.service"];
+const UNITS: [&str; 3] =
+    ["tcpslice.service", "tcpslice-agent.service", "tcpslice-controller.service"];
 
 pub fn run_all() -> Result<()> {
     run(cargo().args(["fmt", "--all", "--check"]))?;

@@ -15,7 +15,8 @@ use crate::shell::{
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 /// From the workspace, into the package.
-const FILES: [(&str, &str); 10] = [
+const FILES: [(&str, &str); 11] = [
+    ("packaging/tcpslice.service", "lib/systemd/system/"),
     ("packaging/tcpslice-agent.service", "lib/systemd/system/"),
     ("packaging/tcpslice-controller.service", "lib/systemd/system/"),
     ("packaging/default", "etc/default/tcpslice"),

@@ -12,6 +12,8 @@ mod levels;
 mod limits;
 mod matching;
 mod messages;
+#[doc(hidden)]
+pub mod one_machine;
 mod parse;
 mod path;
 pub mod quantity;

@@ -14,6 +14,7 @@ mod limits;
 mod matching;
 mod messages;
 mod network_file;
+mod one_machine;
 mod parity;
 mod paths;
 mod plan;

@@ -35,12 +35,12 @@ use tokio::sync::mpsc;
 use self::connection::Event;
 pub use self::host_programs::verify as verify_host_programs;
 use self::node::Node;
-pub use self::ports::Queues;
+pub use self::ports::{LINK_IS_DOWN, Queues};
 use crate::api::convert;
 use crate::api::leader::Controllers;
 use crate::api::proto::AgentMessage;
-use crate::metrics::{self, Listen};
-use crate::system::{now, sleep_until, stop_signal};
+use crate::metrics::{self, Scrapes};
+use crate::system::{now, sleep_until};
 
 pub struct Options {
     pub node: String,
@@ -53,14 +53,18 @@ pub struct Options {
     /// Other nodes have agents in its network namespace too.
     pub shares_namespace: bool,
     pub max_sources: u32,
-    pub metrics: Listen,
 }
 
-pub async fn run(options: Options) -> Result<()> {
-    let mut stop = std::pin::pin!(stop_signal()?);
+/// The data path stays when it stops.
+pub async fn run(
+    options: Options,
+    scrapes: impl Future<Output = Result<Scrapes>>,
+    stop: impl Future<Output = ()>,
+) -> Result<()> {
+    let mut stop = std::pin::pin!(stop);
     let mut node = Node::resume(&options)?;
     let mut agent = Agent::resume(&node, now())?;
-    let mut scrapes = metrics::serve(options.metrics).await?;
+    let mut scrapes = scrapes.await?;
     let mut events = connection::keep_up(options.controllers, node.fence());
     let mut controller: Option<mpsc::Sender<AgentMessage>> = None;
     loop {
@@ -94,6 +98,5 @@ pub async fn run(options: Options) -> Result<()> {
             }
         }
     }
-    tracing::info!("stopping; the data path stays until `tcpslice agent --detach`");
     Ok(())
 }

@@ -21,6 +21,7 @@ const RECORD: &str = "port-";
 const OWN_IFB: &str = "ifb";
 /// Present if the agent has made the queues. It holds the bytes of their largest packet.
 const OWN_QUEUES: &str = "queues";
+pub const LINK_IS_DOWN: &str = "the link is down";
 const OVS_HINT: &str = " (Open vSwitch leaves them alone on a port whose QoS is `linux-noop`)";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -165,7 +166,7 @@ impl Ports {
             frame <= most,
             "its MTU allows frames of {frame}, and the bounds count on {most}; raise control.max_packet"
         );
-        ensure!(self.netlink.is_up(&state.port.interface)?, "the link is down");
+        ensure!(self.netlink.is_up(&state.port.interface)?, LINK_IS_DOWN);
         Ok(())
     }
 

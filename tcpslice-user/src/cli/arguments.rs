@@ -1,11 +1,13 @@
 //! The command line. Scripts depend on it: commands and flags are only ever added.
 
 use std::ffi::OsString;
+use std::net::IpAddr;
 use std::path::PathBuf;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 use tcpslice_common::abi::{ALGORITHM, MAX_SOURCES};
+use tcpslice_core::network::one_machine::{LineRates, SliceFlag};
 use tcpslice_core::network::{Bound, ControlMode, Keyword, Marking, Overrides, quantity};
 use tcpslice_core::units::Time;
 
@@ -22,7 +24,7 @@ macro_rules! examples {
 /// Guaranteed delay and rate for TCP connections, with eBPF
 #[derive(Parser)]
 #[command(name = "tcpslice", version, max_term_width = 100, after_help = concat!(
-    examples!("tcpslice init net.toml && tcpslice plan net.toml", "sudo tcpslice demo"),
+    examples!("sudo tcpslice up --rate 10mbit,50mbit --slice ssh:tcp/22:20ms", "tcpslice init net.toml && tcpslice plan net.toml", "sudo tcpslice demo"),
     "\n\nExit codes: 0 done; 1 done, but a flow was refused or a promise missed; 2 it could not run."
 ))]
 pub struct Arguments {
@@ -32,6 +34,12 @@ pub struct Arguments {
 
 #[derive(Subcommand)]
 pub enum Command {
+    /// Serve this machine's line, in both directions, until Ctrl-C
+    #[command(after_help = examples!("sudo tcpslice up --dev wan0 --rate 10mbit,50mbit --slice ssh:tcp/22:20ms --slice calls:udp/5004:20ms", "sudo tcpslice up slices.toml --rate 10mbit,50mbit"))]
+    Up(UpArguments),
+    /// Stop `up`, and remove all that it has installed
+    #[command(after_help = examples!("sudo tcpslice down"))]
+    Down,
     /// Run the paper's experiment, on the kernel if it can and else in the simulator
     #[command(after_help = examples!("sudo tcpslice demo"))]
     Demo {
@@ -232,6 +240,42 @@ pub enum LabCommand {
         #[arg(long, value_parser = instant)]
         duration: Time,
     },
+}
+
+#[derive(Args)]
+pub struct UpArguments {
+    /// A file with only `slices` and `control`, or with a whole network
+    pub file: Option<PathBuf>,
+    /// The interface towards the bottleneck [default: that of the default route]
+    #[arg(long, value_name = "IFACE")]
+    pub dev: Option<String>,
+    /// What the line carries; it is shaped to 95% of that [default: the device's speed]
+    #[arg(long, value_name = "OUT[,IN]")]
+    pub rate: Option<LineRates>,
+    /// A slice, by its servers' ports; without a delay it is bulk. May be repeated
+    #[arg(long, value_name = "NAME:PROTOCOL/PORTS:DELAY")]
+    pub slice: Vec<SliceFlag>,
+    /// Something beyond the line that answers ping [default: the next hop]
+    #[arg(long, value_name = "ADDRESS")]
+    pub probe: Option<IpAddr>,
+    /// Print the network file that the flags stand for, and change nothing
+    #[arg(long)]
+    pub print: bool,
+    /// A Unix socket's path, or a port on loopback; may be repeated
+    #[arg(long, value_name = "ADDRESS", default_value = DEFAULT_SOCKET)]
+    pub listen: Vec<Address>,
+    /// This machine's name in the network file [default: the host name]
+    #[arg(long, value_name = "NAME")]
+    pub node: Option<String>,
+    /// Select connections only of this cgroup and those below it [default: all]
+    #[arg(long, value_name = "DIR", env = "TCPSLICE_CGROUP")]
+    pub cgroup: Option<PathBuf>,
+    /// Leave out the sockets of other network namespaces; what they send is then served as forwarded traffic
+    #[arg(long)]
+    pub no_containers: bool,
+    /// Where to serve all Prometheus metrics, or `off` [default: 127.0.0.1:9473, and the agent's on 9474]
+    #[arg(long, value_name = "ADDRESS")]
+    pub metrics: Option<Listen>,
 }
 
 #[derive(Args)]

@@ -14,13 +14,13 @@ use crate::api::tls::{Identity, Role};
 use crate::api::validity::{Kind, Validity};
 use crate::controller::election::Election;
 use crate::controller::etcd::{Etcd, Login};
-use crate::input::shown;
-use crate::metrics::{AGENT_PORT, CONTROLLER_PORT, Listen};
+use crate::input::{Source, shown};
+use crate::metrics::{self, AGENT_PORT, CONTROLLER_PORT, Listen};
 use crate::output::say;
 use crate::system::mounts::leave_ip_netns_exec;
 use crate::system::privileges::{self, Task};
-use crate::system::runtime;
 use crate::system::secret::read_secret;
+use crate::system::{runtime, stop_signal};
 use crate::{agent, controller};
 
 impl EtcdFlags {
@@ -64,13 +64,13 @@ fn password_in(file: &Path) -> Result<String> {
     Ok(text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']).to_owned())
 }
 
-fn host_name() -> Result<String> {
+pub fn host_name() -> Result<String> {
     Ok(nix::unistd::gethostname()?.to_string_lossy().into_owned())
 }
 
 pub fn controller(arguments: ControllerArguments) -> Result<Outcome> {
     let options = controller::Options {
-        file: arguments.network.file,
+        file: Some(arguments.network.file),
         overrides: arguments.network.overrides.into(),
         listen: arguments.listen,
         identity: arguments.identity.as_deref().map(Identity::read).transpose()?,
@@ -81,11 +81,13 @@ pub fn controller(arguments: ControllerArguments) -> Result<Outcome> {
             .transpose()?
             .unwrap_or_default()
             .into(),
-        metrics: arguments.metrics.unwrap_or(Listen::Loopback(CONTROLLER_PORT)),
-        for_lab: arguments.lab,
+        parse: Box::new(if arguments.lab { Source::lab_network } else { Source::network }),
+        outdated: Arc::default(),
         election: arguments.etcd.election()?.map(Arc::new),
     };
-    runtime()?.block_on(controller::run(options)).map(|()| Outcome::Done)
+    let scrapes = metrics::serve(arguments.metrics.unwrap_or(Listen::Loopback(CONTROLLER_PORT)));
+    runtime()?.block_on(async { controller::run(options, scrapes, stop_signal()?).await })?;
+    Ok(Outcome::Done)
 }
 
 pub fn agent(arguments: AgentArguments) -> Result<Outcome> {
@@ -113,9 +115,11 @@ pub fn agent(arguments: AgentArguments) -> Result<Outcome> {
         containers: !arguments.no_containers,
         shares_namespace: arguments.shared_namespace,
         max_sources: arguments.max_sources,
-        metrics: arguments.metrics.unwrap_or(Listen::Loopback(AGENT_PORT)),
     };
     privileges::check(Task::Agent)?;
     leave_ip_netns_exec()?;
-    runtime()?.block_on(agent::run(options)).map(|()| Outcome::Done)
+    let scrapes = metrics::serve(arguments.metrics.unwrap_or(Listen::Loopback(AGENT_PORT)));
+    runtime()?.block_on(async { agent::run(options, scrapes, stop_signal()?).await })?;
+    tracing::info!("stopping; the data path stays until `tcpslice agent --detach`");
+    Ok(Outcome::Done)
 }

@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 use serde_json::json;
 use tcpslice_core::controller::Preview;
 use tcpslice_core::network::Overrides;
+use tcpslice_core::network::one_machine::is_whole;
 use tcpslice_core::network::text::printable;
 
 use super::Outcome;
@@ -36,7 +37,7 @@ impl ControllerFlags {
                     Lab::all().into_iter().map(|lab| lab.socket()).find(|socket| socket.exists())
                 };
                 Address::Unix(Lab::find(DEFAULT_NAME).map(|lab| lab.socket()).or(own).or_else(any_lab).context(
-                    "no lab is up and no controller runs here; start one with `tcpslice lab up FILE`, or name one with --controller",
+                    "no lab is up and no controller runs here; start one with `tcpslice up` or `tcpslice lab up FILE`, or name one with --controller",
                 )?)
             }
         };
@@ -65,7 +66,10 @@ pub fn suggest(controller: &ControllerFlags, json: Json) -> Result<Outcome> {
 /// Parsed here too, so that an error names the user's file.
 fn checked(file: &Path) -> Result<Vec<u8>> {
     let source = Source::open(file, Overrides::default())?;
-    source.network()?;
+    // Only `up` can complete one that has nothing but slices.
+    if is_whole(&source.bytes) {
+        source.network()?;
+    }
     let fits = source.bytes.len() < MAX_MESSAGE_BYTES;
     fits.then_some(source.bytes)
         .context("the file is too large to send; put it in the place of the controller's own")

@@ -4,6 +4,7 @@ mod arguments;
 mod daemons;
 mod files;
 mod live;
+mod one_machine;
 mod runs;
 
 use std::io::IsTerminal;
@@ -37,7 +38,7 @@ impl Outcome {
 
 pub fn main() -> ExitCode {
     let command = Arguments::parse().command;
-    start_logging(matches!(command, Command::Controller(_) | Command::Agent(_)));
+    start_logging(matches!(command, Command::Controller(_) | Command::Agent(_) | Command::Up(_)));
     let outcome = run(command).unwrap_or_else(|error| {
         say(format_args!("error: {error:#}"));
         Outcome::CannotRun
@@ -58,6 +59,8 @@ fn start_logging(is_daemon: bool) {
 
 fn run(command: Command) -> Result<Outcome> {
     match command {
+        Command::Up(arguments) => one_machine::up(arguments),
+        Command::Down => one_machine::down(),
         Command::Demo { overrides, output } => runs::demo(overrides.into(), output),
         Command::Doctor(json) => {
             let diagnosis = crate::doctor::diagnose();

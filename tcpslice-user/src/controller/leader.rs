@@ -30,6 +30,8 @@ struct Reload {
     request: proto::ReloadRequest,
     /// `None` for a SIGHUP.
     reply: Option<Reply<(bool, Preview)>>,
+    /// It is of whichever file is in force when its turn comes.
+    is_refresh: bool,
 }
 
 pub struct Leader {
@@ -37,6 +39,8 @@ pub struct Leader {
     /// `None` without etcd.
     pub mandate: Option<Mandate>,
     pub controller: Controller,
+    /// The one in force, where etcd does not keep it.
+    pub file: Vec<u8>,
     pub worker: Worker,
     /// The one that the worker is busy with, and those that wait.
     reload: Option<Reload>,
@@ -68,6 +72,7 @@ impl Leader {
         Self {
             agents: vec![None; network.nodes.len()],
             controller: Controller::new(network, now()),
+            file: Vec::new(),
             options,
             mandate,
             worker: Worker::default(),
@@ -116,7 +121,17 @@ impl Leader {
     }
 
     pub fn reread(&mut self) {
-        self.reloads.push_back(Reload { request: Default::default(), reply: None });
+        self.reloads.push_back(Reload {
+            request: Default::default(),
+            reply: None,
+            is_refresh: false,
+        });
+    }
+
+    /// The machine has changed, whatever that does to a promise.
+    pub fn refresh(&mut self) {
+        let request = proto::ReloadRequest { force: true, ..Default::default() };
+        self.reloads.push_back(Reload { request, reply: None, is_refresh: true });
     }
 
     pub fn obey(&mut self, command: Command) {
@@ -146,7 +161,7 @@ impl Leader {
             Command::Status(reply) => self.ask(Reader::Status(reply)),
             Command::Observe(reply) => _ = reply.send(Ok(self.controller.observations())),
             Command::Reload(request, reply) => {
-                self.reloads.push_back(Reload { request, reply: Some(reply) })
+                self.reloads.push_back(Reload { request, reply: Some(reply), is_refresh: false })
             }
         }
     }
@@ -200,7 +215,12 @@ impl Leader {
             self.last_task_was_a_plan = true;
             self.worker.start(|| Done::Planned(Box::new(job.run())));
         } else if let Some(mut reload) = self.reloads.pop_front() {
-            let (options, sent) = (Arc::clone(&self.options), reload.request.file.take());
+            let sent = if reload.is_refresh {
+                Some(self.file.clone())
+            } else {
+                reload.request.file.take()
+            };
+            let options = Arc::clone(&self.options);
             (self.reload, self.last_task_was_a_plan) = (Some(reload), false);
             let in_force = Arc::clone(self.controller.file());
             self.worker.start(move || {
@@ -233,7 +253,10 @@ impl Leader {
                 });
                 match self.mandate.clone() {
                     _ if !is_due => self.answer(Ok((false, preview))),
-                    None => self.apply(file, preview),
+                    None => {
+                        self.file = bytes;
+                        self.apply(file, preview);
+                    }
                     // First, or the next leader could take back a file that is in force.
                     Some(mandate) => self.worker.wait_for(async move {
                         Done::Stored(mandate.store_file(&bytes).await.map(|()| (file, preview)))
@@ -270,7 +293,7 @@ impl Leader {
     }
 
     fn answer(&mut self, result: tonic::Result<(bool, Preview)>) {
-        let Some(Reload { request, reply }) = self.reload.take() else { return };
+        let Some(Reload { request, reply, .. }) = self.reload.take() else { return };
         match &result {
             _ if request.dry_run => {}
             Ok((true, _)) => tracing::info!("the new file is in force"),
@@ -345,7 +368,7 @@ mod tests {
     use tokio::sync::mpsc;
 
     use super::*;
-    use crate::metrics::Listen;
+    use crate::input::Source;
 
     const NETWORK: &str = r#"
         hosts = ["a", "b"]
@@ -376,13 +399,13 @@ mod tests {
         };
         let report = Report { sources: (1..=count).map(source).collect(), ..Report::default() };
         let options = Options {
-            file: Default::default(),
+            file: None,
             overrides: Default::default(),
             listen: Vec::new(),
             identity: None,
             revoked: Default::default(),
-            metrics: Listen::Off,
-            for_lab: true,
+            parse: Box::new(Source::lab_network),
+            outdated: Arc::default(),
             election: None,
         };
         let mut leader = Leader::new(Arc::new(options), network, None, Timings::new().unwrap());

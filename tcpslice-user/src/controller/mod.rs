@@ -19,7 +19,7 @@ use tcpslice_core::controller::{Model, Observations, Preview};
 use tcpslice_core::network::{Network, NodeId, Overrides};
 use tcpslice_core::protocol::{Features, Hello, Report};
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{Notify, mpsc, oneshot, watch};
 
 use self::candidacy::{Candidacy, Mandate};
 use self::election::Election;
@@ -28,24 +28,30 @@ use crate::api::revoked::Revoked;
 use crate::api::tls::Identity;
 use crate::api::{Address, proto};
 use crate::input::Source;
-use crate::metrics::{self, Listen, Timings};
-use crate::system::stop_signal;
+use crate::metrics::{self, Scrapes, Timings};
 
 /// Commands that are taken in one go before the state machine runs.
 const COMMAND_BATCH: usize = 256;
 
+/// What stands for the name of a file where there is none.
+pub const FLAGS: &str = "the flags";
+
 /// Above this, best effort and ACKs have next to nothing left.
 const CROWDING_UTILIZATION: f64 = 0.99;
 
+type Parse = dyn Fn(&Source) -> Result<Network> + Send + Sync;
+
 pub struct Options {
-    pub file: PathBuf,
+    /// Without one, it has what `parse` makes of an empty file.
+    pub file: Option<PathBuf>,
     pub overrides: Overrides,
     pub listen: Vec<Address>,
     pub identity: Option<Identity>,
     pub revoked: Arc<Revoked>,
-    pub metrics: Listen,
-    /// Fill in addresses, interfaces and ports as the lab does.
-    pub for_lab: bool,
+    /// The lab and `up` fill in what a file leaves out.
+    pub parse: Box<Parse>,
+    /// Tells it that `parse` would now make something else of the file in force.
+    pub outdated: Arc<Notify>,
     pub election: Option<Arc<Election>>,
 }
 
@@ -102,16 +108,16 @@ impl Command {
 impl Options {
     /// These bytes under this name, or else its own file.
     fn source(&self, given: Option<(&str, Vec<u8>)>) -> Result<Source> {
-        match given {
-            Some((name, bytes)) => {
-                Ok(Source { name: name.to_owned(), bytes, overrides: self.overrides })
-            }
-            None => Source::open(&self.file, self.overrides),
-        }
+        let (name, bytes) = match (given, &self.file) {
+            (Some(given), _) => given,
+            (None, Some(file)) => return Source::open(file, self.overrides),
+            (None, None) => (FLAGS, Vec::new()),
+        };
+        Ok(Source { name: name.to_owned(), bytes, overrides: self.overrides })
     }
 
     fn read(&self, source: &Source, in_force: Option<&Model>) -> Result<Arc<Model>> {
-        let network = if self.for_lab { source.lab_network()? } else { source.network()? };
+        let network = (self.parse)(source)?;
         let file = match in_force {
             Some(old) => old.successor(network),
             None => Model::new(network),
@@ -137,27 +143,32 @@ impl Options {
 struct Daemon {
     options: Arc<Options>,
     inbox: mpsc::Receiver<Command>,
-    scrapes: mpsc::Receiver<oneshot::Sender<String>>,
+    scrapes: Scrapes,
     hangup: Signal,
     leading: watch::Sender<Option<proto::Term>>,
 }
 
-pub async fn run(options: Options) -> Result<()> {
-    let (stop, hangup) = (stop_signal()?, signal(SignalKind::hangup())?);
-    let network = options.read(&options.source(None)?, None)?.network().clone();
+pub async fn run(
+    options: Options,
+    scrapes: impl Future<Output = Result<Scrapes>>,
+    stop: impl Future<Output = ()>,
+) -> Result<()> {
+    let (hangup, source) = (signal(SignalKind::hangup())?, options.source(None)?);
+    let network = options.read(&source, None)?.network().clone();
     let ((commands, inbox), (leading, lead)) =
         (mpsc::channel(4 * COMMAND_BATCH), watch::channel(None));
     let _listeners = listen::start(&options, &commands, &lead).await?;
-    let (scrapes, candidacy) =
-        (metrics::serve(options.metrics).await?, options.election.clone().map(Candidacy::begin));
+    let (scrapes, candidacy) = (scrapes.await?, options.election.clone().map(Candidacy::begin));
     let mut daemon = Daemon { options: Arc::new(options), inbox, scrapes, hangup, leading };
     let serve = async {
-        let Some(candidacy) = &candidacy else { return daemon.lead(network, None).await };
-        drop(network);
+        let Some(candidacy) = &candidacy else {
+            return daemon.lead((network, source.bytes), None).await;
+        };
+        drop((network, source));
         loop {
             let (mandate, network) = daemon.stand_by(candidacy).await;
             tracing::info!("leading in term {}", mandate.term.number);
-            daemon.lead(network, Some(mandate)).await?;
+            daemon.lead((network, Vec::new()), Some(mandate)).await?;
             tracing::warn!(
                 "its lease has run out, so it stands by; admitted connections keep their rates"
             );
@@ -190,8 +201,13 @@ impl Daemon {
     }
 
     /// Returns when its mandate ends.
-    async fn lead(&mut self, network: Network, mandate: Option<Mandate>) -> Result<()> {
+    async fn lead(
+        &mut self,
+        (network, file): (Network, Vec<u8>),
+        mandate: Option<Mandate>,
+    ) -> Result<()> {
         let mut leader = Leader::new(Arc::clone(&self.options), network, mandate, Timings::new()?);
+        leader.file = file;
         let is_over = |leader: &Leader| leader.mandate.as_ref().is_some_and(|it| !it.holds());
         self.leading.send_replace(Some(leader.term()));
         let mut batch = Vec::new();
@@ -199,6 +215,7 @@ impl Daemon {
             let rest = leader.rest();
             tokio::select! {
                 _ = self.hangup.recv() => leader.reread(),
+                () = self.options.outdated.notified() => leader.refresh(),
                 Some((done, took)) = leader.worker.done() => leader.take(done, took),
                 _ = self.inbox.recv_many(&mut batch, COMMAND_BATCH) => {}
                 Some(reply) = self.scrapes.recv() => leader.ask(Reader::Scrape(reply)),

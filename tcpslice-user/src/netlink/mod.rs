@@ -106,7 +106,7 @@ impl Netlink {
         };
         let Some(RouteNetlinkMessage::NewLink(link)) = reply else {
             anyhow::bail!(
-                "there is no interface `{}`; correct its name in the network file",
+                "there is no interface `{}`; correct its name in the network file, or after --dev",
                 printable(name)
             );
         };

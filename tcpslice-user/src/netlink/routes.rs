@@ -3,11 +3,17 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use ipnet::IpNet;
 use rtnetlink::RouteMessageBuilder;
 use rtnetlink::packet_core::NLM_F_ACK;
-use rtnetlink::packet_route::RouteNetlinkMessage as Message;
 use rtnetlink::packet_route::address::{AddressAttribute, AddressMessage};
-use rtnetlink::packet_route::route::{RouteAddress, RouteAttribute, RouteMessage, RouteVia};
+use rtnetlink::packet_route::route::{
+    RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteType, RouteVia,
+};
+use rtnetlink::packet_route::{AddressFamily, RouteNetlinkMessage as Message};
+use rtnetlink::sys::protocols::NETLINK_ROUTE;
+use rtnetlink::sys::{AsyncSocket, AsyncSocketExt, SocketAddr, TokioSocket};
+use tcpslice_core::network::one_machine::Destination;
 
 use super::Netlink;
 
@@ -25,11 +31,41 @@ fn ip_of(address: &RouteAddress) -> Option<IpAddr> {
     }
 }
 
+fn interfaces_of(route: &RouteMessage) -> Vec<u32> {
+    let of_attribute = |attribute: &RouteAttribute| match attribute {
+        RouteAttribute::Oif(interface) => vec![*interface],
+        RouteAttribute::MultiPath(hops) => hops.iter().map(|hop| hop.interface_index).collect(),
+        _ => Vec::new(),
+    };
+    route.attributes.iter().flat_map(of_attribute).collect()
+}
+
+/// Tells when an address or a route has come or gone.
+pub struct RouteChanges(TokioSocket);
+
+impl RouteChanges {
+    pub fn subscribe() -> io::Result<Self> {
+        let groups = libc::RTMGRP_IPV4_IFADDR
+            | libc::RTMGRP_IPV4_ROUTE
+            | libc::RTMGRP_IPV6_IFADDR
+            | libc::RTMGRP_IPV6_ROUTE;
+        let mut socket = TokioSocket::new(NETLINK_ROUTE)?;
+        socket.socket_mut().bind(&SocketAddr::new(0, groups as u32))?;
+        Ok(Self(socket))
+    }
+
+    /// What has changed is not read, so an error for lost messages is as good as a message.
+    pub async fn next(&self) {
+        let _ = self.0.recv_from_full().await;
+        while self.0.socket_ref().recv_from_full().is_ok() {}
+    }
+}
+
 impl Netlink {
     /// The routes to the internet, IPv4's first.
     fn ways_out(&mut self, interface: Option<u32>) -> Vec<RouteMessage> {
         let route = |address: IpAddr| {
-            let bits = ipnet::IpNet::from(address).prefix_len();
+            let bits = IpNet::from(address).prefix_len();
             let mut request = RouteMessageBuilder::<IpAddr>::new()
                 .destination_prefix(address, bits)
                 .ok()?
@@ -41,6 +77,48 @@ impl Netlink {
             }
         };
         FAR_AWAY.into_iter().filter_map(route).collect()
+    }
+
+    /// That of the default route.
+    pub fn default_interface(&mut self) -> Option<u32> {
+        self.ways_out(None).iter().find_map(|route| interfaces_of(route).first().copied())
+    }
+
+    /// The main table's prefixes and this namespace's own addresses, as seen from the interface `line`.
+    pub fn destinations(&mut self, line: u32) -> io::Result<Vec<Destination>> {
+        let of_route = |reply: Message| {
+            let Message::NewRoute(route) = reply else { return None };
+            let mut address = match route.header.address_family {
+                AddressFamily::Inet => Ipv4Addr::UNSPECIFIED.into(),
+                AddressFamily::Inet6 => Ipv6Addr::UNSPECIFIED.into(),
+                _ => return None,
+            };
+            let (mut metric, mut table) = (0, u32::from(route.header.table));
+            for attribute in &route.attributes {
+                match attribute {
+                    RouteAttribute::Destination(found) => address = ip_of(found)?,
+                    RouteAttribute::Priority(found) => metric = *found,
+                    RouteAttribute::Table(found) => table = *found,
+                    _ => {}
+                }
+            }
+            let prefix = IpNet::new(address, route.header.destination_prefix_length).ok()?;
+            let is_used = table == u32::from(RouteHeader::RT_TABLE_MAIN)
+                && route.header.kind == RouteType::Unicast;
+            is_used.then(|| Destination {
+                prefix,
+                is_beyond_line: interfaces_of(&route).contains(&line),
+                metric,
+            })
+        };
+        let own = self.addresses()?.into_iter();
+        let own = own.map(|it| Destination {
+            prefix: it.address.into(),
+            is_beyond_line: false,
+            metric: 0,
+        });
+        let routes = self.dump(Message::GetRoute(RouteMessage::default()))?;
+        Ok(own.chain(routes.into_iter().filter_map(of_route)).collect())
     }
 
     /// The gateway on this interface, or the other end of a point-to-point link.
@@ -57,7 +135,7 @@ impl Netlink {
         })
     }
 
-    pub fn addresses(&mut self) -> io::Result<Vec<OwnAddress>> {
+    fn addresses(&mut self) -> io::Result<Vec<OwnAddress>> {
         let replies = self.dump(Message::GetAddress(AddressMessage::default()))?;
         let address = |reply: Message| {
             let Message::NewAddress(message) = reply else { return None };
@@ -77,9 +155,9 @@ impl Netlink {
     }
 }
 
-pub struct OwnAddress {
+struct OwnAddress {
     interface: u32,
-    pub address: IpAddr,
+    address: IpAddr,
     /// On a point-to-point link.
     peer: Option<IpAddr>,
 }

@@ -1,6 +1,7 @@
 //! The machine: its clock, limits, privileges, mounts and namespaces.
 
 pub(crate) mod descriptors;
+pub(crate) mod ethtool;
 pub mod mounts;
 pub mod netns;
 pub(crate) mod once;

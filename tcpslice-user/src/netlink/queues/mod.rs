@@ -230,8 +230,8 @@ pub fn check_replaceable(netlink: &mut Netlink, interface: Interface) -> Result<
     match root(&qdiscs(netlink, interface.index)?) {
         Some(root) if root.header.handle != TcHandle::UNSPEC && root.header.handle != SHAPER => {
             bail!(
-                "it has a {} qdisc that someone set up, and the agent will not replace that; delete it, \
-             or build the queues yourself and use --queues check",
+                "it has a {} qdisc that someone set up, and tcpslice will not replace that; delete it, \
+             or build the queues yourself and run `agent --queues check`",
                 kind(root)
             )
         }

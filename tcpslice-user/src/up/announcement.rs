@@ -1,0 +1,66 @@
+//! What `up` has changed, in words.
+
+use tcpslice_common::abi::ALGORITHM;
+use tcpslice_core::controller::status::Status;
+use tcpslice_core::network::one_machine::LineRates;
+
+use super::machine::Machine;
+use crate::agent;
+use crate::input::shown;
+use crate::netlink::{Netlink, ifb};
+
+pub fn of_agent(options: &agent::Options) -> String {
+    let sockets = if options.containers {
+        "this machine and its containers"
+    } else {
+        "this network namespace"
+    };
+    let cgroup = options.cgroup.as_deref().map(|it| format!(", in the cgroup {}", shown(it)));
+    format!(
+        "New TCP connections of {sockets}{} get the congestion control `{ALGORITHM}` if they match a \
+         slice. For that, net.ipv4.tcp_tso_win_divisor has been raised.",
+        cgroup.unwrap_or_default()
+    )
+}
+
+pub fn whole(status: &Status, machine: Option<&Machine>, of_agent: &str) -> String {
+    let mut lines = Vec::new();
+    if let (Some(Machine { line, .. }), [out, back]) = (machine, &status.links[..]) {
+        let (name, LineRates([line_out, line_in])) = (&line.interface, line.rates);
+        let found =
+            Netlink::open().ok().and_then(|mut it| Some((it.interface(name).ok()?.index, it)));
+        let (device, next_hop) =
+            found.map(|(index, mut it)| (ifb::name(index), it.next_hop(index))).unwrap_or_default();
+        lines.push(format!(
+            "{name} has new queues and a marker, at {} of the {line_out} out.",
+            out.rate_bps
+        ));
+        lines.push(format!("What arrives there passes the same on the new device {device}, at {} of the {line_in} in.", back.rate_bps));
+        lines.push(match (line.probe, next_hop) {
+            (Some(probe), _) => format!("Pings to {probe} watch the line."),
+            (None, Some(hop)) => format!(
+                "Pings to the next hop, {hop}, watch the line. If that is a modem on this side of it, \
+                 name an address beyond it with --probe."
+            ),
+            (None, None) => "Nothing watches the line, as it has no next hop; name an address beyond it with --probe.".to_owned(),
+        });
+    } else {
+        let rated = status
+            .links
+            .iter()
+            .map(|it| format!("{} is shaped to {}, on {}.", it.name, it.rate_bps, it.interface));
+        lines.extend(rated);
+    }
+    lines.push(of_agent.to_owned());
+    let slices = status.slices.iter().map(|slice| match slice.delay_s.is_finite() {
+        true => format!("{} ({})", slice.name, slice.delay_s),
+        false => format!("{} (bulk)", slice.name),
+    });
+    let slices = Some(Vec::from_iter(slices).join(", ")).filter(|it| !it.is_empty());
+    lines.push(format!("Slices: {}.", slices.as_deref().unwrap_or("none; add one with --slice")));
+    lines.push(
+        "Ready. `tcpslice status` shows how they do; Ctrl-C or `tcpslice down` undoes it all."
+            .to_owned(),
+    );
+    lines.join("\n")
+}
