@@ -1,9 +1,13 @@
 //! The maps that hold a node's slice rules, and their index.
 
+use core::ffi::c_void;
+use core::ptr;
+
 use aya_ebpf::btf_maps::HashMap;
+use aya_ebpf::helpers::generated::bpf_loop;
 use tcpslice_common::abi::{ANY_NETNS, RuleKey, UDP_RULES};
 use tcpslice_common::packet::flow::FlowKey;
-use tcpslice_common::slice::index::{self, Match, Node, Query};
+use tcpslice_common::slice::index::{self, MAX_STEPS, Match, Node, Query, Search};
 use tcpslice_common::slice::rules::Rule;
 
 use crate::NO_PREALLOC;
@@ -40,9 +44,34 @@ impl Table {
 
     /// For a packet on a link, which may come from the client or from the server.
     #[inline(always)]
-    pub fn find_either_way(&self, flow: &FlowKey, dscp: u8) -> Match {
-        let request = Query { flow, is_reply: false, dscp };
-        request.first_match(self).min(Query { is_reply: true, ..request }.first_match(self))
+    pub fn find_either_way(self, flow: &FlowKey, dscp: u8) -> Match {
+        let query = Query { flow, is_reply: false, dscp };
+        let mut walk = Walk { table: self, query, search: Search::START };
+        walk.run();
+        walk.query.is_reply = true;
+        walk.search.restart();
+        walk.run();
+        walk.search.first
+    }
+}
+
+/// A search that `bpf_loop` drives. For a plain loop, Linux 7.3 verifies the whole program again and
+/// again, and gives up on one of the marker's size. A struct_ops program is loaded without the
+/// function types that a callback needs, and is small enough for the plain loop.
+struct Walk<'a> {
+    table: Table,
+    query: Query<'a>,
+    search: Search,
+}
+
+impl Walk<'_> {
+    #[inline(always)]
+    fn run(&mut self) {
+        extern "C" fn step(_: u64, walk: &mut Walk) -> i64 {
+            walk.search.step(&walk.query, &walk.table).is_break().into()
+        }
+        // SAFETY: the callback gets the walk, which outlives the loop.
+        unsafe { bpf_loop(MAX_STEPS, step as *mut c_void, ptr::from_mut(self).cast(), 0) };
     }
 }
 

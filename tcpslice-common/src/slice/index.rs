@@ -1,10 +1,11 @@
 //! Finds the first rule that a connection matches in a few look-ups, however many rules there are.
 //!
-//! The index is a chain of up to three decision trees, as in HyperSplit (Qi and others, INFOCOM 2009).
+//! The index is a chain of up to four decision trees, as in HyperSplit (Qi and others, INFOCOM 2009).
 //! Each node compares one field with its sorted bounds. A leaf names the only rule of its tree that
 //! can come first there, and that rule is then tried in full. `tcpslice_core::network::index` builds it.
 
 use core::hint::black_box;
+use core::ops::ControlFlow;
 
 use zerocopy::{Immutable, IntoBytes, TryFromBytes};
 
@@ -13,7 +14,7 @@ use crate::packet::flow::FlowKey;
 
 pub const FAN_OUT: usize = 64;
 /// The nodes and leaves that one search may visit. The verifier needs a bound.
-pub const MAX_STEPS: u32 = 40;
+pub const MAX_STEPS: u32 = 64;
 
 /// The fields of a [`Query`]: four words of the client's address, four of the server's, and these.
 pub const PORT_FIELD: u32 = 8;
@@ -108,7 +109,7 @@ impl Query<'_> {
             PORT_FIELD => if is_reply { flow.source_port } else { flow.destination_port }.into(),
             DSCP_FIELD => dscp.into(),
             _ => {
-                let at = (black_box(field) as usize ^ usize::from(is_reply) << 2) % 8 * 4;
+                let at = black_box(field ^ u32::from(is_reply) << 2) as usize % 8 * 4;
                 flow.as_bytes()[at..].first_chunk().map_or(0, |word| u32::from_be_bytes(*word))
             }
         }
@@ -122,26 +123,51 @@ impl Query<'_> {
 
     #[inline(always)]
     pub fn first_match(&self, table: &impl Table) -> Match {
-        let (mut next, mut next_tree, mut first) = (Next::node(0), Next::NOTHING, Match::NONE);
+        let mut search = Search::START;
         for _ in 0..MAX_STEPS {
-            let index = next.0 % Next::NODE;
-            if next.0 & Next::NODE != 0 {
-                let Some(node) = table.node(index) else { break };
-                next = node.branch(self.field(node.field));
-                next_tree.0 |= node.then.0;
-                continue;
-            }
-            if next != Next::NOTHING
-                && let Some(rule) = table.rule(index).filter(|rule| self.matches(rule))
-            {
-                first = first.min(Match::of(index, rule));
-            }
-            next = core::mem::take(&mut next_tree);
-            if next == Next::NOTHING {
+            if search.step(self, table).is_break() {
                 break;
             }
         }
-        first
+        search.first
+    }
+}
+
+/// How far a search has come. It ends within [`MAX_STEPS`].
+pub struct Search {
+    next: Next,
+    next_tree: Next,
+    /// The first match so far.
+    pub first: Match,
+}
+
+impl Search {
+    pub const START: Self =
+        Self { next: Next::node(0), next_tree: Next::NOTHING, first: Match::NONE };
+
+    /// Goes back to the root, for a second query whose matches are to compete with the first's.
+    #[inline(always)]
+    pub fn restart(&mut self) {
+        *self = Self { first: self.first, ..Self::START };
+    }
+
+    /// Visits one node or leaf.
+    #[inline(always)]
+    pub fn step(&mut self, query: &Query, table: &impl Table) -> ControlFlow<()> {
+        let index = self.next.0 % Next::NODE;
+        if self.next.0 & Next::NODE != 0 {
+            let Some(node) = table.node(index) else { return ControlFlow::Break(()) };
+            self.next = node.branch(query.field(node.field));
+            self.next_tree.0 |= node.then.0;
+            return ControlFlow::Continue(());
+        }
+        if self.next != Next::NOTHING
+            && let Some(rule) = table.rule(index).filter(|rule| query.matches(rule))
+        {
+            self.first = self.first.min(Match::of(index, rule));
+        }
+        self.next = core::mem::take(&mut self.next_tree);
+        if self.next == Next::NOTHING { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     }
 }
 

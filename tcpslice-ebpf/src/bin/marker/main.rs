@@ -25,7 +25,7 @@ use tcpslice_common::marker::ecn::Relabel;
 use tcpslice_common::marker::hop::{self, Hop, Kind, Packet};
 use tcpslice_common::marker::lending::{Backlogs, Borrower, Lender, Pool, PoolUse};
 use tcpslice_common::marker::network_control::Purpose;
-use tcpslice_common::marker::{Class, Meter, Policy, Reason, Role, Surroundings};
+use tcpslice_common::marker::{Class, Meter, Reason, Role, Surroundings};
 use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::packet::{Ecn, Framing, Part, Segment, Skip, WireSize};
 use tcpslice_common::slice::level::PriorityLevel;
@@ -105,11 +105,20 @@ fn run(skb: &Skb, framing: Framing) -> i32 {
         if segment.is_udp {
             count(Skip::NotTcp);
         }
-        let mut packet = MaybeUninit::uninit();
-        let record = describe(skb, &segment, &mut packet).map_or(ptr::null_mut(), ptr::from_mut);
+        let mut facts = MaybeUninit::uninit();
+        let record = describe(skb, &segment, &mut facts);
+        let policy = policy_of(&segment, record.as_deref());
+        // SAFETY: `describe` has filled them.
+        let facts = unsafe { facts.assume_init_mut() };
+        if policy.is_none() {
+            // SAFETY: the segment is a reference.
+            facts.stray_slice_id = unsafe { matching::ts_slice_of(skb.context(), &segment) };
+        }
         lock(skb);
-        // SAFETY: the segment is a reference, the packet is filled, and the record is a map's.
-        let verdict = unsafe { ts_treat(skb.context(), &segment, packet.as_ptr(), record) };
+        let record = record.map_or(ptr::null_mut(), ptr::from_mut);
+        let policy = policy.map_or(ptr::null(), ptr::from_ref);
+        // SAFETY: each is a reference, or null.
+        let verdict = unsafe { ts_treat(skb.context(), &segment, facts, record, policy) };
         lock::unlock(skb.interface());
         if segment.part == Part::First {
             fragments::note_first(&segment, verdict == TC_ACT_SHOT);
@@ -169,11 +178,19 @@ fn treat_other(skb: &Skb, framing: Framing) -> Option<Class> {
     Some(class)
 }
 
+/// What is found out about a packet before its link is locked.
+#[derive(Clone, Copy)]
+struct Facts {
+    packet: Packet,
+    /// For a packet without a policy, what [`matching::ts_slice_of`] has returned.
+    stray_slice_id: i64,
+}
+
 #[inline(never)]
 fn describe(
     skb: &Skb,
     segment: &Segment,
-    packet: &mut MaybeUninit<Packet>,
+    facts: &mut MaybeUninit<Facts>,
 ) -> Option<&'static mut LinkRecord> {
     let record = shared(LINKS.get_ptr_mut(skb.interface()));
     let is_own = skb.is_own(record.as_ref().is_some_and(|record| record.is_switch != 0));
@@ -184,7 +201,7 @@ fn describe(
         None => Kind::Bare,
     };
     let size = skb.wire_size(segment);
-    packet.write(Packet {
+    let packet = Packet {
         kind,
         size,
         shaped_bytes: record.as_ref().map_or(size.bytes, |it| it.backlogs.shaped_bytes(size)),
@@ -193,7 +210,8 @@ fn describe(
         part: segment.part,
         // UDP's bits are its application's own.
         ecn: if segment.is_udp { Ecn::NOT_ECT } else { segment.ecn() },
-    });
+    };
+    facts.write(Facts { packet, stray_slice_id: -1 });
     record
 }
 
@@ -203,19 +221,20 @@ fn describe(
 unsafe extern "C" fn ts_treat(
     context: *mut __sk_buff,
     segment: *const Segment,
-    packet: *const Packet,
+    facts: *const Facts,
     record: *mut LinkRecord,
+    policy: *const PolicyRecord,
 ) -> i32 {
-    // SAFETY: its caller passes references, or null for the record.
-    let (Some(segment), Some(&packet), record) =
-        (unsafe { (segment.as_ref(), packet.as_ref(), record.as_mut()) })
+    // SAFETY: its caller passes references, or null for the last two.
+    let (Some(segment), Some(facts), record, policy) =
+        (unsafe { (segment.as_ref(), facts.as_ref(), record.as_mut(), policy.as_ref()) })
     else {
         return NEXT_PROGRAM;
     };
-    let skb = &Skb::of(context);
-    let port = record.as_ref().map(|record| record.port).unwrap_or_default();
-    let entry = entry(segment).filter(|(policy, _)| policy.port.allows(port));
-    let mut link = Link { skb, segment, interface: skb.interface(), now: now(), record };
+    let (skb, packet) = (&Skb::of(context), facts.packet);
+    let entry =
+        policy.and_then(|it| Some((&it.policy, shared(METERS.get_ptr_mut(it.meter as u32))?)));
+    let mut link = Link { skb, segment, facts, interface: skb.interface(), now: now(), record };
     let verdict = hop::decide(&mut link, entry, packet);
     count_verdict(verdict.reason, packet.size.segments);
     if verdict.is_dropped() {
@@ -228,22 +247,19 @@ unsafe extern "C" fn ts_treat(
     NEXT_PROGRAM
 }
 
-/// For a packet without a policy: its slice's id with its [`Relabel`] above it, or −1. It is a global
-/// function, as the parser is.
+/// Returns the packet's [`Relabel`]. It is a global function, as the parser is.
 #[unsafe(no_mangle)]
 #[inline(never)]
-unsafe extern "C" fn ts_place_stray(context: *mut __sk_buff, segment: *const Segment) -> i64 {
+unsafe extern "C" fn ts_note_stray(segment: *const Segment, slice_id: u32, interface: u32) -> u32 {
     // SAFETY: its caller passes a reference.
-    let (skb, Some(segment)) = (Skb::of(context), unsafe { segment.as_ref() }) else { return -1 };
-    // Linux 6.1 takes a map's key only from the stack.
-    let mut flow = segment.flow;
-    let Some(slice_id) = matching::slice_id_of(&skb, segment, &mut flow) else { return -1 };
-    let relabel = note_stray(segment, &flow, slice_id, skb.interface());
-    (relabel.unwrap_or_default() as i64) << u32::BITS | i64::from(slice_id)
+    let segment = unsafe { segment.as_ref() };
+    segment.and_then(|it| note_stray(it, slice_id, interface)).unwrap_or_default() as u32
 }
 
 #[inline(always)]
-fn note_stray(segment: &Segment, flow: &FlowKey, slice_id: u32, interface: u32) -> Option<Relabel> {
+fn note_stray(segment: &Segment, slice_id: u32, interface: u32) -> Option<Relabel> {
+    // Linux 6.1 takes a map's key only from the stack.
+    let flow = &{ segment.flow };
     let link = shared(LINKS.get_ptr_mut(interface))?;
     let crossing = shared(CROSSINGS.get_ptr_mut(flow).or_else(|| {
         // It fails if another CPU was first, whose entry then serves.
@@ -280,8 +296,8 @@ fn set_ecn(skb: &Skb, segment: &Segment, ecn: Ecn) {
 }
 
 /// A FIN goes with its connection's data if that is best effort, and else with the ACKs.
-#[inline(always)]
-fn entry(segment: &Segment) -> Option<(&'static Policy, &'static mut Meter)> {
+#[inline(never)]
+fn policy_of(segment: &Segment, link: Option<&LinkRecord>) -> Option<&'static PolicyRecord> {
     if segment.is_udp {
         return None;
     }
@@ -293,12 +309,13 @@ fn entry(segment: &Segment) -> Option<(&'static Policy, &'static mut Meter)> {
         key.carries = Carries::Acks;
     }
     let record = shared(PRICES.get_ptr_mut(&key))?;
-    Some((&record.policy, shared(METERS.get_ptr_mut(record.meter as u32))?))
+    record.policy.port.allows(link.map(|link| link.port).unwrap_or_default()).then_some(record)
 }
 
 struct Link<'a> {
     skb: &'a Skb,
     segment: &'a Segment,
+    facts: &'a Facts,
     interface: u32,
     now: Nanos,
     record: Option<&'static mut LinkRecord>,
@@ -314,12 +331,13 @@ impl Link<'_> {
 impl Hop for Link<'_> {
     #[inline(always)]
     fn stray(&mut self) -> Option<(u32, Relabel)> {
-        // SAFETY: the segment is a reference.
-        let placed =
-            u64::try_from(unsafe { ts_place_stray(self.skb.context(), self.segment) }).ok()?;
-        // SAFETY: the function has put a `Relabel` there.
-        let relabel = unsafe { core::mem::transmute::<u8, Relabel>((placed >> u32::BITS) as u8) };
-        Some((placed as u32, relabel))
+        let slice_id = u32::try_from(self.facts.stray_slice_id).ok()?;
+        // SAFETY: the segment is a reference, and the function returns a `Relabel`.
+        let relabel = unsafe {
+            let relabel = ts_note_stray(self.segment, slice_id, self.interface);
+            core::mem::transmute::<u8, Relabel>(relabel as u8)
+        };
+        Some((slice_id, relabel))
     }
 
     #[inline(always)]

@@ -1,5 +1,6 @@
 //! The slice of a packet that has no policy.
 
+use aya_ebpf::bindings::__sk_buff;
 use aya_ebpf::btf_maps::LruHashMap;
 use aya_ebpf::macros::{btf_map, classifier};
 use aya_ebpf::programs::TcContext;
@@ -23,12 +24,17 @@ static RULE_INDEX: Nodes = Nodes::new();
 #[btf_map(name = "ts_replies")]
 static REPLIES: LruHashMap<FlowKey, Reply, 32_768> = LruHashMap::new();
 
-/// `flow` is the segment's, on the stack.
-#[inline(always)]
-pub fn slice_id_of(skb: &Skb, segment: &Segment, flow: &mut FlowKey) -> Option<u32> {
-    let [outside, inside] = matches(skb, segment, flow);
-    let reply = shared(REPLIES.get_ptr_mut(&*flow)).map_or(Match::NONE, |it| it.rule(now()));
-    outside.min(inside).min(reply).slice_id()
+/// Returns the slice's id, or −1. It is a global function, as the parser is.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub unsafe extern "C" fn ts_slice_of(context: *mut __sk_buff, segment: *const Segment) -> i64 {
+    // SAFETY: its caller passes a reference.
+    let Some(segment) = (unsafe { segment.as_ref() }) else { return -1 };
+    // Linux 6.1 takes a map's key only from the stack.
+    let mut flow = segment.flow;
+    let [outside, inside] = matches(&Skb::of(context), segment, &mut flow);
+    let reply = shared(REPLIES.get_ptr_mut(&flow)).map_or(Match::NONE, |it| it.rule(now()));
+    outside.min(inside).min(reply).slice_id().map_or(-1, i64::from)
 }
 
 /// By its addresses on the wire, and by those before NAT, for which `flow` is the room meanwhile.
