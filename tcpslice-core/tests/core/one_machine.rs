@@ -51,7 +51,7 @@ fn a_fault_is_told_in_the_users_own_terms() {
     for (flag, cause) in [
         ("ssh", "NAME:PROTOCOL/PORTS:DELAY"),
         ("ssh:22:20ms", "NAME:PROTOCOL/PORTS:DELAY"),
-        ("ssh:tpc/22:20ms", "did you mean `tcp`"),
+        ("ssh:tpc/22:20ms", "tcp, udp"),
         ("ssh:tcp/70000:20ms", "out of range"),
         ("ssh:tcp/22:20", "unit"),
         (":tcp/22:20ms", "a name needs"),

@@ -50,6 +50,7 @@ fn a_controller_that_runs_out_of_files_says_so_once_and_recovers() {
 #[test]
 fn the_units_never_stop_restarting() {
     for unit in [
+        include_str!("../../../packaging/tcpslice.service"),
         include_str!("../../../packaging/tcpslice-agent.service"),
         include_str!("../../../packaging/tcpslice-controller.service"),
     ] {

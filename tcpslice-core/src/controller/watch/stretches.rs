@@ -47,7 +47,8 @@ pub(super) fn of_path(network: &Network, agents: &Agents, path: &Path) -> Vec<St
     let links = &path.links;
     let nodes = links.first().map(|&it| network.links[it].from).into_iter();
     let nodes: Vec<NodeId> = nodes.chain(links.iter().map(|&it| network.links[it].to)).collect();
-    let probes = |node: &NodeId| agents.all()[*node].can_probe();
+    let probes =
+        |node: &NodeId| agents.all()[*node].can_probe() && !network.nodes[*node].is_unmanaged;
     let Some((first, last)) = nodes.iter().position(probes).zip(nodes.iter().rposition(probes))
     else {
         return Vec::new();
