@@ -11,6 +11,7 @@ mod mock_agent;
 mod mqtt;
 mod neighbours;
 mod networks;
+mod office;
 mod parity;
 mod paths;
 mod planning;
@@ -35,7 +36,7 @@ use self::figure::Figure;
 
 type Benchmark = fn(rounds: usize) -> Vec<Figure>;
 
-const BENCHMARKS: [(&str, Benchmark); 27] = [
+const BENCHMARKS: [(&str, Benchmark); 29] = [
     ("headline", replies::headline),
     ("replies", replies::near),
     ("far", replies::far),
@@ -52,6 +53,8 @@ const BENCHMARKS: [(&str, Benchmark); 27] = [
     ("gigabit", traffic::gigabit),
     ("ten-gigabit", neighbours::ten_gigabit),
     ("light-flow", neighbours::light_flow),
+    ("office", office::beside_htb),
+    ("office-cake", office::beside_cake),
     ("crowd", traffic::crowd),
     ("reroute", paths::reroute),
     ("ovs", paths::open_vswitch),

@@ -11,6 +11,7 @@ pub mod frames;
 pub mod iperf;
 pub mod lab;
 pub mod marker;
+pub mod office;
 pub mod place;
 pub mod transfer;
 mod trouble;

@@ -29,7 +29,7 @@ echo "Linux $(uname -r)"
 filters=$(cat /filters)
 status=0
 if [ -f /benchmark ]; then
-    /sbin/tcpslice-bench "$(cat /benchmark)" || status=1
+    /sbin/tcpslice-bench $(cat /benchmark) || status=1
 else
     # `unemulated` tests need more speed than an emulated CPU has, or tools that are not here.
     /sbin/kernel --ignored --test-threads=1 --color=never --nocapture --skip unemulated $filters || status=1

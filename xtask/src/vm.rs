@@ -34,7 +34,7 @@ pub struct Arguments {
     /// Faster than an emulated CPU, but it can hang inside another virtual machine
     #[arg(long)]
     kvm: bool,
-    /// Run this benchmark in place of the tests; an emulated CPU suits only slow links
+    /// Run this benchmark, with any flags of its own, in place of the tests; an emulated CPU suits only slow links
     #[arg(long, value_name = "NAME", conflicts_with = "filters")]
     bench: Option<String>,
     /// Only tests whose names contain one of these

@@ -1,6 +1,6 @@
 //! Finds the first rule that a connection matches in a few look-ups, however many rules there are.
 //!
-//! The index is a chain of up to four decision trees, as in HyperSplit (Qi and others, INFOCOM 2009).
+//! The index is a chain of a few decision trees, as in HyperSplit (Qi and others, INFOCOM 2009).
 //! Each node compares one field with its sorted bounds. A leaf names the only rule of its tree that
 //! can come first there, and that rule is then tried in full. `tcpslice_core::network::index` builds it.
 

@@ -2,9 +2,11 @@
 //!
 //! A rule that a cut goes through is copied to both sides, so rules by port and rules by address
 //! would multiply each other in one tree. Each rule therefore goes into the tree of the field that
-//! tells it best from the others, as in EffiCuts (Vamanan and others, SIGCOMM 2010).
+//! tells it best from the others, as in EffiCuts (Vamanan and others, SIGCOMM 2010). A tree that
+//! still grows too large becomes two, one for its narrower rules and one for its wider ones.
 
 use std::ops::RangeInclusive;
+use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 use tcpslice_common::slice::index::{
@@ -17,6 +19,8 @@ use super::addresses::span;
 const FIELDS: usize = DSCP_FIELD as usize + 1;
 /// A host's map must hold two versions of them, for itself and for its containers.
 const MAX_NODES: usize = 16_000;
+/// A tree may have so many, and two more for each of its rules.
+const FREE_NODES: usize = 2_000;
 /// Regions in all nodes together. It bounds the time that a file can take.
 const PATIENCE: usize = 5_000_000;
 
@@ -25,6 +29,9 @@ const TOO_TANGLED: &str = "the slices' rules overlap in too many ways for the ke
 
 /// The least and the highest value of each field.
 type Extent = [[u32; 2]; FIELDS];
+
+/// An extent, without the fields that no longer tell its regions apart.
+type Place = [Option<[u32; 2]>; FIELDS];
 
 /// What one rule matches, for one run of its DSCPs.
 struct Region {
@@ -37,37 +44,49 @@ pub fn build(rules: &[Rule]) -> Result<Vec<Node>, String> {
     if rules.len() > MAX_RULES as usize {
         return Err(format!("the kernel programs search at most {MAX_RULES} rules"));
     }
-    let trees = sort_into_trees(rules);
-    let mut builder = Builder { nodes: vec![BLANK; trees.len()], ..Builder::default() };
-    let mut steps = 0;
-    for (tree, regions) in trees.iter().enumerate() {
-        builder.regions = regions;
-        builder.built.clear();
-        let all: Vec<usize> = (0..regions.len()).collect();
-        let (mut root, depth) = builder.split(&all, WHOLE, 0).ok_or(TOO_TANGLED)?;
-        if tree + 1 < trees.len() {
-            root.then = Next::node(tree as u32 + 1);
+    let mut builder = Builder { nodes: vec![BLANK], ..Builder::default() };
+    let (mut waiting, mut roots, mut steps) = (sort_into_trees(rules), Vec::new(), 0);
+    while let Some(mut tree) = waiting.pop() {
+        if let Some((root, depth)) = builder.tree(rules, &tree) {
+            roots.push(root);
+            steps += depth;
+        } else {
+            let wider = tree.split_off(tree.len() / 2);
+            waiting.extend([tree, wider]);
         }
-        (builder.nodes[tree], steps) = (root, steps + depth);
+        if steps > MAX_STEPS || builder.nodes.len() > MAX_NODES || builder.work > PATIENCE {
+            return Err(TOO_TANGLED.to_owned());
+        }
     }
-    if steps <= MAX_STEPS { Ok(builder.nodes) } else { Err(TOO_TANGLED.to_owned()) }
+    let (mut nodes, Some(mut first)) = (builder.nodes, roots.pop()) else { return Ok(Vec::new()) };
+    for root in roots {
+        nodes.push(Node { then: first.then, ..root });
+        first.then = Next::node(nodes.len() as u32 - 1);
+    }
+    nodes[0] = first;
+    Ok(nodes)
 }
 
-fn sort_into_trees(rules: &[Rule]) -> Vec<Vec<Region>> {
-    let spans: [fn(&Rule) -> RangeInclusive<u128>; 3] = [
+/// The rules of each tree, from the narrowest in its field to the widest.
+fn sort_into_trees(rules: &[Rule]) -> Vec<Vec<usize>> {
+    let fields: [fn(&Rule) -> RangeInclusive<u128>; 3] = [
         |rule| rule.first_port.into()..=rule.last_port.into(),
         |rule| span(rule.clients),
         |rule| span(rule.servers),
     ];
-    let cover = spans.map(|span| Cover::of(rules.iter().map(|it| span(it).into_inner().into())));
-    let mut trees = vec![Vec::new(), Vec::new(), Vec::new()];
-    for (rule, index) in rules.iter().zip(0..) {
-        let overlaps =
-            |&tree: &usize| cover[tree].overlapping(spans[tree](rule).into_inner().into());
-        trees[(0..spans.len()).min_by_key(overlaps).unwrap_or(0)].extend(regions_of(rule, index));
+    let ends = |tree: usize, rule: &Rule| <[u128; 2]>::from(fields[tree](rule).into_inner());
+    let covers = [0, 1, 2].map(|tree| Cover::of(rules.iter().map(|rule| ends(tree, rule))));
+    let mut trees: [Vec<(u128, usize)>; 3] = Default::default();
+    for (id, rule) in rules.iter().enumerate() {
+        let best = (0..fields.len()).min_by_key(|&it| covers[it].overlapping(ends(it, rule)));
+        let [first, last] = ends(best.unwrap_or(0), rule);
+        trees[best.unwrap_or(0)].push((last.saturating_sub(first), id));
     }
-    trees.retain(|regions| !regions.is_empty());
-    trees
+    let by_width = |mut tree: Vec<(u128, usize)>| {
+        tree.sort_unstable();
+        tree.into_iter().map(|(_, id)| id).collect()
+    };
+    trees.into_iter().filter(|tree| !tree.is_empty()).map(by_width).collect()
 }
 
 fn regions_of(rule: &Rule, index: u32) -> Vec<Region> {
@@ -112,7 +131,7 @@ impl<T: Copy + Ord> Cover<T> {
 impl Cover<u32> {
     /// The values at which a new branch is to begin. A gap gets none if branches are short, as the
     /// rule at a leaf is tried in full anyway.
-    fn cuts(&self, [least, most]: [u32; 2]) -> Vec<u32> {
+    fn edges(&self, [least, most]: [u32; 2]) -> Vec<u32> {
         let after_lasts = self.lasts.iter().filter(|last| **last < most).map(|last| last + 1);
         let mut cuts: Vec<u32> = self.firsts.iter().copied().chain(after_lasts).collect();
         cuts.retain(|cut| *cut > least);
@@ -121,9 +140,14 @@ impl Cover<u32> {
         if cuts.len() >= FAN_OUT {
             cuts.retain(|&cut| self.overlapping([cut; 2]) > 0);
         }
-        let branches = (cuts.len() + 1).min(FAN_OUT);
-        (1..branches).map(|branch| cuts[branch * (cuts.len() + 1) / branches - 1]).collect()
+        cuts
     }
+}
+
+/// Those of the `edges` that make at most so many even branches.
+fn thinned(edges: &[u32], branches: usize) -> Vec<u32> {
+    let (parts, branches) = (edges.len() + 1, branches.min(edges.len() + 1));
+    (1..branches).map(|branch| edges[branch * parts / branches - 1]).collect()
 }
 
 const WHOLE: Extent = [[0, u32::MAX]; FIELDS];
@@ -144,19 +168,36 @@ fn clipped([first, last]: [u32; 2], [least, most]: [u32; 2]) -> [u32; 2] {
 }
 
 #[derive(Default)]
-struct Builder<'a> {
+struct Builder {
     /// Of the tree at hand, in the order of their rules.
-    regions: &'a [Region],
+    regions: Rc<[Region]>,
     nodes: Vec<Node>,
     /// With its depth, by the regions and the cell that it was built for.
-    built: FxHashMap<(Vec<usize>, Extent), (Next, u32)>,
+    built: FxHashMap<(Vec<usize>, Place), (Next, u32)>,
     work: usize,
+    /// The tree at hand is given up beyond so many nodes.
+    most_nodes: usize,
 }
 
-impl Builder<'_> {
+impl Builder {
+    /// The root for the rules `ids`, and its depth. If they need too many nodes, it adds none.
+    fn tree(&mut self, rules: &[Rule], ids: &[usize]) -> Option<(Node, u32)> {
+        let mut regions =
+            Vec::from_iter(ids.iter().flat_map(|&id| regions_of(&rules[id], id as u32)));
+        regions.sort_by_key(|region| region.rule);
+        let (all, before) = (Vec::from_iter(0..regions.len()), self.nodes.len());
+        (self.regions, self.most_nodes) = (regions.into(), before + FREE_NODES + 2 * ids.len());
+        self.built.clear();
+        let root = self.split(&all, WHOLE, 0);
+        if root.is_none() {
+            self.nodes.truncate(before);
+        }
+        root
+    }
+
     /// What decides between the regions `ids`, which all reach into `cell`, and its depth.
     fn decide(&mut self, mut ids: Vec<usize>, cell: Extent, above: u32) -> Option<(Next, u32)> {
-        let regions = self.regions;
+        let regions = Rc::clone(&self.regions);
         let Some(&first) = ids.first() else { return Some((Next::NOTHING, 1)) };
         // No rule matches outside this, so it is of no account where such a search ends.
         let hull: Extent = std::array::from_fn(|field| {
@@ -170,7 +211,13 @@ impl Builder<'_> {
         if ids.iter().all(|&id| regions[id].rule == regions[first].rule) {
             return Some((Next::rule(regions[first].rule), 1));
         }
-        let key = (ids, hull);
+        let decisive = |field: usize| {
+            let fills =
+                |&id: &usize| clipped(regions[id].extent[field], hull[field]) == hull[field];
+            (!ids.iter().all(fills)).then_some(hull[field])
+        };
+        let place = std::array::from_fn(decisive);
+        let key = (ids, place);
         if let Some(built) = self.built.get(&key) {
             return Some(*built);
         }
@@ -178,25 +225,29 @@ impl Builder<'_> {
         let built = (Next::node(self.nodes.len() as u32), depth);
         self.nodes.push(node);
         self.built.insert(key, built);
-        (self.nodes.len() <= MAX_NODES).then_some(built)
+        (self.nodes.len() <= self.most_nodes).then_some(built)
     }
 
     /// Cuts the field that leaves the fewest regions in a branch, on average over the regions.
     fn split(&mut self, ids: &[usize], cell: Extent, above: u32) -> Option<(Node, u32)> {
-        let regions = self.regions;
+        let regions = Rc::clone(&self.regions);
         self.work += ids.len();
         (self.work <= PATIENCE && above < MAX_STEPS).then_some(())?;
         // From the port down, as that turns most other traffic away.
         let candidates = (0..FIELDS).rev().cycle().skip(1).take(FIELDS).map(|field| {
             let cover =
                 Cover::of(ids.iter().map(|&id| clipped(regions[id].extent[field], cell[field])));
-            let cuts = cover.cuts(cell[field]);
+            let edges = cover.edges(cell[field]);
+            let cuts = thinned(&edges, FAN_OUT);
             let counts = || branches(&cuts, cell[field]).map(|range| cover.overlapping(range));
-            let crowding =
-                counts().map(|it| it * it).sum::<usize>() * FAN_OUT / counts().sum::<usize>();
-            ((cuts.is_empty(), crowding), field, cuts)
+            let crowding = counts().map(|it| it * it).sum::<usize>() * FAN_OUT
+                / counts().sum::<usize>().max(1);
+            ((cuts.is_empty(), crowding), field, edges)
         });
-        let (_, field, cuts) = candidates.min_by_key(|(cost, ..)| *cost)?;
+        let (_, field, edges) = candidates.min_by_key(|(cost, ..)| *cost)?;
+        // As few branches as keep the tree's depth, so that the many nodes at its bottom are full.
+        let parts_of_branch = FAN_OUT.pow(edges.len().max(1).ilog(FAN_OUT));
+        let cuts = thinned(&edges, (edges.len() + 1).div_ceil(parts_of_branch));
         let (mut node, mut deepest) = (Node { field: field as u32, ..BLANK }, 0);
         for (branch, range) in branches(&cuts, cell[field]).enumerate() {
             let reaches = |id: &usize| {

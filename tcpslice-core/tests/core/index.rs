@@ -133,3 +133,27 @@ fn thousands_of_rules_take_a_few_lookups() {
         assert!(most <= 16, "shape {index} takes {most}");
     }
 }
+
+/// Before there was an index, a file could have 256 rules, if no two of them overlapped.
+#[test]
+fn rules_that_seldom_overlap_always_fit() {
+    for (seed, count) in (0..20).map(|seed| (seed, 256)).chain([(20, 4_000), (21, 10_000)]) {
+        let dice = &mut Dice::new(seed);
+        let prefix = |dice: &mut Dice| match dice.below(3) {
+            0 => ipv4(dice.below(1 << 24), dice.pick(&[20, 24, 32])),
+            1 => ipv6(dice.below(1 << 24), dice.pick(&[48, 56, 128])),
+            _ => ANY.clients,
+        };
+        let rule = |dice: &mut Dice| {
+            let first_port = 1 + dice.below(65_000) as u32;
+            let last_port = first_port + dice.pick(&[0, 0, 0, 9, 100]);
+            let dscp_set = dice.pick(&[u64::MAX, u64::MAX, 1 << 46, 0b110]);
+            let [clients, servers] = [prefix(dice), prefix(dice)];
+            let has_any_port = clients != ANY.clients && dice.below(2) == 0;
+            let rule = Rule { clients, servers, dscp_set, ..ANY };
+            if has_any_port { rule } else { Rule { first_port, last_port, ..rule } }
+        };
+        let rules: Vec<Rule> = (0..count).map(|_| rule(dice)).collect();
+        check(&rules, dice, 1_000);
+    }
+}
