@@ -82,13 +82,7 @@ fn upload(office: &Office, port: u16, algorithm: &'static str) -> Transfer {
 fn beside<T>(office: &Office, load: Load, work: impl FnOnce() -> T) -> (T, [f64; 2]) {
     let (lab, algorithm) = (&office.lab, if let Load::Steady(it) = load { it } else { "cubic" });
     let uploads = [5_301, 5_302].map(|port| upload(office, port, algorithm));
-    let cubic = |it: &Socket| it.set_tcp_congestion(algorithm.as_bytes());
-    let download = |port: u16| {
-        let (to, address) = (lab.place("net"), lab.address("net", port));
-        let (client, server) =
-            Transfer::streams(socket2::Protocol::TCP, &lab.place("pc"), &to, address, cubic, cubic);
-        Transfer::over(server, client)
-    };
+    let download = |port: u16| office.download(port, algorithm);
     let is_steady = matches!(load, Load::Steady(_));
     let downloads: Vec<Transfer> = (5_303..5_307).filter(|_| is_steady).map(download).collect();
     let files = Service::start(&lab.place("net"), lab.address("net", 5_300), Some(algorithm));

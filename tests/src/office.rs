@@ -10,10 +10,12 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
+use socket2::{Protocol, Socket};
 use tcpslice_user::system::now;
 
 use crate::command::{Run, list};
 use crate::lab::Lab;
+use crate::transfer::Transfer;
 use crate::{eventually, pause};
 
 pub const CALL_PORT: u16 = 5_004;
@@ -85,6 +87,15 @@ net = ["{FAR_END}", "2001:db8:2::2"]
     pub fn slice(&self, name: &str) -> Value {
         let status = self.lab.status();
         list(&status["slices"]).iter().find(|it| it["name"] == name).cloned().unwrap_or_default()
+    }
+
+    /// An endless one, which `pc` asks of this port on `net`.
+    pub fn download(&self, port: u16, algorithm: &'static str) -> Transfer {
+        let set = |socket: &Socket| socket.set_tcp_congestion(algorithm.as_bytes());
+        let (pc, net) = (self.lab.place("pc"), self.lab.place("net"));
+        let (client, server) =
+            Transfer::streams(Protocol::TCP, &pc, &net, self.lab.address("net", port), set, set);
+        Transfer::over(server, client)
     }
 
     /// The name of the device that has the queues for what arrives.

@@ -1,4 +1,4 @@
-//! The deployment guide's own commands, on namespaces made by hand with `ip`.
+//! The guides' own commands, on namespaces made by hand with `ip`.
 
 use std::fs;
 use std::path::PathBuf;
@@ -14,7 +14,8 @@ use tcpslice_tests::{eventually, pause};
 use tcpslice_user::system::mounts::cgroup_root;
 use tempfile::TempDir;
 
-const GUIDE: &str = include_str!("../../../docs/deployment.md");
+const GUIDES: [&str; 2] =
+    [include_str!("../../../docs/deployment.md"), include_str!("../../../docs/one-machine.md")];
 
 /// `cable` gives its first end `.1` of a /24, and its second `.2` and a route for everything.
 const TOOLS: &str = "
@@ -40,6 +41,14 @@ const BRANCH: (&[&str], &str) = (
     &["hub", "edge", "phone", "till", "server"],
     "cable edge lan0 phone eth0 192.168.1; cable edge lan1 till eth0 192.168.2
      cable hub wan0 edge wan0 203.0.113; cable hub eth0 server eth0 198.51.100",
+);
+const ONE_MACHINE: (&[&str], &str) = (
+    &["gw", "pc", "isp", "server"],
+    "cable gw lan0 pc eth0 192.168.1; cable isp wan0 gw wan0 203.0.113
+     cable isp eth0 server eth0 198.51.100
+     ip netns exec $0-gw nft 'add table ip nat
+         add chain ip nat out { type nat hook postrouting priority srcnat; }
+         add rule ip nat out oifname wan0 masquerade'",
 );
 
 /// The machines of the guide. Each has a home directory.
@@ -79,7 +88,8 @@ impl Site {
 
     /// Returns what the commands printed. One that fails is tried again, as a reader would.
     fn follow(&mut self, heading: &str, adapt: impl Fn(&str) -> String) -> String {
-        let section = GUIDE.split("\n## ").find(|section| section.starts_with(heading)).unwrap();
+        let mut sections = GUIDES[usize::from(self.nodes == ONE_MACHINE.0)].split("\n## ");
+        let section = sections.find(|section| section.starts_with(heading)).unwrap();
         let steps = section.lines().filter_map(|line| line.split_once("# "));
         let mut printed = String::new();
         for (node, line) in steps.filter(|(node, _)| self.nodes.contains(node)) {
@@ -190,6 +200,32 @@ fn unemulated_the_guide_gives_iperf3_its_slice_over_mutual_tls() {
     site.stop();
     assert_eq!(site.follow("Remove it", str::to_owned), "");
     assert!(!site.on("router", "tc qdisc").ok().contains("tbf"));
+    eventually(|| loaded("prog", "ts_") + loaded("map", "ts_"), |ours| *ours == 0);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn unemulated_the_guide_serves_one_machines_line_with_one_command() {
+    let command =
+        |text: &'static str| text.lines().find_map(|it| it.split_once("tcpslice up --dev"));
+    let in_readme = command(include_str!("../../../README.md")).unwrap().1;
+    assert_eq!(command(GUIDES[1]).unwrap().1, format!("{in_readme} &"));
+    let mut site = Site::new(ONE_MACHINE);
+    let state = |site: &Site| {
+        site.on("gw", "ip -br link; tc qdisc; sysctl net.ipv4.tcp_tso_win_divisor").ok()
+    };
+    let before = state(&site);
+    site.follow("Start", str::to_owned);
+    let printed = site.follow("Try it", str::to_owned);
+    assert_eq!(printed.matches("(0%)  receiver").count(), 2, "{printed}");
+    assert!(
+        printed.lines().any(|it| it.starts_with("calls") && it.contains(" watched")),
+        "{printed}"
+    );
+    assert!(printed.contains("[slices.calls]") && printed.contains("size = \"172B\""), "{printed}");
+    site.follow("Stop", str::to_owned);
+    assert_eq!(site.children[0].wait().unwrap().code(), Some(0));
+    assert_eq!(state(&site), before);
     eventually(|| loaded("prog", "ts_") + loaded("map", "ts_"), |ours| *ours == 0);
 }
 

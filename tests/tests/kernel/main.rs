@@ -14,6 +14,7 @@ mod marker;
 mod messages;
 mod nat;
 mod network_control;
+mod one_machine;
 mod operating;
 mod paths;
 mod ports;
