@@ -1,7 +1,7 @@
 //! An office on a line whose queues are deep and out of its reach, with `tcpslice up` on its router.
 //!
 //! ```text
-//! pc ── gw (NAT) ── 7.5 ms ── modem ══ out ══▶ isp ◀══ in ══ net
+//! pc ── gw (NAT) ── 7.5 ms ── modem ══ out ══▶ isp ◀══ in ══ core ── net
 //! ```
 
 use std::fs::{self, File};
@@ -41,12 +41,14 @@ impl Office {
         let network = format!(
             r#"
 hosts = ["pc", "net"]
-routers = ["gw", "modem", "isp"]
+routers = ["gw", "modem", "isp", "core"]
 links = [
   {{ ends = ["pc", "gw:lan0"] }},
   {{ ends = ["gw:wan0", "modem"], latency = "7.5ms" }},
   {{ ends = ["modem", "isp"], rate = ["{out}mbit", "none"], buffer = "{out_buffer}MB" }},
-  {{ ends = ["isp", "net"], rate = ["none", "{back}mbit"], buffer = "{in_buffer}MB" }},
+  {{ ends = ["isp", "core"], rate = ["none", "{back}mbit"], buffer = "{in_buffer}MB" }},
+  # TCP keeps a queue on its own host short.
+  {{ ends = ["core", "net"] }},
 ]
 lab.masquerade = "gw:wan0"
 

@@ -3,6 +3,7 @@
 //! ```text
 //! host/          the congestion control and its maps; one for the whole kernel
 //! node-COOKIE/   what the agent of one network namespace has installed
+//! lab-NAME/      empty, for as long as that lab is up
 //! ```
 //!
 //! Small facts, such as a sysctl's old value, are kept beside the pins as symbolic links, so that
@@ -77,6 +78,12 @@ impl Pins {
         self.root.child(&format!("node-{netns}"))
     }
 
+    /// It keeps the file system mounted. Each `lab exec` has a mount namespace of its own, and one that
+    /// it mounted there would be lost to all others.
+    pub fn lab(&self, name: &str) -> Directory {
+        self.root.named_child("lab-", name)
+    }
+
     /// The namespaces that have something installed.
     pub fn nodes(&self) -> Vec<u64> {
         self.root.names("node-").iter().filter_map(|cookie| cookie.parse().ok()).collect()
@@ -128,8 +135,12 @@ impl Directory {
 
     /// In a namespace's directory: that of one of several nodes that share it.
     pub fn tenant(&self, node: &str) -> Self {
+        self.named_child(TENANT, node)
+    }
+
+    fn named_child(&self, prefix: &str, name: &str) -> Self {
         // The BPF file system keeps names with a dot for itself.
-        self.child(&format!("{TENANT}{}", crate::system::file_name_for(node).replace('.', "%2E")))
+        self.child(&format!("{prefix}{}", crate::system::file_name_for(name).replace('.', "%2E")))
     }
 
     /// This one, and those of its tenants.

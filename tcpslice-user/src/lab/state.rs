@@ -111,6 +111,7 @@ impl Lab {
         }
         let owner = File::open(&lab.directory)?;
         owner.lock()?;
+        pins.lab(name).create()?;
         drop(pins);
         (lab.owner, lab.life) = (Some(owner), life);
         fs::write(lab.network_file(), &source.bytes)?;
@@ -264,6 +265,7 @@ impl Lab {
         }
         // Dropping the lock removes the runtime directory, if this was the last thing in it.
         let pins = Pins::lock()?;
+        pins.lab(&self.name).remove_all()?;
         if !pins.host().exists() {
             await_unloading();
         }

@@ -94,7 +94,7 @@ fn its_own_sockets_are_paced_also_from_a_new_address_and_its_lan_is_not_slowed()
     drop(own);
 
     lab.exec("gw", "ip address add 192.0.2.9/32 dev wan0").ok();
-    for node in ["net", "isp", "modem"] {
+    for node in ["net", "core", "isp", "modem"] {
         let way = "$(ip route get 203.0.113.2 | grep -o 'via.*dev [^ ]*')";
         lab.exec(node, &format!("ip route add 192.0.2.9 {way} onlink")).ok();
     }
