@@ -113,10 +113,11 @@ fn sections(file: &Table) -> String {
         .collect()
 }
 
-/// Whether the file describes a network by itself. If it cannot be read, its reader will say why.
+/// Whether the file is to be read as a network by itself. So is one that is no TOML, as that reader
+/// then says why.
 pub fn is_whole(file: &[u8]) -> bool {
     let table = decode(file).ok().and_then(|text| text.parse::<Table>().ok());
-    table.is_some_and(|table| table.keys().any(|key| ["hosts", "links"].contains(&key.as_str())))
+    table.is_none_or(|table| table.keys().any(|key| ["hosts", "links"].contains(&key.as_str())))
 }
 
 /// A prefix that the machine routes, or has as an address of its own.

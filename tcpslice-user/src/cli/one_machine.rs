@@ -27,6 +27,7 @@ pub fn up(arguments: UpArguments) -> Result<Outcome> {
     let source = file.as_deref().map_or_else(flags, |file| Source::open(file, overrides))?;
     let node = arguments.node.map_or_else(host_name, Ok)?;
     let machine = if is_whole(&source.bytes) {
+        source.network()?;
         ensure!(
             dev.is_none() && rate.is_none() && probe.is_none() && slice.is_empty(),
             "{} has a whole network, which leaves nothing for --dev, --rate, --probe or --slice to \
