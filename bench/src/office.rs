@@ -17,17 +17,19 @@ const SECONDS: f64 = 12.0;
 const SSH: u16 = 22;
 
 /// For each direction, with `$1` its device and `$2` its rate in kbit/s. The call and ssh's short
-/// packets go first, and the rest has 20 ms of queue.
+/// packets go first, and then all ACKs. The rest has 20 ms of queue.
 const HTB: &str = r#"
     tc qdisc add dev $1 root handle 1: htb default 20
     tc class add dev $1 parent 1: classid 1:1 htb rate $2kbit quantum 1514
     tc class add dev $1 parent 1:1 classid 1:10 htb rate $(($2 / 2))kbit ceil $2kbit prio 0 quantum 1514
-    tc class add dev $1 parent 1:1 classid 1:20 htb rate $(($2 / 2))kbit ceil $2kbit prio 1 quantum 1514
+    tc class add dev $1 parent 1:1 classid 1:15 htb rate $(($2 / 4))kbit ceil $2kbit prio 1 quantum 1514
+    tc class add dev $1 parent 1:1 classid 1:20 htb rate $(($2 / 4))kbit ceil $2kbit prio 2 quantum 1514
     tc qdisc add dev $1 parent 1:20 bfifo limit $(($2 * 20 / 8))
     for end in sport dport; do
-        tc filter add dev $1 parent 1: protocol ip u32 match ip $end 5004 0xffff flowid 1:10
-        tc filter add dev $1 parent 1: protocol ip u32 match ip $end 22 0xffff match u16 0 0xfe00 at 2 flowid 1:10
-    done"#;
+        tc filter add dev $1 parent 1: protocol ip prio 1 u32 match ip $end 5004 0xffff flowid 1:10
+        tc filter add dev $1 parent 1: protocol ip prio 1 u32 match ip $end 22 0xffff match u16 0 0xfe00 at 2 flowid 1:10
+    done
+    tc filter add dev $1 parent 1: protocol ip prio 2 u32 match ip protocol 6 0xff match u16 0 0xff80 at 2 flowid 1:15"#;
 
 /// As `piece_of_cake.qos` of sqm-scripts has it.
 const CAKE: &str = r#"
@@ -59,9 +61,13 @@ fn office_with(script: Option<&str>, mbit: [f64; 2]) -> Office {
     let Some(script) = script else {
         let ([out, back], slices) = (mbit, "--slice ssh:tcp/22:20ms --slice calls:udp/5004:20ms");
         office.up(&format!("--dev wan0 --rate {out}mbit,{back}mbit --probe {FAR_END} {slices}"));
+        if let Ok(post) = std::env::var("POST") {
+            office.lab.exec("gw", &post).ok();
+        } // HACK
         return office;
     };
     let [out, back] = mbit.map(|mbit| (mbit * 950.0).round());
+    let script = std::env::var("SCRIPT").unwrap_or(script.to_owned()); // HACK
     let whole = format!(
         "shape() {{ {script}
         }}
@@ -125,6 +131,9 @@ fn measure(office: &Office, load: Load) -> Measured {
             let light = scope.spawn(|| timed(SECONDS, 0.02, || light.ask(100)).median());
             let fetch = scope.spawn(|| timed(SECONDS, 0.1, || web.ask_once(&pc, 30_000)).median());
             let call = office.call(lab.address("net", CALL_PORT), SECONDS);
+            if std::env::var("SERIES").is_ok() {
+                println!("{:.0?}", call[1].iter().step_by(3).collect::<Vec<_>>());
+            } // HACK
             (
                 call.map(|it| Samples::from_iter(it).p99()),
                 [light, fetch].map(|it| it.join().expect("it ends")),
@@ -145,6 +154,15 @@ fn keystrokes(office: &Office) -> f64 {
     let mut keys = shell.connect(&pc);
     let idle = timed(1.0, 0.03, || keys.ask(40)).median();
     let typing = || {
+        if std::env::var("SERIES").is_ok() {
+            scp.send_endlessly();
+            println!(
+                "{:.0?}",
+                (0..150)
+                    .map(|_| (pause(0.03), keys.ask(40).as_secs_f64() * 1e3 - idle).1)
+                    .collect::<Vec<_>>()
+            );
+        } // HACK
         scp.send_endlessly();
         timed(SECONDS * 0.7, 0.03, || keys.ask(40)).p99()
     };

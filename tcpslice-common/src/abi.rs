@@ -17,6 +17,7 @@ use crate::host::source::{Grant, Source};
 use crate::host::watch::Watch;
 use crate::marker::bursts::Bursts;
 use crate::marker::crossing::{Crossing, PortId, Stray};
+use crate::marker::far_queue::FarQueue;
 use crate::marker::lending::{Backlogs, Borrower, Pool, PoolUse};
 pub use crate::marker::network_control::CONTROL_PORT;
 use crate::marker::network_control::NetworkControl;
@@ -193,6 +194,7 @@ pub struct LinkRecord {
     pub network_control: NetworkControl,
     /// The strays that it has lately announced.
     pub announced: Drawn,
+    pub far_queue: FarQueue,
 }
 
 #[repr(C)]
@@ -374,7 +376,7 @@ stored! {
     FlowKey = 36;
     Grant = 48;
     LevelKey = 8;
-    LinkRecord = 336;
+    LinkRecord = 368;
     Meter = 56;
     Offsets = 200;
     Overflows = 16;

@@ -1,6 +1,7 @@
 //! One packet at one rated link: which of [`crate::marker`] and [`crate::marker::lending`] decides on it.
 
 use super::ecn::Relabel;
+use super::far_queue::FarQueue;
 use super::lending::{Backlogs, Borrower, Lender, NO_SLICE, Pool, PoolUse};
 use super::network_control::Purpose;
 use super::policy::{Meter, Policy, Surroundings};
@@ -14,6 +15,7 @@ pub trait Hop: Surroundings {
     /// For a packet without a policy: the slice of the rule that it matches.
     fn stray(&mut self) -> Option<(u32, Relabel)>;
     fn backlogs(&mut self) -> Option<&mut Backlogs>;
+    fn far_queue(&mut self) -> Option<(&mut FarQueue, &mut Backlogs)>;
     fn borrower(&mut self) -> Option<Borrower>;
     fn pool(&mut self, slice_id: u32) -> Option<(&Pool, &mut PoolUse)>;
     /// Makes the connection a borrower if it is none.
@@ -164,8 +166,11 @@ pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: 
     if !has_slice && let Some((_, used)) = hop.pool(NO_SLICE) {
         used.ungranted_bytes += u64::from(size.bytes);
     }
-    if let Some(backlogs) = hop.backlogs() {
-        backlogs.enter(verdict.class, packet.shaped_bytes, now);
+    if let Some((far_queue, backlogs)) = hop.far_queue() {
+        far_queue.amend(&mut verdict, (kind == Kind::Bare, packet.shaped_bytes), backlogs, now);
+        if !verdict.is_dropped() {
+            backlogs.enter(verdict.class, packet.shaped_bytes, now);
+        }
     }
     verdict
 }

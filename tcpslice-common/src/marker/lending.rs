@@ -110,6 +110,22 @@ impl Backlogs {
         self.lower_until_ns = 0;
     }
 
+    #[inline(always)]
+    pub(super) fn time_for(&self, bytes: u32) -> Nanos {
+        Bps(self.rate_bps).time_for(bytes)
+    }
+
+    #[inline(always)]
+    pub(super) fn burst(&self) -> Nanos {
+        Nanos(self.burst_ns.into())
+    }
+
+    /// Until the queues above the borrowed one are empty.
+    #[inline(always)]
+    pub(super) fn upper_wait(&self, now: Nanos) -> Nanos {
+        Nanos(self.upper_until_ns).since(now)
+    }
+
     /// A clock that stands still while the upper queues have the wire.
     #[inline(always)]
     fn spare_time(&self, now: Nanos) -> u64 {
@@ -125,7 +141,7 @@ impl Backlogs {
     /// wire, by what the other queues leave of its burst.
     #[inline(always)]
     fn left_until(&self, now: Nanos) -> u64 {
-        let others = Nanos(self.upper_until_ns).since(now).0 + self.best_effort_waiting(now);
+        let others = self.upper_wait(now).0 + self.best_effort_waiting(now);
         let (spare_time, ahead) =
             (self.spare_time(now), u64::from(self.burst_ns).saturating_sub(others));
         (spare_time + ahead).min(self.borrowed_until_ns).max(self.left_until_ns).max(spare_time)
@@ -140,7 +156,7 @@ impl Backlogs {
     /// Told of every packet, with its [`Self::shaped_bytes`].
     #[inline(always)]
     pub fn enter(&mut self, class: Class, bytes: u32, now: Nanos) {
-        let (time, spare_time) = (Bps(self.rate_bps).time_for(bytes).0, self.spare_time(now));
+        let (time, spare_time) = (self.time_for(bytes).0, self.spare_time(now));
         if spare_time < self.borrowed_until_ns {
             self.left_until_ns = self.left_until(now);
         }
@@ -173,7 +189,7 @@ impl Backlogs {
     /// has the tokens for it, unless best effort, which may be yet to come, has the turn.
     #[inline(always)]
     fn out_of_reach(&self, size: WireSize, now: Nanos) -> u64 {
-        let time = Bps(self.rate_bps).time_for(size.bytes).0;
+        let time = self.time_for(size.bytes).0;
         let departure = self.departure(time, now);
         if now.0 >= self.best_effort_until_ns {
             return departure.saturating_sub(time / u64::from(size.segments.max(1))) + 1;

@@ -8,6 +8,7 @@
 //! | `policy` | Marking and policing a flow that has a grant |
 //! | [`ecn`] | The bits that tell later hops what the first one has decided |
 //! | [`lending`] | Pools and borrowing, for packets that no grant covers |
+//! | [`far_queue`] | ACKs and early drops, on a line whose far end runs no agent |
 //! | [`network_control`] | ARP, routing protocols and the like |
 //! | [`request`] | How a reply finds its slice |
 //! | [`bursts`] | How bursty each slice is |
@@ -17,6 +18,7 @@ mod bucket;
 pub mod bursts;
 pub mod crossing;
 pub mod ecn;
+pub mod far_queue;
 pub mod hop;
 pub mod lending;
 pub mod network_control;

@@ -20,6 +20,8 @@ pub enum Class {
     FourthLevel = 7,
     /// [`crate::marker::network_control`]: under the levels, and above `Signalling`.
     NetworkControl = 8,
+    /// [`crate::marker::far_queue`]: by turns with `Signalling`.
+    OtherAcks = 9,
 }
 
 impl Class {
@@ -82,6 +84,10 @@ reasons! {
     MarkedUpstream = "marked_upstream",
     /// It is counted a second time, as another CPU kept its link's lock for too long.
     Unlocked = "unlocked",
+    /// An ACK or a handshake that would be best effort, on a line whose far end runs no agent.
+    OtherAck = "other_ack",
+    /// It is dropped, as the line by which it has arrived is full.
+    LineFull = "line_full",
 }
 
 impl Reason {
@@ -109,7 +115,7 @@ pub struct Verdict {
 impl Verdict {
     #[inline(always)]
     pub fn is_dropped(&self) -> bool {
-        self.reason == Reason::OverTotal || self.reason == Reason::MarkedUpstream
+        matches!(self.reason, Reason::OverTotal | Reason::MarkedUpstream | Reason::LineFull)
     }
 
     #[inline(always)]

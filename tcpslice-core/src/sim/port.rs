@@ -6,6 +6,7 @@ use rand::Rng;
 use rand_chacha::ChaCha8Rng;
 use tcpslice_common::abi::{AllowanceRecord, PoolRecord};
 use tcpslice_common::marker::ecn::Relabel;
+use tcpslice_common::marker::far_queue::{FarQueue, Side};
 use tcpslice_common::marker::hop::Hop;
 use tcpslice_common::marker::lending::{
     BORROWED_PER_BEST_EFFORT, Backlogs, Borrower, Lender, Pool, PoolUse,
@@ -17,10 +18,10 @@ use tcpslice_common::units::{Bps, Nanos};
 
 use super::packet::Packet;
 use crate::agent::sampling::BufferSampler;
-use crate::network::{LinkId, Network, PriorityLevel, shaper};
+use crate::network::{LinkId, Network, PriorityLevel, opposite, shaper};
 use crate::units::Data;
 
-const CLASSES: usize = 3 + PriorityLevel::COUNT;
+const CLASSES: usize = Class::OtherAcks as usize;
 
 #[derive(Default)]
 struct Queue {
@@ -58,6 +59,7 @@ pub(super) struct Port {
     pub pools: BTreeMap<u32, PoolRecord>,
     pub announced: Drawn,
     pub backlogs: Backlogs,
+    far_queue: FarQueue,
     buffer: Option<BufferSampler>,
 }
 
@@ -99,6 +101,9 @@ impl Port {
                 // This shaper splits every super-packet.
                 0,
             ),
+            far_queue: FarQueue::on(Side::of(
+                [id, opposite(id)].map(|it| network.links[it].is_shaped_on_arrival),
+            )),
             buffer,
         }
     }
@@ -158,7 +163,7 @@ impl Port {
         let mut classes = PriorityLevel::ALL
             .map(Class::of_level)
             .into_iter()
-            .chain([Class::Signalling])
+            .chain([Class::Signalling, Class::OtherAcks])
             .chain(lower);
         let class = classes.find(|&class| self.queue(class).bytes > 0)?;
         let queue = self.queue(class);
@@ -200,6 +205,10 @@ impl Hop for Marker<'_> {
 
     fn backlogs(&mut self) -> Option<&mut Backlogs> {
         Some(&mut self.port.backlogs)
+    }
+
+    fn far_queue(&mut self) -> Option<(&mut FarQueue, &mut Backlogs)> {
+        Some((&mut self.port.far_queue, &mut self.port.backlogs))
     }
 
     fn borrower(&mut self) -> Option<Borrower> {

@@ -4,6 +4,7 @@ use anyhow::Result;
 use rustc_hash::{FxHashMap, FxHashSet};
 use tcpslice_common::abi::{AllowanceRecord, LevelKey, LinkRecord, PoolKey, PoolRecord, Stored};
 use tcpslice_common::marker::bursts::Bursts;
+use tcpslice_common::marker::far_queue::{FarQueue, Side};
 use tcpslice_common::marker::lending::PoolUse;
 use tcpslice_common::packet::overhead::Overhead;
 use tcpslice_core::agent::Budgets;
@@ -54,7 +55,13 @@ impl BudgetMaps {
         remove_where(&self.links, |interface| is_gone(*interface))
     }
 
-    pub fn attach(&mut self, port: &Port, interface: Interface, overhead: Overhead) -> Result<()> {
+    pub fn attach(
+        &mut self,
+        port: &Port,
+        side: Side,
+        interface: Interface,
+        overhead: Overhead,
+    ) -> Result<()> {
         let packet = largest_packet(interface, port.super_packet);
         let (burst, unsplit) = (shaper::burst(port.rate, packet), packet + shaper::VLAN_TAGS);
         let (is_switch, interface) =
@@ -77,6 +84,7 @@ impl BudgetMaps {
             is_switch: is_switch.into(),
             is_only_way: port.is_only_way.into(),
             announced: old.announced,
+            far_queue: FarQueue::on(side),
             network_control: old.network_control.for_link(rate),
         };
         Ok(self.links.set(interface, record)?)

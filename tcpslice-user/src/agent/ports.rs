@@ -2,6 +2,7 @@
 //! at an interface, those are on an IFB device.
 
 use anyhow::{Context, Result, ensure};
+use tcpslice_common::marker::far_queue::Side;
 use tcpslice_common::packet::overhead::Overhead;
 use tcpslice_common::units::Nanos;
 use tcpslice_core::agent::sampling::BUFFER_PERIOD;
@@ -34,6 +35,7 @@ pub enum Queues {
 
 struct State {
     port: Port,
+    side: Side,
     /// The interface as it was when it was last set up.
     attached: Option<Interface>,
     shaped: Option<Interface>,
@@ -80,8 +82,17 @@ impl Ports {
             let same = old.iter().position(|it| it.port == *port).map(|at| old.swap_remove(at));
             let (shaped, best_effort, redirected_to) =
                 same.map(|it| (it.shaped, it.best_effort, it.redirected_to)).unwrap_or_default();
-            let port = port.clone();
-            self.states.push(State { port, attached: None, shaped, redirected_to, best_effort });
+            let has_arrivals =
+                ports.iter().any(|it| it.is_arrival && it.interface == port.interface);
+            let (port, side) = (port.clone(), Side::of([port.is_arrival, has_arrivals]));
+            self.states.push(State {
+                port,
+                side,
+                attached: None,
+                shaped,
+                redirected_to,
+                best_effort,
+            });
         }
         (self.max_packet, self.charged) = (setup.max_packet, setup.charged);
         let delays = setup.promises.iter().map(|(_, promise)| promise.delay_ns);
@@ -212,7 +223,7 @@ impl Ports {
         if state.attached != Some(interface) || has_lost_filter(netlink, interface.index, &record)?
         {
             record.create()?;
-            marker.budgets.attach(port, interface, self.charged)?;
+            marker.budgets.attach(port, state.side, interface, self.charged)?;
             let sees_requests = self.matches_dscp && !port.is_arrival;
             for (hook, is_needed) in [(Hook::Egress, true), (Hook::Ingress, sees_requests)] {
                 let place = (interface.index, hook);

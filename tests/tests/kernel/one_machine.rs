@@ -56,6 +56,7 @@ fn a_call_goes_first_by_its_inside_address_through_nat_and_the_far_queues_stay_e
     };
     unless_stalled(10.0, medians, |medians| medians.iter().all(|ms| *ms < 40.0));
     eventually(|| office.slice("calls"), |slice| slice["state"] == "watched");
+    assert!(office.lab.class("gw", "wan0", Class::OtherAcks).0 > 300.0, "the download's ACKs");
 }
 
 #[test]

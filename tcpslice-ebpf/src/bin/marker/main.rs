@@ -22,6 +22,7 @@ use tcpslice_common::abi::{
 };
 use tcpslice_common::marker::crossing::{Crossing, Stray, Unpaced};
 use tcpslice_common::marker::ecn::Relabel;
+use tcpslice_common::marker::far_queue::FarQueue;
 use tcpslice_common::marker::hop::{self, Hop, Kind, Packet};
 use tcpslice_common::marker::lending::{Backlogs, Borrower, Lender, Pool, PoolUse};
 use tcpslice_common::marker::network_control::Purpose;
@@ -343,6 +344,11 @@ impl Hop for Link<'_> {
     #[inline(always)]
     fn backlogs(&mut self) -> Option<&mut Backlogs> {
         self.record.as_deref_mut().map(|record| &mut record.backlogs)
+    }
+
+    #[inline(always)]
+    fn far_queue(&mut self) -> Option<(&mut FarQueue, &mut Backlogs)> {
+        self.record.as_deref_mut().map(|record| (&mut record.far_queue, &mut record.backlogs))
     }
 
     #[inline(always)]

@@ -8,6 +8,7 @@
 //!   ├ :5-7  prio 1-3   levels 2 to 4
 //!   ├ :8  prio 4       ARP, neighbour discovery, ICMP errors and routing protocols
 //!   ├ :2  prio 5       the slices' ACKs and handshakes, and the agents' connections
+//!   ├ :9  prio 5       all other ACKs, on a line whose far end runs no agent
 //!   ├ :4  prio 6       borrowed data      ┐ by turns,
 //!   └ :3  prio 6       everything else    ┘ 15 to 1; it alone is no FIFO
 //! ```
@@ -46,13 +47,14 @@ const ALL_CLASSES: TcHandle = handle(QDISC_MAJOR, 0xff);
 
 /// Each class, the part of the link that it gets before any other may take more than its own, its
 /// prio, and the packets of its turn.
-const CLASSES: [(Class, f64, u32, u32); 8] = [
+const CLASSES: [(Class, f64, u32, u32); 9] = [
     (Class::Guaranteed, f64::INFINITY, 0, 1),
     (Class::SecondLevel, f64::INFINITY, 1, 1),
     (Class::ThirdLevel, f64::INFINITY, 2, 1),
     (Class::FourthLevel, f64::INFINITY, 3, 1),
     (Class::NetworkControl, 0.05, 4, 1),
     (Class::Signalling, 0.025, 5, 1),
+    (Class::OtherAcks, 0.0001, 5, 1),
     (Class::Borrowed, 0.0001, 6, BORROWED_PER_BEST_EFFORT),
     (Class::BestEffort, 0.003, 6, 1),
 ];

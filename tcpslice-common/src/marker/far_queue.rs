@@ -1,0 +1,124 @@
+//! Keeps the queue at the far end of a line empty, where that end runs no agent.
+//!
+//! The shaper on arrival is only a little slower than the line. So what senders send too much waits
+//! at the far end, ahead of every slice, and moves into our own queue only slowly. Two laws keep that
+//! small, one for each of its causes:
+//!
+//! - ACKs that have waited behind an upload leave in a bunch, and release a burst. So they go ahead
+//!   of the data that has no promise.
+//! - A download that begins doubles its rate until it loses a packet, long after the line is full.
+//!   So it loses one as soon as the line has been full for a while.
+
+use zerocopy::{Immutable, IntoBytes, TryFromBytes};
+
+use super::lending::Backlogs;
+use super::verdict::{Class, Reason, Verdict};
+use crate::units::Nanos;
+
+/// ACKs go ahead for at most one part in this many of the link's time. That serves a line that is
+/// twenty times faster the other way, and leaves the rest to others in a flood of them.
+const ACKS_ONE_IN: u64 = 2;
+const ACKS_BURST: Nanos = Nanos::from_millis(20);
+
+/// The line counts as full while it brings this part more than the shaper sends. Its own rate is
+/// a nineteenth more.
+const FULL_BY_ONE_IN: u64 = 32;
+/// Beyond the shaper's burst, what arrives may run ahead of that rate by this much, as jitter.
+const TOLERANCE: Nanos = Nanos::from_micros(500);
+/// A line that delivers in bursts is full for less, and so is one that carries a short reply.
+const PERSISTENCE: Nanos = Nanos::from_millis(40);
+/// Drops are this far apart, in time and in packets, so that a sender can answer one before the next.
+const DROP_GAP: Nanos = Nanos::from_millis(25);
+const DROP_GAP_PACKETS: u64 = 20;
+/// A shorter packet is not a download's.
+const LEAST_DROPPED_BYTES: u32 = 1_000;
+
+#[repr(u64)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
+pub enum Side {
+    /// Both ends of the link's cable shape for themselves.
+    #[default]
+    Neither,
+    /// The link is shaped on arrival.
+    Arriving,
+    /// The opposite link is.
+    Leaving,
+}
+
+impl Side {
+    /// From whether the link, and the opposite one, is shaped on arrival.
+    pub fn of(is_shaped_on_arrival: [bool; 2]) -> Self {
+        match is_shaped_on_arrival {
+            [true, _] => Self::Arriving,
+            [_, true] => Self::Leaving,
+            _ => Self::Neither,
+        }
+    }
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
+pub struct FarQueue {
+    side: Side,
+    /// Until when the ACKs that have gone ahead use up their part of the link.
+    acks_until_ns: u64,
+    /// Until when a full line would have been busy with what has arrived.
+    busy_until_ns: u64,
+    may_drop_at_ns: u64,
+}
+
+impl FarQueue {
+    pub fn on(side: Side) -> Self {
+        Self { side, ..Self::default() }
+    }
+
+    /// Told of every packet of a flow, with its [`Backlogs::shaped_bytes`].
+    #[inline(always)]
+    pub fn amend(
+        &mut self,
+        verdict: &mut Verdict,
+        (is_bare, bytes): (bool, u32),
+        backlogs: &Backlogs,
+        now: Nanos,
+    ) {
+        if self.side == Side::Neither {
+            return;
+        }
+        let time = backlogs.time_for(bytes).0;
+        let is_full = self.side == Side::Arriving && self.is_full(time, backlogs.burst(), now);
+        if is_bare {
+            if verdict.class == Class::BestEffort && self.has_room_for_ack(time, backlogs, now) {
+                verdict.send((Class::OtherAcks, Reason::OtherAck));
+            }
+        } else if is_full
+            && bytes >= LEAST_DROPPED_BYTES
+            && matches!(verdict.class, Class::BestEffort | Class::Borrowed)
+        {
+            self.may_drop_at_ns = now.0 + DROP_GAP.0.max(time * DROP_GAP_PACKETS);
+            verdict.reason = Reason::LineFull;
+        }
+    }
+
+    #[inline(always)]
+    fn is_full(&mut self, time: u64, burst: Nanos, now: Nanos) -> bool {
+        let (before, allowed) = (Nanos(self.busy_until_ns).since(now).0, burst.0 + TOLERANCE.0);
+        if before == 0 {
+            self.may_drop_at_ns = (now + PERSISTENCE).0;
+        }
+        // With this limit a burst is soon forgotten, however fast it came.
+        let ahead = (before + time - time / FULL_BY_ONE_IN).min(2 * allowed);
+        self.busy_until_ns = now.0 + ahead;
+        before > allowed && now.0 >= self.may_drop_at_ns
+    }
+
+    /// While the promises keep the link busy, a queue of ACKs would only grow long.
+    #[inline(always)]
+    fn has_room_for_ack(&mut self, time: u64, backlogs: &Backlogs, now: Nanos) -> bool {
+        let ahead = Nanos(self.acks_until_ns).since(now);
+        let has_room = ahead < ACKS_BURST && backlogs.upper_wait(now).0 <= 2 * backlogs.burst().0;
+        if has_room {
+            self.acks_until_ns = now.0 + ahead.0 + time * ACKS_ONE_IN;
+        }
+        has_room
+    }
+}
