@@ -61,13 +61,9 @@ fn office_with(script: Option<&str>, mbit: [f64; 2]) -> Office {
     let Some(script) = script else {
         let ([out, back], slices) = (mbit, "--slice ssh:tcp/22:20ms --slice calls:udp/5004:20ms");
         office.up(&format!("--dev wan0 --rate {out}mbit,{back}mbit --probe {FAR_END} {slices}"));
-        if let Ok(post) = std::env::var("POST") {
-            office.lab.exec("gw", &post).ok();
-        } // HACK
         return office;
     };
     let [out, back] = mbit.map(|mbit| (mbit * 950.0).round());
-    let script = std::env::var("SCRIPT").unwrap_or(script.to_owned()); // HACK
     let whole = format!(
         "shape() {{ {script}
         }}
@@ -131,9 +127,6 @@ fn measure(office: &Office, load: Load) -> Measured {
             let light = scope.spawn(|| timed(SECONDS, 0.02, || light.ask(100)).median());
             let fetch = scope.spawn(|| timed(SECONDS, 0.1, || web.ask_once(&pc, 30_000)).median());
             let call = office.call(lab.address("net", CALL_PORT), SECONDS);
-            if std::env::var("SERIES").is_ok() {
-                println!("{:.0?}", call[1].iter().step_by(3).collect::<Vec<_>>());
-            } // HACK
             (
                 call.map(|it| Samples::from_iter(it).p99()),
                 [light, fetch].map(|it| it.join().expect("it ends")),
@@ -154,15 +147,6 @@ fn keystrokes(office: &Office) -> f64 {
     let mut keys = shell.connect(&pc);
     let idle = timed(1.0, 0.03, || keys.ask(40)).median();
     let typing = || {
-        if std::env::var("SERIES").is_ok() {
-            scp.send_endlessly();
-            println!(
-                "{:.0?}",
-                (0..150)
-                    .map(|_| (pause(0.03), keys.ask(40).as_secs_f64() * 1e3 - idle).1)
-                    .collect::<Vec<_>>()
-            );
-        } // HACK
         scp.send_endlessly();
         timed(SECONDS * 0.7, 0.03, || keys.ask(40)).p99()
     };
@@ -172,15 +156,9 @@ fn keystrokes(office: &Office) -> f64 {
 /// Against CAKE only the call has a target.
 fn compare(script: &str, mbit: [f64; 2], rounds: usize) -> Vec<Figure> {
     let _awake = Spinners::start();
-    let only = std::env::var("ONLY").ok().map(|it| it.parse::<usize>().unwrap());
     let run = |script: Option<&str>| {
         let office = office_with(script, mbit);
-        (
-            [0, 1, 2].map(|it| {
-                if only.is_none_or(|o| o == it) { measure(&office, LOADS[it].1) } else { [1.0; 6] }
-            }),
-            if only.is_none_or(|o| o == 3) { keystrokes(&office) } else { 1.0 },
-        )
+        (LOADS.map(|(_, load)| measure(&office, load)), keystrokes(&office))
     };
     let measured: Vec<_> = (0..rounds).map(|_| [None, Some(script)].map(run)).collect();
     let unless_cake = |target: Target| if script == CAKE { Target::None } else { target };
