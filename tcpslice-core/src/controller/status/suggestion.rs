@@ -18,6 +18,8 @@ const BURST_MARGIN: f64 = 1.6;
 /// A connection keeps its place in the pool up to `min_rate`, and its agent asks for this much more
 /// than it measures.
 const RATE_MARGIN: f64 = 1.25;
+const NAME_THE_ENDS: &str = "; it is the same both ways, so name the slice's `clients` or `servers` \
+    in its `match`, and each way gets only what it has needed";
 
 /// For one slice.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -133,12 +135,14 @@ impl Observations {
                 at_once: it.messages.at_once.into(),
                 per_second: it.messages.per_second,
             });
+            let is_for_both = slice.declarations.iter().any(|it| it.from == Writers::Both);
+            let advice = if is_for_both { NAME_THE_ENDS } else { "" };
             Suggestion {
                 slice: slice.name.clone(),
                 messages: messages.collect(),
                 min_rate_bps: above(fastest.min(slice.total_max_rate), slice.min_rate),
                 max_rate_bps: above(pool, slice.max_rate),
-                reason: refused.get(&id).cloned(),
+                reason: refused.get(&id).map(|reason| format!("{reason}{advice}")),
             }
         };
         Ok(timed().map(suggestion).collect())
