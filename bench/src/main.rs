@@ -23,6 +23,7 @@ mod sharing;
 mod solver;
 mod stock;
 mod traffic;
+mod watching;
 
 use std::process::ExitCode;
 use std::time::Instant;
@@ -36,7 +37,7 @@ use self::figure::Figure;
 
 type Benchmark = fn(rounds: usize) -> Vec<Figure>;
 
-const BENCHMARKS: [(&str, Benchmark); 29] = [
+const BENCHMARKS: [(&str, Benchmark); 31] = [
     ("headline", replies::headline),
     ("replies", replies::near),
     ("far", replies::far),
@@ -55,6 +56,8 @@ const BENCHMARKS: [(&str, Benchmark); 29] = [
     ("light-flow", neighbours::light_flow),
     ("office", office::beside_htb),
     ("office-cake", office::beside_cake),
+    ("late", watching::time_to_late),
+    ("suggest", watching::suggest),
     ("crowd", traffic::crowd),
     ("reroute", paths::reroute),
     ("ovs", paths::open_vswitch),

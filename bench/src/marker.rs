@@ -5,6 +5,7 @@ use std::net::Ipv4Addr;
 use aya::programs::SchedClassifier;
 use tcpslice_common::abi::{PolicyKey, PolicyRecord};
 use tcpslice_common::marker::{Policy, Role, TokenBucket};
+use tcpslice_common::slice::rules::Rule;
 use tcpslice_common::units::Bps;
 use tcpslice_tests::command::Run;
 use tcpslice_tests::frames::{Frame, TUNNELS};
@@ -86,6 +87,7 @@ pub fn per_packet(rounds: usize) -> Vec<Figure> {
         Target::None,
     ));
     figures.push(in_a_tunnel(&markers[1], rounds));
+    figures.push(among_rules(rounds));
     figures.extend(through_nat(rounds));
     figures
 }
@@ -97,6 +99,28 @@ fn in_a_tunnel(marker: &LooseMarker, rounds: usize) -> Figure {
     let measured: Vec<[f64; 2]> = (0..rounds).map(round).collect();
     let sides = [0, 1].map(|side| Samples::of(&measured, |round| round[side]));
     Figure::ratio("in VXLAN / plain", sides, "ns", Target::None)
+}
+
+/// A packet without a policy, which matches none of them. Each rule is for another port.
+fn among_rules(rounds: usize) -> Figure {
+    let markers = [4_000, 1].map(|count: u32| {
+        let (marker, ports) =
+            (LooseMarker::with(Policy::default(), []), (0..count).map(|it| 2 + 2 * it));
+        let rule = |port| Rule {
+            first_port: port,
+            last_port: port,
+            dscp_set: Rule::ANY_DSCP,
+            ..Rule::default()
+        };
+        marker.maps.set_rules(&Vec::from_iter(ports.map(rule)), &[]).expect("they fit");
+        marker
+    });
+    let frame = Frame { source: (Ipv4Addr::LOCALHOST, 40_001).into(), ..frame(0) }.bytes();
+    let round =
+        |_| markers.each_ref().map(|marker| nanos(marker.classifier(), &frame, 50 * REPEATS));
+    let measured: Vec<[f64; 2]> = (0..rounds).map(round).collect();
+    let sides = [0, 1].map(|side| Samples::of(&measured, |round| round[side]));
+    Figure::ratio("no slice, among 4,000 rules / beside one", sides, "ns", Target::None)
 }
 
 /// The kernel's own count of all markers' nanoseconds and runs.

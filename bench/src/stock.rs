@@ -1,5 +1,7 @@
 //! Stock servers and their own load generators, on a port of the slice and on one of no slice.
 
+use std::path::Path;
+
 use tcpslice_common::marker::Class;
 use tcpslice_tests::command::Run;
 use tcpslice_tests::lab::Lab;
@@ -40,7 +42,8 @@ const CLIENTS: [(&str, u16, &str); 5] = [
     ),
 ];
 
-fn nginx_configuration() -> String {
+/// It serves a page of 1 kB on ports 5203 and 5303.
+pub fn nginx_configuration() -> String {
     let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
         .map(|kind| format!("{kind}_temp_path /tmp;"));
     let [inside, outside] = PORTS.map(|port| port + 2);
@@ -52,6 +55,12 @@ fn nginx_configuration() -> String {
     )
 }
 
+/// The script that runs nginx with this file of [`nginx_configuration`].
+pub fn nginx(configuration: &Path) -> String {
+    let nginx = std::env::var("NGINX_PROGRAM").unwrap_or("nginx".to_owned());
+    format!("exec {nginx} -e stderr -c {}", configuration.display())
+}
+
 /// What the bottleneck has carried for the slice, towards the client.
 fn slice_packets(lab: &Lab) -> f64 {
     [Class::Guaranteed, Class::Borrowed].map(|class| lab.class("r1", "to-r0", class).0).iter().sum()
@@ -59,9 +68,7 @@ fn slice_packets(lab: &Lab) -> f64 {
 
 pub fn programs(rounds: usize) -> Vec<Figure> {
     let (mut lab, configuration) = (Lab::up(REQUESTS), file_of(&nginx_configuration()));
-    let (nginx, server) =
-        (std::env::var("NGINX_PROGRAM").unwrap_or("nginx".to_owned()), lab.addresses("server")[0]);
-    let mut servers = vec![format!("exec {nginx} -e stderr -c {}", configuration.path().display())];
+    let (mut servers, server) = (vec![nginx(configuration.path())], lab.addresses("server")[0]);
     for port in PORTS {
         // Debian's tools hold the whole server, which goes by its name.
         servers.push(format!("exec bash -c 'exec -a redis-server redis-check-rdb --port {port} --protected-mode no --save \"\"'"));
