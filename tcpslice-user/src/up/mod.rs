@@ -10,6 +10,7 @@ mod announcement;
 pub mod machine;
 
 use std::fs::File;
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread::JoinHandle;
@@ -35,6 +36,8 @@ use crate::{agent, controller};
 /// Among the namespace's pins. It is locked for as long as `up` runs, and has the id of that process.
 const RUNNING: &str = "up";
 const PROCESS: &str = "process";
+/// The id means that process only in this PID namespace.
+const PID_NAMESPACE: &str = "pid-namespace";
 
 /// Loading the programs takes long on a slow CPU.
 const READY_WITHIN: Duration = Duration::from_secs(120);
@@ -89,8 +92,13 @@ fn claim() -> Result<(File, bool)> {
     ensure!(!is_taken, taken);
     running.create()?;
     let lock = running.try_lock()?.context(taken)?;
+    running.set_note(PID_NAMESPACE, &pid_namespace()?)?;
     running.set_note(PROCESS, &std::process::id().to_string())?;
     Ok((lock, was_installed))
+}
+
+fn pid_namespace() -> Result<String> {
+    Ok(std::fs::metadata("/proc/self/ns/pid").context("cannot read /proc")?.ino().to_string())
 }
 
 /// Returns false if nothing was installed.
@@ -99,6 +107,10 @@ pub fn down() -> Result<bool> {
     let is_running = || running.try_lock().is_ok_and(|lock| lock.is_none());
     let process = running.note(PROCESS).and_then(|id| id.parse().ok()).filter(|_| is_running());
     if let Some(process) = process {
+        ensure!(
+            running.note(PID_NAMESPACE) == Some(pid_namespace()?),
+            "`tcpslice up` runs in another PID namespace, such as a container's; stop it there first"
+        );
         kill(Pid::from_raw(process), Signal::SIGINT).context("cannot stop `tcpslice up`")?;
     }
     let began = Instant::now();
