@@ -9,7 +9,7 @@ use clap::{Args, Parser, Subcommand};
 use tcpslice_common::abi::{ALGORITHM, MAX_SOURCES};
 use tcpslice_core::network::one_machine::{LineRates, SliceFlag};
 use tcpslice_core::network::{Bound, ControlMode, Keyword, Marking, Overrides, quantity};
-use tcpslice_core::units::Time;
+use tcpslice_core::units::{Data, Time};
 
 use crate::agent::Queues;
 use crate::api::{Address, Addresses, DEFAULT_SOCKET};
@@ -252,6 +252,9 @@ pub struct UpArguments {
     /// What the line carries; it is shaped to 95% of that [default: the device's speed]
     #[arg(long, value_name = "OUT[,IN]")]
     pub rate: Option<LineRates>,
+    /// What the line adds to each frame, like 24B for Ethernet [default: 0B; 24B without --rate]
+    #[arg(long, value_name = "SIZE", value_parser = quantity::data)]
+    pub overhead: Option<Data>,
     /// A slice, by its servers' ports; without a delay it is bulk. May be repeated
     #[arg(long, value_name = "NAME:PROTOCOL/PORTS:DELAY")]
     pub slice: Vec<SliceFlag>,

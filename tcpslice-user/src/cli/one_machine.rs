@@ -21,7 +21,7 @@ use crate::system::privileges::{self, Task};
 use crate::up::machine::{self, Given, Machine};
 
 pub fn up(arguments: UpArguments) -> Result<Outcome> {
-    let UpArguments { file, dev, rate, slice, probe, .. } = arguments;
+    let UpArguments { file, dev, rate, overhead, slice, probe, .. } = arguments;
     let overrides = Overrides::default();
     let flags = || Ok(Source { name: FLAGS.to_owned(), bytes: Vec::new(), overrides });
     let source = file.as_deref().map_or_else(flags, |file| Source::open(file, overrides))?;
@@ -29,16 +29,20 @@ pub fn up(arguments: UpArguments) -> Result<Outcome> {
     let machine = if is_whole(&source.bytes) {
         source.network()?;
         ensure!(
-            dev.is_none() && rate.is_none() && probe.is_none() && slice.is_empty(),
-            "{} has a whole network, which leaves nothing for --dev, --rate, --probe or --slice to \
-             say; remove them, or keep only its `slices` and `control`",
+            dev.is_none()
+                && rate.is_none()
+                && overhead.is_none()
+                && probe.is_none()
+                && slice.is_empty(),
+            "{} has a whole network, which leaves nothing for --dev, --rate, --overhead, --probe or \
+             --slice to say; remove them, or keep only its `slices` and `control`",
             source.name
         );
         None
     } else {
         Some(Machine::find(
             node.clone(),
-            Given { interface: dev, rates: rate, probe, slices: slice },
+            Given { interface: dev, rates: rate, overhead, probe, slices: slice },
         )?)
     };
     let network = machine::network(machine.as_ref(), &source)?;

@@ -3,7 +3,7 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use rtnetlink::RouteMessageBuilder;
 use rtnetlink::packet_core::NLM_F_ACK;
 use rtnetlink::packet_route::address::{AddressAttribute, AddressMessage};
@@ -118,7 +118,18 @@ impl Netlink {
             metric: 0,
         });
         let routes = self.dump(Message::GetRoute(RouteMessage::default()))?;
-        Ok(own.chain(routes.into_iter().filter_map(of_route)).collect())
+        // A rule can send the internet to another table's default route, as wg-quick's does.
+        let by_rules =
+            self.ways_out(None).into_iter().filter(|it| interfaces_of(it).contains(&line));
+        let by_rules = by_rules.map(|route| Destination {
+            prefix: match route.header.address_family {
+                AddressFamily::Inet6 => Ipv6Net::default().into(),
+                _ => Ipv4Net::default().into(),
+            },
+            is_beyond_line: true,
+            metric: 0,
+        });
+        Ok(own.chain(by_rules).chain(routes.into_iter().filter_map(of_route)).collect())
     }
 
     /// The gateway on this interface, or the other end of a point-to-point link.

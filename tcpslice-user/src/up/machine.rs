@@ -28,12 +28,14 @@ pub struct Machine {
 pub struct Given {
     pub interface: Option<String>,
     pub rates: Option<LineRates>,
+    pub overhead: Option<Data>,
     pub probe: Option<IpAddr>,
     pub slices: Vec<SliceFlag>,
 }
 
 impl Machine {
-    pub fn find(node: String, Given { interface, rates, probe, slices }: Given) -> Result<Self> {
+    pub fn find(node: String, given: Given) -> Result<Self> {
+        let Given { interface, rates, overhead, probe, slices } = given;
         let mut netlink = Netlink::open()?;
         let name = interface.map_or_else(|| default_interface(&mut netlink), Ok)?;
         let found = netlink.interface(&name)?;
@@ -45,7 +47,7 @@ impl Machine {
                 printable(&name)
             )
         })?;
-        let overhead = if is_ethernet { ETHERNET_OVERHEAD } else { Data::ZERO };
+        let overhead = overhead.unwrap_or(if is_ethernet { ETHERNET_OVERHEAD } else { Data::ZERO });
         let line = Line { node, interface: name, mtu: found.mtu, rates, overhead, probe, slices };
         let machine = Self { line, sides: Mutex::default() };
         machine.read_routes().map(|_| machine)

@@ -30,7 +30,13 @@ fn call_goes_first(office: &Office, server: SocketAddr) -> bool {
 }
 
 fn installed(office: &Office) -> String {
-    office.lab.exec("gw", "ip -br link; tc qdisc; cat /proc/sys/net/ipv4/tcp_tso_win_divisor").ok()
+    office
+        .lab
+        .exec(
+            "gw",
+            "ip -br link | cut -d' ' -f1; tc qdisc; cat /proc/sys/net/ipv4/tcp_tso_win_divisor",
+        )
+        .ok()
 }
 
 #[test]
@@ -121,6 +127,8 @@ fn it_reloads_has_metrics_and_a_restart_keeps_its_queues() {
     let mut up = office.up(&flags);
     assert!(up.said.contains("wan0 has new queues") && up.said.contains(&office.ifb()));
     office.up_command(LINE).ended().assert_cannot_run("already running");
+    let elsewhere = office.lab.exec("gw", "unshare --pid --fork tcpslice down").ended();
+    elsewhere.assert_cannot_run("another PID namespace");
     let server = office.lab.address("net", CALL_PORT);
     assert!(!call_goes_first(&office, server));
     // More rules than any earlier release took, with the one that matters last.
@@ -183,4 +191,15 @@ fn the_lab_shapes_what_arrives_from_a_node_without_an_agent() {
     };
     eventually(|| lab.flow(&transfer), is_paced);
     assert!(list(&lab.status()["links"]).iter().all(|link| link["problem"].is_null()));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn the_internet_is_beyond_the_line_to_which_a_rule_sends_it() {
+    let office = Office::new(MBIT);
+    let printed = "ip route replace default dev lan0; ip route add default dev wan0 table 9; \
+                   ip rule add table 9; tcpslice up --rate 4mbit --overhead 44B --print";
+    let printed = office.lab.exec("gw", printed).ok();
+    assert!(printed.contains("addresses.internet = [\"0.0.0.0/0\""), "{printed}");
+    assert!(printed.contains(":wan0") && printed.contains("overhead = \"44B\""), "{printed}");
 }
