@@ -10,7 +10,7 @@ groups:
           summary: No controller answers. Paced transfers keep their rates; later ones get no grant.
 
       - alert: TcpslicePromiseAtRisk
-        expr: tcpslice_slice_connections{state!~"guaranteed|likely|estimated|pooled|borrowing|starting|refused|late"} > 0
+        expr: tcpslice_slice_connections{state!~"guaranteed|likely|estimated|pooled|borrowing|watched|unwatched|starting|refused|late"} > 0
         for: 30s
         labels: {severity: critical}
         annotations:
