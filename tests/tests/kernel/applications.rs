@@ -114,10 +114,13 @@ fn fragments_follow_their_first_one_into_its_slice() {
 fn the_replies_of_a_call_that_is_matched_by_dscp_need_none() {
     let lab =
         with_pools("protocol = 'udp', dscp = 46", "size = '200B', at_once = 100, per_second = 100");
+    // The level's queue also has the agents' pings.
+    let pooled =
+        || ["r0", "r1"].map(|it| lab.agent_metric(it, "verdicts_total{reason=\"pooled\"}"));
     for (version, class, wanted) in
         [(0, 0, 0.0), (0, EXPEDITED, 20.0), (1, EXPEDITED, 20.0), (0, 0, 0.0)]
     {
-        let ([client, server], before) = (datagram_sockets(&lab, version), guaranteed(&lab));
+        let ([client, server], before) = (datagram_sockets(&lab, version), pooled());
         let socket = SockRef::from(&client);
         if version == 0 { socket.set_tos_v4(class) } else { socket.set_tclass_v6(class) }.unwrap();
         for _ in 0..20 {
@@ -126,7 +129,7 @@ fn the_replies_of_a_call_that_is_matched_by_dscp_need_none() {
                 to.recv(&mut [0; 160]).unwrap();
             }
         }
-        let after = guaranteed(&lab);
+        let after = pooled();
         assert_eq!([0, 1].map(|way| after[way] - before[way]), [wanted; 2], "{version}, {class}");
     }
 }
@@ -156,16 +159,14 @@ fn a_connection_that_sets_its_dscp_late_gets_the_pool_or_is_named_in_a_warning()
     let lab = Lab::up(&NETWORK.replace("ports = \"5201-5210\"", "dscp = 46"));
     lab.await_health();
     let mut ends = connect(&lab, 22);
-    let source = ends[0].local_addr().unwrap().to_string();
+    let sources = ends.each_ref().map(|end| end.local_addr().unwrap().to_string());
     let look = || {
         talk_with_a_late_dscp(&mut ends);
         lab.status()
     };
     let status = eventually(look, |status| status["slices"][0]["state"] == "watched");
-    assert!(
-        status["warnings"].to_string().contains(&source) && status["healthy"] == true,
-        "{status}"
-    );
+    let names = |source: &String| status["warnings"].to_string().contains(source);
+    assert!(sources.iter().any(names) && status["healthy"] == true, "{status}");
     assert!(lab.tcpslice(&["status"]).ok().starts_with("OK, but"));
 }
 

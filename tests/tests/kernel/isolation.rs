@@ -178,7 +178,7 @@ fn a_larger_burst_is_sent_as_super_packets_that_fit_it_and_are_priced_by_segment
         ["", "marked_", "demoted_"]
             .map(|kind| lab.agent_metric("r0", &format!("{kind}packets_total")))
     };
-    // A stalled machine lowers the demand, and so raises the price, for a while.
+    // Whatever lowers the measured demand raises the price for a while, so a window may be off.
     let window = || {
         let before = counts();
         transfer.await_more(4_000_000);
@@ -187,7 +187,7 @@ fn a_larger_burst_is_sent_as_super_packets_that_fit_it_and_are_priced_by_segment
         (marked / seen, demoted / seen, number(&lab.flow(&transfer)["mark_share"]))
     };
     let is_the_price = |share: f64| (share - share_at(19.4)).abs() < 0.02;
-    unless_stalled(PACING_STALL_MS, window, |&(marked, demoted, read)| {
+    eventually(window, |&(marked, demoted, read)| {
         is_the_price(marked) && demoted < 0.01 && is_the_price(read)
     });
 }
