@@ -194,7 +194,6 @@ pub struct LinkRecord {
     pub network_control: NetworkControl,
     /// The strays that it has lately announced.
     pub announced: Drawn,
-    pub far_queue: FarQueue,
 }
 
 #[repr(C)]
@@ -376,7 +375,8 @@ stored! {
     FlowKey = 36;
     Grant = 48;
     LevelKey = 8;
-    LinkRecord = 368;
+    LinkRecord = 336;
+    FarQueue = 32;
     Meter = 56;
     Offsets = 200;
     Overflows = 16;

@@ -49,12 +49,10 @@ fn a_line_that_stays_full_loses_a_packet_now_and_then() {
 }
 
 #[test]
-fn promised_packets_short_ones_and_other_links_lose_none() {
+fn promised_packets_short_ones_and_what_leaves_lose_none() {
     assert_eq!(drops(Side::Arriving, Class::Guaranteed, FRAME, every(240)), []);
     assert_eq!(drops(Side::Arriving, Class::BestEffort, 200, every(32)), []);
-    for side in [Side::Leaving, Side::Neither] {
-        assert_eq!(drops(side, Class::BestEffort, FRAME, every(240)), []);
-    }
+    assert_eq!(drops(Side::Leaving, Class::BestEffort, FRAME, every(240)), []);
 }
 
 #[test]
@@ -73,10 +71,7 @@ fn acks_go_ahead_for_up_to_half_of_the_link() {
         let all = pass(side, Class::BestEffort, ACK, every(gap_micros));
         all.iter().filter(|(_, it)| it.class == Class::OtherAcks).count() as f64 / all.len() as f64
     };
-    assert_eq!(
-        [Side::Leaving, Side::Arriving, Side::Neither].map(|it| share(it, 25)),
-        [1.0, 1.0, 0.0]
-    );
+    assert_eq!([Side::Leaving, Side::Arriving].map(|it| share(it, 25)), [1.0; 2]);
     let in_a_flood = share(Side::Leaving, 11);
     assert!((0.5..0.56).contains(&in_a_flood), "{in_a_flood}");
 }

@@ -20,12 +20,12 @@ use crate::units::Nanos;
 const ACKS_ONE_IN: u64 = 2;
 const ACKS_BURST: Nanos = Nanos::from_millis(20);
 
-/// The line counts as full while it brings this part more than the shaper sends. Its own rate is
-/// a nineteenth more.
+/// The line counts as full while arrivals exceed the shaper's rate by one part in this many. The line
+/// itself allows one in 19.
 const FULL_BY_ONE_IN: u64 = 32;
 /// Beyond the shaper's burst, what arrives may run ahead of that rate by this much, as jitter.
 const TOLERANCE: Nanos = Nanos::from_micros(500);
-/// A line that delivers in bursts is full for less, and so is one that carries a short reply.
+/// A line that delivers in bursts is full for less time than this, and so is one that carries a short reply.
 const PERSISTENCE: Nanos = Nanos::from_millis(40);
 /// Drops are this far apart, in time and in packets, so that a sender can answer one before the next.
 const DROP_GAP: Nanos = Nanos::from_millis(25);
@@ -34,11 +34,8 @@ const DROP_GAP_PACKETS: u64 = 20;
 const LEAST_DROPPED_BYTES: u32 = 1_000;
 
 #[repr(u64)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
 pub enum Side {
-    /// Both ends of the link's cable shape for themselves.
-    #[default]
-    Neither,
     /// The link is shaped on arrival.
     Arriving,
     /// The opposite link is.
@@ -47,17 +44,17 @@ pub enum Side {
 
 impl Side {
     /// From whether the link, and the opposite one, is shaped on arrival.
-    pub fn of(is_shaped_on_arrival: [bool; 2]) -> Self {
+    pub fn of(is_shaped_on_arrival: [bool; 2]) -> Option<Self> {
         match is_shaped_on_arrival {
-            [true, _] => Self::Arriving,
-            [_, true] => Self::Leaving,
-            _ => Self::Neither,
+            [true, _] => Some(Self::Arriving),
+            [_, true] => Some(Self::Leaving),
+            _ => None,
         }
     }
 }
 
 #[repr(C)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
 pub struct FarQueue {
     side: Side,
     /// Until when the ACKs that have gone ahead use up their part of the link.
@@ -69,7 +66,7 @@ pub struct FarQueue {
 
 impl FarQueue {
     pub fn on(side: Side) -> Self {
-        Self { side, ..Self::default() }
+        Self { side, acks_until_ns: 0, busy_until_ns: 0, may_drop_at_ns: 0 }
     }
 
     /// Told of every packet of a flow, with its [`Backlogs::shaped_bytes`].
@@ -77,16 +74,13 @@ impl FarQueue {
     pub fn amend(
         &mut self,
         verdict: &mut Verdict,
-        (is_bare, bytes): (bool, u32),
+        (is_pure_ack, bytes): (bool, u32),
         backlogs: &Backlogs,
         now: Nanos,
     ) {
-        if self.side == Side::Neither {
-            return;
-        }
         let time = backlogs.time_for(bytes).0;
         let is_full = self.side == Side::Arriving && self.is_full(time, backlogs.burst(), now);
-        if is_bare {
+        if is_pure_ack {
             if verdict.class == Class::BestEffort && self.has_room_for_ack(time, backlogs, now) {
                 verdict.send((Class::OtherAcks, Reason::OtherAck));
             }

@@ -15,7 +15,7 @@ pub trait Hop: Surroundings {
     /// For a packet without a policy: the slice of the rule that it matches.
     fn stray(&mut self) -> Option<(u32, Relabel)>;
     fn backlogs(&mut self) -> Option<&mut Backlogs>;
-    fn far_queue(&mut self) -> Option<(&mut FarQueue, &mut Backlogs)>;
+    fn far_queue(&mut self) -> Option<(&mut FarQueue, &Backlogs)>;
     fn borrower(&mut self) -> Option<Borrower>;
     fn pool(&mut self, slice_id: u32) -> Option<(&Pool, &mut PoolUse)>;
     /// Makes the connection a borrower if it is none.
@@ -168,9 +168,9 @@ pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: 
     }
     if let Some((far_queue, backlogs)) = hop.far_queue() {
         far_queue.amend(&mut verdict, (kind == Kind::Bare, packet.shaped_bytes), backlogs, now);
-        if !verdict.is_dropped() {
-            backlogs.enter(verdict.class, packet.shaped_bytes, now);
-        }
+    }
+    if let Some(backlogs) = hop.backlogs().filter(|_| !verdict.is_dropped()) {
+        backlogs.enter(verdict.class, packet.shaped_bytes, now);
     }
     verdict
 }

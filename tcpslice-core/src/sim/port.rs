@@ -59,7 +59,7 @@ pub(super) struct Port {
     pub pools: BTreeMap<u32, PoolRecord>,
     pub announced: Drawn,
     pub backlogs: Backlogs,
-    far_queue: FarQueue,
+    far_queue: Option<FarQueue>,
     buffer: Option<BufferSampler>,
 }
 
@@ -101,9 +101,10 @@ impl Port {
                 // This shaper splits every super-packet.
                 0,
             ),
-            far_queue: FarQueue::on(Side::of(
+            far_queue: Side::of(
                 [id, opposite(id)].map(|it| network.links[it].is_shaped_on_arrival),
-            )),
+            )
+            .map(FarQueue::on),
             buffer,
         }
     }
@@ -207,8 +208,8 @@ impl Hop for Marker<'_> {
         Some(&mut self.port.backlogs)
     }
 
-    fn far_queue(&mut self) -> Option<(&mut FarQueue, &mut Backlogs)> {
-        Some((&mut self.port.far_queue, &mut self.port.backlogs))
+    fn far_queue(&mut self) -> Option<(&mut FarQueue, &Backlogs)> {
+        Some((self.port.far_queue.as_mut()?, &self.port.backlogs))
     }
 
     fn borrower(&mut self) -> Option<Borrower> {

@@ -18,6 +18,7 @@ use crate::netlink::queues::largest_packet;
 
 pub struct BudgetMaps {
     links: Map<u32, LinkRecord>,
+    far_queues: Map<u32, FarQueue>,
     allowances: Map<u32, AllowanceRecord>,
     levels: Map<LevelKey, AllowanceRecord>,
     pools: Map<PoolKey, PoolRecord>,
@@ -30,6 +31,7 @@ impl BudgetMaps {
     pub fn new(object: &Object) -> Result<Self> {
         Ok(Self {
             links: object.map("ts_links")?,
+            far_queues: object.map("ts_far_queues")?,
             allowances: object.map("ts_allowances")?,
             levels: object.map("ts_levels")?,
             pools: object.map("ts_pools")?,
@@ -52,13 +54,14 @@ impl BudgetMaps {
         remove_where(&self.bursts, |key| is_gone(key.interface))?;
         remove_where(&self.levels, |key| is_gone(key.interface))?;
         remove_where(&self.allowances, |interface| is_gone(*interface))?;
+        remove_where(&self.far_queues, |interface| is_gone(*interface))?;
         remove_where(&self.links, |interface| is_gone(*interface))
     }
 
     pub fn attach(
         &mut self,
         port: &Port,
-        side: Side,
+        side: Option<Side>,
         interface: Interface,
         overhead: Overhead,
     ) -> Result<()> {
@@ -84,9 +87,9 @@ impl BudgetMaps {
             is_switch: is_switch.into(),
             is_only_way: port.is_only_way.into(),
             announced: old.announced,
-            far_queue: FarQueue::on(side),
             network_control: old.network_control.for_link(rate),
         };
+        self.far_queues.change_all(&[(interface, side.map(FarQueue::on))])?;
         Ok(self.links.set(interface, record)?)
     }
 

@@ -20,11 +20,12 @@ use crate::bpf::pins::Directory;
 use crate::bpf::{self, Object};
 use crate::netlink::clsact::Hook;
 
-const MAPS: [&str; 16] = [
+const MAPS: [&str; 17] = [
     "ts_prices",
     "ts_meters",
     "ts_allowances",
     "ts_links",
+    "ts_far_queues",
     "ts_levels",
     "ts_pools",
     "ts_bursts",

@@ -35,7 +35,7 @@ pub enum Queues {
 
 struct State {
     port: Port,
-    side: Side,
+    side: Option<Side>,
     /// The interface as it was when it was last set up.
     attached: Option<Interface>,
     shaped: Option<Interface>,
@@ -166,7 +166,9 @@ impl Ports {
     }
 
     fn maintain_one(&mut self, state: &mut State, marker: &mut Marker) -> Result<()> {
-        let interface = self.netlink.interface(&state.port.interface)?;
+        // It is released while it cannot be found, and may come back with the same index.
+        let interface =
+            self.netlink.interface(&state.port.interface).inspect_err(|_| state.attached = None)?;
         if state.port.is_arrival {
             self.shape_arrivals(state, interface, marker)?;
         } else {

@@ -31,7 +31,8 @@ fn remove_run<V: Stored>(map: &Map<RuleKey, V>, owner: u64, first: u32) -> Resul
 }
 
 impl RuleMaps {
-    /// Every packet finds either all the old rules or all the new ones.
+    /// No packet finds a mix of old and new rules. One whose search is under way at the switch can
+    /// find none.
     pub fn set(&self, owner: u64, rules: &[Rule]) -> Result<()> {
         let root = self.nodes.as_ref().and_then(|nodes| nodes.get(&key(owner, 0)));
         let old = root.map_or(SECOND_VERSION, |root| root.version());

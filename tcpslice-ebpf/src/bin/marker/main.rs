@@ -49,6 +49,8 @@ static METERS: Array<Meter, 1, { BPF_F_MMAPABLE as usize }> = Array::new();
 static ALLOWANCES: HashMap<u32, AllowanceRecord, 4096, NO_PREALLOC> = HashMap::new();
 #[btf_map(name = "ts_links")]
 static LINKS: HashMap<u32, LinkRecord, 4096, NO_PREALLOC> = HashMap::new();
+#[btf_map(name = "ts_far_queues")]
+static FAR_QUEUES: HashMap<u32, FarQueue, 4096, NO_PREALLOC> = HashMap::new();
 
 #[btf_map(name = "ts_levels")]
 static LEVELS: HashMap<LevelKey, AllowanceRecord, { 4096 * PriorityLevel::COUNT }, NO_PREALLOC> =
@@ -347,8 +349,8 @@ impl Hop for Link<'_> {
     }
 
     #[inline(always)]
-    fn far_queue(&mut self) -> Option<(&mut FarQueue, &mut Backlogs)> {
-        self.record.as_deref_mut().map(|record| (&mut record.far_queue, &mut record.backlogs))
+    fn far_queue(&mut self) -> Option<(&mut FarQueue, &Backlogs)> {
+        Some((shared(FAR_QUEUES.get_ptr_mut(self.interface))?, &self.record.as_deref()?.backlogs))
     }
 
     #[inline(always)]
