@@ -113,8 +113,8 @@ fn sections(file: &Table) -> String {
         .collect()
 }
 
-/// Whether the file is to be read as a network by itself. So is one that is no TOML, as that reader
-/// then says why.
+/// Whether the file describes a network by itself. Invalid TOML counts as whole, so that the network's
+/// parser reports the error.
 pub fn is_whole(file: &[u8]) -> bool {
     let table = decode(file).ok().and_then(|text| text.parse::<Table>().ok());
     table.is_none_or(|table| table.keys().any(|key| ["hosts", "links"].contains(&key.as_str())))
@@ -199,7 +199,7 @@ impl Line {
             ("slices".to_owned(), slices.into()),
         ]);
         let whole = head + &sections(&file);
-        // No earlier release has taken such a file, so it need not open.
+        // In a whole file a slice that can never match only draws a warning, as releases took those.
         let network = Network::parse(&whole).map_err(without_line)?;
         match network.slices.iter().find_map(|slice| Some((&slice.name, slice.idle_cause()?))) {
             Some((name, cause)) => Err(FileError::whole(format!("slice {name}: {cause}"))),
@@ -234,7 +234,7 @@ impl Line {
         format!(
             "hosts = [{name}, \"{far}\"]\n\
              unmanaged = [\"{far}\"]\n\
-             # Out, {percent}% of the line; in, all of it, as what arrives is always shaped to {percent}%.\n\
+             # The rate out is already cut to {percent}% of the line. The agent cuts the rate in likewise.\n\
              links = [{{ ends = [{end}, \"{far}\"], rate = {rate}{more} }}]\n\
              # This machine, and all that it reaches by its other interfaces.\n\
              addresses.{} = {}\n\

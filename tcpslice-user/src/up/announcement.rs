@@ -18,7 +18,7 @@ pub fn of_agent(options: &agent::Options) -> String {
     let cgroup = options.cgroup.as_deref().map(|it| format!(", in the cgroup {}", shown(it)));
     format!(
         "New TCP connections of {sockets}{} get the congestion control `{ALGORITHM}` if they match a \
-         slice. For that, net.ipv4.tcp_tso_win_divisor has been raised.",
+         slice. For that, net.ipv4.tcp_tso_win_divisor has been raised in this network namespace.",
         cgroup.unwrap_or_default()
     )
 }
@@ -35,7 +35,7 @@ pub fn whole(status: &Status, machine: Option<&Machine>, of_agent: &str) -> Stri
             "{name} has new queues and a marker, at {} of the {line_out} out.",
             out.rate_bps
         ));
-        lines.push(format!("What arrives there passes the same on the new device {device}, at {} of the {line_in} in.", back.rate_bps));
+        lines.push(format!("What arrives there goes through the same queues on the new device {device}, at {} of the {line_in} in.", back.rate_bps));
         lines.push(match (line.probe, next_hop) {
             (Some(probe), _) => format!("Pings to {probe} watch the line."),
             (None, Some(hop)) => format!(

@@ -73,7 +73,7 @@ fn together<'a>(links: impl IntoIterator<Item = &'a OnLink>) -> Option<Observed>
     })
 }
 
-/// Up to three digits.
+/// To three significant digits.
 fn rounded_up(number: f64) -> f64 {
     let exponent = number.log10().floor() as i32 - 2;
     let scale = 10_f64.powi(exponent.abs());
