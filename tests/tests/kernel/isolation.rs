@@ -6,9 +6,9 @@ use tcpslice_common::abi::{SourceRecord, class_id};
 use tcpslice_common::host::source::{Grant, GrantMode};
 use tcpslice_common::marker::Class;
 use tcpslice_tests::command::{Run, list, number, tcpslice};
-use tcpslice_tests::lab::{Lab, NETWORK, PACING_STALL_MS, host_pins, pinned_map, share_at};
+use tcpslice_tests::lab::{Lab, NETWORK, host_pins, pinned_map, share_at};
 use tcpslice_tests::transfer::Transfer;
-use tcpslice_tests::{eventually, file_of, pause, unless_stalled};
+use tcpslice_tests::{eventually, file_of, pause};
 
 /// Packets sent and dropped by one class of the rated link.
 fn class(lab: &Lab, class: Class) -> (f64, f64) {
