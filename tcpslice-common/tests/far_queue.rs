@@ -1,38 +1,38 @@
 //! The laws of a line of 50 Mbit/s whose far end runs no agent.
 
-use tcpslice_common::marker::far_queue::{FarQueue, Side};
+use tcpslice_common::marker::Class;
+use tcpslice_common::marker::far_queue::{Entry, FarQueue, Outcome, Side};
 use tcpslice_common::marker::lending::Backlogs;
-use tcpslice_common::marker::{Class, Reason, Verdict};
-use tcpslice_common::packet::Ecn;
 use tcpslice_common::packet::overhead::Overhead;
 use tcpslice_common::units::{Bps, Nanos};
 
 const FRAME: u32 = 1_500;
 const ACK: u32 = 66;
 
-/// The verdicts on packets of this size and class, which come at these microseconds.
+/// What becomes of packets of this size and class, which come at these microseconds.
 fn pass(
     side: Side,
     class: Class,
     bytes: u32,
     times: impl Iterator<Item = u64>,
-) -> Vec<(u64, Verdict)> {
+) -> Vec<(u64, Outcome)> {
     let shaper = (Bps(47_500_000), Overhead { bytes: 0, max_packet_bytes: 1_500 });
     let mut backlogs = Backlogs::default().for_link(shaper, 300_000, 3_000, 1_522);
     let mut far_queue = FarQueue::on(side);
     let decide = |micros| {
         let now = Nanos::from_micros(1_000_000 + micros);
-        let mut verdict = Verdict { class, ecn: Ecn::NOT_ECT, reason: Reason::NoSlice };
-        far_queue.amend(&mut verdict, (bytes == ACK, bytes), &backlogs, now);
-        backlogs.enter(verdict.class, bytes, now);
-        (micros, verdict)
+        let entry = Entry { class, is_pure_ack: bytes == ACK, shaped_bytes: bytes };
+        (micros, entry.pass(Some(&mut far_queue), &mut backlogs, now))
     };
     times.map(decide).collect()
 }
 
 fn drops(side: Side, class: Class, bytes: u32, times: impl Iterator<Item = u64>) -> Vec<u64> {
     let all = pass(side, class, bytes, times);
-    all.into_iter().filter(|(_, it)| it.is_dropped()).map(|(micros, _)| micros / 1_000).collect()
+    all.into_iter()
+        .filter(|(_, it)| *it == Outcome::Dropped)
+        .map(|(micros, _)| micros / 1_000)
+        .collect()
 }
 
 /// For a fifth of a second.
@@ -69,7 +69,7 @@ fn a_line_within_the_shapers_rate_loses_none_however_it_bunches_them() {
 fn acks_go_ahead_for_up_to_half_of_the_link() {
     let share = |side, gap_micros| {
         let all = pass(side, Class::BestEffort, ACK, every(gap_micros));
-        all.iter().filter(|(_, it)| it.class == Class::OtherAcks).count() as f64 / all.len() as f64
+        all.iter().filter(|(_, it)| *it == Outcome::Ahead).count() as f64 / all.len() as f64
     };
     assert_eq!([Side::Leaving, Side::Arriving].map(|it| share(it, 25)), [1.0; 2]);
     let in_a_flood = share(Side::Leaving, 11);

@@ -12,7 +12,7 @@
 use zerocopy::{Immutable, IntoBytes, TryFromBytes};
 
 use super::lending::Backlogs;
-use super::verdict::{Class, Reason, Verdict};
+use super::verdict::Class;
 use crate::units::Nanos;
 
 /// ACKs go ahead for at most one part in this many of the link's time. That serves a line that is
@@ -64,33 +64,62 @@ pub struct FarQueue {
     may_drop_at_ns: u64,
 }
 
+/// A packet of a flow, whose queue has been chosen.
+#[derive(Clone, Copy, Debug)]
+pub struct Entry {
+    pub class: Class,
+    pub is_pure_ack: bool,
+    /// From [`Backlogs::shaped_bytes`].
+    pub shaped_bytes: u32,
+}
+
+#[repr(u32)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Queued,
+    /// In [`Class::OtherAcks`] instead.
+    Ahead,
+    Dropped,
+}
+
+impl Entry {
+    /// Adds it to the link's backlogs, unless it is dropped.
+    #[inline(always)]
+    pub fn pass(
+        self,
+        far_queue: Option<&mut FarQueue>,
+        backlogs: &mut Backlogs,
+        now: Nanos,
+    ) -> Outcome {
+        let outcome = far_queue.map_or(Outcome::Queued, |it| it.judge(self, backlogs, now));
+        match outcome {
+            Outcome::Queued => backlogs.enter(self.class, self.shaped_bytes, now),
+            Outcome::Ahead => backlogs.enter(Class::OtherAcks, self.shaped_bytes, now),
+            Outcome::Dropped => {}
+        }
+        outcome
+    }
+}
+
 impl FarQueue {
     pub fn on(side: Side) -> Self {
         Self { side, acks_until_ns: 0, busy_until_ns: 0, may_drop_at_ns: 0 }
     }
 
-    /// Told of every packet of a flow, with its [`Backlogs::shaped_bytes`].
     #[inline(always)]
-    pub fn amend(
-        &mut self,
-        verdict: &mut Verdict,
-        (is_pure_ack, bytes): (bool, u32),
-        backlogs: &Backlogs,
-        now: Nanos,
-    ) {
-        let time = backlogs.time_for(bytes).0;
+    fn judge(&mut self, entry: Entry, backlogs: &Backlogs, now: Nanos) -> Outcome {
+        let Entry { class, is_pure_ack, shaped_bytes } = entry;
+        let time = backlogs.time_for(shaped_bytes).0;
         let is_full = self.side == Side::Arriving && self.is_full(time, backlogs.burst(), now);
-        if is_pure_ack {
-            if verdict.class == Class::BestEffort && self.has_room_for_ack(time, backlogs, now) {
-                verdict.send((Class::OtherAcks, Reason::OtherAck));
-            }
-        } else if is_full
-            && bytes >= LEAST_DROPPED_BYTES
-            && matches!(verdict.class, Class::BestEffort | Class::Borrowed)
-        {
-            self.may_drop_at_ns = now.0 + DROP_GAP.0.max(time * DROP_GAP_PACKETS);
-            verdict.reason = Reason::LineFull;
+        if is_pure_ack && class == Class::BestEffort && self.has_room_for_ack(time, backlogs, now) {
+            return Outcome::Ahead;
         }
+        let has_no_promise = matches!(class, Class::BestEffort | Class::Borrowed);
+        if is_full && has_no_promise && shaped_bytes >= LEAST_DROPPED_BYTES {
+            self.may_drop_at_ns = now.0 + DROP_GAP.0.max(time * DROP_GAP_PACKETS);
+            return Outcome::Dropped;
+        }
+        Outcome::Queued
     }
 
     #[inline(always)]

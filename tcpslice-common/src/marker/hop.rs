@@ -1,7 +1,7 @@
 //! One packet at one rated link: which of [`crate::marker`] and [`crate::marker::lending`] decides on it.
 
 use super::ecn::Relabel;
-use super::far_queue::FarQueue;
+use super::far_queue::{Entry, Outcome};
 use super::lending::{Backlogs, Borrower, Lender, NO_SLICE, Pool, PoolUse};
 use super::network_control::Purpose;
 use super::policy::{Meter, Policy, Surroundings};
@@ -15,7 +15,8 @@ pub trait Hop: Surroundings {
     /// For a packet without a policy: the slice of the rule that it matches.
     fn stray(&mut self) -> Option<(u32, Relabel)>;
     fn backlogs(&mut self) -> Option<&mut Backlogs>;
-    fn far_queue(&mut self) -> Option<(&mut FarQueue, &Backlogs)>;
+    /// [`Entry::pass`], with the link's records.
+    fn enter(&mut self, entry: Entry) -> Outcome;
     fn borrower(&mut self) -> Option<Borrower>;
     fn pool(&mut self, slice_id: u32) -> Option<(&Pool, &mut PoolUse)>;
     /// Makes the connection a borrower if it is none.
@@ -166,11 +167,12 @@ pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: 
     if !has_slice && let Some((_, used)) = hop.pool(NO_SLICE) {
         used.ungranted_bytes += u64::from(size.bytes);
     }
-    if let Some((far_queue, backlogs)) = hop.far_queue() {
-        far_queue.amend(&mut verdict, (kind == Kind::Bare, packet.shaped_bytes), backlogs, now);
-    }
-    if let Some(backlogs) = hop.backlogs().filter(|_| !verdict.is_dropped()) {
-        backlogs.enter(verdict.class, packet.shaped_bytes, now);
+    let is_pure_ack = kind == Kind::Bare;
+    match hop.enter(Entry { class: verdict.class, is_pure_ack, shaped_bytes: packet.shaped_bytes })
+    {
+        Outcome::Queued => {}
+        Outcome::Ahead => verdict.send((Class::OtherAcks, Reason::OtherAck)),
+        Outcome::Dropped => verdict.reason = Reason::LineFull,
     }
     verdict
 }

@@ -74,11 +74,12 @@ impl Node {
     }
 
     /// A binary search without a jump, so that the verifier has one path to follow and not 64.
+    /// Linux 6.1 loses the range of `at`, so the compiler must not drop the remainders.
     #[inline(always)]
     fn branch(&self, value: u32) -> Next {
         let mut at = 0;
         for step in [32, 16, 8, 4, 2, 1] {
-            let bound = self.bounds[(at + step - 1) % FAN_OUT];
+            let bound = self.bounds[black_box(at + step - 1) % FAN_OUT];
             let is_above = black_box(u64::from(bound).wrapping_sub(value.into())) >> 63;
             at += step * is_above as usize;
         }

@@ -6,7 +6,7 @@ use rand::Rng;
 use rand_chacha::ChaCha8Rng;
 use tcpslice_common::abi::{AllowanceRecord, PoolRecord};
 use tcpslice_common::marker::ecn::Relabel;
-use tcpslice_common::marker::far_queue::{FarQueue, Side};
+use tcpslice_common::marker::far_queue::{Entry, FarQueue, Outcome, Side};
 use tcpslice_common::marker::hop::Hop;
 use tcpslice_common::marker::lending::{
     BORROWED_PER_BEST_EFFORT, Backlogs, Borrower, Lender, Pool, PoolUse,
@@ -208,8 +208,8 @@ impl Hop for Marker<'_> {
         Some(&mut self.port.backlogs)
     }
 
-    fn far_queue(&mut self) -> Option<(&mut FarQueue, &Backlogs)> {
-        Some((self.port.far_queue.as_mut()?, &self.port.backlogs))
+    fn enter(&mut self, entry: Entry) -> Outcome {
+        entry.pass(self.port.far_queue.as_mut(), &mut self.port.backlogs, self.now)
     }
 
     fn borrower(&mut self) -> Option<Borrower> {

@@ -3,6 +3,7 @@
 #![expect(clippy::needless_borrows_for_generic_args, reason = "a copied key costs BPF stack")]
 
 mod bursts;
+mod entering;
 mod fragments;
 mod lock;
 mod matching;
@@ -22,7 +23,7 @@ use tcpslice_common::abi::{
 };
 use tcpslice_common::marker::crossing::{Crossing, Stray, Unpaced};
 use tcpslice_common::marker::ecn::Relabel;
-use tcpslice_common::marker::far_queue::FarQueue;
+use tcpslice_common::marker::far_queue::{Entry, Outcome};
 use tcpslice_common::marker::hop::{self, Hop, Kind, Packet};
 use tcpslice_common::marker::lending::{Backlogs, Borrower, Lender, Pool, PoolUse};
 use tcpslice_common::marker::network_control::Purpose;
@@ -49,8 +50,6 @@ static METERS: Array<Meter, 1, { BPF_F_MMAPABLE as usize }> = Array::new();
 static ALLOWANCES: HashMap<u32, AllowanceRecord, 4096, NO_PREALLOC> = HashMap::new();
 #[btf_map(name = "ts_links")]
 static LINKS: HashMap<u32, LinkRecord, 4096, NO_PREALLOC> = HashMap::new();
-#[btf_map(name = "ts_far_queues")]
-static FAR_QUEUES: HashMap<u32, FarQueue, 4096, NO_PREALLOC> = HashMap::new();
 
 #[btf_map(name = "ts_levels")]
 static LEVELS: HashMap<LevelKey, AllowanceRecord, { 4096 * PriorityLevel::COUNT }, NO_PREALLOC> =
@@ -349,8 +348,8 @@ impl Hop for Link<'_> {
     }
 
     #[inline(always)]
-    fn far_queue(&mut self) -> Option<(&mut FarQueue, &Backlogs)> {
-        Some((shared(FAR_QUEUES.get_ptr_mut(self.interface))?, &self.record.as_deref()?.backlogs))
+    fn enter(&mut self, entry: Entry) -> Outcome {
+        entering::enter(self.interface, entry, self.now)
     }
 
     #[inline(always)]
