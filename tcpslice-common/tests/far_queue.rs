@@ -44,7 +44,7 @@ fn every(micros: usize) -> impl Iterator<Item = u64> {
 fn a_line_that_stays_full_loses_a_packet_now_and_then() {
     for class in [Class::BestEffort, Class::Borrowed] {
         let millis = drops(Side::Arriving, class, FRAME, every(240));
-        assert!((40..60).contains(&millis[0]) && millis.len() == 6, "{millis:?}");
+        assert!((75..95).contains(&millis[0]) && millis.len() >= 4, "{millis:?}");
     }
 }
 
@@ -74,4 +74,11 @@ fn acks_go_ahead_for_up_to_half_of_the_link() {
     assert_eq!([Side::Leaving, Side::Arriving].map(|it| share(it, 25)), [1.0; 2]);
     let in_a_flood = share(Side::Leaving, 11);
     assert!((0.5..0.56).contains(&in_a_flood), "{in_a_flood}");
+}
+
+/// Cubic, with 70% of the window that 100 ms of round trip need, and 4% more with each.
+#[test]
+fn a_window_that_grows_on_a_long_path_loses_none() {
+    let times = (0..5).flat_map(|round| (0..290).map(move |it| round * 100_000 + it * 243));
+    assert_eq!(drops(Side::Arriving, Class::BestEffort, FRAME, times), []);
 }

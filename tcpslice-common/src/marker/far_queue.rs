@@ -27,6 +27,9 @@ const FULL_BY_ONE_IN: u64 = 32;
 const TOLERANCE: Nanos = Nanos::from_micros(500);
 /// A line that delivers in bursts is full for less time than this, and so is one that carries a short reply.
 const PERSISTENCE: Nanos = Nanos::from_millis(40);
+/// On a long path a window that is still too small comes in one run for each round trip, which grows
+/// nearly as fast as the line allows. That adds less than this to our own queue.
+const LEAST_QUEUE: Nanos = Nanos::from_millis(4);
 /// Drops are this far apart, in time and in packets, so that a sender can answer one before the next.
 const DROP_GAP: Nanos = Nanos::from_millis(25);
 const DROP_GAP_PACKETS: u64 = 20;
@@ -115,7 +118,8 @@ impl FarQueue {
             return Outcome::Ahead;
         }
         let has_no_promise = matches!(class, Class::BestEffort | Class::Borrowed);
-        if is_full && has_no_promise && shaped_bytes >= LEAST_DROPPED_BYTES {
+        let has_queued = backlogs.lower_wait(now).0 > LEAST_QUEUE.0 + backlogs.burst().0;
+        if is_full && has_queued && has_no_promise && shaped_bytes >= LEAST_DROPPED_BYTES {
             self.may_drop_at_ns = now.0 + DROP_GAP.0.max(time * DROP_GAP_PACKETS);
             return Outcome::Dropped;
         }

@@ -2,7 +2,7 @@
 
 use super::ecn::Relabel;
 use super::far_queue::{Entry, Outcome};
-use super::lending::{Backlogs, Borrower, Lender, NO_SLICE, Pool, PoolUse};
+use super::lending::{Backlogs, Borrower, Loan, NO_SLICE, Pool, PoolUse};
 use super::network_control::Purpose;
 use super::policy::{Meter, Policy, Surroundings};
 use super::verdict::{Class, Reason, Verdict};
@@ -19,8 +19,8 @@ pub trait Hop: Surroundings {
     fn enter(&mut self, entry: Entry) -> Outcome;
     fn borrower(&mut self) -> Option<Borrower>;
     fn pool(&mut self, slice_id: u32) -> Option<(&Pool, &mut PoolUse)>;
-    /// Makes the connection a borrower if it is none.
-    fn lender(&mut self, slice_id: u32) -> Option<Lender<'_>>;
+    /// [`super::lending::Lender::place`], if the slice has a pool. It makes the connection a borrower.
+    fn lend(&mut self, slice_id: u32, loan: Loan) -> Option<(Class, Reason)>;
     /// Whether the link's allowance has room for it in the signalling queue.
     fn may_signal(&mut self, bytes: u32) -> bool;
     /// Whether the level's allowance has room for it in the level's own queue.
@@ -131,9 +131,10 @@ pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: 
     if is_lent {
         let own_bytes = size.bytes.saturating_sub(size.segments.wrapping_mul(packet.tunnel_bytes));
         let shaped = WireSize { bytes: packet.shaped_bytes, ..size };
-        let placed = hop
-            .lender(slice_id)
-            .map(|it| it.place(shaped, [size.bytes, own_bytes], has_grant, now));
+        let placed = hop.lend(
+            slice_id,
+            Loan { shaped, bytes: size.bytes, own_bytes, has_grant: has_grant.into() },
+        );
         verdict.send(match placed {
             Some(placed) => placed,
             // A controller of format 1 sets up no pools.

@@ -126,6 +126,12 @@ impl Backlogs {
         Nanos(self.upper_until_ns).since(now)
     }
 
+    /// The time on the wire of what is borrowed or best effort.
+    #[inline(always)]
+    pub(super) fn lower_wait(&self, now: Nanos) -> Nanos {
+        Nanos(self.lower_until_ns.saturating_sub(self.spare_time(now)))
+    }
+
     /// A clock that stands still while the upper queues have the wire.
     #[inline(always)]
     fn spare_time(&self, now: Nanos) -> u64 {
@@ -286,6 +292,18 @@ impl Borrower {
     }
 }
 
+/// A packet that no grant covers.
+#[derive(Clone, Copy, Debug)]
+pub struct Loan {
+    pub shaped: WireSize,
+    /// What buckets charge for it.
+    pub bytes: u32,
+    /// That without a tunnel's headers, which its sender cannot know of.
+    pub own_bytes: u32,
+    /// Whether its connection has one.
+    pub has_grant: u32,
+}
+
 /// All that decides on one packet.
 pub struct Lender<'a> {
     pub pool: &'a Pool,
@@ -297,16 +315,9 @@ pub struct Lender<'a> {
 }
 
 impl Lender<'_> {
-    /// `bytes` is what buckets charge for it. `own_bytes` leaves out a tunnel's headers, which its
-    /// sender cannot know of.
     #[inline(always)]
-    pub fn place(
-        mut self,
-        shaped: WireSize,
-        [bytes, own_bytes]: [u32; 2],
-        has_grant: bool,
-        now: Nanos,
-    ) -> (Class, Reason) {
+    pub fn place(mut self, loan: Loan, now: Nanos) -> (Class, Reason) {
+        let (Loan { shaped, bytes, own_bytes, .. }, has_grant) = (loan, loan.has_grant != 0);
         let is_waiting = self.borrower.is_waiting(self.backlogs, now);
         let is_demoted = self.is_demoted(own_bytes, is_waiting, has_grant, now);
         if !has_grant && (!is_demoted || self.pool.is_open != 0) {

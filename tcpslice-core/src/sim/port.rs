@@ -9,10 +9,10 @@ use tcpslice_common::marker::ecn::Relabel;
 use tcpslice_common::marker::far_queue::{Entry, FarQueue, Outcome, Side};
 use tcpslice_common::marker::hop::Hop;
 use tcpslice_common::marker::lending::{
-    BORROWED_PER_BEST_EFFORT, Backlogs, Borrower, Lender, Pool, PoolUse,
+    BORROWED_PER_BEST_EFFORT, Backlogs, Borrower, Lender, Loan, Pool, PoolUse,
 };
 use tcpslice_common::marker::network_control::Purpose;
-use tcpslice_common::marker::{Class, Drawn, Surroundings};
+use tcpslice_common::marker::{Class, Drawn, Reason, Surroundings};
 use tcpslice_common::packet::overhead::Overhead;
 use tcpslice_common::units::{Bps, Nanos};
 
@@ -220,12 +220,12 @@ impl Hop for Marker<'_> {
         self.port.pools.get_mut(&slice_id).map(|record| (&record.pool, &mut record.used))
     }
 
-    fn lender(&mut self, slice_id: u32) -> Option<Lender<'_>> {
+    fn lend(&mut self, slice_id: u32, loan: Loan) -> Option<(Class, Reason)> {
         let Port { pools, levels, backlogs, .. } = &mut *self.port;
         let PoolRecord { pool, used } = pools.get_mut(&slice_id)?;
         let spare = &mut levels[pool.level.index()];
         let spare = (&spare.allowance.guaranteed, &mut spare.used.guaranteed);
-        Some(Lender { pool, used, spare, backlogs, borrower: self.borrower })
+        Some(Lender { pool, used, spare, backlogs, borrower: self.borrower }.place(loan, self.now))
     }
 
     fn may_signal(&mut self, bytes: u32) -> bool {

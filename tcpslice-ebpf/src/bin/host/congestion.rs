@@ -136,6 +136,8 @@ fn open_source(socket: Socket, connection: &mut Connection, asks_for_ecn: bool) 
         return None;
     }
     let rule = rule?;
+    // It is read again, or the verifier would follow the search once for each answer.
+    let is_server = socket.is_being_accepted();
 
     let id = registry::create(owner)?;
     let record = registry::record(id)?;

@@ -5,6 +5,7 @@
 mod bursts;
 mod entering;
 mod fragments;
+mod lending;
 mod lock;
 mod matching;
 mod requests;
@@ -25,7 +26,7 @@ use tcpslice_common::marker::crossing::{Crossing, Stray, Unpaced};
 use tcpslice_common::marker::ecn::Relabel;
 use tcpslice_common::marker::far_queue::{Entry, Outcome};
 use tcpslice_common::marker::hop::{self, Hop, Kind, Packet};
-use tcpslice_common::marker::lending::{Backlogs, Borrower, Lender, Pool, PoolUse};
+use tcpslice_common::marker::lending::{Backlogs, Borrower, Loan, Pool, PoolUse};
 use tcpslice_common::marker::network_control::Purpose;
 use tcpslice_common::marker::{Class, Meter, Reason, Role, Surroundings};
 use tcpslice_common::packet::flow::FlowKey;
@@ -323,13 +324,6 @@ struct Link<'a> {
     record: Option<&'static mut LinkRecord>,
 }
 
-impl Link<'_> {
-    #[inline(always)]
-    fn borrower_key(&self) -> BorrowerKey {
-        BorrowerKey { flow: self.segment.flow, interface: self.interface }
-    }
-}
-
 impl Hop for Link<'_> {
     #[inline(always)]
     fn stray(&mut self) -> Option<(u32, Relabel)> {
@@ -354,7 +348,8 @@ impl Hop for Link<'_> {
 
     #[inline(always)]
     fn borrower(&mut self) -> Option<Borrower> {
-        shared(BORROWERS.get_ptr_mut(self.borrower_key())).copied()
+        let key = BorrowerKey { flow: self.segment.flow, interface: self.interface };
+        shared(BORROWERS.get_ptr_mut(key)).copied()
     }
 
     #[inline(always)]
@@ -364,17 +359,8 @@ impl Hop for Link<'_> {
     }
 
     #[inline(always)]
-    fn lender(&mut self, slice_id: u32) -> Option<Lender<'_>> {
-        let (interface, key) = (self.interface, self.borrower_key());
-        let PoolRecord { pool, used } = shared(POOLS.get_ptr_mut(PoolKey { interface, slice_id }))?;
-        let spare = shared(LEVELS.get_ptr_mut(LevelKey { interface, level: pool.level }))?;
-        let borrower = shared(BORROWERS.get_ptr_mut(&key).or_else(|| {
-            // It fails if another CPU was first, whose entry then serves.
-            let _ = BORROWERS.insert(&key, Borrower::default(), BPF_NOEXIST.into());
-            BORROWERS.get_ptr_mut(&key)
-        }))?;
-        let spare = (&spare.allowance.guaranteed, &mut spare.used.guaranteed);
-        Some(Lender { pool, used, spare, backlogs: &self.record.as_deref()?.backlogs, borrower })
+    fn lend(&mut self, slice_id: u32, loan: Loan) -> Option<(Class, Reason)> {
+        lending::lend(self.segment, self.interface, slice_id, &loan, self.now)
     }
 
     #[inline(always)]
