@@ -4,7 +4,7 @@ use tcpslice_core::controller::{SuggestedMessages, Suggestion};
 use tcpslice_core::network::text::{toml_key, toml_rate};
 
 const HEADING: &str = "# For the last one to two minutes in which each slice had traffic, with a margin.\n\
-    # Paced transfers are left out. Add these keys to the slices, and reload.\n";
+    # A transfer counts too, until it is paced. Copy these keys into the slices, and reload.\n";
 
 pub fn as_toml(slices: &[Suggestion]) -> String {
     let sections = slices.iter().map(|slice| format!("\n{}\n", lines(slice).join("\n")));
@@ -30,13 +30,16 @@ fn lines(slice: &Suggestion) -> Vec<String> {
     };
     let rates = [("min_rate", slice.min_rate_bps), ("max_rate", slice.max_rate_bps)].into_iter();
     let rates = rates.filter_map(|(key, rate)| Some(format!("{key} = {}", toml_rate(rate?))));
-    let verdict = slice
-        .reason
-        .as_ref()
-        .map_or("# This fits.".to_owned(), |it| format!("# This does not fit: {it}"));
-    [format!("[slices.{name}]"), format!("messages = {messages}")]
+    let keys = [format!("messages = {messages}")].into_iter().chain(rates);
+    // What does not fit would get the whole file refused.
+    let (mark, verdict) = match &slice.reason {
+        Some(reason) => ("# ", format!("# This does not fit: {reason}")),
+        None => ("", "# This fits.".to_owned()),
+    };
+    let keys = Vec::from_iter(keys).join("\n");
+    [format!("[slices.{name}]")]
         .into_iter()
-        .chain(rates)
+        .chain(keys.lines().map(|line| format!("{mark}{line}")))
         .chain([verdict])
         .collect()
 }
