@@ -44,6 +44,9 @@ pub fn whole(status: &Status, machine: Option<&Machine>, of_agent: &str) -> Stri
             ),
             (None, None) => "Nothing watches the line, as it has no next hop; name an address beyond it with --probe.".to_owned(),
         });
+        lines.extend(machine.and_then(Machine::other_way_out).map(|other| {
+            format!("warning: the default route leaves by {other}; if that is your line, use --dev {other}.")
+        }));
     } else {
         let rated = status
             .links

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use ipnet::IpNet;
 use tcpslice_common::packet::Framing;
 use tcpslice_core::network::Network;
@@ -50,7 +50,27 @@ impl Machine {
         let overhead = overhead.unwrap_or(if is_ethernet { ETHERNET_OVERHEAD } else { Data::ZERO });
         let line = Line { node, interface: name, mtu: found.mtu, rates, overhead, probe, slices };
         let machine = Self { line, sides: Mutex::default() };
-        machine.read_routes().map(|_| machine)
+        machine.read_routes()?;
+        if let Some(probe) = probe.filter(|&probe| machine.is_own(probe)) {
+            bail!("--probe {probe} is on this side of the line; name an address beyond it");
+        }
+        Ok(machine)
+    }
+
+    /// Whether the address is the machine's, or lies behind another of its interfaces.
+    fn is_own(&self, address: IpAddr) -> bool {
+        let longest = |side: &Vec<IpNet>| {
+            side.iter().filter(|it| it.contains(&address)).map(IpNet::prefix_len).max()
+        };
+        let [own, beyond] = self.sides().each_ref().map(longest);
+        // The default route may yet move to the line, and a link-local address is on every interface.
+        let is_link_local = matches!(address, IpAddr::V6(it) if it.is_unicast_link_local());
+        own > beyond.max(Some(0)) && !is_link_local
+    }
+
+    /// The interface of the default route, if that is not the line's.
+    pub fn other_way_out(&self) -> Option<String> {
+        default_interface(&mut Netlink::open().ok()?).ok().filter(|it| *it != self.line.interface)
     }
 
     fn sides(&self) -> MutexGuard<'_, [Vec<IpNet>; 2]> {

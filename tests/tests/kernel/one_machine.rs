@@ -167,6 +167,9 @@ fn a_start_that_fails_leaves_nothing_and_anothers_qdisc_stays() {
         assert_eq!(installed(&office), before);
         eventually(|| loaded("prog", "ts_"), |ours| *ours == 0);
     };
+    for address in ["203.0.113.2", "192.168.1.2"] {
+        fails(&format!("--probe {address}"), "on this side of the line");
+    }
     fails("--cgroup /nowhere", "/nowhere");
     fails("--slice again:udp/5004:9ms", "again");
     office.lab.exec("gw", "tc qdisc add dev wan0 ingress").ok();
