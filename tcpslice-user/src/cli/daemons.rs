@@ -73,6 +73,7 @@ pub fn controller(arguments: ControllerArguments) -> Result<Outcome> {
         file: Some(arguments.network.file),
         overrides: arguments.network.overrides.into(),
         listen: arguments.listen,
+        shares_process_with_agent: false,
         identity: arguments.identity.as_deref().map(Identity::read).transpose()?,
         revoked: arguments
             .identity

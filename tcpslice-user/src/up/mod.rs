@@ -139,6 +139,7 @@ async fn serve(options: Options, has_started: &mut bool) -> Result<Ending> {
         parse: Box::new(move |source| machine::network(parser.as_deref(), source)),
         outdated: Arc::clone(&outdated),
         election: None,
+        shares_process_with_agent: true,
     };
     let [for_controller, for_agent] = match metrics {
         Some(listen) => metrics::share(metrics::serve(listen).await?),
