@@ -91,7 +91,7 @@ pub fn ts_init(context: TcContext) -> i32 {
     let connection = reset(socket);
     connection.awaits_handshake = socket.is_connecting().into();
     if connection.awaits_handshake == 0 {
-        open_source(socket, connection, true);
+        open_source(socket, connection, socket.is_being_accepted(), true);
     }
     0
 }
@@ -102,7 +102,7 @@ pub fn ts_init_no_ecn(context: TcContext) -> i32 {
     let socket = Socket::new(&context);
     let connection = reset(socket);
     connection.awaits_handshake = 0;
-    open_source(socket, connection, false);
+    open_source(socket, connection, socket.is_being_accepted(), false);
     0
 }
 
@@ -119,11 +119,15 @@ fn reset(socket: Socket) -> &'static mut Connection {
 
 /// A change of algorithm runs the other's `init` at once, on the same private area.
 #[inline(always)]
-fn open_source(socket: Socket, connection: &mut Connection, asks_for_ecn: bool) -> Option<()> {
+fn open_source(
+    socket: Socket,
+    connection: &mut Connection,
+    is_server: bool,
+    asks_for_ecn: bool,
+) -> Option<()> {
     let flow = socket.flow();
     let over_ipv6 = is_ipv6(&flow.source);
     connection.over_ipv6 = over_ipv6.into();
-    let is_server = socket.is_being_accepted();
     let request = if is_server { flow.reversed() } else { flow };
     let dscp = if is_server { socket.client_dscp(over_ipv6) } else { socket.dscp(over_ipv6) };
     let owner = registry::owner_of(socket.netns());
@@ -136,8 +140,6 @@ fn open_source(socket: Socket, connection: &mut Connection, asks_for_ecn: bool) 
         return None;
     }
     let rule = rule?;
-    // It is read again, or the verifier would follow the search once for each answer.
-    let is_server = socket.is_being_accepted();
 
     let id = registry::create(owner)?;
     let record = registry::record(id)?;
@@ -241,7 +243,8 @@ pub fn ts_cong_control(context: TcContext) -> i32 {
     let connection: &mut Connection = socket.private();
     if connection.awaits_handshake != 0 {
         connection.awaits_handshake = 0;
-        open_source(socket, connection, true);
+        // Only a client awaits its handshake.
+        open_source(socket, connection, false, true);
     }
     let (delivered, delivered_marked) = socket.delivered();
     let record = registry::record(connection.source_id);
