@@ -12,7 +12,7 @@ use crate::figure::{Figure, Samples, Target};
 use crate::stock::{nginx, nginx_configuration};
 
 const MBIT: [f64; 2] = [10.0, 50.0];
-const WEB: &str = "match = { ports = 5203, clients = '192.168.1.0/24' }\ndelay = '50ms'\n";
+const WEB: &str = "match = { ports = 5203, clients = '192.168.1.2' }\ndelay = '50ms'\n";
 
 /// From the start of a download on a line that has half of the rate that `up` is told.
 pub fn time_to_late(rounds: usize) -> Vec<Figure> {
