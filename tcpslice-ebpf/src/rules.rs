@@ -17,6 +17,7 @@ pub type Rules = HashMap<RuleKey, Rule, 65_536, NO_PREALLOC>;
 pub type Nodes = HashMap<RuleKey, Node, 65_536, NO_PREALLOC>;
 
 /// The part of two maps that belongs to the owner `netns`.
+#[derive(Clone, Copy)]
 pub struct Table {
     pub rules: &'static Rules,
     pub nodes: &'static Nodes,
@@ -36,10 +37,12 @@ impl Table {
 
     /// The rule of a connection whose client sends `request`.
     #[inline(always)]
-    pub fn find(&self, request: &FlowKey, dscp: u8) -> Option<&'static Rule> {
-        let found = Query { flow: request, is_reply: false, dscp }.first_match(self);
+    pub fn find(self, request: &FlowKey, dscp: u8) -> Option<&'static Rule> {
+        let query = Query { flow: request, is_reply: false, dscp };
+        let mut walk = Walk { table: self, query, search: Search::START };
+        walk.run();
         // SAFETY: RCU keeps an entry readable until the program ends.
-        unsafe { self.rules.get(self.key(found.rule_index()?)) }
+        unsafe { self.rules.get(self.key(walk.search.first.rule_index()?)) }
     }
 
     /// For a packet on a link, which may come from the client or from the server.
@@ -55,9 +58,7 @@ impl Table {
     }
 }
 
-/// A search that `bpf_loop` drives. For a plain loop, Linux 7.3 verifies the whole program again and
-/// again, and gives up on one of the marker's size. A struct_ops program is loaded without the
-/// function types that a callback needs, and is small enough for the plain loop.
+/// A search that `bpf_loop` drives. The verifier follows a plain loop turn by turn, and gives up.
 struct Walk<'a> {
     table: Table,
     query: Query<'a>,

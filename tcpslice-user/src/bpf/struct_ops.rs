@@ -14,7 +14,6 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use aya_obj::generated::{BPF_F_LINK, bpf_attach_type, bpf_map_type};
 use tcpslice_common::abi::{ALGORITHM, ALGORITHM_WITHOUT_ECN};
-use zerocopy::IntoBytes;
 
 use super::btf::KernelTypes;
 use super::pins::Directory;
@@ -68,9 +67,6 @@ const VARIANTS: [Variant; 2] = [
 ];
 
 const KEY: [u8; 4] = [0; 4];
-
-/// The map insists on some BTF, and never reads it: a header, one integer type, one empty string.
-const ANY_BTF: [u32; 11] = [0x0001_eb9f, 24, 0, 16, 16, 4, 0, 1 << 24, 4, 32, 0];
 
 /// The members that this kernel is to be given.
 pub fn callbacks(kernel: &KernelTypes) -> Result<Vec<&'static str>> {
@@ -150,7 +146,8 @@ impl Algorithm {
         variant: &Variant,
         value: &[u8],
     ) -> io::Result<()> {
-        let btf = sys::load_btf(ANY_BTF.as_bytes())?;
+        // The map insists on some BTF, and never reads it.
+        let btf = sys::load_btf(&sys::function_btf(variant.name))?;
         let definition = MapCreate {
             map_type: bpf_map_type::BPF_MAP_TYPE_STRUCT_OPS as u32,
             key_size: KEY.len() as u32,
