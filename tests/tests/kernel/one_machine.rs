@@ -29,14 +29,11 @@ fn call_goes_first(office: &Office, server: SocketAddr) -> bool {
     answered > 10.0 && (0..2).all(|way| after[way] - before[way] >= answered * 0.9)
 }
 
+/// Without what changes by itself: carriers, and htb's counter.
 fn installed(office: &Office) -> String {
-    office
-        .lab
-        .exec(
-            "gw",
-            "ip -br link | cut -d' ' -f1; tc qdisc; cat /proc/sys/net/ipv4/tcp_tso_win_divisor",
-        )
-        .ok()
+    let script = "ip -br link | cut -d' ' -f1; tc qdisc | sed 's/direct_packets_stat [0-9]*//'; \
+                  cat /proc/sys/net/ipv4/tcp_tso_win_divisor";
+    office.lab.exec("gw", script).ok()
 }
 
 #[test]

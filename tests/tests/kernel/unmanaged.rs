@@ -42,8 +42,11 @@ fn udp_within_its_messages_is_pooled_and_its_excess_is_not() {
     let [pooled, borrowed, best_effort] = sent_during(&lab, "-4 -u -l 1350 -b 10m -k 2000");
     assert!(pooled < 1_000.0 && borrowed + best_effort > 1_000.0, "{pooled}, {borrowed}");
     assert!(list(&lab.status()["pools"]).iter().any(|pool| pool["exceeded"] == true));
-    // TCP on the same port is of no slice.
-    assert_eq!(sent_during(&lab, "-4 -l 200 -k 100")[..2], [0.0; 2]);
+    // TCP on the same port is of no slice. The level's queue also has the agents' pings.
+    let pooled = || lab.agent_metric("r0", "verdicts_total{reason=\"pooled\"}");
+    let before = pooled();
+    let [_, borrowed, _] = sent_during(&lab, "-4 -l 200 -k 100");
+    assert_eq!([pooled() - before, borrowed], [0.0; 2]);
 }
 
 #[test]
