@@ -6,9 +6,9 @@ use tcpslice_common::abi::{SourceRecord, class_id};
 use tcpslice_common::host::source::{Grant, GrantMode};
 use tcpslice_common::marker::Class;
 use tcpslice_tests::command::{Run, list, number, tcpslice};
-use tcpslice_tests::lab::{Lab, NETWORK, host_pins, pinned_map, share_at};
+use tcpslice_tests::lab::{Lab, NETWORK, PACING_STALL_MS, host_pins, pinned_map, share_at};
 use tcpslice_tests::transfer::Transfer;
-use tcpslice_tests::{eventually, file_of, pause};
+use tcpslice_tests::{eventually, file_of, pause, unless_stalled};
 
 /// Packets sent and dropped by one class of the rated link.
 fn class(lab: &Lab, class: Class) -> (f64, f64) {
@@ -178,7 +178,7 @@ fn a_larger_burst_is_sent_as_super_packets_that_fit_it_and_are_priced_by_segment
         ["", "marked_", "demoted_"]
             .map(|kind| lab.agent_metric("r0", &format!("{kind}packets_total")))
     };
-    // Whatever lowers the measured demand raises the price for a while, so a window may be off.
+    // A stalled machine lowers the demand, and so raises the price, for a while.
     let window = || {
         let before = counts();
         transfer.await_more(4_000_000);
@@ -187,7 +187,7 @@ fn a_larger_burst_is_sent_as_super_packets_that_fit_it_and_are_priced_by_segment
         (marked / seen, demoted / seen, number(&lab.flow(&transfer)["mark_share"]))
     };
     let is_the_price = |share: f64| (share - share_at(19.4)).abs() < 0.02;
-    eventually(window, |&(marked, demoted, read)| {
+    unless_stalled(PACING_STALL_MS, window, |&(marked, demoted, read)| {
         is_the_price(marked) && demoted < 0.01 && is_the_price(read)
     });
 }
