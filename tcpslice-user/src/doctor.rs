@@ -164,7 +164,7 @@ fn trial_queues() -> Result<(Netlink, Interface, BestEffort)> {
 
 fn without_fq_codel() -> Option<String> {
     let (.., best_effort) = netns::inside_new(trial_queues).ok()?;
-    matches!(best_effort, BestEffort::Fifo(_)).then(|| {
+    best_effort.is_fifo().then(|| {
         "this kernel has no fq_codel, so all traffic of no slice shares one FIFO of about 20 ms; \
          install the module sch_fq_codel, and restart the agent"
             .to_owned()

@@ -75,6 +75,8 @@ pub const LEAST_FRAMES: f64 = 16.0;
 pub const BURST_PERIOD: Nanos = Nanos::from_millis(1_000);
 /// Bursts are remembered for between so many periods with traffic and twice as many.
 pub const BURST_SAMPLES: u32 = 60;
+/// A transfer is known for one within a second, which can end in the third sample from its start.
+pub const TRANSFER_START_SAMPLES: usize = 3;
 /// A bucket of just that rate would have to be as deep as any chance cluster. The marker's next rate
 /// above this is under twice the busiest.
 pub const ABOVE_BUSIEST: f64 = 1.3;
@@ -106,6 +108,18 @@ pub const FIRST_BUFFER_PACKETS: f64 = 16.0;
 pub const LEAST_BUFFER_PACKETS: f64 = 2.0;
 /// A queue that holds this many times its new size is emptied, as it would take too long to drain.
 pub const STALE_BUFFER: f64 = 3.0;
+/// A queue that shapes what arrives may drop this part, which is most of its margin under the line.
+pub const TOLERATED_LOSS: f64 = 0.03;
+/// With fewer packets in a sample, one drop would be more than that.
+pub const LEAST_JUDGED_PACKETS: u32 = 40;
+/// The end of a slow start loses many packets, but not in so many samples in a row.
+pub const LOSSY_SAMPLES: u32 = 2;
+/// The extra wait doubles from the first of these to the second, which holds BBR's two round trips
+/// on most paths.
+pub const FIRST_EXTRA_WAIT: Time = Time::from_millis(10.0);
+pub const MOST_EXTRA_WAIT: Time = Time::from_millis(150.0);
+/// For each period, so that it halves in seven seconds.
+pub const EXTRA_WAIT_KEPT: f64 = 0.99;
 
 /// A lost message makes its connection late for this long, so that a health check can see it.
 pub(super) const LOSS_SHOWN: Nanos = Nanos::from_millis(5_000);

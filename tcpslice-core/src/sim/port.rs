@@ -17,7 +17,7 @@ use tcpslice_common::packet::overhead::Overhead;
 use tcpslice_common::units::{Bps, Nanos};
 
 use super::packet::Packet;
-use crate::agent::sampling::BufferSampler;
+use crate::agent::sampling::{BufferSampler, ExtraWait, Passed};
 use crate::network::{LinkId, Network, PriorityLevel, opposite, shaper};
 use crate::units::Data;
 
@@ -30,6 +30,7 @@ struct Queue {
     bytes: u32,
     limit_bytes: u32,
     sent_bytes: u64,
+    passed: Passed,
 }
 
 /// The FIFO of a node without an agent, before a link that is shaped on arrival.
@@ -61,6 +62,7 @@ pub(super) struct Port {
     pub backlogs: Backlogs,
     far_queue: Option<FarQueue>,
     buffer: Option<BufferSampler>,
+    extra_wait: Option<ExtraWait>,
 }
 
 impl Port {
@@ -106,6 +108,7 @@ impl Port {
             )
             .map(FarQueue::on),
             buffer,
+            extra_wait: link.is_shaped_on_arrival.then(ExtraWait::default),
         }
     }
 
@@ -121,6 +124,7 @@ impl Port {
             queue.bytes += bytes;
             queue.packets.push_back((packet, bytes));
         }
+        queue.passed.dropped = queue.passed.dropped.wrapping_add((!fits).into());
         fits
     }
 
@@ -146,8 +150,9 @@ impl Port {
     /// Returns the packets that it drops.
     pub fn fit_buffer(&mut self, now: Nanos) -> Option<VecDeque<(Packet, u32)>> {
         let queue = &mut self.queues[Class::BestEffort as usize - 1];
-        let resize =
-            self.buffer.as_mut()?.look(queue.sent_bytes, Data::from_bytes(queue.bytes), now)?;
+        let buffer = self.buffer.as_mut()?;
+        self.extra_wait.iter_mut().for_each(|it| buffer.deepen(it.look(queue.passed)));
+        let resize = buffer.look(queue.sent_bytes, Data::from_bytes(queue.bytes), now)?;
         queue.limit_bytes = resize.limit.bytes();
         resize.drops_backlog.then(|| {
             self.backlogs.forget_best_effort();
@@ -171,6 +176,7 @@ impl Port {
         let (packet, bytes) = queue.packets.pop_front()?;
         queue.bytes -= bytes;
         queue.sent_bytes += u64::from(bytes);
+        queue.passed.sent = queue.passed.sent.wrapping_add(1);
         self.best_effort_credit += match class {
             Class::Borrowed if is_contended => i64::from(bytes),
             Class::BestEffort if is_contended => -i64::from(bytes * BORROWED_PER_BEST_EFFORT),

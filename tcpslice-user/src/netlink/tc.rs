@@ -4,7 +4,7 @@ use std::io;
 
 use rtnetlink::packet_core::{DefaultNla, Emitable, Nla, NlasIterator};
 use rtnetlink::packet_route::RouteNetlinkMessage;
-use rtnetlink::packet_route::tc::{TcAttribute, TcHandle, TcMessage, TcOption};
+use rtnetlink::packet_route::tc::{TcAttribute, TcHandle, TcMessage, TcOption, TcStats};
 
 use super::Netlink;
 
@@ -65,10 +65,10 @@ pub fn option(message: &TcMessage, wanted: u16) -> Option<Vec<u8>> {
         .map(|attribute| attribute.value().to_vec())
 }
 
-/// The bytes that a class has sent, and those that it holds.
-pub fn counts(message: &TcMessage) -> Option<(u64, u32)> {
+/// What a class or a qdisc has sent, dropped and queued.
+pub fn counts(message: &TcMessage) -> Option<TcStats> {
     message.attributes.iter().find_map(|attribute| match attribute {
-        TcAttribute::Stats(stats) => Some((stats.bytes, stats.backlog)),
+        TcAttribute::Stats(stats) => Some(*stats),
         _ => None,
     })
 }

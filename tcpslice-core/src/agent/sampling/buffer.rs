@@ -19,6 +19,7 @@ pub struct BufferSampler {
     least: Data,
     most: Data,
     limit: Data,
+    extra_wait: Time,
     /// When, all that the queue had sent by then, and what it held.
     before: Option<(Nanos, u64, Data)>,
 }
@@ -30,6 +31,7 @@ impl BufferSampler {
             least: (max_packet * LEAST_BUFFER_PACKETS).min(full),
             most: full,
             limit: full,
+            extra_wait: Time::ZERO,
             before: None,
         }
     }
@@ -44,19 +46,26 @@ impl BufferSampler {
         self.limit
     }
 
+    /// From [`super::ExtraWait`].
+    pub fn deepen(&mut self, extra_wait: Time) {
+        self.extra_wait = extra_wait;
+    }
+
     /// Call it every [`BUFFER_PERIOD`].
     pub fn look(&mut self, sent_bytes: u64, backlog: Data, now: Nanos) -> Option<Resize> {
         let (then, sent_before, held) = self.before.replace((now, sent_bytes, backlog))?;
         let elapsed = Some(now.since(then)).filter(|it| it.0 >= BUFFER_PERIOD.0 / 2)?;
         let sent = Data::from_bytes(sent_bytes.checked_sub(sent_before)?);
         // Only a queue that stays filled shows all that it can get.
-        let (fitting, undrained) = (sent / Time::from(elapsed) * BUFFER_WAIT, backlog.min(held));
+        let wait = BUFFER_WAIT + self.extra_wait;
+        let (fitting, undrained) = (sent / Time::from(elapsed) * wait, backlog.min(held));
         let limit = match undrained > fitting {
             true => fitting,
             false if backlog.max(held) < self.limit * 0.25 => self.limit * 2.0,
             false => self.limit.max(fitting),
         };
-        let limit = Data::from_bytes(limit.max(self.least).min(self.most).bytes());
+        let limit =
+            Data::from_bytes(limit.max(self.least).min(self.most * (wait / BUFFER_WAIT)).bytes());
         let has_changed = std::mem::replace(&mut self.limit, limit).bytes() != limit.bytes();
         has_changed.then_some(Resize { limit, drops_backlog: undrained > limit * STALE_BUFFER })
     }

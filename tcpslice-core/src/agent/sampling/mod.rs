@@ -8,9 +8,11 @@
 //! | `tracker` | When those two need to look at a sender |
 //! | `bursts` | How bursty a slice is on a link |
 //! | `buffer` | The size that a best-effort queue should have |
+//! | `extra_wait` | How much deeper that queue must be where it shapes what arrives |
 
 mod buffer;
 mod bursts;
+mod extra_wait;
 mod source;
 mod tracker;
 mod watch;
@@ -22,6 +24,7 @@ use tcpslice_common::units::Nanos;
 
 pub use self::buffer::{BufferSampler, Resize};
 pub use self::bursts::BurstSampler;
+pub use self::extra_wait::{ExtraWait, Passed};
 pub use self::source::SourceSampler;
 pub use self::tracker::Tracker;
 pub use self::watch::WatchSampler;
