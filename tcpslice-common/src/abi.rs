@@ -376,7 +376,7 @@ stored! {
     Grant = 48;
     LevelKey = 8;
     LinkRecord = 336;
-    FarQueue = 32;
+    FarQueue = 40;
     Meter = 56;
     Offsets = 200;
     Overflows = 16;

@@ -82,3 +82,9 @@ fn a_window_that_grows_on_a_long_path_loses_none() {
     let times = (0..5).flat_map(|round| (0..290).map(move |it| round * 100_000 + it * 243));
     assert_eq!(drops(Side::Arriving, Class::BestEffort, FRAME, times), []);
 }
+
+#[test]
+fn drops_that_change_nothing_become_rare() {
+    let millis = drops(Side::Arriving, Class::BestEffort, FRAME, (0..12_000_000).step_by(240));
+    assert!((300..400).contains(&millis.len()), "{} of 50,000", millis.len());
+}

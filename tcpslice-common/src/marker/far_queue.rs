@@ -1,4 +1,4 @@
-//! Keeps the queue at the far end of a line empty, where that end runs no agent.
+//! Keeps the queue at the far end of a line short, where that end runs no agent.
 //!
 //! The shaper on arrival is only a little slower than the line. So what senders send too much waits
 //! at the far end, ahead of every slice, and moves into our own queue only slowly. Two laws keep that
@@ -33,6 +33,10 @@ const LEAST_QUEUE: Nanos = Nanos::from_millis(4);
 /// Drops are this far apart, in time and in packets, so that a sender can answer one before the next.
 const DROP_GAP: Nanos = Nanos::from_millis(25);
 const DROP_GAP_PACKETS: u64 = 20;
+/// A sender that takes no notice of them would keep the line full with its own losses. So in the long
+/// run one packet in so many is dropped, though several downloads can each lose one in a row.
+const DROPS_ONE_IN: u64 = 128;
+const DROPS_IN_A_ROW: u64 = 8;
 /// A shorter packet is not a download's.
 const LEAST_DROPPED_BYTES: u32 = 1_000;
 
@@ -65,6 +69,8 @@ pub struct FarQueue {
     /// Until when a full line would have been busy with what has arrived.
     busy_until_ns: u64,
     may_drop_at_ns: u64,
+    /// Until when the drops so far use up their part of the link.
+    drops_until_ns: u64,
 }
 
 /// A packet of a flow, whose queue has been chosen.
@@ -106,7 +112,7 @@ impl Entry {
 
 impl FarQueue {
     pub fn on(side: Side) -> Self {
-        Self { side, acks_until_ns: 0, busy_until_ns: 0, may_drop_at_ns: 0 }
+        Self { side, acks_until_ns: 0, busy_until_ns: 0, may_drop_at_ns: 0, drops_until_ns: 0 }
     }
 
     #[inline(always)]
@@ -120,7 +126,10 @@ impl FarQueue {
         let has_no_promise = matches!(class, Class::BestEffort | Class::Borrowed);
         let has_queued = backlogs.lower_wait(now).0 > LEAST_QUEUE.0 + backlogs.burst().0;
         if is_full && has_queued && has_no_promise && shaped_bytes >= LEAST_DROPPED_BYTES {
-            self.may_drop_at_ns = now.0 + DROP_GAP.0.max(time * DROP_GAP_PACKETS);
+            let cost = time * DROPS_ONE_IN;
+            self.drops_until_ns = self.drops_until_ns.max(now.0) + cost;
+            self.may_drop_at_ns = (now.0 + DROP_GAP.0.max(time * DROP_GAP_PACKETS))
+                .max(self.drops_until_ns.saturating_sub(cost * (DROPS_IN_A_ROW - 1)));
             return Outcome::Dropped;
         }
         Outcome::Queued
@@ -130,7 +139,7 @@ impl FarQueue {
     fn is_full(&mut self, time: u64, burst: Nanos, now: Nanos) -> bool {
         let (before, allowed) = (Nanos(self.busy_until_ns).since(now).0, burst.0 + TOLERANCE.0);
         if before == 0 {
-            self.may_drop_at_ns = (now + PERSISTENCE).0;
+            self.may_drop_at_ns = self.may_drop_at_ns.max((now + PERSISTENCE).0);
         }
         // With this limit a burst is soon forgotten, however fast it came.
         let ahead = (before + time - time / FULL_BY_ONE_IN).min(2 * allowed);

@@ -147,8 +147,8 @@ pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: 
             verdict.ecn = Ecn::NOT_ECT;
         }
     }
-    // A paced transfer would need no pool.
-    if has_slice && !is_paced && kind == Kind::Data {
+    // A transfer would need no pool.
+    if has_slice && !is_paced && verdict.reason != Reason::NoGrant && kind == Kind::Data {
         hop.measure(slice_id, size.bytes);
     }
     if has_slice && let Some((pool, used)) = hop.pool(slice_id) {

@@ -121,17 +121,6 @@ impl Query<'_> {
         rule.joins(self.flow, self.is_reply)
             && (self.dscp == UNKNOWN_DSCP || rule.has_dscp(self.dscp))
     }
-
-    #[inline(always)]
-    pub fn first_match(&self, table: &impl Table) -> Match {
-        let mut search = Search::START;
-        for _ in 0..MAX_STEPS {
-            if search.step(self, table).is_break() {
-                break;
-            }
-        }
-        search.first
-    }
 }
 
 /// How far a search has come. It ends within [`MAX_STEPS`].

@@ -1,6 +1,6 @@
 //! How bursty each slice is on each of a node's rated links.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use tcpslice_common::units::Nanos;
 
@@ -12,8 +12,8 @@ use crate::protocol::{Observed, Setup};
 
 #[derive(Default)]
 pub(super) struct SliceBursts {
-    /// By link and slice id.
-    all: BTreeSet<(LinkId, u32)>,
+    /// By link and slice id: all that the slice had sent there by the latest sample, transfers too.
+    sent_bytes: BTreeMap<(LinkId, u32), u64>,
     /// For those that have had traffic, each with its latest report.
     samplers: BTreeMap<(LinkId, u32), (BurstSampler, Option<Observed>)>,
     sampled_at: Nanos,
@@ -23,8 +23,10 @@ impl SliceBursts {
     /// All that stay are reported afresh, as a new controller needs.
     pub fn configure(&mut self, setup: &Setup) {
         let on_link = |link: LinkId| setup.slices.iter().map(move |slice| (link, slice.slice_id));
-        self.all = setup.ports.iter().flat_map(|port| on_link(port.link)).collect();
-        self.samplers.retain(|key, _| self.all.contains(key));
+        let keys = setup.ports.iter().flat_map(|port| on_link(port.link));
+        let known = |key| (key, self.sent_bytes.get(&key).copied().unwrap_or(u64::MAX));
+        self.sent_bytes = keys.map(known).collect();
+        self.samplers.retain(|key, _| self.sent_bytes.contains_key(key));
         self.samplers.values_mut().for_each(|(_, reported)| *reported = None);
     }
 
@@ -39,12 +41,17 @@ impl SliceBursts {
             return Vec::new();
         }
         self.sampled_at = now;
-        for &(link, slice_id) in &self.all {
+        for (&(link, slice_id), before) in &mut self.sent_bytes {
             // The first span after a pause of the agent's would pass many seconds off as one.
             let bursts =
                 datapath.take_bursts(link, slice_id).filter(|_| span.0 < 2 * BURST_PERIOD.0);
             if let Some(bursts) = bursts.filter(|bursts| bursts.bytes > 0) {
                 self.samplers.entry((link, slice_id)).or_default().0.add(&bursts, span.into());
+            }
+            let total = datapath.pool_use(link, slice_id).map_or(0, |used| used.sent_bytes);
+            let sent_bytes = total.saturating_sub(std::mem::replace(before, total));
+            if let Some((sampler, _)) = self.samplers.get_mut(&(link, slice_id)) {
+                sampler.note_transfer(bursts.is_some_and(|it| sent_bytes / 2 > it.bytes));
             }
         }
         let news = self.samplers.iter_mut().filter_map(|(&key, (sampler, reported))| {

@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use tcpslice_common::packet::flow::{FlowKey, address_of};
-use tcpslice_common::slice::index::{Node, Query, Table, UNKNOWN_DSCP};
+use tcpslice_common::slice::index::{MAX_STEPS, Node, Query, Search, Table, UNKNOWN_DSCP};
 use tcpslice_common::slice::rules::{Prefix, Rule};
 use tcpslice_core::network::index::build;
 
@@ -81,8 +81,9 @@ fn check(rules: &[Rule], dice: &mut Dice, queries: usize) -> usize {
         let first = rules.iter().position(|rule| {
             rule.matches_endpoints(&request) && (dscp == UNKNOWN_DSCP || rule.has_dscp(dscp))
         });
-        let found = Query { flow: &flow, is_reply, dscp }.first_match(&table).rule_index();
-        assert_eq!(found, first.map(|it| it as u32), "{request:?}, {dscp}");
+        let (query, mut search) = (Query { flow: &flow, is_reply, dscp }, Search::START);
+        let _ = (0..MAX_STEPS).try_for_each(|_| search.step(&query, &table));
+        assert_eq!(search.first.rule_index(), first.map(|it| it as u32), "{request:?}, {dscp}");
         most = most.max(table.lookups.take());
     }
     most

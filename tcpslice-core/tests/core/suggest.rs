@@ -44,6 +44,21 @@ fn the_bucket_that_is_found_holds_the_traffic_and_no_smaller_one_does() {
 }
 
 #[test]
+fn the_start_of_a_transfer_is_not_taken_for_messages() {
+    let mut sampler = BurstSampler::default();
+    let mut second = |bytes: u32, has_transfer: bool| {
+        let mut bursts = Bursts::NONE;
+        bursts.add(bytes, Nanos(1));
+        sampler.add(&bursts, Time(1.0));
+        sampler.note_transfer(has_transfer);
+        sampler.observed().burst.bytes()
+    };
+    assert_eq!([200; 5].map(|bytes| second(bytes, false)), [200; 5]);
+    assert_eq!([second(900_000, false), second(300_000, true)], [900_000, 200]);
+    assert_eq!([second(300, true), second(100, true)], [300; 2], "messages beside it count");
+}
+
+#[test]
 fn a_message_ends_where_tcp_pushes() {
     let mut bursts = Bursts::NONE;
     for (sequence, bytes, is_push) in

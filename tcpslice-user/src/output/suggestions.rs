@@ -4,7 +4,7 @@ use tcpslice_core::controller::{SuggestedMessages, Suggestion};
 use tcpslice_core::network::text::{toml_key, toml_rate};
 
 const HEADING: &str = "# For the last one to two minutes in which each slice had traffic, with a margin.\n\
-    # A transfer counts too, until it is paced. Copy these keys into the slices, and reload.\n";
+    # Transfers of over a second are left out. Copy these keys into the slices, and reload.\n";
 
 pub fn as_toml(slices: &[Suggestion]) -> String {
     let sections = slices.iter().map(|slice| format!("\n{}\n", lines(slice).join("\n")));

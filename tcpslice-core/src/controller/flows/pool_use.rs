@@ -123,7 +123,7 @@ impl PoolUses {
         (key, observed): ((LinkId, u32), Observed),
     ) {
         if is_own(model, node, key) {
-            self.entry(key).observed = Some(observed);
+            self.entry(key).observed = (observed.burst > Data::ZERO).then_some(observed);
         }
     }
 

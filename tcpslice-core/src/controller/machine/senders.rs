@@ -92,7 +92,9 @@ impl Controller {
         if is_news && self.view().needs_other_reservation(flow) == Some(true) {
             self.needs.mark(Place::along(&flow.path), Need::Rates);
         }
-        if let Some(source) = flow.source.filter(|_| !watch.is_paced && !watch.is_idle) {
+        if let Some(source) =
+            flow.source.filter(|it| it.demand.is_finite() && !watch.is_paced && !watch.is_idle)
+        {
             let slice_id = self.model.network.slices[flow.slice?].terms().slice_id;
             self.uses.note_sender(
                 slice_id,
