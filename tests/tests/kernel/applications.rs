@@ -159,14 +159,14 @@ fn a_connection_that_sets_its_dscp_late_gets_the_pool_or_is_named_in_a_warning()
     let lab = Lab::up(&NETWORK.replace("ports = \"5201-5210\"", "dscp = 46"));
     lab.await_health();
     let mut ends = connect(&lab, 22);
-    let sources = ends.each_ref().map(|end| end.local_addr().unwrap().to_string());
-    let look = || {
+    let client = ends[0].local_addr().unwrap().to_string();
+    let mut look = || {
         talk_with_a_late_dscp(&mut ends);
         lab.status()
     };
-    let status = eventually(look, |status| status["slices"][0]["state"] == "watched");
-    let names = |source: &String| status["warnings"].to_string().contains(source);
-    assert!(sources.iter().any(names) && status["healthy"] == true, "{status}");
+    let status = eventually(&mut look, |status| status["slices"][0]["state"] == "watched");
+    assert_eq!(status["healthy"], true, "{status}");
+    eventually(look, |status| status["warnings"].to_string().contains(&client));
     assert!(lab.tcpslice(&["status"]).ok().starts_with("OK, but"));
 }
 

@@ -57,7 +57,8 @@ impl View<'_> {
             {
                 return Some(format!(
                     "slice {slice} has more on {link} than light flows, and no agent paces it; only \
-                     the light flows are served first; declare `messages` if the rest must be too"
+                     the light flows are served first, and the others lose packets when the link is \
+                     full; declare `messages` if they must not"
                 ));
             }
             used.is_exceeded(self.now).then(|| {
@@ -78,6 +79,9 @@ impl View<'_> {
             let slice = &self.model.network.slices[slice];
             Some(&slice.name).filter(|_| !slice.is_bulk).zip(used.latecomer(self.now))
         });
+        // Both directions are seen. The last one stands, and the higher port is as a rule the client's.
+        let mut latecomers = Vec::from_iter(latecomers);
+        latecomers.sort_by_key(|(_, sender)| sender.port());
         let latecomers = BTreeMap::from_iter(latecomers).into_iter().map(|(slice, sender)| {
             format!(
                 "slice {slice} has a connection from {sender} whose DSCP was set after connect; its \
