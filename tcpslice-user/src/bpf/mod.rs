@@ -2,6 +2,7 @@
 
 pub mod attach;
 pub mod btf;
+mod functions;
 pub mod map;
 pub mod pins;
 pub(crate) mod ring;

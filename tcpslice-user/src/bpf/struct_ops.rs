@@ -18,7 +18,7 @@ use tcpslice_common::abi::{ALGORITHM, ALGORITHM_WITHOUT_ECN};
 use super::btf::KernelTypes;
 use super::pins::Directory;
 use super::sys::{self, MapCreate, raw};
-use super::{HOST, Object, map, refused};
+use super::{HOST, Object, functions, map, refused};
 use crate::system::netns::has_congestion_control;
 
 const OPS: &str = "tcp_congestion_ops";
@@ -147,7 +147,7 @@ impl Algorithm {
         value: &[u8],
     ) -> io::Result<()> {
         // The map insists on some BTF, and never reads it.
-        let btf = sys::load_btf(&sys::function_btf(variant.name))?;
+        let btf = sys::load_btf(&functions::btf(variant.name))?;
         let definition = MapCreate {
             map_type: bpf_map_type::BPF_MAP_TYPE_STRUCT_OPS as u32,
             key_size: KEY.len() as u32,

@@ -3,7 +3,6 @@
 //!
 //! Each struct is the start of `union bpf_attr` for its command; the kernel takes the rest as zero.
 
-use std::collections::BTreeSet;
 use std::ffi::CString;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
@@ -11,6 +10,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use aya_obj::generated::{bpf_cmd, bpf_insn, bpf_prog_type};
+
+use super::functions;
 
 const NAME_BYTES: usize = 16;
 const LOG_BYTES: usize = 4 << 20;
@@ -84,28 +85,6 @@ pub fn load_btf(blob: &[u8]) -> io::Result<OwnedFd> {
     }
 }
 
-const FUNCTION_TYPE: u32 = 3;
-
-/// `static int NAME()`. The verifier takes a callback only if BTF calls it static, and reads no more.
-pub fn function_btf(name: &str) -> Vec<u8> {
-    let (integer, prototype, function) = ([0, 1 << 24, 4, 32], [0, 13 << 24, 1], [1, 12 << 24, 2]);
-    let names = format!("\0{name}\0");
-    let header = [0x0001_eb9f, 24, 0, 40, 40, names.len() as u32];
-    let words: Vec<u32> = [&header[..], &integer, &prototype, &function].concat();
-    words.into_iter().flat_map(u32::to_ne_bytes).chain(names.bytes()).collect()
-}
-
-/// The first instruction of the program, and of each function that it calls or passes to a helper.
-fn function_starts(code: &[bpf_insn]) -> BTreeSet<u32> {
-    const CALL: (u8, u8) = (0x85, 1);
-    const CALLBACK: (u8, u8) = (0x18, 4);
-    let uses = code
-        .iter()
-        .zip(1_u32..)
-        .filter(|(it, _)| [CALL, CALLBACK].contains(&(it.code, it.src_reg())));
-    uses.map(|(it, next)| next.wrapping_add_signed(it.imm)).chain([0]).collect()
-}
-
 /// Loads the member `index` of the kernel's struct `type_id`. An error comes with the verifier's log.
 pub fn load_struct_ops(
     name: &str,
@@ -135,8 +114,8 @@ pub fn load_struct_ops(
         lines: [u32; 4],
         attach_btf_id: u32,
     }
-    let btf = load_btf(&function_btf(name)).map_err(|error| (error, String::new()))?;
-    let functions = Vec::from_iter(function_starts(code).into_iter().map(|at| [at, FUNCTION_TYPE]));
+    let btf = load_btf(&functions::btf(name)).map_err(|error| (error, String::new()))?;
+    let functions = functions::of(code);
     let mut attr = Attr {
         btf_fd: raw(btf.as_fd()),
         function_bytes: size_of::<[u32; 2]>() as u32,
