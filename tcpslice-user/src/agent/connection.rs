@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
 use tcpslice_core::protocol::Update;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
 
 use super::fence::Fence;
@@ -12,6 +12,7 @@ use crate::api::Target;
 use crate::api::leader::{Candidates, Controllers};
 use crate::api::proto::{AgentMessage, Term};
 use crate::api::validity::keep_checking;
+use crate::system::runtime;
 
 /// Well within the time for which a restarted controller waits for its agents.
 const RETRY: Duration = Duration::from_millis(200);
@@ -31,37 +32,60 @@ struct Connection {
     last_complaint: String,
 }
 
-pub fn keep_up(Controllers(targets): Controllers, fence: Fence) -> mpsc::Receiver<Event> {
-    let (events, receiver) = mpsc::channel(BACKLOG);
-    let mut connection = Connection { events, fence, last_complaint: String::new() };
-    let checked = targets.clone();
-    tokio::spawn(keep_checking(move || checked.iter().for_each(Target::warn_of_dates)));
-    tokio::spawn(async move {
-        let mut candidates = (targets.len() > 1).then(|| Candidates::listen(&targets));
+/// It has a thread of its own, since loading a program blocks the agent's for so long that the
+/// controller would take it for gone. The thread ends with the receiver.
+pub fn keep_up(
+    controllers: watch::Receiver<Controllers>,
+    fence: Fence,
+) -> Result<mpsc::Receiver<Event>> {
+    let ((events, receiver), runtime) = (mpsc::channel(BACKLOG), runtime()?);
+    let connection = Connection { events: events.clone(), fence, last_complaint: String::new() };
+    let checked = controllers.clone();
+    let check = move || checked.borrow().0.iter().for_each(Target::warn_of_dates);
+    std::thread::spawn(move || {
+        runtime.block_on(async {
+            tokio::select! {
+                () = events.closed() => {}
+                () = connection.run(controllers) => {}
+                _ = keep_checking(check) => {}
+            }
+        });
+    });
+    Ok(receiver)
+}
+
+impl Connection {
+    /// A change of `controllers` counts from the next connection on.
+    async fn run(mut self, mut controllers: watch::Receiver<Controllers>) {
+        let mut candidates = None;
         loop {
-            let ended = match &mut candidates {
-                Some(candidates) => connection.follow_leader(candidates).await,
-                None => connection.converse(&targets[0]).await,
+            if controllers.has_changed().unwrap_or(false) {
+                candidates = None;
+            }
+            let Controllers(targets) = controllers.borrow_and_update().clone();
+            let ended = match &targets[..] {
+                [only] => self.converse(only).await,
+                all => {
+                    self.follow_leader(candidates.get_or_insert_with(|| Candidates::listen(all)))
+                        .await
+                }
             };
             // A newer leader is waiting, and new connections can wait for it too.
             let Err(error) = ended else { continue };
             let complaint = format!("{error:#}");
-            if complaint != connection.last_complaint {
+            if self.events.send(Event::Lost).await.is_err() {
+                return;
+            }
+            if complaint != self.last_complaint {
                 tracing::warn!(
                     "{complaint}; admitted connections keep their rates, and new ones run as best effort"
                 );
-                connection.last_complaint = complaint;
-            }
-            if connection.events.send(Event::Lost).await.is_err() {
-                return;
+                self.last_complaint = complaint;
             }
             tokio::time::sleep(RETRY).await;
         }
-    });
-    receiver
-}
+    }
 
-impl Connection {
     /// Returns `Ok` when a newer leader has appeared. The old one may be too stuck to hang up.
     async fn follow_leader(&mut self, candidates: &mut Candidates) -> Result<()> {
         let newest = self.fence.newest;

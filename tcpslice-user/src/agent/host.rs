@@ -117,6 +117,11 @@ impl Host {
     }
 }
 
+/// Whether the agent of this network namespace has got them.
+pub fn serves_containers() -> Result<bool> {
+    Ok(Pins::lock()?.root.note(CONTAINERS) == Some(netns::cookie()?.to_string()))
+}
+
 /// One agent on a kernel can serve the namespaces that have none: the first that is still running.
 fn claim_containers(pins: &Pins, netns: u64) -> Result<bool> {
     let holder = pins

@@ -124,6 +124,11 @@ async fn follow(target: &Target, note: &impl Fn(Heard)) -> Result<()> {
 pub struct Controllers(pub Vec<Target>);
 
 impl Controllers {
+    /// For an agent whose list never changes.
+    pub fn fixed(self) -> watch::Receiver<Self> {
+        watch::channel(self).1
+    }
+
     /// One alone is taken to lead, and says so itself if it does not.
     pub async fn leader(&self) -> Result<Target> {
         if let [only] = &self.0[..] {

@@ -73,7 +73,6 @@ pub fn controller(arguments: ControllerArguments) -> Result<Outcome> {
         file: Some(arguments.network.file),
         overrides: arguments.network.overrides.into(),
         listen: arguments.listen,
-        shares_process_with_agent: false,
         identity: arguments.identity.as_deref().map(Identity::read).transpose()?,
         revoked: arguments
             .identity
@@ -110,7 +109,7 @@ pub fn agent(arguments: AgentArguments) -> Result<Outcome> {
     };
     let options = agent::Options {
         node,
-        controllers: arguments.controller.with(identity.as_ref())?,
+        controllers: arguments.controller.with(identity.as_ref())?.fixed(),
         cgroup: arguments.cgroup,
         queues: arguments.queues,
         containers: !arguments.no_containers,

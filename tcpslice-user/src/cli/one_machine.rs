@@ -63,7 +63,7 @@ pub fn up(arguments: UpArguments) -> Result<Outcome> {
     leave_ip_netns_exec()?;
     let agent = agent::Options {
         node: own.name.clone(),
-        controllers: Addresses(arguments.listen[..1].to_vec()).with(None)?,
+        controllers: Addresses(arguments.listen[..1].to_vec()).with(None)?.fixed(),
         cgroup: arguments.cgroup,
         queues: Queues::Manage,
         containers: !arguments.no_containers,

@@ -407,7 +407,6 @@ mod tests {
             parse: Box::new(Source::lab_network),
             outdated: Arc::default(),
             election: None,
-            shares_process_with_agent: false,
         };
         let mut leader = Leader::new(Arc::new(options), network, None, Timings::new().unwrap());
         let agents = ["a", "b", "r"].map(|name| {

@@ -65,7 +65,7 @@ pub async fn start(
             revoked: Arc::clone(revoked),
         };
         let mut server = Server::builder()
-            .http2_keepalive_interval((!options.shares_process_with_agent).then_some(KEEPALIVE))
+            .http2_keepalive_interval(Some(KEEPALIVE))
             .http2_keepalive_timeout(Some(KEEPALIVE))
             .max_concurrent_streams(STREAMS_PER_CONNECTION);
         let acceptor = tls.map(Identity::acceptor).transpose().context("cannot use --identity")?;

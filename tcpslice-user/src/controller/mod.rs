@@ -53,8 +53,6 @@ pub struct Options {
     /// Tells it that `parse` would now make something else of the file in force.
     pub outdated: Arc<Notify>,
     pub election: Option<Arc<Election>>,
-    /// Its agent cannot vanish unseen then, and may be silent for as long as it loads a program.
-    pub shares_process_with_agent: bool,
 }
 
 /// One agent's connection. A newer one of the same node takes its place once it has fallen silent.

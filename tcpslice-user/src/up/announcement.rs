@@ -10,10 +10,10 @@ use crate::input::shown;
 use crate::netlink::{Netlink, ifb};
 
 pub fn of_agent(options: &agent::Options) -> String {
-    let sockets = if options.containers {
-        "this machine and its containers"
-    } else {
-        "this network namespace"
+    let sockets = match (options.containers, agent::serves_containers().unwrap_or(false)) {
+        (true, true) => "this machine and its containers",
+        (true, false) => "this network namespace (another agent has the containers)",
+        (false, _) => "this network namespace",
     };
     let cgroup = options.cgroup.as_deref().map(|it| format!(", in the cgroup {}", shown(it)));
     format!(

@@ -139,7 +139,6 @@ async fn serve(options: Options, has_started: &mut bool) -> Result<Ending> {
         parse: Box::new(move |source| machine::network(parser.as_deref(), source)),
         outdated: Arc::clone(&outdated),
         election: None,
-        shares_process_with_agent: true,
     };
     let [for_controller, for_agent] = match metrics {
         Some(listen) => metrics::share(metrics::serve(listen).await?),
@@ -152,18 +151,17 @@ async fn serve(options: Options, has_started: &mut bool) -> Result<Ending> {
     let supervise = async {
         // The controller's own error must come before any of the agent's.
         await_status(&target, |_| Ok(true)).await?;
-        let (node, announcement) = (agent.node.clone(), announcement::of_agent(&agent));
-        let mut agent = AgentThread::start(agent, for_agent);
+        let mut thread = AgentThread::start(agent.clone(), for_agent);
         let watch = async {
-            let status = await_status(&target, |status| is_ready(status, &node)).await?;
+            let status = await_status(&target, |status| is_ready(status, &agent.node)).await?;
             *has_started = true;
-            say(announcement::whole(&status, machine.as_deref(), &announcement));
+            say(announcement::whole(&status, machine.as_deref(), &announcement::of_agent(&agent)));
             follow_routes(machine.as_deref(), &changes, &outdated).await;
             anyhow::Ok(())
         };
         tokio::select! {
             failed = watch => failed,
-            error = agent.failure() => Err(error),
+            error = thread.failure() => Err(error),
         }
     };
     tokio::select! {
