@@ -8,12 +8,14 @@
 //! | `marker`, `budgets` | A router's program and maps |
 //! | `rules` | The slices' rules, in a router's maps or a host's |
 //! | `ports` | Its rated interfaces and their queues |
+//! | `bypass` | Whether what arrives there reaches its shaper |
 //! | `pings` | Its probes |
 //! | `nat` | Its connection tracking |
 //! | `host_programs`, `host` | The programs that all hosts on a kernel share, and one host's part of them |
 //! | `detach` | Removing all of that |
 
 mod budgets;
+mod bypass;
 mod connection;
 pub mod detach;
 mod fence;
@@ -30,9 +32,10 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use tcpslice_core::agent::Agent;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 
 use self::connection::Event;
+pub use self::host::serves_containers;
 pub use self::host_programs::verify as verify_host_programs;
 use self::node::Node;
 pub use self::ports::{LINK_IS_DOWN, Queues};
@@ -42,9 +45,10 @@ use crate::api::proto::AgentMessage;
 use crate::metrics::{self, Scrapes};
 use crate::system::{now, sleep_until};
 
+#[derive(Clone)]
 pub struct Options {
     pub node: String,
-    pub controllers: Controllers,
+    pub controllers: watch::Receiver<Controllers>,
     /// Connections of the processes in it, and below it, get their slice.
     pub cgroup: Option<PathBuf>,
     pub queues: Queues,
@@ -65,7 +69,7 @@ pub async fn run(
     let mut node = Node::resume(&options)?;
     let mut agent = Agent::resume(&node, now())?;
     let mut scrapes = scrapes.await?;
-    let mut events = connection::keep_up(options.controllers, node.fence());
+    let mut events = connection::keep_up(options.controllers, node.fence())?;
     let mut controller: Option<mpsc::Sender<AgentMessage>> = None;
     loop {
         let wake_at = node.ports.deadline().map_or(agent.deadline(), |at| at.min(agent.deadline()));

@@ -9,6 +9,7 @@ use tcpslice_core::agent::sampling::BUFFER_PERIOD;
 use tcpslice_core::protocol::{Port, Problem, Setup};
 use tcpslice_core::units::{Data, Time};
 
+use super::bypass::{Arrived, Bypass};
 use super::marker::Marker;
 use crate::bpf::attach::{add_clsact, attach_pinned, detach_pinned, has_lost_filter};
 use crate::bpf::pins::Directory;
@@ -41,6 +42,7 @@ struct State {
     shaped: Option<Interface>,
     /// For arrivals: the index of the IFB device that they have been sent to.
     redirected_to: Option<u32>,
+    bypass: Bypass,
     best_effort: Option<BestEffort>,
 }
 
@@ -91,6 +93,7 @@ impl Ports {
                 attached: None,
                 shaped,
                 redirected_to,
+                bypass: Bypass::default(),
                 best_effort,
             });
         }
@@ -209,9 +212,13 @@ impl Ports {
         if is_lost {
             add_clsact(netlink, index, &record)?;
             ifb::redirect(netlink, index, device.index)?;
-            state.redirected_to = Some(device.index);
+            (state.redirected_to, state.bypass) = (Some(device.index), Bypass::default());
         }
-        shaped
+        shaped?;
+        state.bypass.check(Arrived {
+            at_interface_bytes: netlink.received_bytes(&state.port.interface)?,
+            at_shaper_bytes: queues::offered_bytes(netlink, device)?,
+        })
     }
 
     fn shape(

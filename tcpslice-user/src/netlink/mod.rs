@@ -97,6 +97,14 @@ impl Netlink {
         Ok(self.link(name)?.header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp))
     }
 
+    pub fn received_bytes(&mut self, name: &str) -> Result<u64> {
+        let count = self.link(name)?.attributes.into_iter().find_map(|attribute| match attribute {
+            LinkAttribute::Stats64(stats) => Some(stats.rx_bytes),
+            _ => None,
+        });
+        Ok(count.unwrap_or_default())
+    }
+
     fn link(&mut self, name: &str) -> Result<LinkMessage> {
         let mut request = LinkMessage::default();
         request.attributes.push(LinkAttribute::IfName(name.to_owned()));

@@ -203,3 +203,31 @@ fn the_internet_is_beyond_the_line_to_which_a_rule_sends_it() {
     assert!(printed.contains("addresses.internet = [\"0.0.0.0/0\""), "{printed}");
     assert!(printed.contains(":wan0") && printed.contains("overhead = \"44B\""), "{printed}");
 }
+
+#[test]
+#[ignore = "needs root"]
+fn a_filter_that_takes_what_arrives_past_the_shaper_is_a_problem() {
+    let mut office = Office::new(MBIT);
+    office.up(&format!("{LINE} {CALLS}"));
+    let (lab, download) = (&office.lab, office.download(5_302, "cubic"));
+    let problem = || lab.status()["links"][1]["problem"].to_string();
+    download.await_more(2_000_000);
+    assert_eq!(problem(), "null");
+    lab.exec("gw", "tc filter add dev wan0 ingress prio 9 u32 match u32 0 0 flowid 1:1").ok();
+    eventually(problem, |it| it.contains("does not reach its shaper"));
+    lab.exec("gw", "tc filter del dev wan0 ingress prio 9").ok();
+    eventually(problem, |it| it == "null");
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_transfer_in_a_slice_does_not_count_as_its_messages() {
+    let mut office = Office::new(MBIT);
+    office.up(&format!("{LINE} --slice mixed:tcp+udp/5004:40ms"));
+    let server = office.lab.address("net", CALL_PORT);
+    office.call(server, 5.0);
+    let _upload = office.lab.transfer("pc", "net", CALL_PORT);
+    office.call(server, 5.0);
+    let seen = &office.slice("mixed")["observed_messages"];
+    assert!(number(&seen["size_bytes"]) == 172.0 && number(&seen["per_second"]) < 100.0, "{seen}");
+}

@@ -37,7 +37,9 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 pub use self::best_effort::BestEffort;
 pub use self::check::check;
-use super::tc::{address, described, gone_is_fine, handle, kind, nested, of_interface, qdiscs};
+use super::tc::{
+    address, counts, described, gone_is_fine, handle, kind, nested, of_interface, qdiscs,
+};
 use super::{Interface, Netlink};
 
 const SHAPER: TcHandle = handle(QDISC_MAJOR - 1, 0);
@@ -218,6 +220,13 @@ fn set_class(
 
 fn root(qdiscs: &[TcMessage]) -> Option<&TcMessage> {
     qdiscs.iter().find(|qdisc| qdisc.header.parent == TcHandle::ROOT)
+}
+
+/// What its queues have sent, hold or dropped. Each drop counts as a full frame.
+pub fn offered_bytes(netlink: &mut Netlink, interface: Interface) -> io::Result<u64> {
+    let all = root(&qdiscs(netlink, interface.index)?).and_then(counts);
+    let frame_bytes = u64::from(interface.frame_bytes());
+    Ok(all.map_or(0, |it| it.bytes + u64::from(it.backlog) + u64::from(it.drops) * frame_bytes))
 }
 
 pub const ONE_LOCK: &str = "the queues of a rated link replace `mq`, which puts all of a device's \
