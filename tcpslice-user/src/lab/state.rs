@@ -253,16 +253,10 @@ impl Lab {
             })?;
             umount2(&file, MntFlags::MNT_DETACH)?;
         }
-        if let Some(cgroups) = cgroups {
-            let children = fs::read_dir(&cgroups)?
-                .flatten()
-                .map(|entry| entry.path())
-                .filter(|path| path.is_dir());
-            children
-                .chain([cgroups.clone()])
-                .try_for_each(fs::remove_dir)
-                .context("cannot remove the lab's cgroups")?;
-        }
+        cgroups
+            .as_deref()
+            .map_or(Ok(()), remove_cgroup)
+            .context("cannot remove the lab's cgroups")?;
         // Dropping the lock removes the runtime directory, if this was the last thing in it.
         let pins = Pins::lock()?;
         pins.lab(&self.name).remove_all()?;
@@ -297,6 +291,12 @@ fn await_unloading() {
         }
         std::thread::sleep(Duration::from_millis(20));
     }
+}
+
+fn remove_cgroup(path: &Path) -> std::io::Result<()> {
+    let children = fs::read_dir(path)?.flatten().map(|entry| entry.path());
+    children.filter(|it| it.is_dir()).try_for_each(|child| remove_cgroup(&child))?;
+    fs::remove_dir(path)
 }
 
 fn kill_all(cgroup: &Path) -> Result<()> {
