@@ -67,8 +67,12 @@ impl Connection {
         if tcp.unsent_bytes == 0 || tcp.now < tcp.next_send {
             return;
         }
-        let (limits, news) =
-            self.sender.before_send(&mut self.record, self.grant.as_ref(), &self.declared, tcp);
+        let (limits, news) = self.sender.before_send(
+            &mut self.record,
+            self.grant.as_ref(),
+            (&self.declared, &Default::default()),
+            tcp,
+        );
         self.urgent_events += u32::from(news == News::Urgent);
         let segments =
             limits.window.saturating_sub(tcp.in_flight).min(tcp.unsent_bytes.div_ceil(tcp.mss));

@@ -2,7 +2,9 @@
 
 use zerocopy::{Immutable, IntoBytes, TryFromBytes};
 
+use super::window::MAX_WINDOW;
 use crate::packet::overhead::Overhead;
+use crate::units::Nanos;
 
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
@@ -12,7 +14,53 @@ pub struct Promise {
     /// What the policers charge for each frame.
     pub overhead: Overhead,
     /// The slice has a `total_max_rate`, beyond which routers drop what no grant covers.
-    pub has_total: u16,
+    pub has_total: u8,
     /// Grants also cover packets without ECT, which they do not under a controller of format 2.
-    pub serves_not_ect: u16,
+    pub serves_not_ect: u8,
+    pub start: GentleStart,
+}
+
+/// A queue on the way may be a switch's that is not ours, where all that senders send too much waits
+/// ahead of every slice. So a sender on a short path keeps little in flight until it is paced.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
+pub struct GentleStart(u16);
+
+impl GentleStart {
+    pub const NONE: Self = Self(0);
+    const PACED_AT_ONCE: u16 = 1 << 15;
+    /// A longer path leaves the rack, and has queues that a small window would lose to.
+    const NEAR: Nanos = Nanos::from_millis(5);
+    /// The window grows by its own size for each such part of the round trip.
+    const SPAN: Nanos = Nanos::from_millis(1);
+
+    pub fn new(segments: u32, is_paced_at_once: bool) -> Self {
+        let segments = segments.min((Self::PACED_AT_ONCE - 1).into()) as u16;
+        Self(segments | if is_paced_at_once { Self::PACED_AT_ONCE } else { 0 })
+    }
+
+    #[inline(always)]
+    pub fn segments(self) -> u32 {
+        (self.0 % Self::PACED_AT_ONCE).into()
+    }
+
+    /// A transfer takes the grant that was planned for it without measuring first.
+    #[inline(always)]
+    pub fn is_paced_at_once(self) -> bool {
+        self.0 >= Self::PACED_AT_ONCE
+    }
+
+    #[inline(always)]
+    #[must_use]
+    pub(crate) fn on_path(self, least_round_trip: Nanos) -> Self {
+        if least_round_trip <= Self::NEAR { self } else { Self::NONE }
+    }
+
+    /// The most segments in flight.
+    #[inline(always)]
+    pub(crate) fn window(self, least_round_trip: Nanos) -> u32 {
+        let segments = u64::from(self.on_path(least_round_trip).segments());
+        let window = segments + segments * least_round_trip.0 / Self::SPAN.0;
+        if segments == 0 { MAX_WINDOW } else { window as u32 }
+    }
 }

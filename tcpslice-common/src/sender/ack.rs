@@ -125,7 +125,7 @@ impl Sender {
         };
         let is_news = watch.observe(Nanos(promise.delay_ns), &sample);
         record.progress.ceiling_kbps = watch.backoff.ceiling_bps.div_ceil(1_000) as u32;
-        (record.progress.overhead, self.has_total) = (promise.overhead, promise.has_total as u8);
+        (record.progress.overhead, self.has_total) = (promise.overhead, promise.has_total);
         record.progress.delay_ms = promise.delay_ns.div_ceil(1_000_000).min(u8::MAX.into()) as u8;
         if is_news { News::Urgent } else { News::None }
     }

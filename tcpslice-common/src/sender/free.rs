@@ -4,6 +4,7 @@ use super::{Limits, Pace, ReadTcp, Sender, Tcp};
 use crate::abi::SourceRecord;
 use crate::host::messages::Declared;
 use crate::host::progress::{Limit, State};
+use crate::host::promise::GentleStart;
 use crate::host::source::GrantMode;
 use crate::host::window::{INITIAL_WINDOW, MAX_WINDOW};
 use crate::slice::terms::Terms;
@@ -37,9 +38,10 @@ impl Sender {
         &mut self,
         record: &mut SourceRecord,
         declared: &Declared,
+        start: &GentleStart,
         tcp: &impl ReadTcp,
     ) -> Limits {
-        let window = self.free_window(record, declared, &tcp.read());
+        let window = self.free_window(record, declared, start, &tcp.read());
         let pace = self.within_max_rate(window, &record.law.grant.terms, declared, &tcp.read());
         let pace = gathering(pace, declared, &tcp.read());
         let limits = self.limits(pace, record, &tcp.read());
@@ -53,7 +55,13 @@ impl Sender {
 
     /// The congestion window in full segments, raised to cover the grant or the declared messages.
     #[inline(always)]
-    fn free_window(&self, record: &SourceRecord, declared: &Declared, tcp: &Tcp) -> u32 {
+    fn free_window(
+        &self,
+        record: &SourceRecord,
+        declared: &Declared,
+        start: &GentleStart,
+        tcp: &Tcp,
+    ) -> u32 {
         if record.progress.state == State::Plain || self.window.is_recovering() {
             return self.window.segments();
         }
@@ -64,7 +72,8 @@ impl Sender {
         if u64::from(wanted_bytes(tcp)) <= declared.at_once_bytes() {
             reserved = reserved.max(declared.segments_in_flight(tcp));
         }
-        (self.window.segments() + tcp.short_segments).max(reserved).min(MAX_WINDOW)
+        let most = start.window(record.progress.least_round_trip.get());
+        (self.window.segments().min(most) + tcp.short_segments).max(reserved).min(MAX_WINDOW)
     }
 
     /// A token bucket holds a sender that is not paced to `max_rate`.

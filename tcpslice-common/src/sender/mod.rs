@@ -22,7 +22,8 @@
 //!
 //! A transfer takes its grant when that is no slower than what it is getting. A slice without
 //! `messages` wants every packet in time, so there it also takes a slower one, if that was planned
-//! for this very transfer. In every state the one answer to loss is the [`Window`]'s.
+//! for this very transfer. A [`GentleStart`] keeps a free sender's window small, and has a bulk transfer
+//! take its grant at once. In every state the one answer to loss is the [`Window`]'s.
 //!
 //! | File | Holds |
 //! |---|---|
@@ -52,6 +53,7 @@ pub use self::unsent::UnsentLimit;
 use crate::abi::{Borrowing, SourceRecord};
 use crate::host::messages::Declared;
 use crate::host::progress::State;
+use crate::host::promise::GentleStart;
 use crate::host::source::{Grant, GrantMode};
 pub use crate::host::window::Congestion;
 use crate::host::window::Window;
@@ -133,17 +135,17 @@ impl Sender {
         &mut self,
         record: &mut SourceRecord,
         grant: Option<&Grant>,
-        declared: &Declared,
+        (declared, start): (&Declared, &GentleStart),
         tcp: &impl ReadTcp,
     ) -> (Limits, News) {
         let (before, depth_before) = (Shown::of(record), record.paced_depth_bytes());
         self.catch_up(record, &tcp.read());
         self.take_in(record, grant, declared, &tcp.read());
-        self.change_state(record, declared, &tcp.read());
+        self.change_state(record, declared, start, &tcp.read());
         let limits = if record.is_under_grant() {
             self.send_paced(record, depth_before, tcp)
         } else {
-            self.send_freely(record, declared, tcp)
+            self.send_freely(record, declared, start, tcp)
         };
         let tcp = &tcp.read();
         (self.asked_at_ns, self.sent_bytes) = (tcp.now.0, tcp.sent_bytes as u32);
@@ -220,12 +222,19 @@ impl Sender {
     }
 
     #[inline(always)]
-    fn change_state(&mut self, record: &mut SourceRecord, declared: &Declared, tcp: &Tcp) {
+    fn change_state(
+        &mut self,
+        record: &mut SourceRecord,
+        declared: &Declared,
+        start: &GentleStart,
+        tcp: &Tcp,
+    ) {
         // A policer makes losses with no queue to warn of them, which no window copes with well.
         let may_meet_total = self.has_total != 0 && self.window.is_cut();
         let state = record.next_state(|| {
             (may_meet_total && declared.is_none() && record.progress.is_planned != 0)
-                || (!self.window.is_recovering() && record.takes_grant(!declared.is_none(), tcp))
+                || (!self.window.is_recovering()
+                    && record.takes_grant(!declared.is_none(), start, tcp))
         });
         if state == State::Draining && record.progress.state != State::Draining {
             record.law.expect_marks(tcp.now);

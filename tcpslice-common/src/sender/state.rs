@@ -4,6 +4,7 @@ use super::tcp::Tcp;
 use crate::abi::SourceRecord;
 use crate::host::backlog::Activity;
 use crate::host::progress::State;
+use crate::host::promise::GentleStart;
 use crate::host::source::GrantMode;
 use crate::units::{Bps, Nanos, Stamp};
 
@@ -49,7 +50,7 @@ impl SourceRecord {
     }
 
     #[inline(always)]
-    pub(super) fn takes_grant(&self, has_messages: bool, tcp: &Tcp) -> bool {
+    pub(super) fn takes_grant(&self, has_messages: bool, start: &GentleStart, tcp: &Tcp) -> bool {
         let progress = &self.progress;
         // What is less than a flight would leave sooner than that flight could drain.
         let least_bytes = LEAST_WAITING_SEGMENTS.max(tcp.in_flight).saturating_mul(tcp.mss);
@@ -64,6 +65,9 @@ impl SourceRecord {
         let is_no_slower =
             Bps(self.law.grant.rate_bps).bytes_within(span) * 10 >= delivered * NO_SLOWER_TENTHS;
         if !has_messages && progress.is_planned != 0 {
+            if start.on_path(progress.least_round_trip.get()).is_paced_at_once() {
+                return true;
+            }
             let is_early = is_no_slower
                 && progress.delivered_segments >= LEAST_SEGMENTS
                 && span.0 >= tcp.smoothed_rtt.0 * ROUND_TRIPS_FOR_PAUSE;

@@ -244,9 +244,11 @@ impl Connection {
                 (Limits { window, payload_bytes_per_second: Limits::UNPACED }, News::None)
             }
             Law::Sliced(sliced) => {
-                let Sliced { record, grant, declared, sender, may_borrow, .. } = &mut **sliced;
+                let Sliced { record, grant, declared, sender, may_borrow, promise, .. } =
+                    &mut **sliced;
                 let was_paced = record.progress.state == State::Paced;
-                let (limits, news) = sender.before_send(record, grant.as_ref(), declared, &tcp);
+                let (limits, news) =
+                    sender.before_send(record, grant.as_ref(), (declared, &promise.start), &tcp);
                 *may_borrow = !was_paced;
                 let cheating = paced(u32::MAX, Bps(record.law.grant.terms.max_rate_bps));
                 (if sliced.ignores_marks { cheating } else { limits }, news)

@@ -118,6 +118,7 @@ impl World<'_> {
         let is_rerouted = self.connections[index].is_rerouted(now);
         let packet = Packet {
             has_left_foreign_queue: false,
+            label: None,
             connection: index,
             crossed: 0,
             is_rerouted,
@@ -280,6 +281,7 @@ impl World<'_> {
             (Carries::Ack { received: receiver.received, ece, clock_ms }, receiver.latest_sent);
         self.arrive(Packet {
             has_left_foreign_queue: false,
+            label: None,
             connection: index,
             crossed: 0,
             is_rerouted: false,

@@ -200,7 +200,10 @@ impl World<'_> {
         );
         record.law.await_grant(self.now);
         Some(Law::Sliced(Box::new(Sliced {
-            promise: self.network.promise(&self.network.slices[flow.slice]),
+            promise: self.network.promise(
+                &self.network.slices[flow.slice],
+                self.network.gentle_rate(flow.route.from),
+            ),
             watch: Default::default(),
             record,
             grant: None,

@@ -10,10 +10,12 @@ use tcpslice_common::abi::{ALGORITHM_WITHOUT_ECN, Borrowing, SourceRecord};
 use tcpslice_common::host::echo::Echo;
 use tcpslice_common::host::messages::Declared;
 use tcpslice_common::host::progress::State;
+use tcpslice_common::host::promise::GentleStart;
 use tcpslice_common::host::source::Ack;
 use tcpslice_common::sender::{
     Congestion, Limits, News, ReadTcp, Sender, Tcp, Timing, super_packet_segments,
 };
+use tcpslice_common::slice::name::NAMED;
 use tcpslice_common::units::Nanos;
 
 use crate::registry;
@@ -130,23 +132,27 @@ fn open_source(
     connection.over_ipv6 = over_ipv6.into();
     let request = if is_server { flow.reversed() } else { flow };
     let dscp = if is_server { socket.client_dscp(over_ipv6) } else { socket.dscp(over_ipv6) };
-    let owner = registry::owner_of(socket.netns());
-    let rule = registry::rule(owner, &request, dscp);
+    let selection = registry::selection(socket.address());
+    let owner = selection.map_or_else(|| registry::owner_of(socket.netns()), |it| it.owner);
+    let (terms, dscp) = match selection.and_then(|it| it.choice.beyond_rules()) {
+        Some(slice_id) => (registry::ranked(owner, slice_id).map(|it| &it.terms), NAMED),
+        None => (registry::rule(owner, &request, dscp).map(|rule| &rule.terms), dscp),
+    };
     let is_declined = asks_for_ecn && !socket.has_ecn();
     if is_declined
-        && !rule.is_some_and(|rule| registry::needs_ecn(owner, rule))
+        && !terms.is_some_and(|terms| registry::needs_ecn(owner, terms.slice_id))
         && socket.set_algorithm(const { algorithm_name(ALGORITHM_WITHOUT_ECN) })
     {
         return None;
     }
-    let rule = rule?;
+    let terms = terms?;
 
     let id = registry::create(owner)?;
     let record = registry::record(id)?;
     (record.flow, record.dscp, record.netns) = (flow, dscp, owner);
     record.is_server = is_server.into();
-    let declared = registry::declared(owner, rule.terms.slice_id);
-    Sender::open(record, &rule.terms, socket.has_ecn(), declared);
+    let declared = registry::declared(owner, terms.slice_id);
+    Sender::open(record, terms, socket.has_ecn(), declared);
     // A controller of format 2 may count on the echo of a server that has sent a SYN cookie.
     if is_declined {
         socket.assume_ecn();
@@ -213,7 +219,8 @@ fn limits(socket: Socket, connection: &mut Connection) -> Limits {
         announce(record, id, socket.now());
     }
     let (grant, declared, tcp) = (registry::grant(id), declared(record), connection.tcp(socket));
-    let (limits, news) = connection.sender.before_send(record, grant, &declared, &tcp);
+    let start = registry::promise(record).map_or(&GentleStart::NONE, |promise| &promise.start);
+    let (limits, news) = connection.sender.before_send(record, grant, (&declared, start), &tcp);
     registry::notify(record.netns, id, news);
     // Linux answers each CWR with an ACK of its own, and nearly all of a calm connection's packets
     // are marked. Only a receiver with the classic echo needs CWR, and only while its marks are heeded.
