@@ -65,6 +65,7 @@ pub fn take_over(mut bytes: &[u8]) {
         is_open: false,
         matches_dscp: true,
         is_bulk: false,
+        is_nameable: false,
     };
     let (mut source, mut tracker) = (SourceSampler::new(&record, now), Tracker::new(&record, now));
     let mut meter = MeterSampler::new(&next::<Meter>(bytes), now);

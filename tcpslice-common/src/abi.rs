@@ -18,14 +18,17 @@ use crate::host::watch::Watch;
 use crate::marker::bursts::Bursts;
 use crate::marker::crossing::{Crossing, PortId, Stray};
 use crate::marker::far_queue::FarQueue;
+use crate::marker::labels::Labels;
 use crate::marker::lending::{Backlogs, Borrower, Pool, PoolUse};
 pub use crate::marker::network_control::CONTROL_PORT;
 use crate::marker::network_control::NetworkControl;
 use crate::marker::{Allowance, AllowanceUse, Class, Drawn, Meter, Policy};
 use crate::packet::flow::FlowKey;
 use crate::packet::overhead::Overhead;
+use crate::slice::cgroup::PathHash;
 use crate::slice::index::Node;
 use crate::slice::level::PriorityLevel;
+use crate::slice::name::Ranked;
 use crate::slice::rules::Rule;
 use crate::units::Nanos;
 
@@ -56,6 +59,14 @@ pub fn is_level(priority: u32) -> bool {
 
 /// The owner of connections in namespaces that have no agent of their own.
 pub const ANY_NETNS: u64 = 0;
+
+/// Whether this owner's sockets are in other network namespaces than its agent.
+pub fn is_for_containers(owner: u64) -> bool {
+    owner == ANY_NETNS || PathHash::is_owner(owner)
+}
+
+/// In `ts_ranks`: an owner has an entry for this id if any of its slices can be named.
+pub const ANY_SLICE: u64 = u64::MAX;
 
 /// A marker's rules for TCP have the owner [`ANY_NETNS`], and those for UDP this one.
 pub const UDP_RULES: u64 = 1;
@@ -352,6 +363,24 @@ pub struct TrackingOffsets {
     pub reply: u32,
 }
 
+/// Where a sock_ops program's context leads to the names of its socket's cgroup. All zero where that
+/// cannot be read.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, TryFromBytes, IntoBytes, Immutable)]
+pub struct CgroupOffsets {
+    /// In `bpf_sock_ops_kern`.
+    pub socket: u32,
+    /// In a request's `sock_common`, and in a `sock`.
+    pub listener: u32,
+    pub cgroup: u32,
+    /// In `cgroup`.
+    pub level: u32,
+    pub ancestors: u32,
+    pub directory: u32,
+    /// In `kernfs_node`.
+    pub name: u32,
+}
+
 /// A type that can be copied to and from a map as bytes.
 pub trait Stored: TryFromBytes + IntoBytes + Immutable + Copy + 'static {}
 
@@ -370,10 +399,12 @@ stored! {
     Borrower = 48;
     BorrowerKey = 40;
     Bursts = 672;
+    CgroupOffsets = 28;
     Crossing = 24;
     Declared = 16;
     FlowKey = 36;
     Grant = 48;
+    Labels = 5;
     LevelKey = 8;
     LinkRecord = 336;
     FarQueue = 40;
@@ -386,6 +417,7 @@ stored! {
     PoolRecord = 160;
     Promise = 16;
     Node = 520;
+    Ranked = 32;
     Rule = 104;
     RuleKey = 16;
     Skipped = 24;

@@ -1,5 +1,6 @@
 //! What agents and the controller say to each other, apart from any transport.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use tcpslice_common::abi::PolicyKey;
@@ -9,6 +10,7 @@ use tcpslice_common::host::promise::Promise;
 use tcpslice_common::host::source::{Fault, Grant, GrantMode};
 use tcpslice_common::host::watch::{Reading, Verdict};
 use tcpslice_common::marker::crossing::{PortId, Stray};
+use tcpslice_common::marker::labels::Labels;
 use tcpslice_common::marker::{Allowance, Policy, TokenBucket};
 use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::packet::overhead::Overhead;
@@ -133,10 +135,14 @@ pub struct WatchReport {
     pub largest_write: Data,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct SourceReport {
     pub id: u64,
     pub flow: FlowKey,
+    /// For a container's socket: its addresses as they leave its host's NAT.
+    pub outside: Option<FlowKey>,
+    /// The slice that its cgroup or its peer has named, where no rule would find that.
+    pub named_slice_id: Option<u32>,
     pub dscp: u8,
     pub is_server: bool,
     pub fault: Fault,
@@ -245,11 +251,13 @@ pub struct Setup {
     /// For TCP.
     pub rules: Vec<Rule>,
     pub udp_rules: Vec<Rule>,
+    /// For TCP sockets in a cgroup or below it, by its path.
+    pub cgroup_rules: BTreeMap<String, Vec<Rule>>,
     pub ports: Vec<Port>,
     pub max_packet: Data,
     /// What the policers charge for each frame.
     pub charged: Overhead,
-    /// Those whose connections may borrow.
+    /// Those whose connections may borrow, in the order of the file.
     pub slices: Vec<SliceSetup>,
     /// By slice id.
     pub promises: Vec<(u32, Promise)>,
@@ -269,6 +277,8 @@ pub struct SliceSetup {
     pub matches_dscp: bool,
     /// What no grant speaks for is best effort.
     pub is_bulk: bool,
+    /// A connection may [name](tcpslice_common::slice::name) it.
+    pub is_nameable: bool,
 }
 
 /// The end of a rated link at which it is shaped.
@@ -293,4 +303,6 @@ pub struct Port {
     pub overhead: Overhead,
     /// How many levels' queues it needs.
     pub levels: usize,
+    /// For a link into a switch that serves DSCPs in strict priority.
+    pub labels: Option<Labels>,
 }

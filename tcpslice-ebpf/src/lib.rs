@@ -4,6 +4,7 @@
 #![no_std]
 
 pub mod faults;
+pub mod memory;
 pub mod nat;
 pub mod rules;
 pub mod skb;

@@ -2,10 +2,10 @@
 //! it still carries. `bpf_skb_ct_lookup` would search for it again, and would keep the marker from
 //! loading where the module nf_conntrack is not.
 
-use aya_ebpf::helpers::generated::bpf_probe_read_kernel;
 use tcpslice_common::abi::TrackingOffsets;
 use tcpslice_common::packet::flow::{Address, FlowKey, map_ipv4};
 
+use crate::memory::{copy, offset, read};
 use crate::skb::Skb;
 
 #[unsafe(no_mangle)]
@@ -17,25 +17,6 @@ const FIRST_REPLY_PART: u64 = 3;
 const SOURCE_OR_DESTINATION_NAT: u64 = 0x30;
 /// Each end of a tuple is an address, a port and two more bytes.
 const END_BYTES: usize = 20;
-
-#[inline(always)]
-fn copy(from: *const u8, into: &mut [u8]) -> Option<()> {
-    let (into, bytes) = (into.as_mut_ptr().cast(), into.len() as u32);
-    // SAFETY: the helper survives any source address, and writes only so many bytes.
-    (unsafe { bpf_probe_read_kernel(into, bytes, from.cast()) } == 0).then_some(())
-}
-
-#[inline(always)]
-fn read<const N: usize>(from: *const u8) -> Option<[u8; N]> {
-    let mut bytes = [0; N];
-    copy(from, &mut bytes).map(|()| bytes)
-}
-
-#[inline(always)]
-fn offset(field: &u32) -> usize {
-    // SAFETY: it is a reference. Volatile, or the compiler would fold in the zero that it sees.
-    unsafe { core::ptr::read_volatile(field) as usize }
-}
 
 /// Fills `flow` and returns true, if the packet has been translated.
 #[inline(always)]

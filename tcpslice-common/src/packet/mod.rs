@@ -14,5 +14,5 @@ pub(crate) mod parser;
 mod segment;
 pub mod tunnel;
 
-pub use self::parser::{parse, parse_into};
+pub use self::parser::{outer_header, parse, parse_into};
 pub use self::segment::*;

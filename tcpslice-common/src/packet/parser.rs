@@ -3,7 +3,7 @@
 use super::flow::map_ipv4;
 use super::segment::{
     Bytes, ETHERNET_HEADER_BYTES, ETHERTYPE_IPV4, ETHERTYPE_IPV6, Framing, IPV4_HEADER_BYTES,
-    IPV6_HEADER_BYTES, Part, Segment, Skip, UDP_HEADER_BYTES,
+    IPV6_HEADER_BYTES, IpHeader, Part, Segment, Skip, UDP_HEADER_BYTES,
 };
 use super::tunnel::Tunnel;
 
@@ -69,6 +69,15 @@ pub fn parse_into<B: Bytes + ?Sized>(
         }
     }
     if segment.part == Part::Later { Err(Skip::Fragment) } else { Ok(()) }
+}
+
+/// The outermost IP header of any packet.
+#[inline(always)]
+pub fn outer_header<B: Bytes + ?Sized>(packet: &B, framing: Framing) -> Option<IpHeader> {
+    let Layer { network, offset, .. } = find_network(packet, framing, 0).ok()?;
+    let first = u16::from_be_bytes(packet.read(offset).filter(|_| network != Network::Other)?);
+    let is_ipv6 = network == Network::Ipv6;
+    Some(IpHeader { offset, is_ipv6, traffic_class: (first >> if is_ipv6 { 4 } else { 0 }) as u8 })
 }
 
 /// Reads one IP header and what it carries. Returns where it says that the packet ends.

@@ -7,7 +7,9 @@
 //! | [`index`] | The search through those rules |
 //! | [`level`] | Its priority among the guaranteed queues |
 
+pub mod cgroup;
 pub mod index;
 pub mod level;
+pub mod name;
 pub mod rules;
 pub mod terms;

@@ -128,6 +128,7 @@ impl Budgets {
             is_open: (slice.is_open || slice.matches_dscp).into(),
             is_bulk: slice.is_bulk.into(),
             has_only_managed_senders: (!slice.is_open).into(),
+            is_nameable: slice.is_nameable.into(),
         }
     }
 }

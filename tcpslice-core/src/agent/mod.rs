@@ -46,6 +46,7 @@ pub struct Agent {
     /// Until it is in force.
     setup: Option<Setup>,
     setup_failure: Option<Failure>,
+    has_tried_setup: bool,
     /// With the time of the next try.
     write_failure: Option<(Failure, Nanos)>,
     policies: Policies,
@@ -168,6 +169,7 @@ impl Agent {
         let is_check = now >= self.check_at;
         if is_check {
             self.check_at = now + CHECK_PERIOD;
+            self.has_tried_setup |= self.setup.is_some();
             self.setup_failure = self.setup.as_ref().and_then(|setup| datapath.set_up(setup).err());
             self.setup.take_if(|_| self.setup_failure.is_none());
         } else if self.write_failure.as_ref().is_some_and(|(_, retry_at)| now < *retry_at) {
@@ -214,6 +216,11 @@ impl Agent {
             tunnel_bytes: crossing.map_or(0, |it| it.tunnel_bytes),
             crossed: crossing.map(|it| (it.port, now.since(Nanos(it.seen_ns)))),
         })
+    }
+
+    /// `None` until a controller's setup has been tried.
+    pub fn problems(&self) -> Option<&[Problem]> {
+        self.has_tried_setup.then_some(&self.health.problems)
     }
 
     pub fn figures(&self) -> Figures {

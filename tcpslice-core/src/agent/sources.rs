@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use rustc_hash::{FxHashMap, FxHashSet};
-use tcpslice_common::abi::{Borrowing, SourceRecord};
+use tcpslice_common::abi::{Borrowing, SourceRecord, is_for_containers};
 use tcpslice_common::host::source::{Grant, GrantMode};
 use tcpslice_common::units::{Bps, Nanos};
 
@@ -154,7 +154,7 @@ impl Sources {
     /// Returns when to look again, if no event comes first.
     fn look(
         &mut self,
-        datapath: &impl Datapath,
+        datapath: &mut impl Datapath,
         (id, mut record): (u64, SourceRecord),
         is_event: bool,
         report: &mut Report,
@@ -169,7 +169,9 @@ impl Sources {
             self.note_grant(id, record.law.grant);
         }
         let source = self.tracked.entry(id).or_insert_with(|| Source {
-            tracker: Tracker::new(&record, now),
+            tracker: Tracker::new(&record, now).leaving_as(
+                is_for_containers(record.netns).then(|| datapath.translate(record.flow)),
+            ),
             grant: record.law.grant,
             may_borrow: record.borrowing != Borrowing::NEVER,
         });

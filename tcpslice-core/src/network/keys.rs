@@ -6,6 +6,7 @@ pub const FILE: &[&str] = &[
     "routers",
     "switches",
     "unmanaged",
+    "dscp_switches",
     "links",
     "addresses",
     "paths",
@@ -33,6 +34,9 @@ pub const CONTROL: &[&str] = &[
     "latency",
     "levels",
     "yield_to_best_effort",
+    "name_slices",
+    "dscp",
+    "signalling_dscp",
 ];
 pub const SLICE: &[&str] = &[
     "match",
@@ -47,7 +51,7 @@ pub const SLICE: &[&str] = &[
     "total_max_rate",
     "risk",
 ];
-pub const MATCH: &[&str] = &["ports", "clients", "servers", "dscp", "protocol"];
+pub const MATCH: &[&str] = &["ports", "clients", "servers", "dscp", "protocol", "cgroup"];
 pub const MESSAGES: &[&str] = &["size", "at_once", "per_second", "from", "mss"];
 pub const FLOW: &[&str] = &[
     "name",

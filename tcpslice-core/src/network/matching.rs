@@ -1,11 +1,14 @@
 //! A slice's `match`: the rules that pick its connections.
 
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 
 use tcpslice_common::abi::CONTROL_PORT;
+use tcpslice_common::slice::cgroup::MOST_DEPTH;
 use tcpslice_common::slice::rules::{self, Prefix, Rule};
 
 use super::addresses::{mapped, prefix};
+use super::slices::Scope;
 use super::table::{FileError, Result, Value};
 use super::text::printable;
 use super::{Keyword, Protocol, Slice, keys};
@@ -37,9 +40,11 @@ pub(super) fn parse(value: Value<'_>, slice: &mut Slice) -> Result<()> {
     for item in value.items() {
         let (rules, protocols) =
             if item.is_text() { rest(item, slice)? } else { table(item, slice)? };
-        let only = if let [only] = protocols[..] { Some(only) } else { None };
+        let protocol = if let [only] = protocols[..] { Some(only) } else { None };
+        let key = item.open_table().ok().and_then(|table| table.get("cgroup"));
+        let cgroup = key.map(|key| cgroup(key, protocol)).transpose()?;
         slice.rules.extend(rules);
-        slice.only_protocols.resize(slice.rules.len(), only);
+        slice.scopes.resize(slice.rules.len(), Scope { protocol, cgroup });
         add_new(&mut slice.protocols, protocols);
         if slice.rules.len() > MAX_RULES {
             return Err(too_many_rules(value));
@@ -55,7 +60,7 @@ fn add_new(protocols: &mut Vec<Protocol>, more: impl IntoIterator<Item = Protoco
 }
 
 fn empty(at: Value<'_>) -> FileError {
-    at.error("it is empty; give `ports`, `clients`, `servers`, `dscp` or `protocol`")
+    at.error("it is empty; give `ports`, `clients`, `servers`, `dscp`, `cgroup` or `protocol`")
 }
 
 pub(super) fn too_many_rules(at: Value<'_>) -> FileError {
@@ -108,7 +113,33 @@ fn table(value: Value<'_>, slice: &Slice) -> Result<(Vec<Rule>, Vec<Protocol>)> 
     Ok((rules, protocols))
 }
 
-fn dscp(value: Value<'_>) -> Result<u32> {
+/// It takes the path as `/proc/PID/cgroup` or a shell shows it, too.
+fn cgroup(value: Value<'_>, protocol: Option<Protocol>) -> Result<Arc<str>> {
+    let text = value.text()?.trim();
+    let path =
+        ["0::", "/sys/fs/cgroup/"].iter().fold(text, |path, head| path.trim_start_matches(head));
+    let names: Vec<&str> = path.split('/').filter(|name| !name.is_empty()).collect();
+    let is_odd =
+        |name: &&str| name.trim_matches('.').is_empty() || name.contains(['*', '\0', '\n']);
+    if names.is_empty() || names.iter().any(is_odd) || !text.contains('/') {
+        return Err(value.error(format!(
+            "`{}` is no path under the cgroup root; write it like \"/system.slice/backup.service\", \
+             as `systemctl show -p ControlGroup UNIT` prints it",
+            printable(text)
+        )));
+    }
+    if names.len() > MOST_DEPTH as usize {
+        return Err(
+            value.error(format!("it is over {MOST_DEPTH} levels deep; name a cgroup above it"))
+        );
+    }
+    if protocol != Some(Protocol::Tcp) {
+        return Err(value.error("only TCP can match by cgroup; give UDP a `match` of its own"));
+    }
+    Ok(names.iter().map(|name| format!("/{name}")).collect::<String>().into())
+}
+
+pub(super) fn dscp(value: Value<'_>) -> Result<u32> {
     let is_name = value.text().is_ok_and(|text| text.trim().parse::<u32>().is_err());
     if is_name { value.keyword().map(|Dscp(number)| number) } else { value.integer(0..=63) }
 }

@@ -1,6 +1,8 @@
 //! Whether the slices before it leave a slice anything to match.
 
 use std::ops::RangeInclusive;
+use std::path::Path;
+use std::sync::Arc;
 
 use tcpslice_common::slice::rules::Rule;
 
@@ -15,18 +17,27 @@ const PATIENCE: usize = 100_000_000;
 struct Region {
     ranges: [RangeInclusive<u128>; 3],
     dscp_set: u64,
+    cgroup: Option<Arc<str>>,
 }
 
 impl Region {
-    fn of(rule: &Rule) -> Self {
+    fn of((rule, cgroup): (&Rule, Option<&Arc<str>>)) -> Self {
         let ports = rule.first_port.into()..=rule.last_port.into();
-        Self { ranges: [span(rule.clients), span(rule.servers), ports], dscp_set: rule.dscp_set }
+        Self {
+            ranges: [span(rule.clients), span(rule.servers), ports],
+            dscp_set: rule.dscp_set,
+            cgroup: cgroup.cloned(),
+        }
     }
 
+    /// One for a cgroup takes nothing from `other` unless it has all of its sockets.
     fn overlaps(&self, other: &Self) -> bool {
         let mut pairs = self.ranges.iter().zip(&other.ranges);
         self.dscp_set & other.dscp_set != 0
             && pairs.all(|(a, b)| a.start() <= b.end() && b.start() <= a.end())
+            && self.cgroup.as_deref().is_none_or(|outer| {
+                other.cgroup.as_deref().is_some_and(|inner| Path::new(inner).starts_with(outer))
+            })
     }
 
     /// What is left of it beside `other`, which overlaps it.
@@ -61,7 +72,7 @@ impl Earlier {
     /// Adds the slice. If it can never match, returns those that take all its connections.
     pub fn add(&mut self, slice: &Slice, id: SliceId) -> Option<Vec<SliceId>> {
         let own = [Protocol::Tcp, Protocol::Udp]
-            .map(|protocol| slice.rules_for(protocol).map(Region::of).collect::<Vec<_>>());
+            .map(|protocol| slice.all_rules_for(protocol).map(Region::of).collect::<Vec<_>>());
         let mut takers = Vec::new();
         let is_shadowed = own.iter().enumerate().all(|(protocol, regions)| {
             regions.iter().all(|region| self.covers(protocol, region, &mut takers))

@@ -69,13 +69,22 @@ pub struct Slice {
     pub ways: Vec<Arc<Path>>,
     /// Empty for a slice without `match`.
     pub rules: Vec<Rule>,
-    /// By rule: the one of `protocols` that it is for, if not for all.
+    /// By rule. One that has none here is for all of `protocols`, and any socket.
     #[doc(hidden)]
-    pub only_protocols: Vec<Option<Protocol>>,
+    pub scopes: Vec<Scope>,
     /// What its rules apply to. Never empty.
     pub protocols: Vec<Protocol>,
     /// UDP or an unmanaged host can be in it, so routers serve its packets that have no ECN.
     pub is_open: bool,
+}
+
+/// What a rule asks beyond a connection's addresses, ports and DSCP.
+#[doc(hidden)]
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Scope {
+    pub(super) protocol: Option<Protocol>,
+    /// Each name has a slash before it.
+    pub(super) cgroup: Option<Arc<str>>,
 }
 
 impl Slice {
@@ -83,11 +92,31 @@ impl Slice {
         self.protocols.contains(&protocol)
     }
 
+    /// Each with the cgroup that it is for, if not for any.
+    pub(crate) fn all_rules_for(
+        &self,
+        protocol: Protocol,
+    ) -> impl Iterator<Item = (&Rule, Option<&Arc<str>>)> {
+        static ANY: Scope = Scope { protocol: None, cgroup: None };
+        let rules = self.rules.iter().zip(self.scopes.iter().chain(std::iter::repeat(&ANY)));
+        let own = rules.filter(move |(_, scope)| {
+            scope.protocol.map_or(self.takes(protocol), |it| it == protocol)
+        });
+        own.map(|(rule, scope)| (rule, scope.cgroup.as_ref()))
+    }
+
+    /// Those that any node can apply.
     pub(crate) fn rules_for(&self, protocol: Protocol) -> impl Iterator<Item = &Rule> {
-        let only = self.only_protocols.iter().chain(std::iter::repeat(&None));
-        let is_for =
-            move |only: Option<Protocol>| only.map_or(self.takes(protocol), |it| it == protocol);
-        self.rules.iter().zip(only).filter_map(move |(rule, &only)| is_for(only).then_some(rule))
+        self.all_rules_for(protocol).filter(|(_, cgroup)| cgroup.is_none()).map(|(rule, _)| rule)
+    }
+
+    pub(crate) fn matches_cgroup(&self) -> bool {
+        self.scopes.iter().any(|scope| scope.cgroup.is_some())
+    }
+
+    /// One end of a connection may tell the other, and the markers, that it is in this slice.
+    pub(crate) fn is_nameable(&self, control: &Control) -> bool {
+        control.names_slices || self.matches_cgroup()
     }
 
     /// No connection has a client of one IP version and a server of the other.
@@ -318,7 +347,7 @@ fn slice(entry: Value<'_>, max_packet: Data) -> Result<Slice> {
         level: PriorityLevel::FIRST,
         ways: Vec::new(),
         rules: Vec::new(),
-        only_protocols: Vec::new(),
+        scopes: Vec::new(),
         protocols: vec![Protocol::Tcp],
         is_open: false,
     };

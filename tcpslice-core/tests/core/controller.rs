@@ -63,6 +63,8 @@ impl Rig {
         SourceReport {
             id,
             flow: key(id),
+            outside: None,
+            named_slice_id: None,
             dscp: 0,
             is_server: false,
             fault: Fault::None,

@@ -86,3 +86,24 @@ fn a_faulty_match_is_refused_with_its_cause() {
         assert!(error.line == Some(3) && error.message.contains(cause), "{error}");
     }
 }
+
+#[test]
+fn a_cgroup_is_read_as_people_copy_it_and_shadows_those_below_it() {
+    let parse = |matches: &[&str]| Network::parse(&file(matches)).map_err(|it| it.message);
+    let clean = parse(&["{ cgroup = '/system.slice/a.service' }"]).unwrap();
+    for path in ["0::/system.slice/a.service", "/sys/fs/cgroup/system.slice//a.service/ "] {
+        assert_eq!(parse(&[&format!("{{ cgroup = '{path}' }}")]).unwrap(), clean);
+    }
+    assert_eq!(slice_of(&["{ cgroup = '/a' }", "{ ports = 1 }"], Tcp, 1, 0), Some(1));
+    assert!(parse(&["{ cgroup = '/a/b' }", "{ cgroup = '/a' }", "{ cgroup = '/ab' }"]).is_ok());
+    let cases: [(&[&str], &str); 5] = [
+        (&["{ cgroup = '/a' }", "{ cgroup = '/a/b' }"], "can never match"),
+        (&["{ cgroup = 'a.service' }"], "no path under the cgroup root"),
+        (&["{ cgroup = '/a/*' }"], "no path under the cgroup root"),
+        (&["{ cgroup = '/' }"], "no path under the cgroup root"),
+        (&["{ cgroup = '/a', protocol = 'udp' }"], "only TCP"),
+    ];
+    for (matches, cause) in cases {
+        assert!(parse(matches).unwrap_err().contains(cause), "{matches:?}");
+    }
+}

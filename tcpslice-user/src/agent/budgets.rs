@@ -5,6 +5,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use tcpslice_common::abi::{AllowanceRecord, LevelKey, LinkRecord, PoolKey, PoolRecord, Stored};
 use tcpslice_common::marker::bursts::Bursts;
 use tcpslice_common::marker::far_queue::{FarQueue, Side};
+use tcpslice_common::marker::labels::Labels;
 use tcpslice_common::marker::lending::PoolUse;
 use tcpslice_common::packet::overhead::Overhead;
 use tcpslice_core::agent::Budgets;
@@ -19,6 +20,7 @@ use crate::netlink::queues::largest_packet;
 pub struct BudgetMaps {
     links: Map<u32, LinkRecord>,
     far_queues: Map<u32, FarQueue>,
+    labels: Map<u32, Labels>,
     allowances: Map<u32, AllowanceRecord>,
     levels: Map<LevelKey, AllowanceRecord>,
     pools: Map<PoolKey, PoolRecord>,
@@ -32,6 +34,7 @@ impl BudgetMaps {
         Ok(Self {
             links: object.map("ts_links")?,
             far_queues: object.map("ts_far_queues")?,
+            labels: object.map("ts_labels")?,
             allowances: object.map("ts_allowances")?,
             levels: object.map("ts_levels")?,
             pools: object.map("ts_pools")?,
@@ -55,6 +58,7 @@ impl BudgetMaps {
         remove_where(&self.levels, |key| is_gone(key.interface))?;
         remove_where(&self.allowances, |interface| is_gone(*interface))?;
         remove_where(&self.far_queues, |interface| is_gone(*interface))?;
+        remove_where(&self.labels, |interface| is_gone(*interface))?;
         remove_where(&self.links, |interface| is_gone(*interface))
     }
 
@@ -90,6 +94,7 @@ impl BudgetMaps {
             network_control: old.network_control.for_link(rate),
         };
         self.far_queues.change_all(&[(interface, side.map(FarQueue::on))])?;
+        self.labels.change_all(&[(interface, port.labels)])?;
         Ok(self.links.set(interface, record)?)
     }
 

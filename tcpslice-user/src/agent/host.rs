@@ -3,10 +3,11 @@
 use std::fs::File;
 use std::os::fd::{AsFd, AsRawFd};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use aya_obj::generated::{bpf_attach_type, bpf_map_type};
 use tcpslice_common::abi::{ANY_NETNS, Overflows, SourceRecord};
 use tcpslice_common::host::source::MAX_SENDS_IN_FLIGHT;
+use tcpslice_common::slice::cgroup::PathHash;
 use tcpslice_core::agent::SourceEvents;
 use tcpslice_core::protocol::Setup;
 
@@ -17,8 +18,9 @@ use crate::bpf::sys;
 use crate::system::netns;
 
 pub const SELECTOR: &str = "selector";
-/// In the root of the pins: the namespace whose agent serves those that have none.
-pub const CONTAINERS: &str = "containers";
+/// In the root of the pins: the namespace whose agent serves those that have none. With an owner's
+/// number after it, the same for those under one cgroup.
+const CONTAINERS: &str = "containers";
 
 /// TCP holds back a send that is under a third of the window, to build a larger packet. With this
 /// divisor it lets a single segment go.
@@ -30,6 +32,8 @@ const RING_BYTES: u32 = 1 << 20;
 pub struct Options {
     pub netns: u64,
     pub cgroup: File,
+    /// `None` for the root.
+    pub cgroup_path: Option<PathHash>,
     pub containers: bool,
     pub max_sources: u32,
 }
@@ -48,8 +52,14 @@ impl Host {
         let (programs, node) =
             (HostPrograms::install(&pins.host(), options.max_sources)?, pins.node(options.netns));
         let mut owners = vec![options.netns];
-        if options.containers && claim_containers(pins, options.netns)? {
-            owners.push(ANY_NETNS);
+        let containers = [Some(ANY_NETNS), options.cgroup_path.map(|path| path.0)];
+        for owner in containers.into_iter().flatten().filter(|_| options.containers) {
+            owners.extend(claim_containers(pins, owner, options.netns)?.then_some(owner));
+        }
+        // An earlier agent may have had another cgroup, or none of the containers.
+        for stale in claimed_by(pins, options.netns).filter(|it| !owners.contains(it)) {
+            programs.forget(stale)?;
+            release_claim(pins, stale)?;
         }
         let ring = sys::create_map(sys::MapCreate {
             map_type: bpf_map_type::BPF_MAP_TYPE_RINGBUF as u32,
@@ -78,11 +88,12 @@ impl Host {
     }
 
     pub fn configure(&self, setup: &Setup) -> Result<()> {
-        let rules = if setup.is_host { &setup.rules[..] } else { &[] };
-        for &owner in &self.owners {
-            self.programs.set_slices(owner, &setup.slices, &setup.promises)?;
-            self.programs.rules.set(owner, rules)?;
-        }
+        self.owners.iter().try_for_each(|&owner| self.programs.configure(owner, Some(setup)))?;
+        ensure!(
+            setup.cgroup_rules.is_empty() || self.programs.reads_cgroups,
+            "this kernel lets no program read a socket's cgroup, as under lockdown=confidentiality; \
+             match those slices by port"
+        );
         Ok(())
     }
 
@@ -117,22 +128,33 @@ impl Host {
     }
 }
 
-/// Whether the agent of this network namespace has got them.
+/// Whether the agent of this network namespace has got any.
 pub fn serves_containers() -> Result<bool> {
-    Ok(Pins::lock()?.root.note(CONTAINERS) == Some(netns::cookie()?.to_string()))
+    Ok(claimed_by(&Pins::lock()?, netns::cookie()?).next().is_some())
 }
 
-/// One agent on a kernel can serve the namespaces that have none: the first that is still running.
-fn claim_containers(pins: &Pins, netns: u64) -> Result<bool> {
-    let holder = pins
-        .root
-        .note(CONTAINERS)
-        .and_then(|holder| holder.parse().ok())
-        .filter(|&holder: &u64| holder != netns);
+fn claim_of(owner: u64) -> String {
+    if owner == ANY_NETNS { CONTAINERS.to_owned() } else { format!("{CONTAINERS}{owner}") }
+}
+
+/// The owners of containers that the agent of this namespace has claimed.
+pub fn claimed_by(pins: &Pins, netns: u64) -> impl Iterator<Item = u64> {
+    let owners = pins.root.names(CONTAINERS).into_iter().map(|it| it.parse().unwrap_or(ANY_NETNS));
+    owners.filter(move |&owner| pins.root.note(&claim_of(owner)) == Some(netns.to_string()))
+}
+
+pub fn release_claim(pins: &Pins, owner: u64) -> Result<()> {
+    Ok(pins.root.remove(&claim_of(owner))?)
+}
+
+/// One agent can serve them: the first that is still running.
+fn claim_containers(pins: &Pins, owner: u64, netns: u64) -> Result<bool> {
+    let holder = pins.root.note(&claim_of(owner)).and_then(|holder| holder.parse().ok());
+    let holder = holder.filter(|&holder: &u64| holder != netns);
     if holder.is_some_and(|holder| pins.node(holder).try_lock().is_ok_and(|lock| lock.is_none())) {
         return Ok(false);
     }
-    pins.root.set_note(CONTAINERS, &netns.to_string())?;
+    pins.root.set_note(&claim_of(owner), &netns.to_string())?;
     Ok(true)
 }
 

@@ -4,12 +4,16 @@ use std::fs::File;
 use std::os::fd::OwnedFd;
 
 use anyhow::{Context, Result};
-use tcpslice_common::abi::{ALGORITHM, Overflows, SliceKey, SourceRecord, Stored};
+use rustc_hash::FxHashMap;
+use tcpslice_common::abi::{ALGORITHM, ANY_SLICE, Overflows, SliceKey, SourceRecord, Stored};
 use tcpslice_common::host::messages::Declared;
 use tcpslice_common::host::promise::Promise;
 use tcpslice_common::host::source::Grant;
 use tcpslice_common::host::watch::Watch;
-use tcpslice_core::protocol::SliceSetup;
+use tcpslice_common::slice::cgroup::PathHash;
+use tcpslice_common::slice::name::Ranked;
+use tcpslice_common::slice::terms::Terms;
+use tcpslice_core::protocol::Setup;
 
 use super::rules::RuleMaps;
 use crate::bpf::btf::KernelTypes;
@@ -19,7 +23,9 @@ use crate::bpf::struct_ops::{Algorithm, unregister};
 use crate::bpf::{self, Object};
 use crate::system::netns::has_congestion_control;
 
-const MAPS: [&str; 10] = [
+const MAPS: [&str; 12] = [
+    "ts_ranks",
+    "ts_selections",
     "ts_rules",
     "ts_rule_index",
     "ts_slices",
@@ -33,11 +39,16 @@ const MAPS: [&str; 10] = [
 ];
 const SELECTOR: &str = "ts_selector";
 const LOG_READER: &str = "log_reader";
+/// Present if the selector cannot read a socket's cgroup.
+const BLIND_TO_CGROUPS: &str = "blind_to_cgroups";
 const BUILD: &str = "build";
 
 pub struct HostPrograms {
     pub selector: OwnedFd,
     pub rules: RuleMaps,
+    pub reads_cgroups: bool,
+    /// `None` in the pins of formats 1 and 2.
+    ranks: Option<Map<SliceKey, Ranked>>,
     /// These three are `None` in the pins of format 1.
     slices: Option<Map<SliceKey, Declared>>,
     promises: Option<Map<SliceKey, Promise>>,
@@ -51,6 +62,10 @@ pub struct HostPrograms {
 
 fn load(pins: Option<&Directory>, max_sources: u32) -> Result<(Algorithm, OwnedFd)> {
     let kernel = KernelTypes::load()?;
+    let cgroup = kernel.cgroup_offsets();
+    if let Some(pins) = pins.filter(|_| cgroup.is_none()) {
+        pins.set_note(BLIND_TO_CGROUPS, "yes")?;
+    }
     let options = bpf::Options {
         pinned: pins.map(|directory| (directory, &MAPS[..])),
         sizes: &[
@@ -59,6 +74,7 @@ fn load(pins: Option<&Directory>, max_sources: u32) -> Result<(Algorithm, OwnedF
             ("ts_watches", max_sources),
         ],
         offsets: Some(kernel.offsets()?),
+        cgroup,
         tracking: None,
     };
     let mut object = Object::open(bpf::HOST, &options)?;
@@ -138,6 +154,8 @@ impl HostPrograms {
                 rules: map(directory, "ts_rules")?,
                 nodes: newer(directory, "ts_rule_index")?,
             },
+            reads_cgroups: !directory.has(BLIND_TO_CGROUPS),
+            ranks: newer(directory, "ts_ranks")?,
             slices: newer(directory, "ts_slices")?,
             promises: newer(directory, "ts_promises")?,
             watches: newer(directory, "ts_watches")?,
@@ -153,16 +171,30 @@ impl HostPrograms {
         directory.remove_all()
     }
 
-    pub fn set_slices(
-        &self,
-        owner: u64,
-        slices: &[SliceSetup],
-        promises: &[(u32, Promise)],
-    ) -> Result<()> {
-        let declared: Vec<_> =
-            slices.iter().map(|slice| (slice.slice_id, slice.declared)).collect();
-        set_by_slice(self.slices.as_ref(), owner, &declared)?;
-        set_by_slice(self.promises.as_ref(), owner, promises)
+    /// Replaces all of an owner's rules and slices. Without a setup it has none.
+    pub fn configure(&self, owner: u64, setup: Option<&Setup>) -> Result<()> {
+        let (slices, promises) = setup.map_or((&[][..], &[][..]), |it| (&it.slices, &it.promises));
+        let declared = slices.iter().map(|slice| (slice.slice_id.into(), slice.declared));
+        set_by_slice(self.slices.as_ref(), owner, declared.collect())?;
+        set_by_slice(
+            self.promises.as_ref(),
+            owner,
+            promises.iter().map(|it| (it.0.into(), it.1)).collect(),
+        )?;
+        let setup = setup.filter(|setup| setup.is_host);
+        let mut ranks = setup.map(ranks).unwrap_or_default();
+        // `ts_ranks` also lists the cgroups that have rules, so that those can be found again.
+        for (path, rules) in setup.iter().flat_map(|setup| &setup.cgroup_rules) {
+            let table = PathHash::of(path.as_bytes()).rules_of(owner);
+            self.rules.set(table, rules)?;
+            ranks.insert(table, Ranked::default());
+        }
+        for gone in set_by_slice(self.ranks.as_ref(), owner, ranks)? {
+            if PathHash::is_owner(gone) {
+                self.rules.remove(gone)?;
+            }
+        }
+        self.rules.set(owner, setup.map_or(&[], |setup| &setup.rules))
     }
 
     /// `None` for a connection that still runs an older congestion control.
@@ -172,8 +204,8 @@ impl HostPrograms {
 
     /// Takes an owner out of the shared maps. Its open connections fall back to best effort.
     pub fn forget(&self, owner: u64) -> Result<()> {
-        self.rules.set(owner, &[])?;
-        self.set_slices(owner, &[], &[])?;
+        self.configure(owner, None)?;
+        self.rules.remove(owner)?;
         self.events.remove_all(&[owner])?;
         self.overflows.remove_all(&[owner])?;
         let owned = self.sources.entries()?.into_iter().filter(|(_, record)| record.netns == owner);
@@ -184,17 +216,30 @@ impl HostPrograms {
     }
 }
 
-/// Replaces all of an owner's entries.
+/// By slice id. Empty unless some slice can be named.
+fn ranks(setup: &Setup) -> FxHashMap<u64, Ranked> {
+    let rules = setup.rules.iter().chain(setup.cgroup_rules.values().flatten());
+    let terms: FxHashMap<u32, Terms> = rules.map(|it| (it.terms.slice_id, it.terms)).collect();
+    let ranked = setup.slices.iter().zip(0..).filter_map(|(slice, rank)| {
+        let (terms, is_nameable) = (*terms.get(&slice.slice_id)?, slice.is_nameable.into());
+        Some((slice.slice_id.into(), Ranked { terms, rank, is_nameable }))
+    });
+    let names_any = setup.slices.iter().any(|slice| slice.is_nameable);
+    ranked.chain([(ANY_SLICE, Ranked::default())]).filter(|_| names_any).collect()
+}
+
+/// Replaces all of an owner's entries. Returns the ids of those that are gone.
 fn set_by_slice<V: Stored>(
     map: Option<&Map<SliceKey, V>>,
     owner: u64,
-    values: &[(u32, V)],
-) -> Result<()> {
-    let Some(map) = map else { return Ok(()) };
-    let key = |slice_id: u32| SliceKey { netns: owner, slice_id: slice_id.into() };
-    map.set_all(values.iter().map(|&(slice_id, value)| (key(slice_id), value)))?;
+    values: FxHashMap<u64, V>,
+) -> Result<Vec<u64>> {
+    let Some(map) = map else { return Ok(Vec::new()) };
+    map.set_all(
+        values.iter().map(|(&slice_id, &value)| (SliceKey { netns: owner, slice_id }, value)),
+    )?;
     let owned = map.entries()?.into_iter().map(|(key, _)| key).filter(|key| key.netns == owner);
-    let gone: Vec<SliceKey> =
-        owned.filter(|old| values.iter().all(|&(slice_id, _)| key(slice_id) != *old)).collect();
-    Ok(map.remove_all(&gone)?)
+    let gone: Vec<SliceKey> = owned.filter(|old| !values.contains_key(&old.slice_id)).collect();
+    map.remove_all(&gone)?;
+    Ok(gone.iter().map(|key| key.slice_id).collect())
 }

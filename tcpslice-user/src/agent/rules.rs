@@ -46,6 +46,11 @@ impl RuleMaps {
         self.clear(owner, old)
     }
 
+    pub fn remove(&self, owner: u64) -> Result<()> {
+        self.nodes.iter().try_for_each(|nodes| nodes.remove_all(&[key(owner, 0)]))?;
+        [0, SECOND_VERSION].into_iter().try_for_each(|version| self.clear(owner, version))
+    }
+
     /// Rules that an agent of an older format has left stay where its programs look for them.
     pub fn index_older_rules(&self) -> Result<()> {
         let owners: FxHashSet<u64> =

@@ -19,6 +19,7 @@ fn pins_of(hook: Hook) -> [&'static str; 2] {
     match hook {
         Hook::Egress | Hook::LastOfEgress => ["link", "filter"],
         Hook::Departure => ["departure-link", "departure-filter"],
+        Hook::Labels => ["labels-link", "labels-filter"],
         Hook::Ingress => ["ingress-link", "ingress-filter"],
     }
 }
@@ -28,7 +29,7 @@ fn tcx_link(program: &OwnedFd, interface: u32, hook: Hook) -> io::Result<Option<
     let kind = match hook {
         Hook::Ingress => bpf_attach_type::BPF_TCX_INGRESS,
         Hook::Egress | Hook::Departure => bpf_attach_type::BPF_TCX_EGRESS,
-        Hook::LastOfEgress => return Ok(None),
+        Hook::Labels | Hook::LastOfEgress => return Ok(None),
     };
     match sys::create_link(program.as_fd(), interface, kind as u32, BPF_F_BEFORE) {
         Err(error) if error.raw_os_error() == Some(libc::EINVAL) => Ok(None),
@@ -81,8 +82,9 @@ pub fn add_clsact(netlink: &mut Netlink, interface: u32, record: &Directory) -> 
 
 /// A filter goes with its qdisc, which Open vSwitch deletes when it sets a port up.
 pub fn has_lost_filter(netlink: &mut Netlink, interface: u32, record: &Directory) -> Result<bool> {
-    let [_, filter] = pins_of(Hook::Egress);
-    Ok(record.has(filter) && clsact::filters(netlink, interface, Hook::Egress)?.is_empty())
+    let has_filter =
+        [Hook::Egress, Hook::Labels].into_iter().any(|hook| record.has(pins_of(hook)[1]));
+    Ok(has_filter && clsact::filters(netlink, interface, Hook::Egress)?.is_empty())
 }
 
 pub fn detach_pinned(

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use btfparse::{ErrorKind, Offset, Readable, TypeInformation, TypeVariant};
-use tcpslice_common::abi::{Offsets, TrackingOffsets};
+use tcpslice_common::abi::{CgroupOffsets, Offsets, TrackingOffsets};
 
 pub const KERNEL_BTF: &str = "/sys/kernel/btf/vmlinux";
 
@@ -62,6 +62,11 @@ impl Readable for Contents {
     }
 }
 
+fn may_read_memory() -> bool {
+    let lockdown = std::fs::read_to_string("/sys/kernel/security/lockdown").unwrap_or_default();
+    !lockdown.contains("[confidentiality]")
+}
+
 impl KernelTypes {
     pub fn load() -> Result<Self> {
         let bytes = std::fs::read(KERNEL_BTF)
@@ -105,16 +110,27 @@ impl KernelTypes {
         let (directions, tuple) =
             (field("nf_conn.tuplehash")?, field("nf_conntrack_tuple_hash.tuple")?);
         let (entry, status) = (field("sk_buff._nfct")?, field("nf_conn.status")?);
-        let lockdown = std::fs::read_to_string("/sys/kernel/security/lockdown").unwrap_or_default();
         let original = directions.offset + tuple.offset;
-        (tuple.bytes == TUPLE_BYTES && !lockdown.contains("[confidentiality]")).then_some(
-            TrackingOffsets {
-                entry: entry.offset,
-                status: status.offset,
-                original,
-                reply: original + directions.bytes as u32 / 2,
-            },
-        )
+        (tuple.bytes == TUPLE_BYTES && may_read_memory()).then_some(TrackingOffsets {
+            entry: entry.offset,
+            status: status.offset,
+            original,
+            reply: original + directions.bytes as u32 / 2,
+        })
+    }
+
+    /// `None` for a kernel that lets no program read its memory.
+    pub fn cgroup_offsets(&self) -> Option<CgroupOffsets> {
+        let offset = |path: &str| self.field(path).ok().map(|field| field.offset);
+        may_read_memory().then_some(CgroupOffsets {
+            socket: offset("bpf_sock_ops_kern.sk")?,
+            listener: offset("sock_common.skc_listener")?,
+            cgroup: offset("sock.sk_cgrp_data.cgroup")?,
+            level: offset("cgroup.level")?,
+            ancestors: offset("cgroup.ancestors")?,
+            directory: offset("cgroup.kn")?,
+            name: offset("kernfs_node.name")?,
+        })
     }
 
     /// A struct and its type id.

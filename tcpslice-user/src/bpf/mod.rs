@@ -14,7 +14,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use anyhow::{Context, Result, anyhow};
 use aya::programs::{Program, ProgramError, SchedClassifier};
 use aya::{Ebpf, EbpfLoader};
-use tcpslice_common::abi::{Offsets, Stored, TrackingOffsets};
+use tcpslice_common::abi::{CgroupOffsets, Offsets, Stored, TrackingOffsets};
 use zerocopy::IntoBytes;
 
 use self::map::Map;
@@ -37,6 +37,7 @@ pub struct Options<'a> {
     pub pinned: Option<(&'a Directory, &'a [&'a str])>,
     pub sizes: &'a [(&'a str, u32)],
     pub offsets: Option<Offsets>,
+    pub cgroup: Option<CgroupOffsets>,
     pub tracking: Option<TrackingOffsets>,
 }
 
@@ -54,6 +55,9 @@ impl Object {
         }
         if let Some(offsets) = &options.offsets {
             loader.override_global("OFFSETS", offsets.as_bytes(), true);
+        }
+        if let Some(offsets) = &options.cgroup {
+            loader.override_global("CGROUP", offsets.as_bytes(), true);
         }
         if let Some(offsets) = &options.tracking {
             loader.override_global("TRACKING", offsets.as_bytes(), true);
@@ -99,11 +103,13 @@ impl Object {
     }
 
     pub fn map_fd(&self, name: &str) -> Result<OwnedFd> {
-        use aya::maps::Map::{Array, HashMap, HashOfMaps, LruHashMap, PerCpuArray, RingBuf};
+        use aya::maps::Map::{
+            Array, HashMap, HashOfMaps, LruHashMap, PerCpuArray, RingBuf, SkStorage,
+        };
         match self.0.map(name) {
             Some(
                 Array(map) | HashMap(map) | HashOfMaps(map) | LruHashMap(map) | PerCpuArray(map)
-                | RingBuf(map),
+                | RingBuf(map) | SkStorage(map),
             ) => Ok(map.fd().as_fd().try_clone_to_owned()?),
             _ => Err(anyhow!("the object has no map {name}")),
         }

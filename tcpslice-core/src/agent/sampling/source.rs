@@ -5,6 +5,8 @@ use tcpslice_common::abi::SourceRecord;
 use tcpslice_common::host::backlog::{Activity, BUSY_AFTER, Backlog, Waiting};
 use tcpslice_common::host::progress::{Limit, State};
 use tcpslice_common::host::source::GrantMode;
+use tcpslice_common::packet::flow::FlowKey;
+use tcpslice_common::slice::name::NAMED;
 use tcpslice_common::units::{Nanos, Share};
 
 use super::{Peak, is_worth_lending};
@@ -20,6 +22,8 @@ fn is_news(before: f64, now: f64) -> bool {
 
 #[derive(Clone, Debug, Default)]
 pub struct SourceSampler {
+    /// As in its reports.
+    pub(super) outside: Option<FlowKey>,
     sent_bytes: u64,
     sampled_at: Nanos,
     /// The latest sample, and the one before.
@@ -84,6 +88,8 @@ impl SourceSampler {
         let report = SourceReport {
             id,
             flow: record.flow,
+            outside: self.outside,
+            named_slice_id: (record.dscp == NAMED).then_some(grant.terms.slice_id),
             dscp: record.dscp,
             is_server: record.is_server != 0,
             fault: record.law.fault,

@@ -5,6 +5,7 @@ use tcpslice_common::host::backlog::{Activity, BUSY_AFTER};
 use tcpslice_common::host::progress::{QUIET_AFTER, State};
 use tcpslice_common::host::source::GrantMode;
 use tcpslice_common::host::watch::Watch;
+use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::units::Nanos;
 
 use super::{SourceSampler, WatchSampler};
@@ -45,6 +46,13 @@ impl Tracker {
             watch: WatchSampler::new(record, now),
             is_silent: false,
         }
+    }
+
+    /// For a container's connection, which leaves its host with these addresses.
+    #[must_use]
+    pub(crate) fn leaving_as(mut self, outside: Option<FlowKey>) -> Self {
+        self.source.outside = outside;
+        self
     }
 
     /// For a controller that knows nothing yet. The next look then reports everything.

@@ -116,6 +116,8 @@ impl Fleet {
         SourceReport {
             id,
             flow: key,
+            outside: None,
+            named_slice_id: None,
             dscp: 0,
             is_server: false,
             fault: Fault::None,

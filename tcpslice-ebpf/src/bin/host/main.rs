@@ -4,7 +4,10 @@
 //! these maps. Entries name their owner by its namespace's cookie.
 #![cfg_attr(target_arch = "bpf", no_std, no_main)]
 
+mod cgroup;
+mod choice;
 mod congestion;
+mod naming;
 mod registry;
 mod selector;
 mod socket;

@@ -1,16 +1,23 @@
 //! The maps through which connections and their agent talk.
 
-use aya_ebpf::bindings::{BPF_NOEXIST, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
-use aya_ebpf::btf_maps::{Array, HashMap, HashOfMaps, RingBuf};
+use core::ffi::c_void;
+use core::ptr;
+
+use aya_ebpf::bindings::{
+    BPF_NOEXIST, BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP, BPF_SK_STORAGE_GET_F_CREATE,
+};
+use aya_ebpf::btf_maps::{Array, HashMap, HashOfMaps, RingBuf, SkStorage};
+use aya_ebpf::helpers::generated::bpf_sk_storage_get;
 use aya_ebpf::helpers::{bpf_get_smp_processor_id, bpf_ktime_get_ns, bpf_map_update_elem};
 use aya_ebpf::macros::btf_map;
-use tcpslice_common::abi::{ANY_NETNS, MAX_SOURCES, Overflows, SliceKey, SourceRecord};
+use tcpslice_common::abi::{ANY_NETNS, ANY_SLICE, MAX_SOURCES, Overflows, SliceKey, SourceRecord};
 use tcpslice_common::host::messages::Declared;
 use tcpslice_common::host::promise::Promise;
 use tcpslice_common::host::source::Grant;
 use tcpslice_common::host::watch::Watch;
 use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::sender::News;
+use tcpslice_common::slice::name::{Choice, Ranked};
 use tcpslice_common::slice::rules::Rule;
 use tcpslice_ebpf::rules::{Nodes, Rules, Table};
 use tcpslice_ebpf::{NO_PREALLOC, fault};
@@ -29,6 +36,20 @@ static SLICES: HashMap<SliceKey, Declared, 65_536, NO_PREALLOC> = HashMap::new()
 #[btf_map(name = "ts_promises")]
 static PROMISES: HashMap<SliceKey, Promise, 65_536, NO_PREALLOC> = HashMap::new();
 
+#[btf_map(name = "ts_ranks")]
+static RANKS: HashMap<SliceKey, Ranked, 65_536, NO_PREALLOC> = HashMap::new();
+
+/// What the selector has found for a socket, where the congestion control could not find it again.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct Selection {
+    pub owner: u64,
+    pub choice: Choice,
+}
+
+#[btf_map(name = "ts_selections")]
+static SELECTIONS: SkStorage<Selection> = SkStorage::new();
+
 /// Written by the kernel, by source id. It is no LRU: a flood must not evict an admitted flow.
 #[btf_map(name = "ts_sources")]
 static SOURCES: HashMap<u64, SourceRecord, MAX_SOURCES, NO_PREALLOC> = HashMap::new();
@@ -40,7 +61,7 @@ static WATCHES: HashMap<u64, Watch, MAX_SOURCES, NO_PREALLOC> = HashMap::new();
 #[btf_map(name = "ts_grants")]
 static GRANTS: HashMap<u64, Grant, MAX_SOURCES, NO_PREALLOC> = HashMap::new();
 
-/// An entry here makes a namespace an owner.
+/// An entry here makes an owner of a namespace, or of the containers under a cgroup.
 #[btf_map(name = "ts_overflows")]
 static OVERFLOWS: HashMap<u64, Overflows, MAX_OWNERS, NO_PREALLOC> = HashMap::new();
 
@@ -64,6 +85,36 @@ pub fn owner_of(netns: u64) -> u64 {
 #[inline(always)]
 pub fn rule(owner: u64, request: &FlowKey, dscp: u8) -> Option<&'static Rule> {
     Table { rules: &RULES, nodes: &RULE_INDEX, netns: owner }.find(request, dscp)
+}
+
+#[inline(always)]
+pub fn names_slices(owner: u64) -> bool {
+    RANKS.get_ptr(SliceKey { netns: owner, slice_id: ANY_SLICE }).is_some()
+}
+
+#[inline(always)]
+pub fn ranked(owner: u64, slice_id: u32) -> Option<&'static Ranked> {
+    // SAFETY: RCU keeps an entry readable until the program ends.
+    unsafe { RANKS.get(SliceKey { netns: owner, slice_id: slice_id.into() }) }
+}
+
+#[inline(always)]
+fn selection_slot(socket: *mut c_void, flags: u32) -> Option<&'static mut Selection> {
+    let map = (&raw const SELECTIONS).cast_mut().cast();
+    // SAFETY: the verifier checks the socket, which keeps its entry alive and is locked.
+    unsafe {
+        bpf_sk_storage_get(map, socket, ptr::null_mut(), flags.into()).cast::<Selection>().as_mut()
+    }
+}
+
+#[inline(always)]
+pub fn selection(socket: *mut c_void) -> Option<Selection> {
+    selection_slot(socket, 0).copied()
+}
+
+#[inline(always)]
+pub fn keep_selection(socket: *mut c_void, selection: Selection) -> Option<()> {
+    selection_slot(socket, BPF_SK_STORAGE_GET_F_CREATE).map(|slot| *slot = selection)
 }
 
 #[inline(always)]
@@ -120,8 +171,8 @@ pub fn promise(record: &SourceRecord) -> Option<&'static Promise> {
 
 /// Whether routers would give no priority to packets of this slice that lack ECT.
 #[inline(always)]
-pub fn needs_ecn(owner: u64, rule: &Rule) -> bool {
-    let key = SliceKey { netns: owner, slice_id: rule.terms.slice_id.into() };
+pub fn needs_ecn(owner: u64, slice_id: u32) -> bool {
+    let key = SliceKey { netns: owner, slice_id: slice_id.into() };
     // SAFETY: RCU keeps an entry readable until the program ends.
     unsafe { PROMISES.get(key) }.is_none_or(|promise| promise.serves_not_ect == 0)
 }

@@ -101,6 +101,11 @@ impl Socket {
         (!socket.is_null()).then_some(Self(socket.cast()))
     }
 
+    #[inline(always)]
+    pub fn address(self) -> *mut core::ffi::c_void {
+        self.0.cast()
+    }
+
     /// The algorithm's private area.
     #[inline(always)]
     pub fn private<T>(self) -> &'static mut T {

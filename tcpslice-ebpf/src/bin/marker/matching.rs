@@ -12,7 +12,7 @@ use tcpslice_ebpf::nat;
 use tcpslice_ebpf::rules::{Nodes, Rules, Table};
 use tcpslice_ebpf::skb::{NEXT_PROGRAM, Skb};
 
-use crate::{now, requests, shared};
+use crate::{names, now, requests, shared};
 
 #[btf_map(name = "ts_link_rules")]
 static RULES: Rules = Rules::new();
@@ -67,6 +67,8 @@ fn note_departure(skb: &Skb, framing: Framing) -> i32 {
     if skb.parse(framing, &mut segment).is_some() {
         return NEXT_PROGRAM;
     }
+    // SAFETY: the segment is a reference. Here it only notes a name for the replies.
+    core::hint::black_box(unsafe { names::ts_named_slice(skb.context(), &segment) });
     let mut flow = segment.flow;
     let reply = Reply::to(matches(skb, &segment, &mut flow), now());
     flow = segment.flow.reversed();
