@@ -9,7 +9,7 @@ use aya_ebpf::helpers::{
 use aya_ebpf::programs::TcContext;
 use tcpslice_common::marker::network_control::ETHERTYPE_PTP;
 use tcpslice_common::packet::{
-    Bytes, Ecn, Framing, IpHeader, Segment, Skip, WireSize, parse_into, tunnel,
+    Bytes, Ecn, Framing, IpHeader, Segment, Skip, WireSize, parse_into, traffic_class_of, tunnel,
 };
 
 /// Lets the interface's other programs and filters run, under tcx and clsact alike.
@@ -18,6 +18,9 @@ pub const NEXT_PROGRAM: i32 = -1;
 const AF_PACKET: u32 = 17;
 const IPV4_CHECKSUM_OFFSET: u32 = 10;
 const FLOW_LABEL_OFFSET: u32 = 2;
+
+/// Of the scratch words that the programs on one hook share.
+const PROMISED_WORD: usize = 4;
 
 const PARSED: u32 = u32::MAX;
 
@@ -125,32 +128,48 @@ impl Skb {
         unsafe { (*self.0).priority = priority };
     }
 
+    /// Tells the programs that run after the marker whether a grant or a reserved pool covers it.
+    pub fn set_promised(&self, is_promised: bool) {
+        // SAFETY: the context is valid, and tc programs may write this field.
+        unsafe { (*self.0).cb[PROMISED_WORD] = is_promised.into() };
+    }
+
+    pub fn is_promised(&self) -> bool {
+        self.fields().cb[PROMISED_WORD] != 0
+    }
+
+    /// Returns false if it could not.
+    #[inline(always)]
+    pub fn set_dscp(&self, outer: &IpHeader, dscp: u8) -> bool {
+        self.write_traffic_class(outer, !Ecn::MASK, traffic_class_of(dscp), false)
+    }
+
     /// Has the receiver see `ecn`. Returns false if it could not.
     #[inline(always)]
     pub fn set_ecn(&self, segment: &Segment, ecn: Ecn) -> bool {
         let (outer, inner) = tunnel::headers_to_mark(segment, ecn);
-        (!outer || self.write_ecn(&segment.outer, ecn, false))
-            && (!inner || self.write_ecn(&segment.ip, ecn, segment.has_outer_checksum))
+        let keeps_sum = segment.has_outer_checksum;
+        (!outer || self.write_traffic_class(&segment.outer, Ecn::MASK, ecn.0, false))
+            && (!inner || self.write_traffic_class(&segment.ip, Ecn::MASK, ecn.0, keeps_sum))
     }
 
     /// `bpf_skb_ecn_set_ce` cannot write ECT(1), and does nothing to a packet that a capture has
     /// cloned. A tunnel's checksum may be unfinished, so what it covers must keep its sum: where
     /// IPv4 has its own checksum, IPv6's flow label makes up for the change.
     #[inline(always)]
-    fn write_ecn(&self, ip: &IpHeader, ecn: Ecn, keeps_sum: bool) -> bool {
-        let Some([first, second]) = self.read(ip.offset) else { return false };
+    fn write_traffic_class(&self, ip: &IpHeader, mask: u8, bits: u8, keeps_sum: bool) -> bool {
+        let Some(old) = self.read(ip.offset).map(u16::from_be_bytes) else { return false };
         let shift = if ip.is_ipv6 { 4 } else { 0 };
-        let changed = second & !(Ecn::MASK << shift) | ecn.0 << shift;
-        let byte = (&raw const changed).cast();
-        // SAFETY: the helper checks the offset, and reads one byte from the stack.
-        let failed = unsafe { bpf_skb_store_bytes(self.0, ip.offset + 1, byte, 1, 0) } != 0;
+        let new = (old & !(u16::from(mask) << shift) | u16::from(bits) << shift).to_be();
+        // SAFETY: the helper checks the offset, and reads two bytes from the stack.
+        let failed =
+            unsafe { bpf_skb_store_bytes(self.0, ip.offset, (&raw const new).cast(), 2, 0) } != 0;
         if failed || (ip.is_ipv6 && !keeps_sum) {
             return !failed;
         }
-        let word = |second: u8| u64::from(u16::from_ne_bytes([first, second]));
         let balance = ip.offset + if ip.is_ipv6 { FLOW_LABEL_OFFSET } else { IPV4_CHECKSUM_OFFSET };
         // SAFETY: the helper checks the offset.
-        unsafe { bpf_l3_csum_replace(self.0, balance, word(second), word(changed), 2) == 0 }
+        unsafe { bpf_l3_csum_replace(self.0, balance, old.to_be().into(), new.into(), 2) == 0 }
     }
 
     /// The kernel's own `sk_buff`, of which the verifier lets only helpers read.

@@ -78,7 +78,7 @@ impl Packet {
 #[inline(always)]
 pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: Packet) -> Verdict {
     let (Packet { kind, ecn, .. }, size) = (packet, packet.charged(packet.tunnel_bytes));
-    let mut verdict = Verdict { class: Class::BestEffort, ecn, reason: Reason::NoSlice };
+    let mut verdict = Verdict::new(Class::BestEffort, ecn, Reason::NoSlice);
     let (mut is_lent, has_grant) = (false, entry.is_some());
     // Of an `Option` the compiler may copy a value that was never set, which the verifier refuses.
     let (mut slice_id, mut has_slice, mut is_paced) = (0, false, false);
@@ -153,9 +153,9 @@ pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: 
     }
     if has_slice && let Some((pool, used)) = hop.pool(slice_id) {
         let (level, is_counted) = (pool.level, verdict.class == Class::Guaranteed);
-        let is_promised = is_granted || (is_counted && pool.reserved.depth_bytes > 0);
+        verdict.is_promised = is_granted || (is_counted && pool.reserved.depth_bytes > 0);
         if kind.can_be_a_slices_data()
-            && !pool.admits(used, (size.bytes, packet.part), is_promised, now)
+            && !pool.admits(used, (size.bytes, packet.part), verdict.is_promised, now)
         {
             return Verdict { reason: Reason::OverTotal, ..verdict };
         }

@@ -221,7 +221,9 @@ pub struct Pool {
     /// Its slice has no `delay`, so nothing of it is in a hurry.
     pub is_bulk: u8,
     /// Only hosts with an agent can send in its slice.
-    pub has_only_managed_senders: u16,
+    pub has_only_managed_senders: u8,
+    /// A connection may [name](crate::slice::name) its slice.
+    pub is_nameable: u8,
 }
 
 impl Pool {

@@ -20,6 +20,7 @@ pub mod crossing;
 pub mod ecn;
 pub mod far_queue;
 pub mod hop;
+pub mod labels;
 pub mod lending;
 pub mod network_control;
 mod policy;

@@ -142,13 +142,13 @@ impl Policy {
         meter.segments += u64::from(size.segments);
         if self.role == Role::BestEffort {
             let ecn = if ecn == Ecn::ECT_0 { Ecn::ECT_1 } else { ecn };
-            return Verdict { class: Class::BestEffort, ecn, reason: Reason::Demoted };
+            return Verdict::new(Class::BestEffort, ecn, Reason::Demoted);
         }
         if self.role == Role::Acks {
             let fits = self.bucket.take(&mut meter.drawn, size.bytes, around.now());
             return match fits {
-                true => Verdict { class: Class::Signalling, ecn, reason: Reason::Signalling },
-                false => Verdict { class: Class::BestEffort, ecn, reason: Reason::OverSignalling },
+                true => Verdict::new(Class::Signalling, ecn, Reason::Signalling),
+                false => Verdict::new(Class::BestEffort, ecn, Reason::OverSignalling),
             };
         }
         let entitled = (ecn == Ecn::ECT_0 || ecn == Ecn::CE)
@@ -162,21 +162,21 @@ impl Policy {
             meter.marked = meter.marked.wrapping_add(size.segments);
         }
         let ecn = if marks { Ecn::CE } else { ecn };
-        Verdict { class: Class::Guaranteed, ecn, reason: Reason::Granted }
+        Verdict::new(Class::Guaranteed, ecn, Reason::Granted)
     }
 
     #[inline(always)]
     fn demote(&self, meter: &mut Meter, size: WireSize, ecn: Ecn) -> Verdict {
         if ecn == Ecn::NOT_ECT {
             meter.not_ect = meter.not_ect.wrapping_add(size.segments);
-            return Verdict { class: Class::BestEffort, ecn, reason: Reason::NotEct };
+            return Verdict::new(Class::BestEffort, ecn, Reason::NotEct);
         }
         if self.role.lends() {
-            return Verdict { class: Class::Borrowed, ecn: Ecn::ECT_1, reason: Reason::Borrowed };
+            return Verdict::new(Class::Borrowed, Ecn::ECT_1, Reason::Borrowed);
         }
         // Linux sends a connection's first segments unpaced, through no fault of the sender.
         if meter.segments <= u64::from(UNPACED_SEGMENTS) {
-            return Verdict { class: Class::Signalling, ecn: Ecn::ECT_1, reason: Reason::Forgiven };
+            return Verdict::new(Class::Signalling, Ecn::ECT_1, Reason::Forgiven);
         }
         meter.demoted = meter.demoted.wrapping_add(size.segments);
         if u64::from(size.bytes) > self.bucket.depth_bytes {
@@ -184,7 +184,7 @@ impl Policy {
             meter.oversize = count;
         }
         // It may have stopped pacing, with no controller there to say so.
-        Verdict { class: Class::Borrowed, ecn: Ecn::ECT_1, reason: Reason::Borrowed }
+        Verdict::new(Class::Borrowed, Ecn::ECT_1, Reason::Borrowed)
     }
 
     /// A mark on a super-packet marks all of its segments, and is weighed so.

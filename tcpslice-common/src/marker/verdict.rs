@@ -78,7 +78,7 @@ reasons! {
     NoSlice = "no_slice",
     /// Its slice has no pool here, as under a controller of format 1.
     NoPool = "no_pool",
-    /// It is counted a second time, as the kernel had no memory to change its ECN bits.
+    /// It is counted a second time, as the kernel had no memory to change its ECN bits or its DSCP.
     EcnUnwritten = "ecn_unwritten",
     /// It is dropped in place of a congestion mark that its sender would never see.
     MarkedUpstream = "marked_upstream",
@@ -110,9 +110,16 @@ pub struct Verdict {
     pub class: Class,
     pub ecn: Ecn,
     pub reason: Reason,
+    /// A grant or a reserved pool covers it.
+    pub is_promised: bool,
 }
 
 impl Verdict {
+    #[inline(always)]
+    pub(crate) fn new(class: Class, ecn: Ecn, reason: Reason) -> Self {
+        Self { class, ecn, reason, is_promised: false }
+    }
+
     #[inline(always)]
     pub fn is_dropped(&self) -> bool {
         matches!(self.reason, Reason::OverTotal | Reason::MarkedUpstream | Reason::LineFull)

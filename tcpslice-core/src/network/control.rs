@@ -1,11 +1,12 @@
 //! The `[control]` table.
 
 pub use tcpslice_common::marker::Marking;
+use tcpslice_common::marker::labels::Labels;
 use tcpslice_common::packet::overhead::Overhead;
 
 use super::table::{Result, Value};
 use super::text::{printable, suggest};
-use super::{PriorityLevel, keys};
+use super::{PriorityLevel, dscp_switches, keys};
 use crate::units::{Data, Time};
 
 /// One of a fixed set of words, in any letter case.
@@ -94,6 +95,11 @@ pub struct Control {
     pub levels: usize,
     /// Paced flows leave the traffic of no slice as much as one of them gets, if it wants that.
     pub yields_to_best_effort: bool,
+    /// Every slice's connections tell their peers which it is, and not only those of a cgroup's.
+    pub names_slices: bool,
+    /// For `dscp_switches`.
+    #[doc(hidden)]
+    pub labels: Labels,
     /// The largest of the links'.
     pub overhead: Data,
 }
@@ -126,6 +132,8 @@ impl Default for Control {
             latency: Time::from_millis(1.0),
             levels: 1,
             yields_to_best_effort: false,
+            names_slices: false,
+            labels: dscp_switches::USUAL_LABELS,
             overhead: Data::ZERO,
         }
     }
@@ -176,6 +184,8 @@ impl Control {
             yields_to_best_effort: table
                 .optional("yield_to_best_effort", Value::flag)?
                 .unwrap_or(false),
+            names_slices: table.optional("name_slices", Value::flag)?.unwrap_or(false),
+            labels: dscp_switches::labels(table)?,
             overhead: Data::ZERO,
         })
     }

@@ -6,7 +6,7 @@ use ipnet::IpNet;
 use rustc_hash::FxHashSet;
 
 use super::addresses::mapped;
-use super::{Network, NodeId, Owners};
+use super::{Network, NodeId, Owners, Protocol, Slice};
 
 /// 198.18.0.0/15 and 2001:2::/48 are set aside for benchmarks (RFC 2544, RFC 5180).
 const FIRST_IPV4: u32 = Ipv4Addr::new(198, 18, 0, 1).to_bits();
@@ -61,16 +61,17 @@ impl Network {
         }
     }
 
-    /// Gives each slice without a `match` a port of its own.
+    /// Gives a port of its own to each slice that has no `match`, or only one by cgroup.
     pub fn assign_ports(&mut self) {
-        let rules = self.slices.iter().flat_map(|slice| &slice.rules);
-        let used: Vec<(u32, u32)> = rules.map(|rule| (rule.first_port, rule.last_port)).collect();
+        let rules = [Protocol::Tcp, Protocol::Udp].into_iter().flat_map(|it| self.rules(it));
+        let used: Vec<(u32, u32)> = rules.map(|(it, _)| (it.first_port, it.last_port)).collect();
         let is_free = |port: &u32| !used.iter().any(|(first, last)| (first..=last).contains(&port));
         let ports = (FIRST_SPARE_PORT..=u16::MAX.into()).filter(is_free);
-        for (slice, port) in
-            self.slices.iter_mut().filter(|slice| slice.rules.is_empty()).zip(ports)
-        {
-            slice.rules = vec![slice.rule(&(port..=port))];
+        let needs_one = |slice: &&mut Slice| {
+            slice.protocols.iter().all(|&it| slice.rules_for(it).next().is_none())
+        };
+        for (slice, port) in self.slices.iter_mut().filter(needs_one).zip(ports) {
+            slice.rules.push(slice.rule(&(port..=port)));
         }
     }
 

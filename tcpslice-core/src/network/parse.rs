@@ -6,7 +6,7 @@ use toml::de::{DeTable, DeValue};
 use super::keys;
 use super::table::{FileError, Result, Value};
 use super::text::{decode, printable};
-use super::{Control, Network, levels, limits, slices, topology, traffic, ways};
+use super::{Control, Network, dscp_switches, levels, limits, slices, topology, traffic, ways};
 
 const FORMAT_VERSION: u32 = 1;
 
@@ -40,6 +40,7 @@ impl Network {
         levels::assign(&mut network.slices, network.control.levels);
         traffic::parse(file, &mut network, &names)?;
         ways::open_pools(&mut network);
+        dscp_switches::parse(file, &mut network, &names)?;
         file.optional("slices", |slices| ways::find(slices.open_table()?.entries(), &mut network))?;
         network.choose_what_stays_whole();
         Ok(network)

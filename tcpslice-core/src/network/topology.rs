@@ -121,6 +121,7 @@ pub(super) fn parse(file: Table<'_>, control: Control) -> Result<(Network, Names
                 is_switch: key == "switches",
                 addresses: Vec::new(),
                 is_unmanaged: false,
+                serves_dscp: false,
                 is_retired: false,
             });
         }

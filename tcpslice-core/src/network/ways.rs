@@ -26,7 +26,10 @@ pub(super) fn open_pools(network: &mut Network) {
         (|node: NodeId| network.nodes[node].is_unmanaged, Sides::of(network));
     let is_open = |slice: &Slice| {
         let mut prefixes = slice.rules.iter().flat_map(|rule| [rule.clients, rule.servers]);
-        slice.takes(Protocol::Udp) || prefixes.any(|prefix| sides.allows_unmanaged(prefix))
+        // A client has no ECN if only the server knows the cgroup.
+        slice.takes(Protocol::Udp)
+            || slice.matches_cgroup()
+            || prefixes.any(|prefix| sides.allows_unmanaged(prefix))
     };
     let mut open: Vec<bool> = network.slices.iter().map(is_open).collect();
     for flow in &network.flows {

@@ -1,6 +1,7 @@
 //! What the file's flows would get: admission, rates, bounds and prices.
 
 mod slices;
+mod switches;
 mod totals;
 
 use std::collections::BTreeSet;
@@ -12,6 +13,7 @@ use tcpslice_common::fixed::share_of;
 use tcpslice_common::units::BILLION;
 
 pub use self::slices::PlannedSlice;
+pub use self::switches::{PlannedSwitch, SwitchQueue};
 pub use self::totals::Total;
 use crate::allocate::keys::{Owner, is_connection};
 use crate::allocate::pools::{Pools, message_bound_along};
@@ -43,6 +45,7 @@ pub struct Plan {
     pub flows: Vec<PlannedFlow>,
     pub links: Vec<PlannedLink>,
     pub totals: Vec<Total>,
+    pub switches: Vec<PlannedSwitch>,
 }
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -290,6 +293,7 @@ impl Plan {
             flows,
             links: links.collect(),
             totals: Total::of(network, shares).into_values().collect(),
+            switches: switches::plan(network),
         }
     }
 

@@ -115,8 +115,7 @@ fn links_of_slices(
 
 /// By slice: that the bounds rest on a queue that is not ours.
 fn arrivals(network: &Network) -> BTreeMap<SliceId, String> {
-    let is_arrival = |link: &LinkId| network.links[*link].is_shaped_on_arrival;
-    let links = links_of_slices(network, |path| path.rated.iter().copied().find(is_arrival));
+    let links = links_of_slices(network, |path| network.uncovered_arrival(path));
     let warning = |link: LinkId| {
         format!(
             "{} is shaped only as it arrives, so the bound leaves out the queue at {}; there the \

@@ -34,6 +34,8 @@ pub(super) enum Event {
     DuplicateReported(usize),
     Arrive(Packet),
     Transmitted(LinkId),
+    /// The port before a link that is shaped on arrival can take its next frame.
+    ForeignPortFree(LinkId),
     FitBuffers,
     Control(ControlEvent),
 }

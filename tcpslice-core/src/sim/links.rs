@@ -1,14 +1,15 @@
 //! Packets on their way: through each rated link's marker and queues, and along the wire.
 
 use tcpslice_common::abi::{self, PolicyKey};
-use tcpslice_common::marker::Reason;
 use tcpslice_common::marker::crossing::Stray;
 use tcpslice_common::marker::ecn::Relabel;
 use tcpslice_common::marker::hop::{self, Kind};
+use tcpslice_common::marker::{Reason, labels};
 use tcpslice_common::packet::Part;
 use tcpslice_common::units::Nanos;
 
 use super::events::Event;
+use super::foreign_port::ForeignPort;
 use super::packet::{Carries, Packet};
 use super::port::Marker;
 use super::world::World;
@@ -52,12 +53,24 @@ impl World<'_> {
         let mut dropped = Vec::new();
         for payload in self.framing.split(packet.payload) {
             let segment = Packet { payload, has_left_foreign_queue: true, ..packet };
-            match self.ports[link].pass_foreign_queue(self.framing.size(payload).bytes, self.now) {
-                Some(leaves_at) => self.events.push(leaves_at, Event::Arrive(segment)),
-                None => dropped.push(segment),
+            let Some(port) = &mut self.ports[link].foreign else { break };
+            if !port.enqueue(segment, self.framing.size(payload).bytes) {
+                dropped.push(segment);
+            } else if !port.is_busy {
+                self.serve_foreign_port(link);
             }
         }
         dropped
+    }
+
+    /// The shaper behind it counts a frame's time on the wire, so the frame gets there at once.
+    pub(super) fn serve_foreign_port(&mut self, link: LinkId) {
+        if let Some((packet, time)) =
+            self.ports[link].foreign.as_mut().and_then(ForeignPort::dequeue)
+        {
+            self.events.push(self.now, Event::Arrive(packet));
+            self.events.push(self.now + time, Event::ForeignPortFree(link));
+        }
     }
 
     /// Returns the segments that found no room.
@@ -94,10 +107,13 @@ impl World<'_> {
                 part: Part::Whole,
             },
         );
+        let label = labels::queue_of(verdict.class as u32, verdict.is_promised);
+        let label = label.filter(|_| self.network.is_labelled(link)).map(|queue| queue as u8);
         let mut dropped = Vec::new();
         for payload in self.framing.split(packet.payload) {
             let segment = Packet {
                 payload,
+                label,
                 ecn: verdict.ecn,
                 is_uncovered: packet.is_uncovered || verdict.reason != Reason::Granted,
                 ..packet

@@ -11,6 +11,7 @@ mod control_plane;
 mod cubic;
 mod datapath;
 mod events;
+mod foreign_port;
 mod links;
 mod loss;
 mod packet;
@@ -88,7 +89,7 @@ fn prepared(network: &Network) -> Result<Network, String> {
     network.assign_addresses();
     // A flow names its slice, so real matches have no part to play.
     for slice in &mut network.slices {
-        (slice.rules, slice.only_protocols) = Default::default();
+        (slice.rules, slice.scopes) = Default::default();
     }
     network.assign_ports();
     Ok(network)
@@ -151,6 +152,7 @@ impl<'a> World<'a> {
             Event::Transmitted(link) => {
                 self.transmitted(link).into_iter().for_each(|it| self.arrive(it))
             }
+            Event::ForeignPortFree(link) => self.serve_foreign_port(link),
             Event::FitBuffers => self.fit_buffers(),
             Event::Control(event) => self.handle_control(event),
         }

@@ -53,6 +53,8 @@ pub(super) struct Packet {
     pub crossed: usize,
     /// Of the link that it is about to cross.
     pub has_left_foreign_queue: bool,
+    /// Its queue at a switch that serves DSCPs, if not the default one.
+    pub label: Option<u8>,
     /// It is data that takes its flow's second path.
     pub is_rerouted: bool,
     /// More than one segment only up to the first rated link, which splits a super-packet.

@@ -16,6 +16,7 @@ use tcpslice_common::marker::{Class, Drawn, Reason, Surroundings};
 use tcpslice_common::packet::overhead::Overhead;
 use tcpslice_common::units::{Bps, Nanos};
 
+use super::foreign_port::ForeignPort;
 use super::packet::Packet;
 use crate::agent::sampling::{BufferSampler, ExtraWait, Passed};
 use crate::network::{LinkId, Network, PriorityLevel, opposite, shaper};
@@ -33,15 +34,8 @@ struct Queue {
     passed: Passed,
 }
 
-/// The FIFO of a node without an agent, before a link that is shaped on arrival.
-pub(super) struct ForeignQueue {
-    rate: Bps,
-    longest_wait: Nanos,
-    empty_at: Nanos,
-}
-
 pub(super) struct Port {
-    pub foreign: Option<ForeignQueue>,
+    pub foreign: Option<ForeignPort>,
     pub rate: Option<Bps>,
     pub latency: Nanos,
     /// By [`Class`].
@@ -79,11 +73,7 @@ impl Port {
         sizes[Class::BestEffort as usize - 1] =
             buffer.as_ref().map_or(link.buffer, BufferSampler::limit);
         Self {
-            foreign: network.foreign_queue(id).map(|(rate, size)| ForeignQueue {
-                rate: rate.bps(),
-                longest_wait: (size / rate).nanos(),
-                empty_at: Nanos(0),
-            }),
+            foreign: ForeignPort::before(network, id),
             rate: link.is_rated().then(|| link.rate.bps()),
             latency: link.latency.nanos(),
             queues: sizes.map(|size| Queue { limit_bytes: size.bytes(), ..Queue::default() }),
@@ -126,14 +116,6 @@ impl Port {
         }
         queue.passed.dropped = queue.passed.dropped.wrapping_add((!fits).into());
         fits
-    }
-
-    /// When a frame that comes `now` begins to leave the foreign queue. `None` if it is full.
-    pub fn pass_foreign_queue(&mut self, bytes: u32, now: Nanos) -> Option<Nanos> {
-        let queue = self.foreign.as_mut().filter(|it| it.empty_at.since(now) < it.longest_wait)?;
-        let leaves_at = queue.empty_at.max(now);
-        queue.empty_at = leaves_at + queue.rate.time_for(self.overhead.charge_frame(bytes));
-        Some(leaves_at)
     }
 
     /// Of one frame. Zero on a link without a rate.

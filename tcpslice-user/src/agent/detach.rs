@@ -3,9 +3,8 @@
 use std::fs::File;
 
 use anyhow::{Context, Result};
-use tcpslice_common::abi::ANY_NETNS;
 
-use super::host::{CONTAINERS, OLD_WINDOW_DIVISOR, SELECTOR, WINDOW_DIVISOR};
+use super::host::{OLD_WINDOW_DIVISOR, SELECTOR, WINDOW_DIVISOR, claimed_by, release_claim};
 use super::host_programs::HostPrograms;
 use super::ports;
 use crate::bpf::pins::{Directory, Pins};
@@ -52,18 +51,13 @@ fn lock_all(node: &Directory) -> Result<Option<Vec<File>>> {
 fn unpin(pins: &Pins, cookie: u64) -> Result<()> {
     let node = pins.node(cookie);
     node.unlink(SELECTOR)?;
-    let serves_containers = pins.root.note(CONTAINERS) == Some(cookie.to_string());
+    let containers: Vec<u64> = claimed_by(pins, cookie).collect();
     if let Ok(programs) = HostPrograms::open(&pins.host())
-        && (node.has(OLD_WINDOW_DIVISOR) || serves_containers)
+        && (node.has(OLD_WINDOW_DIVISOR) || !containers.is_empty())
     {
-        [cookie]
-            .into_iter()
-            .chain(serves_containers.then_some(ANY_NETNS))
-            .try_for_each(|owner| programs.forget(owner))?;
+        containers.iter().chain([&cookie]).try_for_each(|&owner| programs.forget(owner))?;
     }
-    if serves_containers {
-        pins.root.remove(CONTAINERS)?;
-    }
+    containers.into_iter().try_for_each(|owner| release_claim(pins, owner))?;
     node.remove_all()?;
     if !pins.nodes().into_iter().any(|other| pins.node(other).has(SELECTOR)) {
         HostPrograms::remove(&pins.host())?;

@@ -20,17 +20,19 @@ use crate::bpf::pins::Directory;
 use crate::bpf::{self, Object};
 use crate::netlink::clsact::Hook;
 
-const MAPS: [&str; 17] = [
+const MAPS: [&str; 19] = [
     "ts_prices",
     "ts_meters",
     "ts_allowances",
     "ts_links",
     "ts_far_queues",
+    "ts_labels",
     "ts_levels",
     "ts_pools",
     "ts_bursts",
     "ts_borrowers",
     "ts_crossings",
+    "ts_names",
     "ts_requests",
     "ts_replies",
     "ts_strays",
@@ -66,7 +68,7 @@ impl Marker {
                 pinned: pins.map(|pins| (pins, &MAPS[..])),
                 sizes: &[("ts_prices", MAX_POLICIES), ("ts_meters", MAX_POLICIES)],
                 tracking: KernelTypes::load()?.tracking_offsets(),
-                offsets: None,
+                ..bpf::Options::default()
             },
         )?;
         let per_cpu = |name: &str| -> Result<aya::maps::Map> {
@@ -95,6 +97,8 @@ impl Marker {
             (Hook::Egress | Hook::LastOfEgress, Framing::Bare) => "ts_marker_bare",
             (Hook::Departure, Framing::Ethernet) => "ts_leaving",
             (Hook::Departure, Framing::Bare) => "ts_leaving_bare",
+            (Hook::Labels, Framing::Ethernet) => "ts_label",
+            (Hook::Labels, Framing::Bare) => "ts_label_bare",
             (Hook::Ingress, Framing::Ethernet) => "ts_arrival",
             (Hook::Ingress, Framing::Bare) => "ts_arrival_bare",
         })

@@ -57,6 +57,8 @@ pub struct Options {
     /// Other nodes have agents in its network namespace too.
     pub shares_namespace: bool,
     pub max_sources: u32,
+    /// Is told the node's problems, from when it has been set up.
+    pub problems: watch::Sender<Option<Vec<String>>>,
 }
 
 /// The data path stays when it stops.
@@ -100,6 +102,10 @@ pub async fn run(
             if controller.take_if(|controller| controller.try_send(message).is_err()).is_some() {
                 agent.disconnect();
             }
+        }
+        if !options.problems.is_closed() {
+            let texts = agent.problems().map(|all| all.iter().map(|it| it.text.clone()).collect());
+            options.problems.send_replace(texts);
         }
     }
     Ok(())

@@ -1,6 +1,7 @@
 //! The kernel's [`Datapath`]: all that an agent has installed in its network namespace.
 
 use std::fs::File;
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
@@ -12,6 +13,7 @@ use tcpslice_common::marker::bursts::Bursts;
 use tcpslice_common::marker::crossing::{Crossing, Stray};
 use tcpslice_common::marker::lending::PoolUse;
 use tcpslice_common::packet::flow::FlowKey;
+use tcpslice_common::slice::cgroup::PathHash;
 use tcpslice_common::units::Nanos;
 use tcpslice_core::agent::{Budgets, Datapath, Failure, SourceEvents};
 use tcpslice_core::network::LinkId;
@@ -47,6 +49,8 @@ impl Node {
     /// Takes over whatever an earlier agent left, without a pause in the data path.
     pub fn resume(options: &Options) -> Result<Self> {
         let cgroup: PathBuf = options.cgroup.clone().map_or_else(mounts::cgroup_root, Ok)?;
+        let cgroup_path =
+            mounts::below_cgroup_root(&cgroup).map(|it| PathHash::of(it.as_os_str().as_bytes()));
         let cgroup = File::open(&cgroup)
             .with_context(|| format!("cannot open the cgroup {}", cgroup.display()))?;
         let (pins, netns) = (Pins::lock()?, netns::cookie()?);
@@ -61,6 +65,7 @@ impl Node {
         let host_options = host::Options {
             netns,
             cgroup,
+            cgroup_path,
             containers: options.containers,
             max_sources: options.max_sources,
         };

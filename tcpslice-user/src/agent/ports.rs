@@ -23,6 +23,7 @@ const RECORD: &str = "port-";
 const OWN_IFB: &str = "ifb";
 /// Present if the agent has made the queues. It holds the bytes of their largest packet.
 const OWN_QUEUES: &str = "queues";
+const SHAPING_HOOKS: [Hook; 3] = [Hook::Egress, Hook::Ingress, Hook::Labels];
 pub const LINK_IS_DOWN: &str = "the link is down";
 const OVS_HINT: &str = " (Open vSwitch leaves them alone on a port whose QoS is `linux-noop`)";
 
@@ -234,7 +235,8 @@ impl Ports {
             record.create()?;
             marker.budgets.attach(port, state.side, interface, self.charged)?;
             let sees_requests = self.matches_dscp && !port.is_arrival;
-            for (hook, is_needed) in [(Hook::Egress, true), (Hook::Ingress, sees_requests)] {
+            let needs = [true, sees_requests, port.labels.is_some()];
+            for (hook, is_needed) in SHAPING_HOOKS.into_iter().zip(needs) {
                 let place = (interface.index, hook);
                 if is_needed {
                     attach_pinned(
@@ -303,7 +305,7 @@ pub fn release(netlink: &mut Netlink, node: &Directory, kept: &InUse) -> Result<
             record.remove(OWN_IFB)?;
         }
         if !is_shaped {
-            for hook in [Hook::Ingress, Hook::Egress] {
+            for hook in SHAPING_HOOKS {
                 detach_pinned(netlink, (index, hook), &record)?;
             }
             if record.has(OWN_QUEUES) {

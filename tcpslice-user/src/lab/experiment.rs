@@ -117,7 +117,10 @@ pub fn streams(network: &Network) -> Result<Vec<Stream>> {
             .rev()
             .map(|port| stream(&traffic.name, kind, &traffic.route, ends, port, 0));
         let unsliced = tries.find(|stream| {
-            !network.slices.iter().flat_map(|slice| &slice.rules).any(|rule| matches(rule, stream))
+            ![Protocol::Tcp, Protocol::Udp]
+                .into_iter()
+                .flat_map(|it| network.rules(it))
+                .any(|(rule, _)| matches(&rule, stream))
         });
         streams.push(unsliced.with_context(|| {
             format!("slices match every port, so `{}` cannot be background", traffic.name)

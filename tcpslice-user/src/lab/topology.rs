@@ -219,6 +219,18 @@ impl Node<'_> {
                 let interface = self.netlink.interface(interface_name(network, link))?;
                 let line = (rate, network.control.charging(network.links[link].overhead));
                 queues::shape(&mut self.netlink, interface, line, None, size)?;
+                if network.is_priority_port(link) {
+                    let untrusted = (0..network.links.len())
+                        .filter(|&it| network.links[it].to == node && !network.is_trusted(it));
+                    let untrusted =
+                        Vec::from_iter(untrusted.map(|it| interface_name(network, opposite(it))));
+                    queues::install_by_dscp(
+                        &mut self.netlink,
+                        interface,
+                        (network.labels(), &untrusted),
+                        size,
+                    )?;
+                }
             }
             if network.links[link].masquerades {
                 masquerade(index)?;

@@ -23,6 +23,8 @@ pub enum Hook {
     Egress,
     /// On the egress, beside a marker.
     Departure,
+    /// On the egress, after a marker.
+    Labels,
     /// On the egress, after every other program.
     LastOfEgress,
 }
@@ -36,6 +38,7 @@ impl Hook {
         match self {
             Self::Ingress | Self::Egress => 1,
             Self::Departure => 2,
+            Self::Labels => 3,
             Self::LastOfEgress => u16::MAX,
         }
     }

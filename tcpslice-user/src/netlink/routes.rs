@@ -146,6 +146,21 @@ impl Netlink {
         })
     }
 
+    /// Those by which others reach this machine on the interface: its own, or else the loopback's.
+    pub fn addresses_on(&mut self, interface: u32) -> io::Result<Vec<IpAddr>> {
+        const LOOPBACK: u32 = 1;
+        let is_local = |address: &IpAddr| match address {
+            IpAddr::V4(it) => it.is_loopback() || it.is_link_local(),
+            IpAddr::V6(it) => it.is_loopback() || it.is_unicast_link_local(),
+        };
+        let all = self.addresses()?;
+        let on = |index: u32| -> Vec<IpAddr> {
+            let own = all.iter().filter(|it| it.interface == index).map(|it| it.address);
+            own.filter(|it| !is_local(it)).collect()
+        };
+        Ok(Some(on(interface)).filter(|own| !own.is_empty()).unwrap_or_else(|| on(LOOPBACK)))
+    }
+
     fn addresses(&mut self) -> io::Result<Vec<OwnAddress>> {
         let replies = self.dump(Message::GetAddress(AddressMessage::default()))?;
         let address = |reply: Message| {

@@ -1,6 +1,6 @@
 //! The pools that a slice's `messages` need, and what would make them fit where they do not.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
@@ -36,19 +36,49 @@ pub(super) struct Wish {
 struct Arrivals {
     /// One hop, with the approach that all of it has, if there is one.
     path: Arc<Path>,
+    /// At a switch's priority port, once for each link that can send into it.
     declarations: Vec<usize>,
+}
+
+/// By link: the approach, and the declarations.
+type Declared = BTreeMap<LinkId, (Option<Approach>, Vec<usize>)>;
+
+/// No marker sits at a switch's priority port, so all that each sender's pool lets through can meet
+/// there. Returns the ways by which an end that has declared nothing brings labels to one.
+fn count_each_sender(network: &Network, slice: SliceId, links: &mut Declared) -> Vec<Arc<Path>> {
+    let (slice, mut undeclared) = (&network.slices[slice], Vec::new());
+    // `None` stands for all that comes without labels, which only the port's own pool polices.
+    let mut entrances: BTreeMap<LinkId, BTreeSet<Option<LinkId>>> = BTreeMap::new();
+    for way in &slice.ways {
+        for &port in way.rated.iter().filter(|&&link| network.is_priority_port(link)) {
+            let entrance = network.labelled_on(way, port).filter(|it| links.contains_key(it));
+            let is_declared = slice.declares_both_ends() || slice.messages_along(way).is_some();
+            if entrance.is_some() || is_declared {
+                entrances.entry(port).or_default().insert(entrance);
+                undeclared.extend((!is_declared).then(|| Arc::clone(way)));
+            }
+        }
+    }
+    for (port, entrances) in entrances {
+        let pools = entrances.into_iter().filter_map(|it| links.get(&it.unwrap_or(port)));
+        let declarations = pools.flat_map(|(_, declarations)| declarations).copied().collect();
+        links.entry(port).or_default().1 = declarations;
+    }
+    undeclared
 }
 
 impl Wish {
     pub fn of(network: &Network, slice: SliceId) -> Option<Self> {
         let declarations = &network.slices[slice].declarations;
-        let mut links: BTreeMap<LinkId, (Option<Approach>, Vec<usize>)> = BTreeMap::new();
+        let mut links = Declared::new();
         for (index, declaration) in declarations.iter().enumerate() {
             for (link, approach) in declaration.ways.iter().flat_map(|it| it.hops()) {
                 let (_, declarations) = links.entry(link).or_insert((approach, Vec::new()));
                 declarations.extend((declarations.last() != Some(&index)).then_some(index));
             }
         }
+        let mut ways: Vec<_> = declarations.iter().flat_map(|it| &it.ways).cloned().collect();
+        ways.extend(count_each_sender(network, slice, &mut links));
         // An end that has declared nothing draws on a pool too, wherever it crosses one.
         for (link, approach) in
             network.slices[slice].ways.iter().flat_map(|it| network.only_approaches(it))
@@ -60,13 +90,12 @@ impl Wish {
         let links = links.into_iter().map(|(link, (approach, declarations))| {
             (link, Arrivals { path: Arc::new(Path::one_hop(link, approach)), declarations })
         });
-        let ways: Arc<[_]> = declarations.iter().flat_map(|it| &it.ways).cloned().collect();
         (!declarations.is_empty()).then(|| Self {
             slice,
             messages: declarations.iter().map(|it| it.messages).collect(),
             delay: network.slices[slice].delay,
             work_to_split: budgets::work_to_split(&ways),
-            ways,
+            ways: ways.into(),
             links: Arc::new(links.collect()),
         })
     }
@@ -75,17 +104,22 @@ impl Wish {
     fn pools(&self, network: &Network, needs: &FxHashMap<u64, Time>) -> Option<Vec<Reservation>> {
         let (key, control) = (|link: LinkId| Owner::Pool(self.slice).key(link), &network.control);
         let pool = |Budget { link, delay, jitter }| {
-            let Arrivals { path, declarations } = &self.links[&link];
+            let Arrivals { path, declarations } = self.links.get(&link)?;
             let buckets = declarations.iter().map(|&it| &self.messages[it]).map(|messages| {
                 let rate = messages.rate(control);
                 Envelope { burst: messages.burst(control) + rate * jitter, rate }
             });
             let reservation = Reservation::new(key(link), &network.slices, self.slice, path);
-            Reservation { delay, ..reservation }
-                .fixed_at(buckets.fold(Envelope::default(), |a, b| a + b))
+            let bucket = buckets.fold(Envelope::default(), |a, b| a + b);
+            Some(Reservation { delay, ..reservation }.fixed_at(bucket))
         };
         let need = |link: LinkId| needs.get(&key(link)).copied().unwrap_or_default();
-        Some(budgets::split(network, &self.ways, self.delay, need)?.into_iter().map(pool).collect())
+        Some(
+            budgets::split(network, &self.ways, self.delay, need)?
+                .into_iter()
+                .filter_map(pool)
+                .collect(),
+        )
     }
 }
 

@@ -70,7 +70,8 @@ pub(super) fn examine(
             });
             members.iter().map(|&it| bucket(it)).chain(extras).collect()
         };
-        let services = shaped.iter().zip(links_and_packets()).map(|(above, (link, packet))| {
+        let services = shaped.iter().zip(&network.links).enumerate().map(|(id, (above, link))| {
+            let packet = blocking(network, id);
             let usable = above.pieces().into_iter().filter(|(_, piece)| piece.rate < link.rate);
             let mut all: Vec<_> = usable.map(|(_, it)| left_by(it, link.rate, packet)).collect();
             let last = all.pop();
@@ -102,18 +103,28 @@ pub(super) fn examine(
     levels.collect()
 }
 
-/// A level can find one `packet` of another on the wire, and waits for all that comes from `above`.
+/// A level can find one packet of another on the wire. At a switch's priority port it can do so again
+/// at the shaper behind, and a packet must have left the port before it gets there. The two queues have
+/// the same traffic, so bursts are paid for only once.
+fn blocking(network: &Network, link: LinkId) -> Data {
+    network.largest_packet(link) * if network.is_priority_port(link) { 3.0 } else { 1.0 }
+}
+
+/// A level waits for the `packet` that blocks it, and for all that comes from `above`.
 fn left_by(above: Envelope, rate: Rate, packet: Data) -> RateLatency {
     let left = (rate - above.rate).max(Rate::ZERO);
     RateLatency { rate: left, latency: (packet + above.burst) / left }
 }
 
 fn servers(network: &Network, above: &[Envelope]) -> Vec<Server> {
-    let server = |rate: Rate, packet: Data, above: Envelope| Server {
-        service: left_by(above, rate, packet),
-        packet_time: packet / rate,
-        line: Some(Envelope { burst: packet, rate }),
+    let server = |link: LinkId, rate: Rate, above: Envelope| {
+        let packet = network.largest_packet(link);
+        Server {
+            service: left_by(above, rate, blocking(network, link)),
+            packet_time: packet / rate,
+            line: Some(Envelope { burst: packet, rate }),
+        }
     };
     let links = network.links.iter().zip(above).enumerate();
-    links.map(|(id, (link, &above))| server(link.rate, network.largest_packet(id), above)).collect()
+    links.map(|(id, (link, &above))| server(id, link.rate, above)).collect()
 }

@@ -5,9 +5,11 @@
 mod bursts;
 mod entering;
 mod fragments;
+mod labels;
 mod lending;
 mod lock;
 mod matching;
+mod names;
 mod requests;
 
 use core::mem::MaybeUninit;
@@ -115,7 +117,12 @@ fn run(skb: &Skb, framing: Framing) -> i32 {
         let facts = unsafe { facts.assume_init_mut() };
         if policy.is_none() {
             // SAFETY: the segment is a reference.
-            facts.stray_slice_id = unsafe { matching::ts_slice_of(skb.context(), &segment) };
+            facts.stray_slice_id = unsafe {
+                match names::ts_named_slice(skb.context(), &segment) {
+                    ..0 => matching::ts_slice_of(skb.context(), &segment),
+                    named => named,
+                }
+            };
         }
         lock(skb);
         let record = record.map_or(ptr::null_mut(), ptr::from_mut);
@@ -129,6 +136,7 @@ fn run(skb: &Skb, framing: Framing) -> i32 {
         return verdict;
     };
     count(skip);
+    skb.set_promised(false);
     lock(skb);
     skb.set_priority(class_id(treat_other(skb, framing).unwrap_or(Class::BestEffort)));
     lock::unlock(skb.interface());
@@ -185,7 +193,7 @@ fn treat_other(skb: &Skb, framing: Framing) -> Option<Class> {
 #[derive(Clone, Copy)]
 struct Facts {
     packet: Packet,
-    /// For a packet without a policy, what [`matching::ts_slice_of`] has returned.
+    /// For a packet without a policy, the id of its slice, or −1.
     stray_slice_id: i64,
 }
 
@@ -247,6 +255,7 @@ unsafe extern "C" fn ts_treat(
         set_ecn(skb, segment, verdict.ecn);
     }
     skb.set_priority(class_id(verdict.class));
+    skb.set_promised(verdict.is_promised);
     NEXT_PROGRAM
 }
 

@@ -17,6 +17,7 @@
 //! effort a small rate of their own, so that the classes above cannot starve them.
 
 mod best_effort;
+mod by_dscp;
 mod check;
 
 use std::io;
@@ -36,6 +37,7 @@ use tcpslice_core::units::{Data, Rate, Time};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 pub use self::best_effort::BestEffort;
+pub use self::by_dscp::install_by_dscp;
 pub use self::check::check;
 use super::tc::{
     address, counts, described, gone_is_fine, handle, kind, nested, of_interface, qdiscs,
