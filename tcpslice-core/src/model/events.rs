@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 
 use super::Model;
-use crate::network::{Link, LinkId, Network, NodeId, Slice, Timing, opposite};
+use crate::network::{Link, LinkId, Network, Node, NodeId, Slice, Timing, opposite};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum ModelEvent {
@@ -13,6 +13,8 @@ pub(crate) enum ModelEvent {
     /// With its links.
     Joined(NodeId),
     Left(NodeId),
+    /// It has other addresses. Flows that have lost theirs are traced anew in any case.
+    Readdressed(NodeId),
 }
 
 impl ModelEvent {
@@ -23,6 +25,7 @@ impl ModelEvent {
             }
             Self::Joined(node) => format!("{} has joined", network.nodes[node].name),
             Self::Left(node) => format!("{} has left", network.nodes[node].name),
+            Self::Readdressed(node) => format!("{} has other addresses", network.nodes[node].name),
         }
     }
 }
@@ -45,6 +48,7 @@ impl Model {
             terms
         };
         let has_same_terms = ours.control == theirs.control
+            && ours.slowest_foreign_port().is_some() == theirs.slowest_foreign_port().is_some()
             && ours.longest_unsplit == theirs.longest_unsplit
             && ours.slices.iter().map(terms).eq(theirs.slices.iter().map(terms));
         let mut impact =
@@ -56,10 +60,20 @@ impl Model {
             impact.events.push(match theirs.nodes.get(id).filter(|before| !before.is_retired) {
                 None => ModelEvent::Joined(id),
                 Some(_) if node.is_retired => ModelEvent::Left(id),
+                Some(before)
+                    if *node == Node { addresses: node.addresses.clone(), ..before.clone() } =>
+                {
+                    ModelEvent::Readdressed(id)
+                }
                 Some(_) => return None,
             });
         }
-        let members = impact.nodes.clone();
+        let members: BTreeSet<NodeId> = impact
+            .nodes
+            .iter()
+            .copied()
+            .filter(|&it| !impact.events.contains(&ModelEvent::Readdressed(it)))
+            .collect();
         for (id, link) in
             ours.links.iter().enumerate().filter(|(id, it)| theirs.links.get(*id) != Some(it))
         {

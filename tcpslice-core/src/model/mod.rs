@@ -155,6 +155,11 @@ impl Model {
     }
 
     pub(crate) fn slice_matching(&self, source: &SourceReport) -> Option<SliceId> {
+        if let Some(slice_id) = source.named_slice_id {
+            let is_nameable =
+                |&it: &SliceId| self.network.slices[it].is_nameable(&self.network.control);
+            return self.slice_with_id(slice_id).filter(is_nameable);
+        }
         let request = if source.is_server { source.flow.reversed() } else { source.flow };
         let matching = self.rules.iter().find(|(rule, _)| rule.matches(&request, source.dscp));
         matching.map(|(_, slice)| *slice)
@@ -182,12 +187,15 @@ impl Model {
                         .filter(|largest| *largest > network.control.max_packet),
                     overhead: network.control.charging(link.overhead),
                     levels: network.levels().len(),
+                    labels: network.is_labelled(id).then(|| network.labels()),
                 }
             });
+        let gentle_rate = network.gentle_rate(node);
         Setup {
             is_host: network.nodes[node].is_host,
             rules: self.rules.iter().map(|(rule, _)| *rule).collect(),
             udp_rules: network.rules(Protocol::Udp).map(|(rule, _)| rule).collect(),
+            cgroup_rules: network.cgroup_rules(),
             ports: ports.collect(),
             max_packet: network.control.max_packet,
             charged: network.control.charged(),
@@ -195,7 +203,7 @@ impl Model {
             promises: network
                 .slices
                 .iter()
-                .map(|it| (it.terms().slice_id, network.promise(it)))
+                .map(|it| (it.terms().slice_id, network.promise(it, gentle_rate)))
                 .collect(),
         }
     }
@@ -220,6 +228,7 @@ impl Model {
                 is_open: slice.is_open,
                 matches_dscp: slice.matches_dscp(),
                 is_bulk: slice.is_bulk,
+                is_nameable: slice.is_nameable(&self.network.control),
             }
         });
         let best_effort = SliceSetup { slice_id: NO_SLICE, ..SliceSetup::default() };
@@ -237,7 +246,11 @@ impl Model {
         let mut links = self.network.links.iter().zip(&other.network.links).enumerate();
         analysis(self) == analysis(other)
             && links.all(|(id, (ours, theirs))| {
-                (ours.latency == theirs.latency && splits_no_less(id)) || theirs.is_retired
+                let is_same_port =
+                    self.network.is_priority_port(id) == other.network.is_priority_port(id);
+                (ours.latency == theirs.latency && splits_no_less(id) && is_same_port)
+                    || ours.is_retired
+                    || theirs.is_retired
             })
     }
 }

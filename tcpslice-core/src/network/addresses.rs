@@ -55,7 +55,8 @@ pub(super) fn parse(network: &mut Network, names: &Names, value: Value<'_>) -> R
             let owner = *owners.entry(span(mapped(address))).or_insert(node);
             if owner != node {
                 return Err(item.error(format!(
-                    "`{}` has {} too; write a host's own address without a prefix length",
+                    "`{}` has {} too; write a host's own address without a prefix length, and leave out \
+                     what is behind its own NAT",
                     network.nodes[owner].name,
                     address.trunc()
                 )));

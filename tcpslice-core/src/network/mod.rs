@@ -4,6 +4,8 @@ mod addresses;
 mod burst;
 mod control;
 mod detours;
+mod dscp_switches;
+mod gentle_start;
 #[doc(hidden)]
 pub mod index;
 mod keys;
@@ -23,6 +25,9 @@ mod shadowing;
 pub mod shaper;
 mod sides;
 mod slices;
+mod slices_file;
+#[doc(hidden)]
+pub mod star;
 mod succession;
 mod table;
 #[doc(hidden)]
@@ -31,6 +36,7 @@ mod topology;
 mod traffic;
 mod ways;
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -75,6 +81,8 @@ pub struct Node {
     pub addresses: Vec<IpNet>,
     /// It runs no agent.
     pub is_unmanaged: bool,
+    /// It is among the `dscp_switches`.
+    pub serves_dscp: bool,
     /// It forwards at layer 2.
     pub is_switch: bool,
     /// A controller's file had it once. It keeps its id until a newcomer takes that, so that the
@@ -156,12 +164,14 @@ pub struct Network {
 }
 
 impl Network {
-    pub(crate) fn promise(&self, slice: &Slice) -> Promise {
+    /// `port` is from [`Self::gentle_rate`].
+    pub(crate) fn promise(&self, slice: &Slice, port: Option<Rate>) -> Promise {
         Promise {
             delay_ns: slice.delay.nanos().0,
             overhead: self.control.charged(),
             has_total: slice.total_max_rate.is_finite().into(),
             serves_not_ect: 1,
+            start: port.map(|rate| self.gentle_start(slice, rate)).unwrap_or_default(),
         }
     }
 
@@ -184,6 +194,15 @@ impl Network {
         slices.flat_map(move |(slice, id)| slice.rules_for(protocol).map(move |rule| (*rule, id)))
     }
 
+    /// Those for TCP that have a cgroup, by its path.
+    pub(crate) fn cgroup_rules(&self) -> BTreeMap<String, Vec<Rule>> {
+        let mut by_path: BTreeMap<String, Vec<Rule>> = BTreeMap::new();
+        for (rule, cgroup) in self.slices.iter().flat_map(|it| it.all_rules_for(Protocol::Tcp)) {
+            cgroup.inspect(|path| by_path.entry(path.to_string()).or_default().push(*rule));
+        }
+        by_path
+    }
+
     pub fn node_named(&self, name: &str) -> Option<NodeId> {
         let name = text::normalize_name(name);
         self.nodes.iter().position(|node| node.name == name && !node.is_retired)
@@ -194,12 +213,24 @@ impl Network {
         format!("{}->{}", self.nodes[from].name, self.nodes[to].name)
     }
 
-    /// Whether a queue that is not ours lies before it or beyond it: it is shaped on arrival, or
-    /// leads to the internet.
-    pub(crate) fn has_foreign_queue(&self, link: LinkId) -> bool {
-        let (link, far) = (&self.links[link], &self.nodes[self.links[link].to]);
-        let is_internet = || far.addresses.iter().any(|prefix| prefix.prefix_len() == 0);
-        link.is_shaped_on_arrival || (far.is_unmanaged && is_internet())
+    /// Whether it is unmanaged, and has all addresses that no other node has.
+    pub(crate) fn is_internet(&self, node: NodeId) -> bool {
+        let node = &self.nodes[node];
+        node.is_unmanaged && node.addresses.iter().any(|prefix| prefix.prefix_len() == 0)
+    }
+
+    /// The first link of the path that is shaped on arrival, after a queue that no bound covers.
+    pub(crate) fn uncovered_arrival(&self, path: &Path) -> Option<LinkId> {
+        let mut arrivals =
+            path.rated.iter().copied().filter(|&it| self.links[it].is_shaped_on_arrival);
+        arrivals.find(|&link| self.labelled_on(path, link).is_none())
+    }
+
+    /// Whether a queue that is not ours lies on it, or beyond it in the internet.
+    pub(crate) fn has_foreign_queue(&self, path: &Path) -> bool {
+        self.uncovered_arrival(path).is_some()
+            || (!path.rated.is_empty()
+                && path.ends(self).is_some_and(|[_, to]| self.is_internet(to)))
     }
 
     /// At its shaper.

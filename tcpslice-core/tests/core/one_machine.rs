@@ -18,8 +18,9 @@ fn line(slices: &[&str]) -> Line {
 }
 
 fn file(line: &Line, own: &str) -> Result<Network, String> {
-    let text = line.file(own.as_bytes(), &sides(&[])).map_err(|error| error.to_string())?;
-    Ok(Network::parse(&text).unwrap())
+    let (text, network) = line.file(own.as_bytes(), &sides(&[])).map_err(|it| it.to_string())?;
+    assert_eq!(Network::parse(&text).unwrap(), network);
+    Ok(network)
 }
 
 #[test]

@@ -123,7 +123,7 @@ impl Flow {
         let seen = Some(self.trace.last_key(self.key)).filter(|seen| *seen != self.key)?;
         let there =
             self.source.and_then(|it| model.slice_matching(&SourceReport { flow: seen, ..it }));
-        there.is_none().then_some(seen)
+        (there.is_none() && !model.network.control.names_slices).then_some(seen)
     }
 
     /// One that would give no priority to what its host sends to a peer without ECN.

@@ -73,9 +73,10 @@ impl Recovery {
                 && let Some(host) =
                     model.host_of(key.from().ip()).filter(|&it| !agents.is_responsive(it))
                 && let Some(slice) = model.slice_with_id(policy.slice_id)
-                && model.network.slices[slice].rules.iter().any(|rule| {
-                    rule.matches_endpoints(&key) || rule.matches_endpoints(&key.reversed())
-                })
+                && (model.network.control.names_slices
+                    || model.network.slices[slice].rules.iter().any(|rule| {
+                        rule.matches_endpoints(&key) || rule.matches_endpoints(&key.reversed())
+                    }))
             {
                 let mut evidence = Evidence::new((host, key), None);
                 hints

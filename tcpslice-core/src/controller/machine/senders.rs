@@ -1,5 +1,7 @@
 //! What the hosts say of their flows, and the answers that need no plan.
 
+use std::net::SocketAddr;
+
 use tcpslice_common::host::source::{Fault, GrantMode};
 
 use super::Controller;
@@ -109,21 +111,24 @@ impl Controller {
     }
 
     pub(super) fn open(&mut self, host: NodeId, source: SourceReport) -> Option<FlowId> {
-        // An agent speaks only for its own node's addresses.
-        let (address, id) = (source.flow.from().ip(), SourceId { host, id: source.id });
-        let is_own = self.model.host_of(address) == Some(host);
+        // An agent speaks only for its own node's addresses. What is behind its NAT needs no listing.
+        let host_of = |end: SocketAddr| self.model.host_of(end.ip());
+        let key = source.outside.filter(|_| host_of(source.flow.from()) != Some(host));
+        let (key, id) = (key.unwrap_or(source.flow), SourceId { host, id: source.id });
+        let ([from, to], address) = ([key.from(), key.to()].map(host_of), key.from().ip());
+        let is_own = from == Some(host);
         // As between two containers, or with a machine that the file counts as part of this host.
-        if is_own && self.model.host_of(source.flow.to().ip()) == Some(host) {
+        if (is_own || source.outside.is_some()) && (to == Some(host) || to == from) {
             self.untracked.remove(id);
             return self.leave_alone(host, source);
         }
         if is_own {
-            match self.flows.with_key(&source.flow) {
+            match self.flows.with_key(&key) {
                 Some(adopted) if adopted.source.is_none() => return Some(adopted.id),
                 Some(reused) => self.remove(reused.id, Ledger::close),
                 None => {}
             }
-            if let Some(flow) = self.flows.add(&self.model, host, source.flow, None) {
+            if let Some(flow) = self.flows.add(&self.model, host, key, None) {
                 self.untracked.remove(id);
                 return Some(flow);
             }

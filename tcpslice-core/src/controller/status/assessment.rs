@@ -54,9 +54,7 @@ impl View<'_> {
                         (Shown::Borrowing, Reason::Undeclared)
                     }
                     None if !is_kept => (Shown::Starting, Reason::NotInForce),
-                    None if flow.path.rated.iter().any(|&it| network.has_foreign_queue(it)) => {
-                        self.watched(flow)
-                    }
+                    None if network.has_foreign_queue(&flow.path) => self.watched(flow),
                     None if is_pooled => decided(Shown::Pooled),
                     None if !network.control.guarantees() => decided(Shown::Estimated),
                     None if flow.slice.and_then(|it| network.risk_of(it)).is_some() => {
@@ -145,13 +143,17 @@ impl View<'_> {
             && link.is_some()
             && (!self.model.levels.is_empty()
                 || network.slices.iter().any(|it| it.total_max_rate.is_finite()));
-        let cannot_shape =
-            agent.needs_ecn && link.is_some_and(|it| network.links[it].is_shaped_on_arrival);
+        let cannot_shape = agent.needs_ecn
+            && link.is_some_and(|it| {
+                network.links[it].is_shaped_on_arrival || network.is_labelled(it)
+            });
         let mut problems = agent.health.problems.iter();
         let text = match problems.find(|problem| problem.link.is_none() || problem.link == link) {
             Some(problem) => problem.text.as_str(),
             None if is_too_old => "its agent is too old for levels and total_max_rate; upgrade it",
-            None if cannot_shape => "its agent is too old to shape what arrives; upgrade it",
+            None if cannot_shape => {
+                "its agent is too old to shape what arrives, or to label what leaves; upgrade it"
+            }
             None => return None,
         };
         Some(format!("{}: {text}", network.nodes[node].name))

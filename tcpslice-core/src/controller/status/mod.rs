@@ -85,6 +85,8 @@ pub const UNWATCHED: &str = Shown::Unwatched.word();
 /// Of a slice without traffic or a pool.
 pub const IDLE: &str = "idle";
 pub const AGENT_UP: &str = "up";
+/// It has ended `up`, and may come back without a token.
+pub const MEMBER_AWAY: &str = "away";
 
 pub fn is_at_risk(state: &str) -> bool {
     ![GUARANTEED, ESTIMATED, POOLED, LIKELY, STARTING, BORROWING, WATCHED, UNWATCHED, IDLE]
@@ -106,6 +108,8 @@ pub struct Status {
     pub flows: Vec<FlowStatus>,
     pub links: Vec<LinkStatus>,
     pub agents: Vec<AgentStatus>,
+    /// The hosts that have joined by token.
+    pub members: Vec<MemberStatus>,
     pub pools: Vec<PoolStatus>,
     pub totals: Vec<TotalStatus>,
     /// Where candidates are elected: the one that answers, its term, and the others in their order.
@@ -243,4 +247,16 @@ pub struct AgentStatus {
     pub skipped_packets: u64,
     /// It is of format 1, so flows that depend on it neither pool nor borrow.
     pub outdated: bool,
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct MemberStatus {
+    pub name: String,
+    /// That of its agent, or [`MEMBER_AWAY`].
+    pub state: String,
+    pub addresses: Vec<String>,
+    pub interface: Option<String>,
+    /// Of its port, as it has reported them.
+    pub out_bps: Option<Rate>,
+    pub in_bps: Option<Rate>,
 }

@@ -13,7 +13,7 @@ impl View<'_> {
     }
 
     pub(super) fn finding_on(&self, links: &[LinkId]) -> Finding {
-        self.watch.of_lines(&self.model.network, self.agents, links)
+        self.watch.of_lines(self.agents, links)
     }
 
     /// In words, if the finding breaks the slice's promise.

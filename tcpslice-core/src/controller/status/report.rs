@@ -127,6 +127,7 @@ impl View<'_> {
             mode: network.control.mode.word().to_owned(),
             bound: network.control.bound.word().to_owned(),
             untracked,
+            members: Vec::new(),
             slices,
             links: links.collect(),
             agents,

@@ -124,19 +124,16 @@ impl Watch {
     pub fn of_slice(&self, network: &Network, agents: &Agents, slice_id: u32) -> Vec<Finding> {
         let own = self.paths.range((slice_id, [0; 2])..=(slice_id, [NodeId::MAX; 2]));
         let finding = |watched: &Watched| Finding {
-            has_foreign_queue: watched.path.rated.iter().any(|&it| network.has_foreign_queue(it)),
+            has_foreign_queue: network.has_foreign_queue(&watched.path),
             ..self.along(agents, &watched.stretches)
         };
         own.map(|(_, watched)| finding(watched)).collect()
     }
 
     /// Of the lines among these links.
-    pub fn of_lines(&self, network: &Network, agents: &Agents, links: &[LinkId]) -> Finding {
+    pub fn of_lines(&self, agents: &Agents, links: &[LinkId]) -> Finding {
         let line = |&link: &LinkId| self.lines.get(&link).or(self.lines.get(&opposite(link)));
-        Finding {
-            has_foreign_queue: links.iter().any(|&link| network.has_foreign_queue(link)),
-            ..self.along(agents, links.iter().filter_map(line))
-        }
+        self.along(agents, links.iter().filter_map(line))
     }
 
     fn along<'a>(
@@ -150,7 +147,8 @@ impl Watch {
                 let asked = self.asked.get(node).filter(|_| agents.is_responsive(*node))?;
                 Some(((*asked.get(target)?)?.delay_ns, probe))
             });
-            let Some((delay_ns, probe)) = answers.max() else {
+            let answer = if stretch.is_one_port { answers.min() } else { answers.max() };
+            let Some((delay_ns, probe)) = answer else {
                 finding.has_gap |= stretch.can_queue;
                 continue;
             };
