@@ -145,6 +145,7 @@ fn trial_queues() -> Result<(Netlink, Interface, BestEffort)> {
     let port = Port {
         is_arrival: false,
         fits_buffer: false,
+        labels: None,
         super_packet: None,
         overhead: Default::default(),
         link: 0,

@@ -3,28 +3,24 @@
 
 use std::net::IpAddr;
 
-use anyhow::{Context, Error, Result, ensure};
-use rustc_hash::FxHashSet;
+use anyhow::{Context, Error, Result};
 use tcpslice_common::abi::{Carries, PolicyKey};
-use tcpslice_common::host::messages::Declared;
 use tcpslice_common::host::progress::Limit;
-use tcpslice_common::host::promise::Promise;
 use tcpslice_common::host::source::{Fault, Grant, GrantMode, Tolerance};
 use tcpslice_common::host::watch::{Reading, Verdict};
 use tcpslice_common::marker::crossing::{PortId, Stray, Unpaced};
 use tcpslice_common::marker::{Allowance, Marking, Policy, Role, TokenBucket};
 use tcpslice_common::packet::flow::{Address, FlowKey, address_of};
-use tcpslice_common::packet::overhead::Overhead;
-use tcpslice_common::slice::rules::{MAX_RULES, Prefix, Rule};
 use tcpslice_common::slice::terms::Terms;
 use tcpslice_common::units::{BILLION, Bps, Nanos, Share};
 use tcpslice_core::network::PriorityLevel;
 use tcpslice_core::protocol::{
-    Health, Hello, Levels, MeterReport, Observed, PoolReport, Port, ProbeTarget, Problem, Report,
-    Reserved, Setup, Sighting, SliceSetup, SourceReport, Update, WatchReport,
+    Health, Hello, Levels, MeterReport, Observed, PoolReport, ProbeTarget, Problem, Report,
+    Reserved, Sighting, SourceReport, Update, WatchReport,
 };
 use tcpslice_core::units::{Data, Rate};
 
+use super::convert_setup::{setup_in, setup_out};
 use super::proto::{self, agent_message::Body};
 
 /// Each in the order of its numbers on the wire, which are also its numbers in the maps.
@@ -35,8 +31,6 @@ const MODES: [GrantMode; 5] = [
     GrantMode::Unmarked,
     GrantMode::BestEffort,
 ];
-/// Beyond the largest super-packet that Linux makes.
-const MOST_UNSPLIT_BYTES: u32 = 1 << 20;
 
 const FAULTS: [Fault; 4] = [Fault::None, Fault::NoEcn, Fault::NoMarks, Fault::ExcessMarks];
 const VERDICTS: [Verdict; 4] = [Verdict::Kept, Verdict::Far, Verdict::Late, Verdict::HeldBack];
@@ -53,7 +47,7 @@ const LENDING_ROLES: [(Role, Role); 2] =
 
 const MOST_PROBLEMS: usize = 64;
 const MOST_PROBLEM_CHARACTERS: usize = 400;
-const LONGEST_TIME: Nanos = Nanos::from_millis(86_400_000);
+pub(super) const LONGEST_TIME: Nanos = Nanos::from_millis(86_400_000);
 const LEAST_METER_PERIOD: Nanos = Nanos::from_millis(1);
 
 fn variant<T: Copy>(variants: &[T], number: i32) -> Result<T> {
@@ -72,7 +66,7 @@ fn with_flag<T: Copy + PartialEq>(pairs: &[(T, T)], value: T, flag: bool) -> T {
     pairs.iter().find(|(plain, _)| flag && *plain == value).map_or(value, |(_, flagged)| *flagged)
 }
 
-fn rate(bps: u64) -> Rate {
+pub(super) fn rate(bps: u64) -> Rate {
     Bps(bps).min(Bps::MAX).into()
 }
 
@@ -80,15 +74,15 @@ fn share(ppb: u32) -> u32 {
     ppb.min(BILLION as u32)
 }
 
-fn narrow(bytes: u32) -> u16 {
+pub(super) fn narrow(bytes: u32) -> u16 {
     bytes.try_into().unwrap_or(u16::MAX)
 }
 
-fn address(bytes: &[u8]) -> Result<Address> {
+pub(super) fn address(bytes: &[u8]) -> Result<Address> {
     bytes.try_into().context("a message has an address that is not 16 bytes long")
 }
 
-fn all<A, B>(items: Vec<A>, convert: impl FnMut(A) -> Result<B>) -> Result<Vec<B>> {
+pub(super) fn all<A, B>(items: Vec<A>, convert: impl FnMut(A) -> Result<B>) -> Result<Vec<B>> {
     items.into_iter().map(convert).collect()
 }
 
@@ -111,13 +105,13 @@ fn flow_in(flow: Option<proto::FlowKey>) -> Result<FlowKey> {
     })
 }
 
-fn terms_out(
+pub(super) fn terms_out(
     Terms { min_rate_bps, max_rate_bps, burst_bytes, slice_id }: Terms,
 ) -> Option<proto::Terms> {
     Some(proto::Terms { min_rate_bps, max_rate_bps, burst_bytes, slice_id })
 }
 
-fn terms_in(terms: Option<proto::Terms>) -> Terms {
+pub(super) fn terms_in(terms: Option<proto::Terms>) -> Terms {
     let proto::Terms { min_rate_bps, max_rate_bps, burst_bytes, slice_id } =
         terms.unwrap_or_default();
     Terms {
@@ -128,11 +122,11 @@ fn terms_in(terms: Option<proto::Terms>) -> Terms {
     }
 }
 
-fn bucket_out(bucket: TokenBucket) -> Option<proto::Bucket> {
+pub(super) fn bucket_out(bucket: TokenBucket) -> Option<proto::Bucket> {
     Some(proto::Bucket { rate_bps: bucket.rate_bps, depth_bytes: bucket.depth_bytes as u32 })
 }
 
-fn bucket_in(bucket: Option<proto::Bucket>) -> TokenBucket {
+pub(super) fn bucket_in(bucket: Option<proto::Bucket>) -> TokenBucket {
     bucket.map_or_else(TokenBucket::default, |bucket| {
         TokenBucket::new(Bps(bucket.rate_bps), bucket.depth_bytes)
     })
@@ -182,6 +176,8 @@ fn source_out(source: SourceReport) -> proto::Source {
     proto::Source {
         id: source.id,
         flow: flow_out(source.flow),
+        outside: source.outside.and_then(flow_out),
+        named_slice_id: source.named_slice_id,
         dscp: source.dscp.into(),
         is_server: source.is_server,
         fault: source.fault as i32,
@@ -198,6 +194,8 @@ fn source_in(source: proto::Source) -> Result<SourceReport> {
     Ok(SourceReport {
         id: source.id,
         flow: flow_in(source.flow)?,
+        outside: source.outside.map(|it| flow_in(Some(it))).transpose()?,
+        named_slice_id: source.named_slice_id,
         dscp: source.dscp.try_into()?,
         is_server: source.is_server,
         fault: variant(&FAULTS, source.fault)?,
@@ -447,160 +445,6 @@ impl TryFrom<proto::Report> for Report {
             watches: all(report.watches, watch_in)?,
         })
     }
-}
-
-fn setup_out(setup: Setup) -> proto::Setup {
-    let prefix = |prefix: Prefix| {
-        Some(proto::Prefix { address: prefix.address.into(), mask: prefix.mask.into() })
-    };
-    let rule = |Rule { clients, servers, dscp_set, first_port, last_port, terms }| proto::Rule {
-        clients: prefix(clients),
-        servers: prefix(servers),
-        dscp_set,
-        first_port,
-        last_port,
-        terms: terms_out(terms),
-    };
-    let port = |port: Port| proto::Port {
-        link: port.link as u32,
-        id: port.id.0.into(),
-        is_switch: port.is_switch,
-        is_only_way: port.is_only_way,
-        interface: port.interface,
-        rate_bps: port.rate.bps().0,
-        guaranteed_buffer_bytes: port.guaranteed_buffer.bytes(),
-        buffer_bytes: port.buffer.bytes(),
-        levels: port.levels as u32,
-        overhead_bytes: port.overhead.bytes.into(),
-        fits_buffer: port.fits_buffer,
-        super_packet_bytes: port.super_packet.unwrap_or_default().bytes(),
-    };
-    let slice =
-        |SliceSetup { slice_id, declared, ceiling, total, is_open, matches_dscp, is_bulk }| {
-            proto::SliceSetup {
-                is_bulk,
-                is_open,
-                matches_dscp,
-                slice_id,
-                message_bytes: declared.message_bytes,
-                at_once: declared.at_once,
-                interval_ns: declared.interval_ns,
-                ceiling: bucket_out(ceiling),
-                total: total.and_then(bucket_out),
-            }
-        };
-    let promise = |(slice_id, Promise { delay_ns, serves_not_ect, .. })| proto::Promise {
-        slice_id,
-        delay_ns,
-        serves_not_ect: serves_not_ect != 0,
-    };
-    let (arrivals, ports): (Vec<Port>, _) = setup.ports.into_iter().partition(|it| it.is_arrival);
-    proto::Setup {
-        promises: setup.promises.into_iter().map(promise).collect(),
-        slices: setup.slices.into_iter().map(slice).collect(),
-        is_host: setup.is_host,
-        rules: setup.rules.into_iter().map(rule).collect(),
-        udp_rules: setup.udp_rules.into_iter().map(rule).collect(),
-        ports: ports.into_iter().map(port).collect(),
-        arrivals: arrivals.into_iter().map(port).collect(),
-        max_packet_bytes: setup.max_packet.bytes(),
-        overhead_bytes: setup.charged.bytes.into(),
-    }
-}
-
-fn setup_in(setup: proto::Setup) -> Result<Setup> {
-    ensure!(
-        setup.rules.len().max(setup.udp_rules.len()) <= MAX_RULES as usize,
-        "the controller sent more than {MAX_RULES} rules"
-    );
-    let max_packet_bytes = narrow(setup.max_packet_bytes).max(1);
-    let overhead = |bytes: u32| Overhead { bytes: narrow(bytes), max_packet_bytes };
-    let charged = overhead(setup.overhead_bytes);
-    let prefix = |prefix: Option<proto::Prefix>| -> Result<Prefix> {
-        let prefix = prefix.unwrap_or_default();
-        Ok(Prefix { address: address(&prefix.address)?, mask: address(&prefix.mask)? })
-    };
-    let rule = |proto::Rule { clients, servers, dscp_set, first_port, last_port, terms }| {
-        Ok(Rule {
-            clients: prefix(clients)?,
-            servers: prefix(servers)?,
-            dscp_set,
-            first_port,
-            last_port,
-            terms: terms_in(terms),
-        })
-    };
-    let port = |port: proto::Port, is_arrival: bool| {
-        ensure!(
-            port.interface.len() < libc::IFNAMSIZ,
-            "the controller sent an interface name that is too long"
-        );
-        Ok(Port {
-            is_arrival,
-            link: port.link as usize,
-            id: PortId(narrow(port.id)),
-            is_switch: port.is_switch,
-            is_only_way: port.is_only_way,
-            interface: port.interface,
-            rate: rate(port.rate_bps),
-            guaranteed_buffer: Data::from_bytes(port.guaranteed_buffer_bytes),
-            buffer: Data::from_bytes(port.buffer_bytes),
-            levels: (port.levels as usize).clamp(1, PriorityLevel::COUNT),
-            overhead: overhead(port.overhead_bytes),
-            fits_buffer: port.fits_buffer,
-            super_packet: Some(port.super_packet_bytes.min(MOST_UNSPLIT_BYTES))
-                .filter(|it| *it > 0)
-                .map(Data::from_bytes),
-        })
-    };
-    let slice = |proto::SliceSetup {
-                     slice_id,
-                     message_bytes,
-                     at_once,
-                     interval_ns,
-                     ceiling,
-                     total,
-                     is_open,
-                     matches_dscp,
-                     is_bulk,
-                 }| {
-        SliceSetup {
-            is_bulk,
-            is_open,
-            matches_dscp,
-            slice_id,
-            declared: Declared { message_bytes, at_once, interval_ns },
-            ceiling: bucket_in(ceiling),
-            total: total.is_some().then(|| bucket_in(total)),
-        }
-    };
-    let slices: Vec<SliceSetup> = setup.slices.into_iter().map(slice).collect();
-    let capped = slices.iter().filter(|it| it.total.is_some_and(|total| total.depth_bytes > 0));
-    let capped: FxHashSet<u32> = capped.map(|it| it.slice_id).collect();
-    let promise = |proto::Promise { slice_id, delay_ns, serves_not_ect }| {
-        let (delay_ns, has_total) =
-            (delay_ns.min(LONGEST_TIME.0), capped.contains(&slice_id).into());
-        (
-            slice_id,
-            Promise {
-                delay_ns,
-                overhead: charged,
-                has_total,
-                serves_not_ect: serves_not_ect.into(),
-            },
-        )
-    };
-    Ok(Setup {
-        charged,
-        promises: setup.promises.into_iter().map(promise).collect(),
-        slices,
-        is_host: setup.is_host,
-        rules: all(setup.rules, rule)?,
-        udp_rules: all(setup.udp_rules, rule)?,
-        ports: [all(setup.ports, |it| port(it, false))?, all(setup.arrivals, |it| port(it, true))?]
-            .concat(),
-        max_packet: Data::from_bytes(setup.max_packet_bytes),
-    })
 }
 
 impl From<Update> for proto::Update {

@@ -1,8 +1,8 @@
 //! Status, previews and suggestions have the same fields on the wire as in the core.
 
 use tcpslice_core::controller::status::{
-    AgentStatus, FlowStatus, LinkStatus, ObservedMessages, PoolStatus, SliceStatus, Status,
-    TotalStatus,
+    AgentStatus, FlowStatus, LinkStatus, MemberStatus, ObservedMessages, PoolStatus, SliceStatus,
+    Status, TotalStatus,
 };
 use tcpslice_core::controller::{PreviewedFlow, SuggestedMessages, Suggestion};
 use tcpslice_core::network::text::is_invisible;
@@ -66,7 +66,7 @@ macro_rules! mirror {
 }
 
 mirror! {
-    Status { healthy recovering mode bound untracked slices flows links agents pools totals leader term standbys warnings }
+    Status { healthy recovering mode bound untracked slices flows links agents members pools totals leader term standbys warnings }
     TotalStatus { slice link total_min_rate_bps total_max_rate_bps rate_bps measured_bps dropped_bytes }
     SliceStatus { name state delay_s min_rate_bps max_rate_bps flows at_risk rate_bps measured_bps delay_bound_s message_bound_s level measured_delay_s problems risk observed_messages }
     ObservedMessages { size_bytes at_once per_second }
@@ -76,5 +76,6 @@ mirror! {
     FlowStatus { slice source destination state reason because rate_bps measured_bps delay_bound_s price mark_share measured_rtt_s measured_delay_s path way_back leaves_file file_path risk limited_by }
     LinkStatus { name interface rate_bps load_bps measured_bps flows price problem measured_delay_s }
     AgentStatus { node state problems overflows skipped_packets outdated }
+    MemberStatus { name state addresses interface out_bps in_bps }
     PreviewedFlow { name slice admitted_now rate_now_bps admitted reason rate_bps delay_bound_s risk }
 }

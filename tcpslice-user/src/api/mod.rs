@@ -2,11 +2,14 @@
 //!
 //! Plain text is used only on a Unix socket or loopback. No flag turns TLS off anywhere else.
 
+pub mod authority;
 pub mod convert;
+mod convert_setup;
 mod convert_status;
 pub mod leader;
 pub mod revoked;
 pub mod tls;
+pub mod token;
 pub(crate) mod validity;
 pub(crate) mod verifiers;
 
@@ -231,6 +234,17 @@ impl Target {
         let reply = self.connect().await?.suggest(proto::SuggestRequest {}).await;
         let reply = reply.map_err(|it| self.explain(it))?.into_inner();
         Ok(reply.slices.into_iter().map(Into::into).collect())
+    }
+
+    pub async fn make_token(&self, valid_for: Duration) -> Result<String> {
+        let request = proto::TokenRequest { valid_for_s: valid_for.as_secs() };
+        let reply = self.connect().await?.make_token(request).await;
+        Ok(convert_status::clean(reply.map_err(|it| self.explain(it))?.into_inner().token))
+    }
+
+    pub async fn remove_member(&self, name: String) -> Result<()> {
+        let reply = self.connect().await?.remove_member(proto::RemoveRequest { name }).await;
+        reply.map(drop).map_err(|it| self.explain(it))
     }
 
     /// A failed call, as one sentence.

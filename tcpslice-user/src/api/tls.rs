@@ -3,20 +3,13 @@
 //! An identity is one PEM file: a private key, its certificate, and the authority's certificate.
 //! The common name is the role: `controller`, `operator` or `agent:NODE`.
 
-use std::fs::{self, OpenOptions};
-use std::io::Write;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use pem::Pem;
-use rcgen::{
-    BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa,
-    Issuer, KeyPair, KeyUsagePurpose,
-};
+use rcgen::KeyPair;
 use sha2::{Digest, Sha256};
-use tcpslice_core::network::Network;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::client::WebPkiServerVerifier;
 use tokio_rustls::rustls::crypto::CryptoProvider;
@@ -34,8 +27,7 @@ use crate::system::secret::read_secret;
 
 /// The name in the controller's certificate. It is fixed, so that a controller can move, and no
 /// agent's certificate has it.
-const SERVER_NAME: &str = "controller.tcpslice";
-const VALID_FOR: std::time::Duration = std::time::Duration::from_secs(10 * 365 * 86_400);
+pub(super) const SERVER_NAME: &str = "controller.tcpslice";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -53,7 +45,7 @@ impl Role {
         }
     }
 
-    pub(super) fn file_name(&self) -> String {
+    pub fn file_name(&self) -> String {
         match self {
             Self::Agent(node) => format!("agent-{}.pem", file_name_for(node)),
             other => format!("{}.pem", other.common_name()),
@@ -67,7 +59,12 @@ pub struct Holder {
     pub role: Role,
     /// The SHA-256 of its public key, in hex. A hash of the whole certificate would not do, as
     /// anyone can turn an ECDSA signature into another valid one.
-    pub(super) key: String,
+    pub key: String,
+}
+
+/// The SHA-256, in hex.
+pub fn fingerprint(bytes: &[u8]) -> String {
+    hex::encode(Sha256::digest(bytes))
 }
 
 impl Holder {
@@ -78,8 +75,7 @@ impl Holder {
             "operator" => Role::Operator,
             other => Role::Agent(other.strip_prefix("agent:")?.to_owned()),
         };
-        let digest = Sha256::digest(certificate.public_key().raw);
-        Some(Self { role, key: digest.iter().map(|byte| format!("{byte:02x}")).collect() })
+        Some(Self { role, key: fingerprint(certificate.public_key().raw) })
     }
 }
 
@@ -89,22 +85,23 @@ pub struct Identity {
     /// The private key and its certificate.
     own: [Pem; 2],
     authority: Arc<RootCertStore>,
-    own_validity: Validity,
+    authoritys_certificate: Pem,
+    pub(super) own_validity: Validity,
     authoritys_validity: Validity,
 }
 
 /// `None` unless the file has just so many.
-fn pem_blocks<const N: usize>(path: &Path) -> Result<Option<[Pem; N]>> {
+pub(super) fn pem_blocks<const N: usize>(path: &Path) -> Result<Option<[Pem; N]>> {
     Ok(pem::parse_many(read_secret(path)?).ok().and_then(|blocks| blocks.try_into().ok()))
 }
 
-fn authoritys_validity(certificate: &Pem, path: &Path) -> Option<Validity> {
+pub(super) fn authoritys_validity(certificate: &Pem, path: &Path) -> Option<Validity> {
     let subject = format!("the authority's certificate in {}", shown(path));
     Validity::of_certificate(certificate.contents(), subject, Kind::Authority)
 }
 
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but tonic's clients use it")]
-fn cryptography() -> Arc<CryptoProvider> {
+pub(super) fn cryptography() -> Arc<CryptoProvider> {
     Arc::new(tokio_rustls::rustls::crypto::ring::default_provider())
 }
 
@@ -130,7 +127,13 @@ impl Identity {
             authoritys_validity: authoritys_validity(&authority, path)?,
             own: [key, certificate],
             authority: Arc::new(roots),
+            authoritys_certificate: authority,
         })
+    }
+
+    /// As a token pins it.
+    pub fn authority(&self) -> String {
+        fingerprint(self.authoritys_certificate.contents())
     }
 
     /// Why its own certificate is not valid now.
@@ -159,97 +162,27 @@ impl Identity {
         );
         Ok(endpoint.tls_config_with_verifier(
             ClientTlsConfig::new().identity(own).domain_name(SERVER_NAME),
-            Arc::new(OfController(verifier.build()?)),
+            Arc::new(OfController::Known(verifier.build()?)),
         )?)
     }
 
     /// tonic's own acceptor takes no verifier, and so could not say whose certificate has expired.
-    pub(crate) fn acceptor(&self) -> Result<TlsAcceptor> {
+    /// A host that joins has no certificate yet, and knows the authority's only by its hash.
+    pub(crate) fn acceptor(&self, lets_hosts_join: bool) -> Result<TlsAcceptor> {
         let [key, certificate] = self.own.clone().map(Pem::into_contents);
         let key = PrivateKeyDer::try_from(key).map_err(anyhow::Error::msg)?;
         let verifier = WebPkiClientVerifier::builder_with_provider(
             Arc::clone(&self.authority),
             cryptography(),
         );
+        let verifier = if lets_hosts_join { verifier.allow_unauthenticated() } else { verifier };
+        let authority = lets_hosts_join.then(|| self.authoritys_certificate.contents().to_vec());
+        let chain = [certificate].into_iter().chain(authority).map(Into::into).collect();
         let mut config = ServerConfig::builder_with_provider(cryptography())
             .with_safe_default_protocol_versions()?
             .with_client_cert_verifier(Arc::new(OfCallers(verifier.build()?)))
-            .with_single_cert(vec![certificate.into()], key)?;
+            .with_single_cert(chain, key)?;
         config.alpn_protocols = vec![b"h2".to_vec()];
         Ok(Arc::new(config).into())
     }
-}
-
-fn parameters(common_name: &str, names: Vec<String>) -> Result<CertificateParams> {
-    let mut parameters = CertificateParams::new(names)?;
-    parameters.distinguished_name = DistinguishedName::new();
-    parameters.distinguished_name.push(DnType::CommonName, common_name);
-    parameters.not_after = (std::time::SystemTime::now() + VALID_FOR).into();
-    Ok(parameters)
-}
-
-fn write_secret(path: &Path, text: &str) -> Result<()> {
-    let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path);
-    file.and_then(|mut file| file.write_all(text.as_bytes()))
-        .with_context(|| format!("cannot write {}", shown(path)))
-}
-
-/// Makes the identities that `directory` lacks, and returns their paths. Nothing is overwritten,
-/// so a second run adds the nodes that are new.
-pub fn make_identities(network: &Network, directory: &Path) -> Result<Vec<PathBuf>> {
-    fs::DirBuilder::new()
-        .recursive(true)
-        .mode(0o700)
-        .create(directory)
-        .with_context(|| format!("cannot make {}", shown(directory)))?;
-    let agents = network.nodes.iter().map(|node| Role::Agent(node.name.clone()));
-    let roles = [Role::Controller, Role::Operator].into_iter().chain(agents);
-    let (present, missing): (Vec<Role>, Vec<Role>) =
-        roles.partition(|role| directory.join(role.file_name()).exists());
-    let (mut made, authority_path) = (Vec::new(), directory.join("ca.pem"));
-    if !authority_path.exists() {
-        if !present.is_empty() {
-            bail!(
-                "{} holds identities but not their ca.pem; put it back, or use an empty directory",
-                shown(directory)
-            );
-        }
-        let (key, mut authority) =
-            (KeyPair::generate()?, parameters("tcpslice authority", Vec::new())?);
-        authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-        authority.key_usages = vec![KeyUsagePurpose::KeyCertSign];
-        write_secret(
-            &authority_path,
-            &(key.serialize_pem() + &authority.self_signed(&key)?.pem()),
-        )?;
-        made.push(authority_path.clone());
-    }
-    let damaged = || format!("{} is damaged", shown(&authority_path));
-    let blocks: [Pem; 2] = pem_blocks(&authority_path)?.with_context(damaged)?;
-    authoritys_validity(&blocks[1], &authority_path).with_context(damaged)?.warn();
-    for role in present {
-        if let Ok(identity) = Identity::read(&directory.join(role.file_name())) {
-            identity.own_validity.warn();
-        }
-    }
-    let [key, authority] = blocks.map(|block| block.to_string().replace('\r', ""));
-    let issuer = KeyPair::from_pem(&key)
-        .and_then(|key| Issuer::from_ca_cert_pem(&authority, key))
-        .with_context(damaged)?;
-    for role in missing {
-        let (names, purpose) = match role {
-            Role::Controller => (vec![SERVER_NAME.to_owned()], ExtendedKeyUsagePurpose::ServerAuth),
-            _ => (Vec::new(), ExtendedKeyUsagePurpose::ClientAuth),
-        };
-        let (key, mut leaf) = (KeyPair::generate()?, parameters(&role.common_name(), names)?);
-        (leaf.extended_key_usages, leaf.use_authority_key_identifier_extension) =
-            (vec![purpose], true);
-        let path = directory.join(role.file_name());
-        write_secret(
-            &path,
-            &(key.serialize_pem() + &leaf.signed_by(&key, &issuer)?.pem() + &authority),
-        )?;
-        made.push(path);
-    }
-    Ok(made)
 }

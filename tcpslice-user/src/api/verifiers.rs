@@ -3,14 +3,18 @@
 use std::sync::Arc;
 
 use tcpslice_core::network::text::printable;
+use tokio_rustls::rustls::client::WebPkiServerVerifier;
 use tokio_rustls::rustls::client::danger::{
     HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier,
 };
 use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use tokio_rustls::rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
-use tokio_rustls::rustls::{DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
+use tokio_rustls::rustls::{
+    CertificateError, DigitallySignedStruct, DistinguishedName, Error, RootCertStore,
+    SignatureScheme, crypto,
+};
 
-use super::tls::Holder;
+use super::tls::{Holder, cryptography, fingerprint};
 use super::validity::{Kind, Lapse, Validity};
 
 /// What a client calls it.
@@ -47,6 +51,10 @@ impl ClientCertVerifier for OfCallers {
         verdict
     }
 
+    fn client_auth_mandatory(&self) -> bool {
+        self.0.client_auth_mandatory()
+    }
+
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
         self.0.root_hint_subjects()
     }
@@ -75,7 +83,27 @@ impl ClientCertVerifier for OfCallers {
 }
 
 #[derive(Debug)]
-pub(super) struct OfController(pub Arc<dyn ServerCertVerifier>);
+pub(super) enum OfController {
+    Known(Arc<dyn ServerCertVerifier>),
+    /// Its authority is the certificate in its chain that has this fingerprint.
+    Pinned(String),
+}
+
+impl OfController {
+    fn for_chain(
+        &self,
+        chain: &[CertificateDer<'_>],
+    ) -> Result<Arc<dyn ServerCertVerifier>, Error> {
+        let pin = match self {
+            Self::Known(verifier) => return Ok(Arc::clone(verifier)),
+            Self::Pinned(pin) => pin,
+        };
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(chain.iter().filter(|it| fingerprint(it) == *pin).cloned());
+        let verifier = WebPkiServerVerifier::builder_with_provider(roots.into(), cryptography());
+        Ok(verifier.build().map_err(|_| CertificateError::UnknownIssuer)?)
+    }
+}
 
 impl ServerCertVerifier for OfController {
     fn verify_server_cert(
@@ -87,7 +115,13 @@ impl ServerCertVerifier for OfController {
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         // A refusal needs no warning, as it becomes the connection's error.
-        let verified = self.0.verify_server_cert(certificate, chain, name, ocsp_response, now)?;
+        let verified = self.for_chain(chain)?.verify_server_cert(
+            certificate,
+            chain,
+            name,
+            ocsp_response,
+            now,
+        )?;
         let subject = CONTROLLERS_CERTIFICATE.to_owned();
         if let Some(validity) = Validity::of_certificate(certificate, subject, Kind::Identity) {
             validity.warn();
@@ -101,7 +135,12 @@ impl ServerCertVerifier for OfController {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.0.verify_tls12_signature(message, certificate, signature)
+        crypto::verify_tls12_signature(
+            message,
+            certificate,
+            signature,
+            &cryptography().signature_verification_algorithms,
+        )
     }
 
     fn verify_tls13_signature(
@@ -110,10 +149,15 @@ impl ServerCertVerifier for OfController {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        self.0.verify_tls13_signature(message, certificate, signature)
+        crypto::verify_tls13_signature(
+            message,
+            certificate,
+            signature,
+            &cryptography().signature_verification_algorithms,
+        )
     }
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.0.supported_verify_schemes()
+        cryptography().signature_verification_algorithms.supported_schemes()
     }
 }

@@ -34,9 +34,26 @@ pub struct Arguments {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Serve this machine's line, in both directions, until Ctrl-C
-    #[command(after_help = examples!("sudo tcpslice up --dev wan0 --rate 10mbit,50mbit --slice ssh:tcp/22:20ms --slice calls:udp/5004:20ms", "sudo tcpslice up slices.toml --rate 10mbit,50mbit"))]
-    Up(UpArguments),
+    /// Serve this machine's line in both directions, alone or with other hosts, until Ctrl-C
+    #[command(after_help = examples!("sudo tcpslice up --dev wan0 --rate 10mbit,50mbit --slice ssh:tcp/22:20ms --slice calls:udp/5004:20ms", "sudo tcpslice up slices.toml --rate 10mbit,50mbit", "sudo tcpslice up slices.toml --dev eth0 --serve 10.0.0.3:7473", "sudo tcpslice up --dev eth0 --join TOKEN"))]
+    Up(Box<UpArguments>),
+    /// Print a token with which one host can join `up --serve`
+    #[command(after_help = examples!("sudo tcpslice token"))]
+    Token {
+        /// How long it may stay unused
+        #[arg(long, value_name = "TIME", default_value = "1h", value_parser = instant)]
+        valid_for: Time,
+        #[command(flatten)]
+        controller: ControllerFlags,
+    },
+    /// Take a member out of `up --serve`, and refuse its key from then on
+    #[command(after_help = examples!("sudo tcpslice remove web3"))]
+    Remove {
+        /// As `status` lists it
+        member: String,
+        #[command(flatten)]
+        controller: ControllerFlags,
+    },
     /// Stop `up`, and remove all that it has installed
     #[command(after_help = examples!("sudo tcpslice down"))]
     Down,
@@ -242,6 +259,9 @@ pub enum LabCommand {
     },
 }
 
+const SEVERAL_HOSTS: &str = "Several hosts";
+const ONLY_FOR_A_CONTROLLER: [&str; 6] = ["file", "slice", "serve", "print", "overhead", "etcd"];
+
 #[derive(Args)]
 pub struct UpArguments {
     /// A file with only `slices` and `control`, or with a whole network
@@ -252,7 +272,7 @@ pub struct UpArguments {
     /// What the line carries; it is shaped to 95% of that [default: the device's speed]
     #[arg(long, value_name = "OUT[,IN]")]
     pub rate: Option<LineRates>,
-    /// What the line adds to each frame, like 24B for Ethernet [default: 0B; 24B without --rate]
+    /// What the line adds to each frame, like 24B for Ethernet [default: 0B; 24B with --serve, or without --rate]
     #[arg(long, value_name = "SIZE", value_parser = quantity::data)]
     pub overhead: Option<Data>,
     /// A slice, by its servers' ports; without a delay it is bulk. May be repeated
@@ -279,6 +299,20 @@ pub struct UpArguments {
     /// Where to serve all Prometheus metrics, or `off` [default: 127.0.0.1:9473, and the agent's on 9474]
     #[arg(long, value_name = "ADDRESS")]
     pub metrics: Option<Listen>,
+    /// Let other hosts on the same switch join, at this address of this machine
+    #[arg(long, value_name = "ADDRESS[:PORT]", help_heading = SEVERAL_HOSTS)]
+    pub serve: Option<Address>,
+    /// Join the host that made this token; a host that has joined before needs none
+    #[arg(long, value_name = "TOKEN", num_args = 0..=1, conflicts_with_all = ONLY_FOR_A_CONTROLLER, help_heading = SEVERAL_HOSTS)]
+    pub join: Option<Option<String>>,
+    /// The same with a token in a file, where `ps` does not show it
+    #[arg(long, value_name = "FILE", conflicts_with = "join", conflicts_with_all = ONLY_FOR_A_CONTROLLER, help_heading = SEVERAL_HOSTS)]
+    pub join_file: Option<PathBuf>,
+    /// Where keys and members are kept
+    #[arg(long, value_name = "DIR", default_value = "/var/lib/tcpslice", help_heading = SEVERAL_HOSTS)]
+    pub state: PathBuf,
+    #[command(flatten)]
+    pub etcd: EtcdFlags,
 }
 
 #[derive(Args)]
@@ -313,17 +347,17 @@ pub struct ControllerArguments {
     pub lab: bool,
     #[command(flatten)]
     pub etcd: EtcdFlags,
+    /// As `status` shows this candidate [default: the host name]
+    #[arg(long, value_name = "NAME", requires = "etcd")]
+    pub name: Option<String>,
 }
 
-#[derive(Args)]
+#[derive(Args, Default)]
 #[command(next_help_heading = "Standbys")]
 pub struct EtcdFlags {
     /// Be one of several candidates, of which these members of etcd let one lead
     #[arg(long, value_name = "URL", value_delimiter = ',')]
     pub etcd: Vec<String>,
-    /// As `status` shows this candidate [default: the host name]
-    #[arg(long, value_name = "NAME", requires = "etcd")]
-    pub name: Option<String>,
     /// Of all its keys; each network that shares an etcd needs its own
     #[arg(long, value_name = "KEY", default_value = "/tcpslice", requires = "etcd")]
     pub etcd_prefix: String,

@@ -14,7 +14,7 @@ use crate::api::tls::{Identity, Role};
 use crate::api::validity::{Kind, Validity};
 use crate::controller::election::Election;
 use crate::controller::etcd::{Etcd, Login};
-use crate::input::{Source, shown};
+use crate::input::shown;
 use crate::metrics::{self, AGENT_PORT, CONTROLLER_PORT, Listen};
 use crate::output::say;
 use crate::system::mounts::leave_ip_netns_exec;
@@ -24,7 +24,8 @@ use crate::system::{runtime, stop_signal};
 use crate::{agent, controller};
 
 impl EtcdFlags {
-    fn election(self) -> Result<Option<Election>> {
+    /// `name` is the candidate's.
+    pub fn election(self, name: impl FnOnce() -> Result<String>) -> Result<Option<Election>> {
         if self.etcd.is_empty() {
             return Ok(None);
         }
@@ -41,7 +42,7 @@ impl EtcdFlags {
         });
         let password = self.etcd_password_file.as_deref().map(password_in).transpose()?;
         let login = self.etcd_user.zip(password).map(|(name, password)| Login { name, password });
-        let name = self.name.map_or_else(host_name, Ok)?;
+        let name = name()?;
         Ok(Some(Election {
             etcd: Etcd::new(&self.etcd, tls.as_ref(), login)?,
             prefix: self.etcd_prefix,
@@ -81,9 +82,13 @@ pub fn controller(arguments: ControllerArguments) -> Result<Outcome> {
             .transpose()?
             .unwrap_or_default()
             .into(),
-        parse: Box::new(if arguments.lab { Source::lab_network } else { Source::network }),
+        parse: Box::new(move |it, _| if arguments.lab { it.lab_network() } else { it.network() }),
+        membership: None,
         outdated: Arc::default(),
-        election: arguments.etcd.election()?.map(Arc::new),
+        election: arguments
+            .etcd
+            .election(|| arguments.name.map_or_else(host_name, Ok))?
+            .map(Arc::new),
     };
     let scrapes = metrics::serve(arguments.metrics.unwrap_or(Listen::Loopback(CONTROLLER_PORT)));
     runtime()?.block_on(async { controller::run(options, scrapes, stop_signal()?).await })?;
@@ -115,6 +120,7 @@ pub fn agent(arguments: AgentArguments) -> Result<Outcome> {
         containers: !arguments.no_containers,
         shares_namespace: arguments.shared_namespace,
         max_sources: arguments.max_sources,
+        problems: Default::default(),
     };
     privileges::check(Task::Agent)?;
     leave_ip_netns_exec()?;

@@ -10,8 +10,8 @@ use tcpslice_core::network::Overrides;
 
 use super::Outcome;
 use super::arguments::Arguments;
+use crate::api::authority::make_identities;
 use crate::api::revoked::{FILE_NAME, revoke};
-use crate::api::tls::make_identities;
 use crate::input::{Source, shown};
 use crate::output::{print, say};
 
@@ -41,7 +41,7 @@ pub fn certs(file: &Path, directory: &Path, revoked: &[PathBuf]) -> Result<Outco
             shown(&directory.join(FILE_NAME))
         ));
     }
-    let made = make_identities(&network, directory)?;
+    let made = make_identities(Some(&network), directory)?;
     print(made.iter().map(|path| shown(path) + "\n").collect::<String>())?;
     say(match made.len() {
         0 => "Every identity is there already.",

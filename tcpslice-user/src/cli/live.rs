@@ -1,6 +1,7 @@
 //! Commands that talk to a running controller.
 
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use serde_json::json;
@@ -8,6 +9,7 @@ use tcpslice_core::controller::Preview;
 use tcpslice_core::network::Overrides;
 use tcpslice_core::network::one_machine::is_whole;
 use tcpslice_core::network::text::printable;
+use tcpslice_core::units::Time;
 
 use super::Outcome;
 use super::arguments::{ControllerFlags, Json};
@@ -17,7 +19,7 @@ use crate::api::tls::Identity;
 use crate::api::{Address, Addresses, DEFAULT_SOCKET, MAX_MESSAGE_BYTES};
 use crate::input::Source;
 use crate::lab::{DEFAULT_NAME, Lab};
-use crate::output::{suggestions, tables};
+use crate::output::{print, say, suggestions, tables};
 use crate::system::runtime;
 
 impl ControllerFlags {
@@ -61,6 +63,21 @@ pub fn suggest(controller: &ControllerFlags, json: Json) -> Result<Outcome> {
     let slices = runtime()?.block_on(async { controllers.leader().await?.suggest().await })?;
     json.show(&json!({ "slices": slices }), |_| suggestions::as_toml(&slices))?;
     Ok(Outcome::done_if(slices.iter().all(|slice| slice.reason.is_none())))
+}
+
+pub fn token(valid_for: Time, controller: &ControllerFlags) -> Result<Outcome> {
+    let (controllers, valid_for) =
+        (controller.target()?, Duration::from_secs_f64(valid_for.0.ceil().max(1.0)));
+    let token =
+        runtime()?.block_on(async { controllers.leader().await?.make_token(valid_for).await })?;
+    print(token + "\n").map(|()| Outcome::Done)
+}
+
+pub fn remove(member: String, controller: &ControllerFlags) -> Result<Outcome> {
+    let (controllers, name) = (controller.target()?, printable(&member));
+    runtime()?.block_on(async { controllers.leader().await?.remove_member(member).await })?;
+    say(format_args!("Removed {name}. It needs a new token to come back."));
+    Ok(Outcome::Done)
 }
 
 /// Parsed here too, so that an error names the user's file.

@@ -4,8 +4,8 @@ mod arguments;
 mod daemons;
 mod files;
 mod live;
-mod one_machine;
 mod runs;
+mod up;
 
 use std::io::IsTerminal;
 use std::process::ExitCode;
@@ -59,8 +59,10 @@ fn start_logging(is_daemon: bool) {
 
 fn run(command: Command) -> Result<Outcome> {
     match command {
-        Command::Up(arguments) => one_machine::up(arguments),
-        Command::Down => one_machine::down(),
+        Command::Up(arguments) => up::up(*arguments),
+        Command::Token { valid_for, controller } => live::token(valid_for, &controller),
+        Command::Remove { member, controller } => live::remove(member, &controller),
+        Command::Down => up::down(),
         Command::Demo { overrides, output } => runs::demo(overrides.into(), output),
         Command::Doctor(json) => {
             let diagnosis = crate::doctor::diagnose();

@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use tcpslice_core::network::Network;
 use tcpslice_core::network::text::printable;
 use tokio::sync::watch;
 
 use super::Options;
 use super::election::{Election, ElectionState};
 use super::etcd::KeyValue;
+use super::membership::Membership;
+use super::reloads::Configuration;
 use crate::api::proto::Term;
 
 const RETRY: Duration = Duration::from_millis(300);
@@ -52,8 +53,8 @@ impl Candidacy {
         format!("it is a standby: {why}")
     }
 
-    /// Waits for its turn. Returns the network that it is to start from.
-    pub async fn take_over(mut self, options: Arc<Options>) -> (Mandate, Network) {
+    /// Waits for its turn. Returns what it is to start from.
+    pub async fn take_over(mut self, options: Arc<Options>) -> (Mandate, Configuration) {
         loop {
             let won = self
                 .state
@@ -77,30 +78,47 @@ impl Candidacy {
         &self,
         key: KeyValue,
         options: &Arc<Options>,
-    ) -> Result<Option<(Mandate, Network)>> {
+    ) -> Result<Option<(Mandate, Configuration)>> {
         let (term, stored) = (self.election.term(&key).await?, self.election.stored_file().await?);
-        let (options, is_first) = (Arc::clone(options), stored.is_none());
+        let (members, membership) =
+            (self.election.stored_members().await?, options.membership.clone());
+        let (options, is_first, has_members) =
+            (Arc::clone(options), stored.is_none(), members.is_some());
         // Off this thread, which must go on renewing the lease.
-        let read = tokio::task::spawn_blocking(move || -> Result<(Network, Vec<u8>)> {
+        let read = tokio::task::spawn_blocking(move || -> Result<Configuration> {
+            if let Some((membership, bytes)) = options.membership.as_ref().zip(members) {
+                membership.adopt_from_etcd(&bytes)?;
+            }
             let source = options.source(stored.map(|bytes| ("the file in etcd", bytes)))?;
             if !options.source(None).is_ok_and(|own| own.bytes == source.bytes) {
                 tracing::warn!(
                     "starting from the file in etcd, which differs from this candidate's; `tcpslice reload` applies this one"
                 );
             }
-            Ok((options.read(&source, None)?.network().clone(), source.bytes))
+            options.read(source, options.roster(), None)
         });
-        let (network, bytes) = match read.await? {
+        let configuration = match read.await? {
             Ok(read) => read,
             Err(error) => {
                 tracing::error!("cannot lead: {error:#}");
                 return self.resign().await.map(|()| None);
             }
         };
-        if is_first && let Err(error) = self.election.store_file(&key, &bytes).await {
+        if is_first && let Err(error) = self.election.store_file(&key, &configuration.file).await {
             tracing::warn!("{error:#}; each leader will start from its own file");
         }
-        Ok(Some((Mandate { candidacy: self.clone(), key, term }, network)))
+        let mandate = Mandate { candidacy: self.clone(), key, term };
+        if let Some(membership) = membership.filter(|_| !has_members) {
+            membership.store(&configuration.roster, Some(&mandate)).await?;
+        }
+        Ok(Some((mandate, configuration)))
+    }
+
+    /// Runs for as long as the election does.
+    pub async fn tell_members(mut self, membership: Arc<Membership>) {
+        while self.state.changed().await.is_ok() {
+            membership.note_candidates(&self.state.borrow().names());
+        }
     }
 
     pub async fn resign(&self) -> Result<()> {
@@ -117,6 +135,10 @@ impl Mandate {
     /// Its own first.
     pub fn names(&self) -> Vec<String> {
         self.candidacy.state.borrow().names()
+    }
+
+    pub async fn store_members(&self, bytes: &[u8]) -> Result<()> {
+        self.candidacy.election.store_members(&self.key, bytes).await
     }
 
     pub async fn store_file(&self, bytes: &[u8]) -> Result<()> {

@@ -147,6 +147,16 @@ impl Election {
         })
     }
 
+    pub async fn stored_members(&self) -> Result<Option<Vec<u8>>> {
+        self.etcd.get(&self.key("members")).await
+    }
+
+    pub async fn store_members(&self, lead: &KeyValue, bytes: &[u8]) -> Result<()> {
+        self.put(lead, &self.key("members"), bytes)
+            .await
+            .context("cannot store the members in etcd")
+    }
+
     async fn put(&self, lead: &KeyValue, key: &str, value: &[u8]) -> Result<()> {
         ensure!(self.etcd.put_while(lead, key, value).await?, "another candidate leads by now");
         Ok(())

@@ -1,19 +1,19 @@
-//! A controller while it leads: the state machine, its agents, and reloads.
+//! A controller while it leads: the state machine, and its agents.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
 use nix::time::ClockId;
 use tcpslice_common::units::Nanos;
 use tcpslice_core::controller::status::Status;
-use tcpslice_core::controller::{Controller, Model, Preview, StatusDraft};
+use tcpslice_core::controller::{Controller, StatusDraft};
+use tcpslice_core::network::NodeId;
 use tcpslice_core::network::text::printable;
-use tcpslice_core::network::{Network, NodeId};
 use tcpslice_core::protocol::{Features, Hello};
 use tcpslice_core::units::Time;
 use tokio::sync::oneshot;
 
 use super::candidacy::Mandate;
+use super::reloads::{Cause, Configuration, Reloads};
 use super::worker::{Done, Worker};
 use super::{Command, Options, Reply, Ticket, Updates};
 use crate::api::proto;
@@ -25,31 +25,18 @@ use crate::system::{clock, now, sleep_until};
 const WORK_STEPS: usize = 64;
 const LARGE_WORK_PART: f64 = 0.2;
 
-/// A reload, or a dry run of one, from its request to its answer.
-struct Reload {
-    request: proto::ReloadRequest,
-    /// `None` for a SIGHUP.
-    reply: Option<Reply<(bool, Preview)>>,
-    /// It is of whichever file is in force when its turn comes.
-    is_refresh: bool,
-}
-
 pub struct Leader {
-    options: Arc<Options>,
+    pub(super) options: Arc<Options>,
     /// `None` without etcd.
     pub mandate: Option<Mandate>,
     pub controller: Controller,
-    /// The one in force, where etcd does not keep it.
-    pub file: Vec<u8>,
     pub worker: Worker,
-    /// The one that the worker is busy with, and those that wait.
-    reload: Option<Reload>,
-    reloads: VecDeque<Reload>,
+    pub(super) reloads: Reloads,
     /// Plans and reloads take turns, so that neither can starve the other.
     last_task_was_a_plan: bool,
     /// By node.
-    agents: Vec<Option<(Ticket, Updates)>>,
-    timings: Timings,
+    pub(super) agents: Vec<Option<(Ticket, Updates)>>,
+    pub(super) timings: Timings,
     /// When the current period began, by the clock and by this thread's CPU time.
     period_began: (Nanos, Nanos),
     /// Those for whom the status is being drafted, and those who have asked since it began.
@@ -65,19 +52,18 @@ pub enum Reader {
 impl Leader {
     pub fn new(
         options: Arc<Options>,
-        network: Network,
+        configuration: Configuration,
         mandate: Option<Mandate>,
         timings: Timings,
     ) -> Self {
+        let network = configuration.model.network().clone();
         Self {
             agents: vec![None; network.nodes.len()],
             controller: Controller::new(network, now()),
-            file: Vec::new(),
             options,
             mandate,
             worker: Worker::default(),
-            reload: None,
-            reloads: VecDeque::new(),
+            reloads: Reloads::new(configuration),
             last_task_was_a_plan: false,
             timings,
             period_began: (now(), clock(ClockId::CLOCK_THREAD_CPUTIME_ID)),
@@ -106,8 +92,10 @@ impl Leader {
         };
         let mut names = self.mandate.iter().flat_map(Mandate::names);
         let term = self.mandate.as_ref().map(|mandate| mandate.term.number);
-        let status =
-            Arc::new(Status { leader: names.next(), term, standbys: names.collect(), ..status });
+        let mut status = Status { leader: names.next(), term, standbys: names.collect(), ..status };
+        status.members = self.reloads.roster().statuses(&status.agents);
+        status.warnings.extend(self.reloads.roster().warnings());
+        let status = Arc::new(status);
         for reader in self.readers[0].drain(..) {
             match reader {
                 Reader::Status(reply) => _ = reply.send(Ok(Arc::clone(&status))),
@@ -118,20 +106,6 @@ impl Leader {
                 }
             }
         }
-    }
-
-    pub fn reread(&mut self) {
-        self.reloads.push_back(Reload {
-            request: Default::default(),
-            reply: None,
-            is_refresh: false,
-        });
-    }
-
-    /// The machine has changed, whatever that does to a promise.
-    pub fn refresh(&mut self) {
-        let request = proto::ReloadRequest { force: true, ..Default::default() };
-        self.reloads.push_back(Reload { request, reply: None, is_refresh: true });
     }
 
     pub fn obey(&mut self, command: Command) {
@@ -160,8 +134,9 @@ impl Leader {
             Command::Report(..) | Command::Detach(_) => {}
             Command::Status(reply) => self.ask(Reader::Status(reply)),
             Command::Observe(reply) => _ = reply.send(Ok(self.controller.observations())),
-            Command::Reload(request, reply) => {
-                self.reloads.push_back(Reload { request, reply: Some(reply), is_refresh: false })
+            Command::Reload(request, reply) => self.reloads.add(Cause::File(request), Some(reply)),
+            Command::Members(change, reply) => {
+                self.reloads.add(Cause::Members(change), Some(reply))
             }
         }
     }
@@ -210,25 +185,12 @@ impl Leader {
     }
 
     fn start_task(&mut self) {
-        let may_plan = self.reloads.is_empty() || !self.last_task_was_a_plan;
+        let may_plan = !self.reloads.is_waiting() || !self.last_task_was_a_plan;
         if let Some(job) = may_plan.then(|| self.controller.take_job()).flatten() {
             self.last_task_was_a_plan = true;
             self.worker.start(|| Done::Planned(Box::new(job.run())));
-        } else if let Some(mut reload) = self.reloads.pop_front() {
-            let sent = if reload.is_refresh {
-                Some(self.file.clone())
-            } else {
-                reload.request.file.take()
-            };
-            let options = Arc::clone(&self.options);
-            (self.reload, self.last_task_was_a_plan) = (Some(reload), false);
-            let in_force = Arc::clone(self.controller.file());
-            self.worker.start(move || {
-                let source = options.source(sent.map(|bytes| ("the new file", bytes)));
-                Done::Read(
-                    source.and_then(|it| Ok((options.read(&it, Some(&in_force))?, it.bytes))),
-                )
-            });
+        } else {
+            self.last_task_was_a_plan &= !self.start_reload();
         }
     }
 
@@ -238,36 +200,10 @@ impl Leader {
                 self.timings.planning.observe(took.0);
                 self.controller.finish(*outcome, now());
             }
-            Done::Read(Ok((file, bytes))) => match self.controller.rehearse(&file) {
-                Ok(rehearsal) => {
-                    self.worker.start(|| Done::Rehearsed(file, bytes, rehearsal.run()))
-                }
-                Err(cause) => self.answer(Err(tonic::Status::failed_precondition(cause))),
-            },
-            Done::Read(Err(error)) => {
-                self.answer(Err(tonic::Status::invalid_argument(format!("{error:#}"))))
-            }
-            Done::Rehearsed(file, bytes, preview) => {
-                let is_due = self.reload.as_ref().is_some_and(|Reload { request, .. }| {
-                    !request.dry_run && (request.force || !preview.breaks_a_promise())
-                });
-                match self.mandate.clone() {
-                    _ if !is_due => self.answer(Ok((false, preview))),
-                    None => {
-                        self.file = bytes;
-                        self.apply(file, preview);
-                    }
-                    // First, or the next leader could take back a file that is in force.
-                    Some(mandate) => self.worker.wait_for(async move {
-                        Done::Stored(mandate.store_file(&bytes).await.map(|()| (file, preview)))
-                    }),
-                }
-            }
-            Done::Stored(Ok((file, preview))) => self.apply(file, preview),
-            Done::Stored(Err(error)) => {
-                self.answer(Err(tonic::Status::unavailable(format!("{error:#}"))))
-            }
-            Done::Failed(cause) if self.reload.is_some() => {
+            Done::Read(read) => self.after_reading(read),
+            Done::Rehearsed(new, preview) => self.store(new, preview),
+            Done::Stored(stored) => self.apply(stored),
+            Done::Failed(cause) if self.reloads.is_under_way() => {
                 self.answer(Err(tonic::Status::internal(format!("the planner failed: {cause}"))))
             }
             Done::Failed(cause) => {
@@ -277,34 +213,6 @@ impl Leader {
                 self.controller.abandon_job(now());
             }
         }
-    }
-
-    fn apply(&mut self, file: Arc<Model>, preview: Preview) {
-        let old = Arc::clone(self.controller.file());
-        let is_applied = self.controller.apply(file);
-        let nodes = &self.controller.network().nodes;
-        self.agents.resize(nodes.len(), None);
-        // The agent of a node that has left stays connected only until its id passes to another.
-        for (agent, (old, new)) in self.agents.iter_mut().zip(old.network().nodes.iter().zip(nodes))
-        {
-            agent.take_if(|_| old.name != new.name);
-        }
-        self.answer(Ok((is_applied, preview)));
-    }
-
-    fn answer(&mut self, result: tonic::Result<(bool, Preview)>) {
-        let Some(Reload { request, reply, .. }) = self.reload.take() else { return };
-        match &result {
-            _ if request.dry_run => {}
-            Ok((true, _)) => tracing::info!("the new file is in force"),
-            Ok((false, _)) => tracing::error!(
-                "the old file stays: the new one would break a promise; `tcpslice reload` says whose"
-            ),
-            Err(status) => tracing::error!("the old file stays: {}", status.message()),
-        }
-        self.timings.refused_reloads +=
-            u64::from(!request.dry_run && !matches!(result, Ok((true, _))));
-        reply.map(|reply| reply.send(result));
     }
 
     fn worked(&self) -> Time {
@@ -363,12 +271,13 @@ mod tests {
     use tcpslice_common::host::source::{Fault, GrantMode};
     use tcpslice_common::packet::flow::FlowKey;
     use tcpslice_common::units::Share;
+    use tcpslice_core::controller::Model;
+    use tcpslice_core::network::Network;
     use tcpslice_core::protocol::{Report, SourceReport};
     use tcpslice_core::units::Rate;
     use tokio::sync::mpsc;
 
     use super::*;
-    use crate::input::Source;
 
     const NETWORK: &str = r#"
         hosts = ["a", "b"]
@@ -388,6 +297,8 @@ mod tests {
         let source = |port: u16| SourceReport {
             id: port.into(),
             flow: FlowKey::new(end("a", port), end("b", 80)),
+            outside: None,
+            named_slice_id: None,
             dscp: 0,
             is_server: false,
             fault: Fault::None,
@@ -404,11 +315,15 @@ mod tests {
             listen: Vec::new(),
             identity: None,
             revoked: Default::default(),
-            parse: Box::new(Source::lab_network),
+            parse: Box::new(|source, _| source.lab_network()),
+            membership: None,
             outdated: Arc::default(),
             election: None,
         };
-        let mut leader = Leader::new(Arc::new(options), network, None, Timings::new().unwrap());
+        let configuration =
+            Configuration { model: Model::new(network), file: Vec::new(), roster: Arc::default() };
+        let mut leader =
+            Leader::new(Arc::new(options), configuration, None, Timings::new().unwrap());
         let agents = ["a", "b", "r"].map(|name| {
             let (updates, unread) = mpsc::channel(1_024);
             (leader.attach(name, Hello::default(), Features::ALL, updates).unwrap(), unread)

@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use tokio::io::{AsyncWriteExt, copy, sink};
@@ -15,16 +16,20 @@ use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::transport::Server;
+use tonic::transport::server::Router;
 
 use super::service::Service;
 use super::{Command, Options};
 use crate::api::proto::Term;
 use crate::api::proto::controller_server::ControllerServer;
-use crate::api::tls::{Identity, Role};
+use crate::api::proto::joining_server::JoiningServer;
+use crate::api::tls::Role;
 use crate::api::validity::keep_checking;
 use crate::api::{Address, KEEPALIVE, MAX_MESSAGE_BYTES};
 use crate::system::descriptors::{accept, raise_file_limit};
 
+const JOINING_TIME: Duration = Duration::from_secs(5);
+const JOINING_BYTES: usize = 4 << 10;
 const STREAMS_PER_CONNECTION: u32 = 16;
 /// All agents come at once after a restart or a failover. `net.core.somaxconn` caps this.
 const ACCEPT_BACKLOG: u32 = 65_535;
@@ -63,16 +68,22 @@ pub async fn start(
             lead: lead.clone(),
             needs_certificate: tls.is_some(),
             revoked: Arc::clone(revoked),
+            membership: options.membership.clone(),
         };
         let mut server = Server::builder()
             .http2_keepalive_interval(Some(KEEPALIVE))
             .http2_keepalive_timeout(Some(KEEPALIVE))
             .max_concurrent_streams(STREAMS_PER_CONNECTION);
-        let acceptor = tls.map(Identity::acceptor).transpose().context("cannot use --identity")?;
+        let acceptor = tls
+            .map(|it| it.acceptor(options.membership.is_some()))
+            .transpose()
+            .context("cannot use --identity")?;
         let router = server.add_service(
-            ControllerServer::new(service).max_decoding_message_size(MAX_MESSAGE_BYTES),
+            ControllerServer::new(service.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES),
         );
-        let failed = || format!("cannot listen on {address}; choose another place with --listen");
+        let flag =
+            if tls.and(options.membership.as_ref()).is_some() { "--serve" } else { "--listen" };
+        let failed = || format!("cannot listen on {address}; choose another place with {flag}");
         match address {
             Address::Unix(path) => {
                 let listener = bind_unix(path).with_context(failed)?;
@@ -83,7 +94,9 @@ pub async fn start(
                 let listener = bind_tcp(Address::resolve(host, *port)?).with_context(failed)?;
                 match acceptor {
                     Some(tls) => {
-                        tokio::spawn(router.serve_with_incoming(tls_connections(listener, tls)))
+                        let [known, strangers] = tls_connections(listener, tls);
+                        tokio::spawn(for_strangers(service).serve_with_incoming(strangers));
+                        tokio::spawn(router.serve_with_incoming(known))
                     }
                     None => tokio::spawn(router.serve_with_incoming(tcp_connections(listener))),
                 };
@@ -95,6 +108,15 @@ pub async fn start(
         );
     }
     Ok(files)
+}
+
+/// A caller without a certificate can only ask to join, with one short message, and must soon be done.
+fn for_strangers(service: Service) -> Router {
+    Server::builder()
+        .max_concurrent_streams(1)
+        .max_connection_age(JOINING_TIME)
+        .max_connection_age_grace(JOINING_TIME)
+        .add_service(JoiningServer::new(service).max_decoding_message_size(JOINING_BYTES))
 }
 
 /// It has no errors, as tonic would answer one by trying again at once, and in silence. The limit
@@ -115,14 +137,22 @@ fn tcp_connections(listener: TcpListener) -> Connections<TcpStream> {
     receiver.into()
 }
 
-fn tls_connections(listener: TcpListener, tls: TlsAcceptor) -> Connections<TlsStream<TcpStream>> {
-    let (connections, receiver) = mpsc::unbounded_channel();
+/// Those with a certificate, and those without.
+fn tls_connections(
+    listener: TcpListener,
+    tls: TlsAcceptor,
+) -> [Connections<TlsStream<TcpStream>>; 2] {
+    let [(connections, receiver), (strangers, of_strangers)] =
+        [(); 2].map(|()| mpsc::unbounded_channel());
     tokio::spawn(async move {
         while !connections.is_closed() {
             let handshake = tls.accept(accept_tcp(&listener).await).into_fallible();
-            let connections = connections.clone();
+            let (connections, strangers) = (connections.clone(), strangers.clone());
             tokio::spawn(tokio::time::timeout(KEEPALIVE, async move {
                 match handshake.await {
+                    Ok(stream) if stream.get_ref().1.peer_certificates().is_none() => {
+                        _ = strangers.send(Ok(stream))
+                    }
                     Ok(stream) => _ = connections.send(Ok(stream)),
                     Err((error, mut stream)) => {
                         tracing::debug!("a TLS handshake failed: {error}");
@@ -135,7 +165,7 @@ fn tls_connections(listener: TcpListener, tls: TlsAcceptor) -> Connections<TlsSt
             }));
         }
     });
-    receiver.into()
+    [receiver.into(), of_strangers.into()]
 }
 
 async fn accept_tcp(listener: &TcpListener) -> TcpStream {
@@ -169,7 +199,6 @@ fn bind_unix(path: &Path) -> Result<UnixListener> {
 #[cfg(test)]
 mod tests {
     use std::net::TcpStream;
-    use std::time::Duration;
 
     use super::*;
 

@@ -3,8 +3,12 @@
 mod candidacy;
 pub mod election;
 pub mod etcd;
+mod joining;
 mod leader;
 mod listen;
+pub mod membership;
+mod reloads;
+pub mod roster;
 mod service;
 mod worker;
 
@@ -24,6 +28,9 @@ use tokio::sync::{Notify, mpsc, oneshot, watch};
 use self::candidacy::{Candidacy, Mandate};
 use self::election::Election;
 use self::leader::{Leader, Reader};
+use self::membership::Membership;
+use self::reloads::{Cause, Configuration};
+use self::roster::{Change, Roster};
 use crate::api::revoked::Revoked;
 use crate::api::tls::Identity;
 use crate::api::{Address, proto};
@@ -39,7 +46,7 @@ pub const FLAGS: &str = "the flags";
 /// Above this, best effort and ACKs have next to nothing left.
 const CROWDING_UTILIZATION: f64 = 0.99;
 
-type Parse = dyn Fn(&Source) -> Result<Network> + Send + Sync;
+pub type Parse = dyn Fn(&Source, &Roster) -> Result<Network> + Send + Sync;
 
 pub struct Options {
     /// Without one, it has what `parse` makes of an empty file.
@@ -53,6 +60,8 @@ pub struct Options {
     /// Tells it that `parse` would now make something else of the file in force.
     pub outdated: Arc<Notify>,
     pub election: Option<Arc<Election>>,
+    /// `None` if no host can join.
+    pub membership: Option<Arc<Membership>>,
 }
 
 /// One agent's connection. A newer one of the same node takes its place once it has fallen silent.
@@ -90,6 +99,7 @@ enum Command {
     Status(Reply<Arc<Status>>),
     Observe(Reply<Observations>),
     Reload(proto::ReloadRequest, Reply<(bool, Preview)>),
+    Members(Change, Reply<(bool, Preview)>),
 }
 
 impl Command {
@@ -99,7 +109,7 @@ impl Command {
             Self::Attach { reply, .. } => _ = reply.send(Err(refusal)),
             Self::Status(reply) => _ = reply.send(Err(refusal)),
             Self::Observe(reply) => _ = reply.send(Err(refusal)),
-            Self::Reload(_, reply) => _ = reply.send(Err(refusal)),
+            Self::Reload(_, reply) | Self::Members(_, reply) => _ = reply.send(Err(refusal)),
             Self::Report(..) | Self::Detach(_) => {}
         }
     }
@@ -116,8 +126,17 @@ impl Options {
         Ok(Source { name: name.to_owned(), bytes, overrides: self.overrides })
     }
 
-    fn read(&self, source: &Source, in_force: Option<&Model>) -> Result<Arc<Model>> {
-        let network = (self.parse)(source)?;
+    fn roster(&self) -> Arc<Roster> {
+        self.membership.as_ref().map(|it| Arc::clone(&it.roster.borrow())).unwrap_or_default()
+    }
+
+    fn read(
+        &self,
+        source: Source,
+        roster: Arc<Roster>,
+        in_force: Option<&Model>,
+    ) -> Result<Configuration> {
+        let network = (self.parse)(&source, &roster)?;
         let file = match in_force {
             Some(old) => old.successor(network),
             None => Model::new(network),
@@ -135,7 +154,7 @@ impl Options {
                 "with a utilization above {CROWDING_UTILIZATION}, admitted flows can starve other traffic and their own ACKs"
             );
         }
-        Ok(file)
+        Ok(Configuration { model: file, file: source.bytes, roster })
     }
 }
 
@@ -154,21 +173,24 @@ pub async fn run(
     stop: impl Future<Output = ()>,
 ) -> Result<()> {
     let (hangup, source) = (signal(SignalKind::hangup())?, options.source(None)?);
-    let network = options.read(&source, None)?.network().clone();
+    let own = options.read(source, options.roster(), None)?;
     let ((commands, inbox), (leading, lead)) =
         (mpsc::channel(4 * COMMAND_BATCH), watch::channel(None));
     let _listeners = listen::start(&options, &commands, &lead).await?;
     let (scrapes, candidacy) = (scrapes.await?, options.election.clone().map(Candidacy::begin));
+    if let Some((candidacy, membership)) = candidacy.clone().zip(options.membership.clone()) {
+        tokio::spawn(candidacy.tell_members(membership));
+    }
     let mut daemon = Daemon { options: Arc::new(options), inbox, scrapes, hangup, leading };
     let serve = async {
         let Some(candidacy) = &candidacy else {
-            return daemon.lead((network, source.bytes), None).await;
+            return daemon.lead(own, None).await;
         };
-        drop((network, source));
+        drop(own);
         loop {
-            let (mandate, network) = daemon.stand_by(candidacy).await;
+            let (mandate, configuration) = daemon.stand_by(candidacy).await;
             tracing::info!("leading in term {}", mandate.term.number);
-            daemon.lead((network, Vec::new()), Some(mandate)).await?;
+            daemon.lead(configuration, Some(mandate)).await?;
             tracing::warn!(
                 "its lease has run out, so it stands by; admitted connections keep their rates"
             );
@@ -187,7 +209,7 @@ pub async fn run(
 }
 
 impl Daemon {
-    async fn stand_by(&mut self, candidacy: &Candidacy) -> (Mandate, Network) {
+    async fn stand_by(&mut self, candidacy: &Candidacy) -> (Mandate, Configuration) {
         self.leading.send_replace(None);
         let mut turn = std::pin::pin!(candidacy.clone().take_over(Arc::clone(&self.options)));
         loop {
@@ -201,21 +223,17 @@ impl Daemon {
     }
 
     /// Returns when its mandate ends.
-    async fn lead(
-        &mut self,
-        (network, file): (Network, Vec<u8>),
-        mandate: Option<Mandate>,
-    ) -> Result<()> {
-        let mut leader = Leader::new(Arc::clone(&self.options), network, mandate, Timings::new()?);
-        leader.file = file;
+    async fn lead(&mut self, configuration: Configuration, mandate: Option<Mandate>) -> Result<()> {
+        let mut leader =
+            Leader::new(Arc::clone(&self.options), configuration, mandate, Timings::new()?);
         let is_over = |leader: &Leader| leader.mandate.as_ref().is_some_and(|it| !it.holds());
         self.leading.send_replace(Some(leader.term()));
         let mut batch = Vec::new();
         loop {
             let rest = leader.rest();
             tokio::select! {
-                _ = self.hangup.recv() => leader.reread(),
-                () = self.options.outdated.notified() => leader.refresh(),
+                _ = self.hangup.recv() => leader.reloads.add(Cause::File(Default::default()), None),
+                () = self.options.outdated.notified() => leader.reloads.add(Cause::Routes, None),
                 Some((done, took)) = leader.worker.done() => leader.take(done, took),
                 _ = self.inbox.recv_many(&mut batch, COMMAND_BATCH) => {}
                 Some(reply) = self.scrapes.recv() => leader.ask(Reader::Scrape(reply)),

@@ -12,7 +12,8 @@ use tokio_stream::wrappers::{ReceiverStream, WatchStream};
 use tokio_stream::{Stream, StreamExt};
 use tonic::{Request, Response, Result, Status, Streaming};
 
-use super::{Command, Reply, Ticket};
+use super::membership::Membership;
+use super::{Command, Reply, Ticket, roster};
 use crate::api::proto::{self, agent_message::Body};
 use crate::api::revoked::{self, Revoked};
 use crate::api::tls::{Holder, Role};
@@ -23,6 +24,7 @@ use crate::api::verifiers::callers_validity;
 const UPDATE_BACKLOG: usize = 1024;
 const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
 
+#[derive(Clone)]
 pub struct Service {
     pub commands: mpsc::Sender<Command>,
     /// Its term, while it leads.
@@ -30,28 +32,32 @@ pub struct Service {
     /// False on a Unix socket or plain loopback, whose callers are trusted with everything.
     pub needs_certificate: bool,
     pub revoked: Arc<Revoked>,
+    pub membership: Option<Arc<Membership>>,
 }
 
 fn malformed(error: anyhow::Error) -> Status {
     Status::invalid_argument(format!("{error:#}"))
 }
 
-fn require_valid(revoked: &Revoked, holder: Option<&Holder>) -> Result<()> {
-    if holder.is_some_and(|holder| revoked.contains(holder)) {
-        return Err(Status::unauthenticated(
-            "this identity has been revoked; `tcpslice certs` makes a new one",
-        ));
-    }
-    Ok(())
-}
-
 impl Service {
+    fn require_valid(&self, holder: Option<&Holder>) -> Result<()> {
+        let is_removed =
+            |it: &Holder| self.membership.iter().any(|all| all.roster.borrow().has_removed(it));
+        match holder {
+            Some(holder) if self.revoked.contains(holder) => Err(Status::unauthenticated(
+                "this identity has been revoked; `tcpslice certs` makes a new one",
+            )),
+            Some(holder) if is_removed(holder) => Err(roster::removed()),
+            _ => Ok(()),
+        }
+    }
+
     fn caller<T>(&self, request: &Request<T>) -> Result<Option<Holder>> {
         let holder =
             || request.peer_certs().and_then(|chain| Holder::of_certificate(chain.first()?));
         let unknown = || Status::unauthenticated("the certificate names no role");
         let holder = self.needs_certificate.then(|| holder().ok_or_else(unknown)).transpose()?;
-        require_valid(&self.revoked, holder.as_ref())?;
+        self.require_valid(holder.as_ref())?;
         Ok(holder)
     }
 
@@ -64,7 +70,7 @@ impl Service {
         }
     }
 
-    async fn ask<T>(&self, command: impl FnOnce(Reply<T>) -> Command) -> Result<T> {
+    pub(super) async fn ask<T>(&self, command: impl FnOnce(Reply<T>) -> Command) -> Result<T> {
         let (reply, answer) = oneshot::channel();
         let _ = self.commands.send(command(reply)).await;
         answer.await.map_err(|_| Status::unavailable("the controller is stopping"))?
@@ -75,6 +81,32 @@ impl Service {
 impl proto::controller_server::Controller for Service {
     type AttachStream = ReceiverStream<Result<proto::Update>>;
     type WatchLeadStream = Pin<Box<dyn Stream<Item = Result<proto::Lead>> + Send>>;
+    type AnnounceStream = ReceiverStream<Result<proto::Standing>>;
+
+    async fn make_token(
+        &self,
+        request: Request<proto::TokenRequest>,
+    ) -> Result<Response<proto::TokenReply>> {
+        self.require_operator(&request)?;
+        let token = self.invite(request.into_inner().valid_for_s).await?;
+        Ok(Response::new(proto::TokenReply { token }))
+    }
+
+    async fn remove_member(
+        &self,
+        request: Request<proto::RemoveRequest>,
+    ) -> Result<Response<proto::RemoveReply>> {
+        self.require_operator(&request)?;
+        self.remove(&request.into_inner().name).await?;
+        Ok(Response::new(proto::RemoveReply {}))
+    }
+
+    async fn announce(
+        &self,
+        request: Request<proto::Announcement>,
+    ) -> Result<Response<Self::AnnounceStream>> {
+        self.hear(self.caller(&request)?, request.into_inner().port).await.map(Response::new)
+    }
 
     async fn watch_lead(
         &self,
@@ -138,7 +170,11 @@ impl proto::controller_server::Controller for Service {
             return Err(Status::invalid_argument("an agent must begin with a Hello"));
         };
         let node = normalize_name(&hello.node);
-        if caller.as_ref().is_some_and(|caller| caller.role != Role::Agent(node.clone())) {
+        let is_anothers = |it: &Holder| {
+            self.membership.iter().any(|all| all.roster.borrow().is_anothers_name(it))
+        };
+        if caller.as_ref().is_some_and(|it| it.role != Role::Agent(node.clone()) || is_anothers(it))
+        {
             return Err(Status::permission_denied(format!(
                 "the certificate is not that of the agent of `{}`",
                 printable(&node)
@@ -156,8 +192,8 @@ impl proto::controller_server::Controller for Service {
         let ticket = self
             .ask(|reply| Command::Attach { node, hello, features, obeyed, flow, updates, reply })
             .await?;
-        let revoked = Arc::clone(&self.revoked);
-        let check = move || require_valid(&revoked, caller.as_ref());
+        let service = self.clone();
+        let check = move || service.require_valid(caller.as_ref());
         let relay = relay(messages, ticket, self.commands.clone(), weak, check);
         tokio::spawn(async move {
             tokio::select! {

@@ -1,20 +1,19 @@
 //! All planning happens here, off the event loop, one task at a time.
 
-use std::sync::Arc;
-
 use anyhow::Result;
-use tcpslice_core::controller::{Model, Outcome, Preview};
+use tcpslice_core::controller::{Outcome, Preview};
 use tcpslice_core::units::Time;
 use tokio::task::JoinSet;
 
+use super::reloads::Configuration;
 use crate::system::now;
 
 pub enum Done {
     Planned(Box<Outcome>),
-    /// The steps of a reload, with the file's text. The connections' snapshot is taken after the first.
-    Read(Result<(Arc<Model>, Vec<u8>)>),
-    Rehearsed(Arc<Model>, Vec<u8>, Preview),
-    Stored(Result<(Arc<Model>, Preview)>),
+    /// The steps of a reload. The connections' snapshot is taken after the first.
+    Read(Result<Configuration>),
+    Rehearsed(Configuration, Preview),
+    Stored(Result<(Configuration, Preview)>),
     /// The task panicked, with these words.
     Failed(String),
 }

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use nix::sched::{CloneFlags, setns};
@@ -13,6 +13,13 @@ pub fn cgroup_root() -> Result<PathBuf> {
         "cgroup v2 is not mounted, so connections cannot be selected; mount it with \
          `mount -t cgroup2 none /sys/fs/cgroup`",
     )
+}
+
+/// The path of a cgroup's directory under the root. `None` for the root itself.
+pub fn below_cgroup_root(directory: &Path) -> Option<PathBuf> {
+    let path =
+        directory.canonicalize().ok()?.strip_prefix(cgroup_root_of("self")?).ok()?.to_owned();
+    path.iter().next().is_some().then_some(path)
 }
 
 fn cgroup_root_of(process: &str) -> Option<PathBuf> {

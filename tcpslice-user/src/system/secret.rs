@@ -1,13 +1,32 @@
-//! Reading keys and passwords, which as a rule only their owner may.
+//! Files with keys and passwords, which as a rule only their owner may read.
 
-use std::io::{self, ErrorKind};
-use std::os::unix::fs::MetadataExt;
+use std::fs::{DirBuilder, File};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::Path;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow};
 use nix::unistd::{User, geteuid};
 
 use crate::input::{read, shown};
+
+pub fn make_private_directory(path: &Path) -> Result<()> {
+    let made = DirBuilder::new().recursive(true).mode(0o700).create(path);
+    made.with_context(|| format!("cannot make {}", shown(path)))
+}
+
+/// A crash leaves either the old file or the new one.
+pub fn write_secret(path: &Path, contents: impl AsRef<[u8]>) -> Result<()> {
+    let write = || -> io::Result<()> {
+        let directory = std::path::absolute(path)?.with_file_name(".");
+        let mut file = tempfile::NamedTempFile::new_in(&directory)?;
+        file.write_all(contents.as_ref())?;
+        file.as_file().sync_all()?;
+        file.persist(path)?;
+        File::open(directory)?.sync_all()
+    };
+    write().with_context(|| format!("cannot write {}", shown(path)))
+}
 
 pub fn read_secret(path: &Path) -> Result<Vec<u8>> {
     read(path).map_err(|error| match error.downcast_ref().map(io::Error::kind) {

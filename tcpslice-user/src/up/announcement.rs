@@ -2,9 +2,12 @@
 
 use tcpslice_common::abi::ALGORITHM;
 use tcpslice_core::controller::status::Status;
-use tcpslice_core::network::one_machine::LineRates;
+use tcpslice_core::network::one_machine::{Line, LineRates};
+use tcpslice_core::network::shaper::PART_OF_LINE;
+use tcpslice_core::network::text::printable;
 
 use super::machine::Machine;
+use super::member::{self, Credential};
 use crate::agent;
 use crate::input::shown;
 use crate::netlink::{Netlink, ifb};
@@ -20,6 +23,29 @@ pub fn of_agent(options: &agent::Options) -> String {
         "New TCP connections of {sockets}{} get the congestion control `{ALGORITHM}` if they match a \
          slice. For that, net.ipv4.tcp_tso_win_divisor has been raised in this network namespace.",
         cgroup.unwrap_or_default()
+    )
+}
+
+pub fn of_member(options: &member::Options, agent: &agent::Options) -> String {
+    let Line { interface, rates: LineRates([out, back]), .. } = &options.line;
+    let found = Netlink::open().and_then(|mut netlink| netlink.interface(interface));
+    let (device, percent) =
+        (found.map(|it| ifb::name(it.index)).unwrap_or_default(), PART_OF_LINE * 100.0);
+    let next = match options.credential {
+        Credential::Hub(..) => {
+            "`tcpslice token` prints a token for one more host, and `tcpslice status` shows how they do"
+        }
+        Credential::Token { .. } => "`tcpslice status` on the serving host shows how it does",
+    };
+    format!(
+        "This host is the member `{}`. Its keys are in {}.\n\
+         {interface} has new queues and a marker, at {percent}% of the {out} out.\n\
+         What arrives there goes through the same queues on the new device {device}, at {percent}% of the {back} in.\n\
+         {}\n\
+         Ready. {next}; Ctrl-C or `tcpslice down` undoes it all, but keeps the keys.",
+        printable(&agent.node),
+        shown(&options.state.0),
+        of_agent(agent)
     )
 }
 

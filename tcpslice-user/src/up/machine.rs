@@ -1,22 +1,16 @@
-//! The line, as the flags and this machine describe it.
+//! One machine alone on its line, whose routes say which addresses lie on which side.
 
 use std::net::IpAddr;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result, bail};
 use ipnet::IpNet;
-use tcpslice_common::packet::Framing;
 use tcpslice_core::network::Network;
-use tcpslice_core::network::one_machine::{self, Line, LineRates, SliceFlag};
-use tcpslice_core::network::text::printable;
-use tcpslice_core::units::Data;
+use tcpslice_core::network::one_machine::{self, Line};
 
+use super::line::default_interface;
 use crate::input::Source;
-use crate::netlink::{Netlink, ifb, queues};
-use crate::system::ethtool;
-
-/// The preamble, the checksum and the gap, which a device's speed includes.
-const ETHERNET_OVERHEAD: Data = Data(24.0 * 8.0);
+use crate::netlink::Netlink;
 
 pub struct Machine {
     pub line: Line,
@@ -24,34 +18,11 @@ pub struct Machine {
     sides: Mutex<[Vec<IpNet>; 2]>,
 }
 
-/// What the flags say of the line.
-pub struct Given {
-    pub interface: Option<String>,
-    pub rates: Option<LineRates>,
-    pub overhead: Option<Data>,
-    pub probe: Option<IpAddr>,
-    pub slices: Vec<SliceFlag>,
-}
-
 impl Machine {
-    pub fn find(node: String, given: Given) -> Result<Self> {
-        let Given { interface, rates, overhead, probe, slices } = given;
-        let mut netlink = Netlink::open()?;
-        let name = interface.map_or_else(|| default_interface(&mut netlink), Ok)?;
-        let found = netlink.interface(&name)?;
-        let is_ethernet = rates.is_none() && found.framing == Framing::Ethernet;
-        let rates = rates.or_else(|| ethtool::speed(&name).map(|speed| LineRates([speed; 2])));
-        let rates = rates.with_context(|| {
-            format!(
-                "{} tells no speed; say what the line carries, like --rate 10mbit,50mbit",
-                printable(&name)
-            )
-        })?;
-        let overhead = overhead.unwrap_or(if is_ethernet { ETHERNET_OVERHEAD } else { Data::ZERO });
-        let line = Line { node, interface: name, mtu: found.mtu, rates, overhead, probe, slices };
+    pub fn on(line: Line) -> Result<Self> {
         let machine = Self { line, sides: Mutex::default() };
         machine.read_routes()?;
-        if let Some(probe) = probe.filter(|&probe| machine.is_own(probe)) {
+        if let Some(probe) = machine.line.probe.filter(|&probe| machine.is_own(probe)) {
             bail!("--probe {probe} is on this side of the line; name an address beyond it");
         }
         Ok(machine)
@@ -86,34 +57,15 @@ impl Machine {
         let sides = one_machine::sides(&destinations);
         Ok(std::mem::replace(&mut *self.sides(), sides.clone()) != sides)
     }
-
-    pub fn file(&self, source: &Source) -> Result<String> {
-        let sides = self.sides().clone();
-        self.line.file(&source.bytes, &sides).with_context(|| source.name.clone())
-    }
-
-    /// Before anything is installed.
-    pub fn check_queues_are_free(&self) -> Result<()> {
-        let (mut netlink, name) = (Netlink::open()?, &self.line.interface);
-        let interface = netlink.interface(name)?;
-        queues::check_replaceable(&mut netlink, interface)
-            .and_then(|()| ifb::check_hook_is_free(&mut netlink, interface.index))
-            .with_context(|| printable(name))
-    }
 }
 
-fn default_interface(netlink: &mut Netlink) -> Result<String> {
-    let index = netlink.default_interface();
-    let found = netlink.interfaces()?.into_iter().find(|(own, _)| Some(*own) == index);
-    let (_, name) =
-        found.context("there is no default route; name the line's interface with --dev")?;
-    Ok(name)
-}
-
-/// A file that has a whole network stands as it is.
-pub fn network(machine: Option<&Machine>, source: &Source) -> Result<Network> {
-    match machine.filter(|_| !one_machine::is_whole(&source.bytes)) {
-        Some(machine) => Ok(Network::parse(&machine.file(source)?)?),
-        None => source.network(),
-    }
+/// With its file. One that has a whole network stands as it is.
+pub fn network(machine: Option<&Machine>, source: &Source) -> Result<(Vec<u8>, Network)> {
+    let Some(machine) = machine.filter(|_| !one_machine::is_whole(&source.bytes)) else {
+        return Ok((source.bytes.clone(), source.network()?));
+    };
+    let sides = machine.sides().clone();
+    let (text, network) =
+        machine.line.file(&source.bytes, &sides).with_context(|| source.name.clone())?;
+    Ok((text.into(), network))
 }

@@ -1,17 +1,24 @@
-//! `up`: a controller and its one agent in one process. `down`: the end of that.
+//! `up`: an agent in one process with its controller, or as a member of another host's. `down`: the
+//! end of that.
 //!
 //! | File | Job |
 //! |---|---|
 //! | this one | Starting, following the routes, and stopping |
-//! | `machine` | The line, as the flags and this machine describe it |
+//! | `line` | The line, as the flags and its interface describe it |
+//! | `machine` | One machine alone on its line |
+//! | `hub`, `member`, `state` | The host that others join, each of them, and their keys |
 //! | `announcement` | What has been changed, in words |
 
 mod announcement;
+pub mod hub;
+pub mod line;
 pub mod machine;
+pub mod member;
+pub mod state;
 
+use std::convert::Infallible;
 use std::fs::File;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
@@ -24,8 +31,9 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{Notify, oneshot};
 
 use self::machine::Machine;
+use self::member::{Member, Removed};
 use crate::agent::detach::detach;
-use crate::api::{Address, Target};
+use crate::api::Target;
 use crate::bpf::pins::{Directory, Pins};
 use crate::metrics::{self, AGENT_PORT, CONTROLLER_PORT, Listen, Scrapes};
 use crate::netlink::routes::RouteChanges;
@@ -47,13 +55,17 @@ const POLL: Duration = Duration::from_millis(20);
 const REST_FACTOR: u32 = 10;
 
 pub struct Options {
-    pub file: Option<PathBuf>,
-    /// `None` if the file has a whole network.
-    pub machine: Option<Arc<Machine>>,
-    pub listen: Vec<Address>,
-    /// Its controller must be the first of `listen`.
+    pub controller: Option<controller::Options>,
+    /// A member gives it another name and other controllers.
     pub agent: agent::Options,
+    pub role: Role,
     pub metrics: Option<Listen>,
+}
+
+pub enum Role {
+    /// `None` if the file has a whole network.
+    Alone(Option<Arc<Machine>>),
+    Member(Box<member::Options>),
 }
 
 enum Ending {
@@ -71,7 +83,7 @@ pub fn run(options: Options) -> Result<()> {
             detach()?;
             say("Removed all that was installed.");
         }
-        Err(_) if !has_started && !was_installed => _ = detach()?,
+        Err(error) if error.is::<Removed>() || !(has_started || was_installed) => _ = detach()?,
         _ => say("The queues and programs stay until `tcpslice down`."),
     }
     ended.map(drop)
@@ -127,51 +139,113 @@ pub fn down() -> Result<bool> {
 async fn serve(options: Options, has_started: &mut bool) -> Result<Ending> {
     let (mut interrupt, mut terminate) =
         (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    let Options { file, machine, listen, agent, metrics } = options;
-    let (target, outdated) = (Target::new(listen[0].clone(), None)?, Arc::new(Notify::new()));
-    let parser = machine.clone();
-    let controller = controller::Options {
-        file,
-        overrides: Default::default(),
-        listen,
-        identity: None,
-        revoked: Arc::default(),
-        parse: Box::new(move |source| machine::network(parser.as_deref(), source)),
-        outdated: Arc::clone(&outdated),
-        election: None,
+    let ending = async {
+        tokio::select! {
+            _ = interrupt.recv() => Ending::Interrupted,
+            _ = terminate.recv() => Ending::Terminated,
+        }
     };
-    let [for_controller, for_agent] = match metrics {
+    let Options { controller, agent, role, metrics } = options;
+    let (for_controller, for_agent) = scrapes(metrics, controller.is_some()).await?;
+    let outdated = controller.as_ref().map(|it| Arc::clone(&it.outdated)).unwrap_or_default();
+    let node = async {
+        match &role {
+            Role::Alone(machine) => tokio::select! {
+                failed = run_alone(agent, for_agent, machine.as_deref(), &outdated, has_started) => Err(failed),
+                ending = ending => Ok(ending),
+            },
+            Role::Member(options) => {
+                run_member(agent, for_agent, options, ending, has_started).await
+            }
+        }
+    };
+    let Some((controller, scrapes)) = controller.zip(for_controller) else { return node.await };
+    // It polls `node` only once it listens, so its own error comes before any of the agent's.
+    let mut ended = Ok(Ending::Terminated);
+    controller::run(controller, async { Ok(scrapes) }, async { ended = node.await }).await?;
+    ended
+}
+
+/// For the controller, if it has one, and for the agent.
+async fn scrapes(
+    listen: Option<Listen>,
+    has_controller: bool,
+) -> Result<(Option<Scrapes>, Scrapes)> {
+    let [for_controller, for_agent] = match listen {
+        _ if !has_controller => {
+            return Ok((
+                None,
+                metrics::serve(listen.unwrap_or(Listen::Loopback(AGENT_PORT))).await?,
+            ));
+        }
         Some(listen) => metrics::share(metrics::serve(listen).await?),
         None => [
             metrics::serve(Listen::Loopback(CONTROLLER_PORT)).await?,
             metrics::serve(Listen::Loopback(AGENT_PORT)).await?,
         ],
     };
-    let changes = RouteChanges::subscribe().context("cannot follow the routes")?;
-    let supervise = async {
-        // The controller's own error must come before any of the agent's.
-        await_status(&target, |_| Ok(true)).await?;
-        let mut thread = AgentThread::start(agent.clone(), for_agent);
-        let watch = async {
-            let status = await_status(&target, |status| is_ready(status, &agent.node)).await?;
-            *has_started = true;
-            say(announcement::whole(&status, machine.as_deref(), &announcement::of_agent(&agent)));
-            follow_routes(machine.as_deref(), &changes, &outdated).await;
-            anyhow::Ok(())
-        };
-        tokio::select! {
-            failed = watch => failed,
-            error = thread.failure() => Err(error),
-        }
+    Ok((Some(for_controller), for_agent))
+}
+
+async fn run_alone(
+    agent: agent::Options,
+    scrapes: Scrapes,
+    machine: Option<&Machine>,
+    outdated: &Notify,
+    has_started: &mut bool,
+) -> anyhow::Error {
+    let mut thread = AgentThread::start(agent.clone(), scrapes);
+    let watch = async {
+        let changes = RouteChanges::subscribe().context("cannot follow the routes")?;
+        let target = agent.controllers.borrow().0[0].clone();
+        let status = await_status(&target, |status| is_ready(status, &agent.node)).await?;
+        *has_started = true;
+        say(announcement::whole(&status, machine, &announcement::of_agent(&agent)));
+        anyhow::Ok(follow_routes(machine, &changes, outdated).await)
     };
     tokio::select! {
-        biased;
-        failed = controller::run(controller, async { Ok(for_controller) }, std::future::pending()) => failed?,
-        failed = supervise => failed?,
-        _ = interrupt.recv() => return Ok(Ending::Interrupted),
-        _ = terminate.recv() => {}
+        Err(error) = watch => error,
+        error = thread.failure() => error,
     }
-    Ok(Ending::Terminated)
+}
+
+async fn run_member(
+    agent: agent::Options,
+    scrapes: Scrapes,
+    options: &member::Options,
+    ending: impl Future<Output = Ending>,
+    has_started: &mut bool,
+) -> Result<Ending> {
+    let mut ending = std::pin::pin!(ending);
+    let mut member = tokio::select! {
+        entered = Member::enter(options) => entered?,
+        ending = &mut ending => return Ok(ending),
+    };
+    let agent = agent::Options {
+        node: member.name(),
+        controllers: member.controllers.subscribe(),
+        ..agent
+    };
+    let mut problems = agent.problems.subscribe();
+    let mut thread = AgentThread::start(agent.clone(), scrapes);
+    let start = async {
+        let found = problems.wait_for(Option::is_some).await?.clone();
+        drop(problems);
+        check_problems(&found.unwrap_or_default())?;
+        *has_started = true;
+        say(announcement::of_member(options, &agent));
+        anyhow::Ok(())
+    };
+    let ended = tokio::select! {
+        Err(error) = start => Err(error),
+        Err(removed) = member.stay() => return Err(removed),
+        error = thread.failure() => Err(error),
+        ending = ending => Ok(ending),
+    };
+    if matches!(ended, Ok(Ending::Interrupted)) || (ended.is_err() && !*has_started) {
+        member.go_away().await;
+    }
+    ended
 }
 
 async fn await_status(
@@ -193,17 +267,23 @@ async fn await_status(
 }
 
 /// A line without a carrier is no failure, as that may come at any time.
+fn check_problems(problems: &[String]) -> Result<()> {
+    let found = problems.iter().find(|problem| !problem.ends_with(agent::LINK_IS_DOWN));
+    found.map_or(Ok(()), |problem| bail!("{problem}"))
+}
+
 fn is_ready(status: &Status, node: &str) -> Result<bool> {
     let Some(agent) = status.agents.iter().find(|agent| agent.node == node) else {
         return Ok(false);
     };
-    match agent.problems.iter().find(|problem| !problem.ends_with(agent::LINK_IS_DOWN)) {
-        Some(problem) => bail!("{problem}"),
-        None => Ok(agent.state == AGENT_UP && !status.recovering),
-    }
+    check_problems(&agent.problems).map(|()| agent.state == AGENT_UP && !status.recovering)
 }
 
-async fn follow_routes(machine: Option<&Machine>, changes: &RouteChanges, outdated: &Notify) {
+async fn follow_routes(
+    machine: Option<&Machine>,
+    changes: &RouteChanges,
+    outdated: &Notify,
+) -> Infallible {
     let Some(machine) = machine else { return std::future::pending().await };
     loop {
         let began = Instant::now();

@@ -249,11 +249,24 @@ pub fn troubles(status: &Status) -> Vec<String> {
         .collect()
 }
 
+fn members(status: &Status) -> Table {
+    let rows = status.members.iter().map(|it| {
+        row![
+            it.name,
+            it.state,
+            or_none(it.interface.as_ref()),
+            mbit(it.out_bps),
+            mbit(it.in_bps),
+            it.addresses.join(", ")
+        ]
+    });
+    Table::new(&["member", "state", "interface", ">Mbit/s out", ">in", "addresses"], rows)
+}
+
 pub fn status(status: &Status) -> String {
     let tables = live_tables(status).map(|(_, table)| unless_empty(&table));
-    sections(
-        [lines([headline(status)].into_iter().chain(troubles(status)))].into_iter().chain(tables),
-    )
+    let head = lines([headline(status)].into_iter().chain(troubles(status)));
+    sections([head].into_iter().chain(tables).chain([unless_empty(&members(status))]))
 }
 
 pub fn preview(preview: &Preview) -> String {

@@ -1,7 +1,8 @@
 //! What `plan` and `bounds` print.
 
 use tcpslice_core::calculus::saihu::Bounds;
-use tcpslice_core::plan::Plan;
+use tcpslice_core::plan::{Plan, PlannedSwitch};
+use tcpslice_core::units::Data;
 
 use super::*;
 
@@ -22,7 +23,28 @@ fn slices(plan: &Plan) -> String {
         refusal
             .chain(slice.warnings.iter().map(|warning| format!("slice {}: {warning}", slice.name)))
     });
-    sections([unless_empty(&table), unless_empty(&totals), lines(notes)])
+    let slices = [unless_empty(&table), unless_empty(&totals), lines(notes)];
+    sections(slices.into_iter().chain(plan.switches.iter().map(switch)))
+}
+
+fn switch(PlannedSwitch { name, queues, trusted, untrusted }: &PlannedSwitch) -> String {
+    let rows = queues.iter().map(|queue| {
+        let carries = match queue.level {
+            Some(level) => format!("level {level}: {}", queue.slices.join(", ")),
+            None => "the slices' ACKs, and packets without a promise".to_owned(),
+        };
+        row![queue.dscp, or_none(queue.least_buffer_bytes.map(Data::from_bytes)), carries]
+    });
+    let rows = rows.chain([row!["other", "-", "all other traffic"]]);
+    let trust =
+        [("Trust", trusted), ("Clear", untrusted)].into_iter().filter(|it| !it.1.is_empty());
+    let trust = trust
+        .map(|(verb, nodes)| format!("{verb} the DSCP of what comes from {}.", nodes.join(", ")));
+    format!(
+        "On each port of {name}, serve these queues in strict priority. Nothing checks that it does.\n{}\n{}",
+        Table::new(&[">DSCP", ">least buffer", "carries"], rows).text().trim_end(),
+        lines(trust)
+    )
 }
 
 fn refusals(plan: &Plan) -> String {
