@@ -17,6 +17,10 @@ const ROUND_TRIP_MARGIN: f64 = 1.25;
 /// One core runs some tens of thousands of timers a second, so sends should be this far apart.
 const SEND_INTERVAL: Time = Time(100e-6);
 
+/// A bulk slice has no delay to keep, and a host may run dozens of its transfers. If all on a link send
+/// in the same instant, they hold a switch's one queue up for this long.
+const BULK_SEND_INTERVAL: Time = Time(500e-6);
+
 /// The least time between two sends with which the path's round trip does not hold a sender back.
 fn interval_on(path: &Path) -> Time {
     path.latency * (2.0 / f64::from(MAX_SENDS_IN_FLIGHT))
@@ -44,7 +48,8 @@ impl Slice {
 
     /// What also spares its host's CPU, and is given where the promises leave room for it.
     pub(crate) fn wanted_burst(&self, rate: Rate, path: &Path) -> Data {
-        let for_timers = if self.has_burst { Data::ZERO } else { burst_for(rate * SEND_INTERVAL) };
+        let interval = if self.is_bulk { BULK_SEND_INTERVAL } else { SEND_INTERVAL };
+        let for_timers = if self.has_burst { Data::ZERO } else { burst_for(rate * interval) };
         self.needed_burst(rate, path).max(for_timers)
     }
 

@@ -50,9 +50,15 @@ fn no_packet_passes_its_bound_under_the_worst_senders_and_at_a_plain_switch_some
         assert!(plan(&text).admits_all(), "seed {seed}:\n{text}");
         let results = twin(&text);
         assert_eq!(results.late_packets, 0, "seed {seed}: {:?}\n{text}", results.failures());
+        for flow in results.flows() {
+            let (longest, bound) = (flow.delay_max_s, flow.delay_bound_s);
+            assert!(bound.is_none() || longest <= bound, "seed {seed}: {flow:?}\n{text}");
+        }
+        assert!(results.packets > 3_000 && results.flows().any(|it| it.delay_bound_s.is_some()));
     }
     let plain = hostile_rack(&mut Dice::new(0)).replace("dscp_switches = ['tor']\n", "");
-    assert!(twin(&plain).late_packets > 100);
+    let results = twin(&plain);
+    assert!(results.late_packets > 100, "{results:?}");
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use tcpslice_core::network::star::{Spoke, Star};
 use tcpslice_core::units::{Data, Rate};
 
-use crate::fleet::Fleet;
+use crate::fleet::{Fleet, deployed};
 use crate::*;
 
 const SLICES: &str =
@@ -27,13 +27,10 @@ fn file(own: &str, members: &[(&str, u8)]) -> Result<String, String> {
 
 #[test]
 fn each_member_is_a_spoke_whose_port_is_shaped_where_it_arrives() {
-    let planned = plan(&file(SLICES, &[("db", 1), ("web \"1\".example", 2)]).unwrap());
-    let links =
-        planned.links.iter().map(|it| (&*it.name, it.shaped_on_arrival, it.rate_bps.mbit()));
-    assert_eq!(
-        Vec::from_iter(links)[..2],
-        [("db->switch", false, 95.0), ("switch->db", true, 95.0)]
-    );
+    let network = deployed(&file(SLICES, &[("db", 1), ("web \"1\".example", 2)]).unwrap());
+    let link = |id: usize| &network.links[id];
+    let spoke = [0, 1].map(|id| (link(id).is_shaped_on_arrival, link(id).rate.mbit()));
+    assert_eq!((network.links.len(), spoke), (6, [(false, 95.0), (true, 95.0)]));
     let error = file("\nhosts = ['x']", &[]).unwrap_err();
     assert!(error.contains("`hosts` needs a whole network"), "{error}");
 }
@@ -56,4 +53,15 @@ fn a_member_that_joins_moves_or_leaves_changes_no_other_flow() {
         }
     }
     assert_eq!(fleet.violation, None);
+}
+
+#[test]
+fn a_tight_slice_leaves_the_bulk_transfers_under_it_their_bursts() {
+    let text = file(&SLICES.replace("5ms", "2ms"), &[("b", 2), ("db", 1)]).unwrap();
+    let mut fleet = Fleet::new(&text.replace("95mbit", "950mbit").replace("100mbit", "1gbit"));
+    fleet.open("b", "db", 1, Rate(1e6));
+    let transfers = [(); 13].map(|()| fleet.open("b", "db", 2, Rate(1e9)));
+    fleet.run(500);
+    let grant = fleet.sources[&transfers[0]].grant.unwrap();
+    assert!(grant.rate_bps > 60_000_000 && grant.terms.burst_bytes > 11_000, "{grant:?}");
 }

@@ -76,11 +76,12 @@ pub(crate) fn spare_by_level(analysis: &Analysis<'_>, rates: &[Rate]) -> Slack {
         }
         let (before, caps_before) = (sizes.clone(), caps.clone());
         for flow in broken {
+            let lowest = analysis.levels[flow].index();
             for &link in &analysis.claims[flow].path.rated {
-                caps.cut(&caps_before, link, if round <= HALVINGS { 0.25 } else { 0.0 });
+                caps.cut(&caps_before, link, lowest, if round <= HALVINGS { 0.25 } else { 0.0 });
                 // A sender can do without tolerance, and a newcomer not without a pool.
                 let Some(round) = round.checked_sub(1) else { continue };
-                for level in 0..=analysis.levels[flow].index() {
+                for level in 0..=lowest {
                     let Size { packets, has_signals } = before[link][level];
                     sizes[link][level] = Size {
                         packets: if round < HALVINGS { packets / 2 } else { 0 },
@@ -92,7 +93,10 @@ pub(crate) fn spare_by_level(analysis: &Analysis<'_>, rates: &[Rate]) -> Slack {
     }
     analysis.links.iter().for_each(|&link| sizes[link] = Default::default());
     let caps_before = caps.clone();
-    analysis.links.iter().for_each(|&link| caps.cut(&caps_before, link, 0.0));
+    analysis
+        .links
+        .iter()
+        .for_each(|&link| caps.cut(&caps_before, link, PriorityLevel::COUNT - 1, 0.0));
     let tolerances = caps.tolerances(analysis, rates);
     Slack { spare: buckets(&sizes), tolerances, bounds: without.clone(), without_spare: without }
 }
