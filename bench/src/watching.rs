@@ -22,9 +22,9 @@ pub fn time_to_late(rounds: usize) -> Vec<Figure> {
     ));
     let round = |_| {
         office.call(office.lab.address("net", CALL_PORT), 2.0);
-        eventually(|| office.slice("calls"), |slice| slice["state"] == "watched");
+        eventually(|| office.lab.slice("calls"), |slice| slice["state"] == "watched");
         let (began, _download) = (Instant::now(), office.download(5_301, "cubic"));
-        eventually(|| office.slice("calls"), |slice| slice["state"] == "late");
+        eventually(|| office.lab.slice("calls"), |slice| slice["state"] == "late");
         began.elapsed().as_secs_f64()
     };
     vec![Figure::plain("until `late`", (0..rounds).map(round).collect(), "s", Target::AtMost(2.0))]

@@ -13,8 +13,10 @@ pub mod lab;
 pub mod marker;
 pub mod office;
 pub mod place;
+pub mod rack;
 pub mod transfer;
 mod trouble;
+pub mod up;
 
 use std::fmt::Debug;
 use std::net::{SocketAddr, TcpListener};

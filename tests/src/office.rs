@@ -4,19 +4,16 @@
 //! pc ── gw (NAT) ── 7.5 ms ── modem ══ out ══▶ isp ◀══ in ══ core ── net
 //! ```
 
-use std::fs::{self, File};
 use std::net::{SocketAddr, UdpSocket};
-use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
-use serde_json::Value;
 use socket2::{Protocol, Socket};
 use tcpslice_user::system::now;
 
-use crate::command::{Run, list};
 use crate::lab::Lab;
+use crate::pause;
 use crate::transfer::Transfer;
-use crate::{eventually, pause};
+use crate::up::Up;
 
 pub const CALL_PORT: u16 = 5_004;
 /// Answers ping, beyond both queues.
@@ -26,12 +23,6 @@ pub struct Office {
     pub lab: Lab,
     /// Out, and in.
     pub mbit: [f64; 2],
-}
-
-/// A running `tcpslice up`. It ends with the lab, if not before.
-pub struct Up {
-    pub process: Child,
-    pub said: String,
 }
 
 impl Office {
@@ -61,34 +52,14 @@ net = ["{FAR_END}", "2001:db8:2::2"]
         Self { lab: Lab::up_with(&network, &["--no-spin", "--queues", "fifo"]), mbit }
     }
 
-    /// `tcpslice up` with these flags, on the router. Only sockets in that node's cgroup are its own.
-    pub fn up_command(&self, flags: &str) -> Command {
-        let cgroup = self.lab.place("gw").cgroup.expect("a node has a cgroup");
-        let mut command = self.lab.exec("gw", &format!("exec tcpslice up {flags}"));
-        command.env("TCPSLICE_CGROUP", cgroup);
-        command
-    }
-
-    /// Returns once it is ready. Commands of the lab then ask it.
+    /// On the router. Commands of the lab then ask it.
     #[track_caller]
     pub fn up(&mut self, flags: &str) -> Up {
         let (socket, log) = (self.lab.socket(), self.lab.file().with_file_name("up.log"));
-        self.start(self.up_command(&format!("--listen {} {flags}", socket.display())), &log)
-    }
-
-    #[track_caller]
-    pub fn start(&self, mut command: Command, log: &std::path::Path) -> Up {
-        command.stdin(Stdio::null()).stderr(File::create(log).expect("/tmp is writable"));
-        let process = command.spawn().expect("it starts");
-        let read = || fs::read_to_string(log).expect("it has a log");
-        let said = eventually(read, |said| said.contains("Ready.") || said.contains("error: "));
-        assert!(said.contains("Ready."), "{said}");
-        Up { process, said }
-    }
-
-    pub fn slice(&self, name: &str) -> Value {
-        let status = self.lab.status();
-        list(&status["slices"]).iter().find(|it| it["name"] == name).cloned().unwrap_or_default()
+        Up::start(
+            self.lab.up_command("gw", &format!("--listen {} {flags}", socket.display())),
+            &log,
+        )
     }
 
     /// An endless one, which `pc` asks of this port on `net`.
@@ -98,13 +69,6 @@ net = ["{FAR_END}", "2001:db8:2::2"]
         let (client, server) =
             Transfer::streams(Protocol::TCP, &pc, &net, self.lab.address("net", port), set, set);
         Transfer::over(server, client)
-    }
-
-    /// The name of the device that has the queues for what arrives.
-    pub fn ifb(&self) -> String {
-        let links = self.lab.exec("gw", "ip -j link show type ifb").ended().json();
-        let mut names = list(&links).iter().filter_map(|link| link["ifname"].as_str());
-        names.find(|name| name.starts_with("ts-in")).expect("it has one").to_owned()
     }
 
     /// A datagram of 172 B every 20 ms from `pc` to `server` on `net`, and one back for each. Returns

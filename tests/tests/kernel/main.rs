@@ -3,7 +3,9 @@
 
 mod agent;
 mod applications;
+mod cgroups;
 mod deployment;
+mod dscp_switches;
 mod ecn;
 mod faults;
 mod feedback;
@@ -11,6 +13,7 @@ mod isolation;
 mod kernels;
 mod lab_commands;
 mod marker;
+mod members;
 mod messages;
 mod nat;
 mod network_control;

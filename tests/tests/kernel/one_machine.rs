@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use nix::sys::signal::Signal;
 use tcpslice_common::marker::Class;
-use tcpslice_tests::command::{Run, list, loaded, metric, number, signal};
+use tcpslice_tests::command::{Run, list, loaded, metric, number};
 use tcpslice_tests::lab::{AGENT_METRICS, CONTROLLER_METRICS, Lab};
 use tcpslice_tests::office::{CALL_PORT, FAR_END, Office};
 use tcpslice_tests::transfer::Transfer;
@@ -18,7 +18,8 @@ const CALLS: &str = "--slice calls:udp/5004:40ms";
 
 /// Packets that have gone first, out and in.
 fn served_first(office: &Office) -> [f64; 2] {
-    ["wan0", &office.ifb()].map(|device| office.lab.class("gw", device, Class::Guaranteed).0)
+    ["wan0", &office.lab.ifb("gw")]
+        .map(|device| office.lab.class("gw", device, Class::Guaranteed).0)
 }
 
 /// Whether a call to `server` goes first both ways.
@@ -58,7 +59,7 @@ fn a_call_goes_first_by_its_inside_address_through_nat_and_the_far_queues_stay_e
         })
     };
     unless_stalled(10.0, medians, |medians| medians.iter().all(|ms| *ms < 40.0));
-    eventually(|| office.slice("calls"), |slice| slice["state"] == "watched");
+    eventually(|| office.lab.slice("calls"), |slice| slice["state"] == "watched");
     assert!(office.lab.class("gw", "wan0", Class::OtherAcks).0 > 300.0, "the download's ACKs");
 }
 
@@ -70,7 +71,7 @@ fn a_line_that_is_slower_than_its_rate_is_late_and_one_that_does_not_answer_is_n
     let state = |expected: &str| {
         let look = || {
             office.call(office.lab.address("net", CALL_PORT), 0.1);
-            office.slice("calls")
+            office.lab.slice("calls")
         };
         eventually(look, |slice| slice["state"] == expected)
     };
@@ -109,7 +110,8 @@ fn its_own_sockets_are_paced_also_from_a_new_address_and_its_lan_is_not_slowed()
     lab.await_state(&moved, "watched");
     drop(moved);
 
-    let shaped = || ["wan0", &office.ifb()].map(|it| lab.class("gw", it, Class::BestEffort).0);
+    let shaped =
+        || ["wan0", &office.lab.ifb("gw")].map(|it| lab.class("gw", it, Class::BestEffort).0);
     let before = shaped();
     lab.transfer("pc", "gw", 5_301).await_more(5_000_000);
     assert!(shaped().iter().zip(before).all(|(after, before)| after - before < 100.0));
@@ -122,8 +124,8 @@ fn it_reloads_has_metrics_and_a_restart_keeps_its_queues() {
     let (before, file) = (installed(&office), file_of(""));
     let flags = format!("{} {LINE} --slice ssh:tcp/22:20ms", file.path().display());
     let mut up = office.up(&flags);
-    assert!(up.said.contains("wan0 has new queues") && up.said.contains(&office.ifb()));
-    office.up_command(LINE).ended().assert_cannot_run("already running");
+    assert!(up.said().contains("wan0 has new queues") && up.said().contains(&office.lab.ifb("gw")));
+    office.lab.up_command("gw", LINE).ended().assert_cannot_run("already running");
     let elsewhere = office.lab.exec("gw", "unshare --pid --fork tcpslice down").ended();
     elsewhere.assert_cannot_run("another PID namespace");
     let server = office.lab.address("net", CALL_PORT);
@@ -141,13 +143,11 @@ fn it_reloads_has_metrics_and_a_restart_keeps_its_queues() {
     assert!(gw.metrics(CONTROLLER_METRICS).contains("slice=\"ssh\""));
     assert!(metric(&gw.metrics(AGENT_METRICS), "tcpslice_agent_") > 0.0);
 
-    signal(up.process.id(), Signal::SIGTERM);
-    assert_eq!(up.process.wait().unwrap().code(), Some(0));
+    assert_eq!(up.end(Signal::SIGTERM), Some(0));
     assert!(call_goes_first(&office, server));
     let mut up = office.up(&flags);
     assert!(call_goes_first(&office, server));
-    signal(up.process.id(), Signal::SIGKILL);
-    up.process.wait().unwrap();
+    up.end(Signal::SIGKILL);
     assert!(office.lab.exec("gw", "tcpslice down").ended().stderr.contains("Removed"));
     assert_eq!(installed(&office), before);
 }
@@ -159,7 +159,7 @@ fn a_start_that_fails_leaves_nothing_and_anothers_qdisc_stays() {
     let listen = format!("{LINE} {CALLS} --listen {}", office.lab.socket().display());
     let fails = |flags: &str, cause: &str| {
         let before = installed(&office);
-        let ended = office.up_command(&format!("{listen} {flags}")).ended();
+        let ended = office.lab.up_command("gw", &format!("{listen} {flags}")).ended();
         assert!(ended.code == Some(2) && ended.stderr.contains(cause), "{ended:?}");
         assert_eq!(installed(&office), before);
         eventually(|| loaded("prog", "ts_"), |ours| *ours == 0);
@@ -228,6 +228,6 @@ fn a_transfer_in_a_slice_does_not_count_as_its_messages() {
     office.call(server, 5.0);
     let _upload = office.lab.transfer("pc", "net", CALL_PORT);
     office.call(server, 5.0);
-    let seen = &office.slice("mixed")["observed_messages"];
+    let seen = &office.lab.slice("mixed")["observed_messages"];
     assert!(number(&seen["size_bytes"]) == 172.0 && number(&seen["per_second"]) < 100.0, "{seen}");
 }
