@@ -7,6 +7,7 @@ mod failover;
 mod figure;
 mod joining;
 mod marker;
+mod members;
 mod mock_agent;
 mod mqtt;
 mod neighbours;
@@ -15,6 +16,7 @@ mod office;
 mod parity;
 mod paths;
 mod planning;
+mod rack;
 #[path = "../../tcpslice-core/tests/core/reference_solver.rs"]
 mod reference_solver;
 mod replies;
@@ -37,7 +39,7 @@ use self::figure::Figure;
 
 type Benchmark = fn(rounds: usize) -> Vec<Figure>;
 
-const BENCHMARKS: [(&str, Benchmark); 31] = [
+const BENCHMARKS: [(&str, Benchmark); 33] = [
     ("headline", replies::headline),
     ("replies", replies::near),
     ("far", replies::far),
@@ -56,6 +58,7 @@ const BENCHMARKS: [(&str, Benchmark); 31] = [
     ("light-flow", neighbours::light_flow),
     ("office", office::beside_htb),
     ("office-cake", office::beside_cake),
+    ("rack", rack::postgresql),
     ("late", watching::time_to_late),
     ("suggest", watching::suggest),
     ("crowd", traffic::crowd),
@@ -67,6 +70,7 @@ const BENCHMARKS: [(&str, Benchmark); 31] = [
     ("solver", solver::beside_clarabel),
     ("plan", planning::growth),
     ("join", joining::time_to_rate),
+    ("members", members::one_more),
     ("failover", failover::take_over),
     ("controller", controller::under_load),
 ];

@@ -13,9 +13,10 @@ mod vm;
 
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
 use std::process::{Command, ExitCode};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::Parser;
 
 use self::shell::{
@@ -112,7 +113,11 @@ fn perform(task: Task) -> Result<()> {
                 "--package=tcpslice-bench",
             ])?;
             Err(privileged("env")
-                .args([nginx, assignment("MOSQUITTO_PROGRAM", &broker)])
+                .args([
+                    nginx,
+                    assignment("RACK_TOOLS", &rack_tools()?),
+                    assignment("MOSQUITTO_PROGRAM", &broker),
+                ])
                 .args(test::open_vswitch()?)
                 .args(test::etcd()?)
                 .arg(built.get("tcpslice-bench")?)
@@ -121,4 +126,14 @@ fn perform(task: Task) -> Result<()> {
                 .into())
         }
     }
+}
+
+/// The files of PostgreSQL and rsync. Installing them would start a server.
+fn rack_tools() -> Result<PathBuf> {
+    let needs = shell::dependencies_of("postgresql")?;
+    let server = needs.iter().find(|it| it.starts_with("postgresql-"));
+    let server = server.context("Debian's package postgresql names no server")?;
+    let packages = [server, &server.replace("postgresql", "postgresql-client"), "rsync"];
+    packages.iter().try_for_each(|it| shell::install_libraries_of("the benchmarks", it))?;
+    shell::unpacked_together("rack", &packages)
 }

@@ -164,12 +164,21 @@ pub fn unpacked_together(name: &str, packages: &[&str]) -> Result<PathBuf> {
     Ok(root)
 }
 
-/// What a program of `package` needs to run, when it is only unpacked.
-pub fn install_libraries_of(purpose: &str, package: &str) -> Result<()> {
+pub fn dependencies_of(package: &str) -> Result<Vec<String>> {
     update_package_lists();
     let needs = output(Command::new("apt-cache").env("LC_ALL", "C").args(["depends", package]))?;
-    let needs = needs.lines().filter_map(|line| line.trim().strip_prefix("Depends: "));
-    install_packages(purpose, &needs.filter(|it| it.starts_with("lib")).collect::<Vec<_>>())
+    Ok(needs
+        .lines()
+        .filter_map(|line| line.trim().strip_prefix("Depends: "))
+        .map(Into::into)
+        .collect())
+}
+
+/// What a program of `package` needs to run, when it is only unpacked.
+pub fn install_libraries_of(purpose: &str, package: &str) -> Result<()> {
+    let needs = dependencies_of(package)?;
+    let libraries = needs.iter().map(String::as_str).filter(|it| it.starts_with("lib"));
+    install_packages(purpose, &libraries.collect::<Vec<_>>())
 }
 
 /// An argument for `env`, which carries a variable past `sudo`.
