@@ -14,8 +14,12 @@ use tcpslice_tests::{eventually, pause};
 use tcpslice_user::system::mounts::cgroup_root;
 use tempfile::TempDir;
 
-const GUIDES: [&str; 2] =
-    [include_str!("../../../docs/deployment.md"), include_str!("../../../docs/one-machine.md")];
+const DEPLOYMENT_GUIDE: &str = include_str!("../../../docs/deployment.md");
+const ONE_MACHINE_GUIDE: &str = include_str!("../../../docs/one-machine.md");
+const HOSTS_GUIDE: &str = include_str!("../../../docs/hosts.md");
+
+/// A guide, its machines, and the script that cables them.
+type Layout = (&'static str, &'static [&'static str], &'static str);
 
 /// `cable` gives its first end `.1` of a /24, and its second `.2` and a route for everything.
 const TOOLS: &str = "
@@ -32,17 +36,20 @@ const TOOLS: &str = "
 ";
 
 /// The first runs the controller. `box` is a container on the client.
-const PLAIN: (&[&str], &str) = (
+const PLAIN: Layout = (
+    DEPLOYMENT_GUIDE,
     &["router", "client", "server", "box"],
     "cable router eth0 client eth0 10.0.1; cable router eth1 server eth0 10.0.2
      cable client box0 box eth0 10.0.3; ip -n $0-router route add 10.0.3.0/24 via 10.0.1.2",
 );
-const BRANCH: (&[&str], &str) = (
+const BRANCH: Layout = (
+    DEPLOYMENT_GUIDE,
     &["hub", "edge", "phone", "till", "server"],
     "cable edge lan0 phone eth0 192.168.1; cable edge lan1 till eth0 192.168.2
      cable hub wan0 edge wan0 203.0.113; cable hub eth0 server eth0 198.51.100",
 );
-const ONE_MACHINE: (&[&str], &str) = (
+const ONE_MACHINE: Layout = (
+    ONE_MACHINE_GUIDE,
     &["gw", "pc", "isp", "server"],
     "cable gw lan0 pc eth0 192.168.1; cable isp wan0 gw wan0 203.0.113
      cable isp eth0 server eth0 198.51.100
@@ -51,9 +58,20 @@ const ONE_MACHINE: (&[&str], &str) = (
          add rule ip nat out oifname wan0 masquerade'",
 );
 
+const HOSTS: Layout = (
+    HOSTS_GUIDE,
+    &["db", "web", "store", "switch"],
+    "ip -n $0-switch link add br0 up type bridge; number=0
+     for host in web store db; do
+         ip -n $0-switch link add $host up master br0 type veth peer eth0 netns $0-$host
+         ip -n $0-$host address add 10.0.0.$((number += 1))/24 dev eth0; ip -n $0-$host link set eth0 up
+     done",
+);
+
 /// The machines of the guide. Each has a home directory.
 struct Site {
     name: String,
+    guide: &'static str,
     nodes: &'static [&'static str],
     cgroup: PathBuf,
     homes: TempDir,
@@ -61,12 +79,18 @@ struct Site {
 }
 
 impl Site {
-    fn new((nodes, cabling): (&'static [&str], &str)) -> Self {
+    fn new((guide, nodes, cabling): Layout) -> Self {
         let name = format!("tcpslice-site-{}", std::process::id());
         let cgroup = cgroup_root().unwrap().join(&name);
         fs::create_dir(&cgroup).unwrap();
-        let site =
-            Self { name, nodes, cgroup, homes: TempDir::new().unwrap(), children: Vec::new() };
+        let site = Self {
+            name,
+            guide,
+            nodes,
+            cgroup,
+            homes: TempDir::new().unwrap(),
+            children: Vec::new(),
+        };
         shell(&format!("{TOOLS}{cabling}"))
             .args([&site.name, &nodes.join(" ")])
             .current_dir(&site.homes)
@@ -88,12 +112,12 @@ impl Site {
 
     /// Returns what the commands printed. One that fails is tried again, as a reader would.
     fn follow(&mut self, heading: &str, adapt: impl Fn(&str) -> String) -> String {
-        let mut sections = GUIDES[usize::from(self.nodes == ONE_MACHINE.0)].split("\n## ");
+        let mut sections = self.guide.split("\n## ");
         let section = sections.find(|section| section.starts_with(heading)).unwrap();
         let steps = section.lines().filter_map(|line| line.split_once("# "));
         let mut printed = String::new();
         for (node, line) in steps.filter(|(node, _)| self.nodes.contains(node)) {
-            let line = adapt(line);
+            let line = adapt(line).replace("TOKEN", printed.lines().last().unwrap_or_default());
             if let Some(line) = line.strip_suffix(" &") {
                 self.start(node, line);
             } else {
@@ -106,11 +130,15 @@ impl Site {
     }
 
     fn start(&mut self, node: &str, line: &str) {
-        let mut command = self.on(node, &format!("exec {line}"));
+        // The machines share one host name and one file system.
+        let is_member = line.contains("--serve") || line.contains("--join");
+        let own = if is_member { format!("--node {node} --state state") } else { String::new() };
+        let mut command = self.on(node, &format!("exec {line} {own}"));
         self.children.push(command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap());
         if line.starts_with("iperf3") {
             let state = if line.contains("-s") { "LISTEN" } else { "ESTAB" };
-            let port = line.split_once("-p ").map_or("5201", |(_, rest)| &rest[..4]);
+            let port =
+                line.split_once("-p ").and_then(|it| it.1.split(' ').next()).unwrap_or("5201");
             eventually(
                 || self.on(node, "ss -tanH").ok(),
                 |sockets| {
@@ -209,7 +237,7 @@ fn unemulated_the_guide_serves_one_machines_line_with_one_command() {
     let command =
         |text: &'static str| text.lines().find_map(|it| it.split_once("tcpslice up --dev"));
     let in_readme = command(include_str!("../../../README.md")).unwrap().1;
-    assert_eq!(command(GUIDES[1]).unwrap().1, format!("{in_readme} &"));
+    assert_eq!(command(ONE_MACHINE_GUIDE).unwrap().1, format!("{in_readme} &"));
     let mut site = Site::new(ONE_MACHINE);
     let state = |site: &Site| {
         site.on("gw", "ip -br link; tc qdisc; sysctl net.ipv4.tcp_tso_win_divisor").ok()
@@ -226,6 +254,34 @@ fn unemulated_the_guide_serves_one_machines_line_with_one_command() {
     site.follow("Stop", str::to_owned);
     assert_eq!(site.children[0].wait().unwrap().code(), Some(0));
     assert_eq!(state(&site), before);
+    eventually(|| loaded("prog", "ts_") + loaded("map", "ts_"), |ours| *ours == 0);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn unemulated_the_guide_joins_three_hosts_by_token() {
+    let mut site = Site::new(HOSTS);
+    let slices = HOSTS_GUIDE.split("```").find_map(|it| it.strip_prefix("toml")).unwrap();
+    fs::write(site.homes.path().join("db/slices.toml"), slices).unwrap();
+    site.follow("Start", str::to_owned);
+    let count = |site: &Site, list: &str, state: &str| {
+        let status = site.on("db", "tcpslice status --json").ended().json();
+        status[list].as_array().unwrap().iter().filter(|it| it["state"] == state).count()
+    };
+    eventually(|| count(&site, "members", "up"), |up| *up == 3);
+    site.follow("Try it", str::to_owned);
+    eventually(|| count(&site, "flows", "watched"), |streams| *streams >= 4);
+
+    let print = HOSTS_GUIDE.lines().find(|line| line.contains("--print |")).unwrap();
+    let print = print.replace("--print", "--print --node db --state state");
+    let printed = site
+        .on("db", &format!("sed -i '1i dscp_switches = [\"switch\"]' slices.toml; {print}"))
+        .ok();
+    assert!(printed.contains("level 1: queries") && printed.contains("from others"), "{printed}");
+    site.follow("Members", str::to_owned);
+    let codes = Vec::from_iter(site.children[..3].iter_mut().map(|it| it.wait().unwrap().code()));
+    assert_eq!(codes, [Some(0), Some(0), Some(2)]);
+    site.stop();
     eventually(|| loaded("prog", "ts_") + loaded("map", "ts_"), |ours| *ours == 0);
 }
 
