@@ -35,7 +35,7 @@ struct Member {
     key: String,
     /// `None` while it is away.
     port: Option<Port>,
-    /// Those of its port's that no other member had first.
+    /// The reported ones that no other member already holds.
     addresses: Vec<IpAddr>,
 }
 
@@ -66,7 +66,8 @@ pub enum Change {
         name: String,
         key: String,
     },
-    /// From the holder of a certificate. The leader's own host may change its key.
+    /// From the holder of a certificate. The leader's own host may change its key, and wins any address,
+    /// as nobody could remove its rival while it cannot start.
     Announce {
         name: String,
         key: String,
@@ -96,8 +97,9 @@ impl Roster {
     }
 
     pub fn spokes(&self) -> Vec<Spoke> {
-        let spoke =
-            |(name, it): (&String, &Member)| Some(it.port.as_ref()?.spoke(name, &it.addresses));
+        let spoke = |(name, it): (&String, &Member)| {
+            Some(it.port.as_ref().filter(|_| !it.addresses.is_empty())?.spoke(name, &it.addresses))
+        };
         self.members.iter().filter_map(spoke).collect()
     }
 
@@ -142,12 +144,15 @@ impl Roster {
                     .and_modify(|it| it.used_by = Some([name.clone(), key.clone()]));
             }
             Change::Announce { name, key, port, is_leader } => {
-                new.members
-                    .get_mut(name)
-                    .filter(|_| *is_leader)
-                    .into_iter()
-                    .for_each(|it| it.key.clone_from(key));
+                if *is_leader {
+                    new.yield_to_leader(name, key, port.as_ref());
+                }
                 new.enter(name, key)?.port.clone_from(port);
+                new.share_addresses_out();
+                // One that is already there must give its old addresses up, or two could never swap.
+                if self.members.get(name).is_none_or(|it| it.port.is_none()) {
+                    new.check_has_address(&new.members[name])?;
+                }
             }
             Change::Remove { name } => {
                 let member = new.members.remove(name).ok_or_else(|| {
@@ -155,16 +160,29 @@ impl Roster {
                     Status::not_found(format!("there is no member `{}`; {fix}", printable(name)))
                 })?;
                 new.removed_keys.insert(member.key);
+                new.share_addresses_out();
             }
         }
-        new.share_addresses_out();
-        let homeless = new.members.values().find(|it| it.port.is_some() && it.addresses.is_empty());
-        match homeless.map(|it| new.contested(it).next()) {
-            Some(Some((address, holder))) => Err(Status::already_exists(format!(
+        Ok(new)
+    }
+
+    fn yield_to_leader(&mut self, name: &str, key: &str, port: Option<&Port>) {
+        for (own_name, member) in &mut self.members {
+            if own_name != name {
+                member.addresses.retain(|it| port.is_none_or(|port| !port.addresses.contains(it)));
+            }
+        }
+        let addresses = port.map(|it| it.addresses.clone()).unwrap_or_default();
+        self.members.insert(name.to_owned(), Member { key: key.to_owned(), port: None, addresses });
+    }
+
+    fn check_has_address(&self, member: &Member) -> Result<()> {
+        match self.contested(member).next() {
+            _ if member.port.is_none() || !member.addresses.is_empty() => Ok(()),
+            Some((address, holder)) => Err(Status::already_exists(format!(
                 "the member `{holder}` has {address}; if it no longer does, run `tcpslice remove` for it"
             ))),
-            Some(None) => Err(Status::invalid_argument("a member needs an address")),
-            None => Ok(new),
+            None => Err(Status::invalid_argument("a member needs an address")),
         }
     }
 
@@ -244,10 +262,15 @@ impl Roster {
     pub fn warnings(&self) -> impl Iterator<Item = String> {
         self.members.iter().flat_map(|(name, member)| {
             self.contested(member).map(move |(address, holder)| {
-                format!("member {name} reports {address}, which {holder} had first, so its connections from there have no promise; take the address off one of them")
+                format!("member {name} reports {address}, which {holder} holds, so its connections from there have no promise; take the address off one of them")
             })
         })
     }
+}
+
+/// Where a refusal has lost its gRPC code on the way, only its words tell.
+pub fn says_removed(error: &anyhow::Error) -> bool {
+    error.to_string().contains(removed().message())
 }
 
 pub fn removed() -> Status {
@@ -291,5 +314,26 @@ mod tests {
         assert_eq!((counts(&both), both.warnings().count()), (vec![1, 2], 1));
         let moved = after(&both, "b", &[2]).unwrap();
         assert_eq!((counts(&moved), moved.warnings().count()), (vec![2, 1], 0));
+    }
+
+    #[test]
+    fn two_members_can_swap_their_addresses_and_the_leader_always_gets_its_own() {
+        let changes =
+            [("a", 1), ("b", 2), ("a", 2), ("b", 1)].map(|(name, it)| announce(name, &[it]));
+        let swapped =
+            changes.iter().fold(Roster::default(), |it, change| it.after(change, 0).unwrap());
+        let holders = |roster: &Roster| {
+            Vec::from_iter(
+                roster.spokes().iter().map(|it| format!("{} {:?}", it.node, it.addresses)),
+            )
+        };
+        assert_eq!(holders(&swapped), ["a [10.0.0.2]", "b [10.0.0.1]"]);
+        let mut own = announce("hub", &[1]);
+        if let Change::Announce { is_leader, .. } = &mut own {
+            *is_leader = true;
+        }
+        let served = swapped.after(&own, 0).unwrap();
+        assert_eq!(holders(&served), ["a [10.0.0.2]", "hub [10.0.0.1]"]);
+        assert_eq!(served.warnings().count(), 1);
     }
 }

@@ -132,7 +132,7 @@ fn a_member_gets_neither_the_name_nor_the_address_of_another() {
     rack.start("b", &format!("--join {token}"));
     assert_eq!(rack.member("b")["addresses"], Value::from(["10.0.0.3", "fd00::3"]));
     let warnings = rack.lab.status()["warnings"].to_string();
-    assert!(warnings.contains("member b reports 10.0.0.2, which a had first"), "{warnings}");
+    assert!(warnings.contains("member b reports 10.0.0.2, which a holds"), "{warnings}");
     let identity = rack.state("b").join("member.pem");
     for command in ["token", "remove a", "reload"] {
         let script =
