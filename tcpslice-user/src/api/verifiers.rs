@@ -1,4 +1,5 @@
-//! rustls's checks of a peer, with warnings of the dates of its certificate. They change no verdict.
+//! rustls's checks of a peer, against a known authority or the one that a token pins, with warnings of
+//! the dates of its certificate.
 
 use std::sync::Arc;
 

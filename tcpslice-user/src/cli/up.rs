@@ -12,7 +12,7 @@ use super::Outcome;
 use super::arguments::UpArguments;
 use super::daemons::host_name;
 use crate::agent::{self, Queues};
-use crate::api::Addresses;
+use crate::api::{Address, Addresses};
 use crate::controller::{self, FLAGS};
 use crate::input::Source;
 use crate::output::{print, say};
@@ -35,10 +35,12 @@ pub fn up(arguments: UpArguments) -> Result<Outcome> {
         "--etcd is for standbys of --serve; add that, or remove it"
     );
     let node = normalize_name(&arguments.node.clone().map_or_else(host_name, Ok)?);
-    let options = match arguments.join.is_some() || arguments.join_file.is_some() {
-        true => Some(joining(arguments, node)?),
-        false if arguments.serve.is_some() => serving(arguments, node, &source)?,
-        false => alone(arguments, node, &source)?,
+    let options = match arguments.serve.clone() {
+        Some(address) => serving(arguments, node, &source, address)?,
+        None if arguments.join.is_some() || arguments.join_file.is_some() => {
+            Some(joining(arguments, node)?)
+        }
+        None => alone(arguments, node, &source)?,
     };
     options.map_or(Ok(()), crate::up::run).map(|()| Outcome::Done)
 }
@@ -83,9 +85,14 @@ fn alone(arguments: UpArguments, node: String, source: &Source) -> Result<Option
 }
 
 /// `None` after `--print`.
-fn serving(mut arguments: UpArguments, node: String, source: &Source) -> Result<Option<Options>> {
+fn serving(
+    mut arguments: UpArguments,
+    node: String,
+    source: &Source,
+    address: Address,
+) -> Result<Option<Options>> {
     let (line, state) = (arguments.line(&node)?, State(arguments.state.clone()));
-    let hub = Hub::new(&line, arguments.serve.take().context("it serves no address")?)?;
+    let hub = Hub::new(&line, address)?;
     let text = hub.check(source, &line, &state)?;
     if arguments.print {
         return print(text).map(|()| None);

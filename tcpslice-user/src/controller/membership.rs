@@ -91,9 +91,10 @@ impl Membership {
 
     pub(super) async fn store(&self, roster: &Roster, mandate: Option<&Mandate>) -> Result<()> {
         let (bytes, path) = (serde_json::to_vec(roster)?, self.path.clone());
-        match mandate {
-            Some(mandate) => mandate.store_members(&bytes).await,
-            None => tokio::task::spawn_blocking(move || write_secret(&path, bytes)).await?,
+        if let Some(mandate) = mandate {
+            mandate.store_members(&bytes).await?;
         }
+        // Beside etcd too, for `--print` and for a start without it.
+        tokio::task::spawn_blocking(move || write_secret(&path, bytes)).await?
     }
 }

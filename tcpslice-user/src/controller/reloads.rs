@@ -22,10 +22,10 @@ pub struct Configuration {
     pub roster: Arc<Roster>,
 }
 
-/// All but the first report facts, and are applied whatever they do to a promise.
+/// Changes of routes and members are facts, so only a file can be refused for breaking a promise.
 pub enum Cause {
     File(ReloadRequest),
-    /// The machine's own have changed.
+    /// This machine's routes have changed.
     Routes,
     Members(Change),
 }

@@ -35,8 +35,12 @@ fn spoke_of(line: &Line) -> Result<Spoke> {
 
 impl Hub {
     pub fn new(line: &Line, listen: Address) -> Result<Self> {
-        let Address::Tcp(host, port) = &listen else {
-            bail!("--serve needs an address that other hosts can reach, like 10.0.0.3:7473");
+        let is_loopback = |host: &str| {
+            host == "localhost" || host.parse().is_ok_and(|it: IpAddr| it.is_loopback())
+        };
+        let (host, port) = match &listen {
+            Address::Tcp(host, port) if !is_loopback(host) => (host, port),
+            _ => bail!("--serve needs an address that other hosts can reach, like 10.0.0.3:7473"),
         };
         ensure!(
             *port != 0,

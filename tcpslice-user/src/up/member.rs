@@ -18,7 +18,7 @@ use crate::api::tls::{Identity, Role};
 use crate::api::token::Token;
 use crate::api::{Address, Addresses, Target};
 use crate::controller::membership::Membership;
-use crate::controller::roster::{MOST_ADDRESSES, Port};
+use crate::controller::roster::{self, MOST_ADDRESSES, Port};
 use crate::input::shown;
 use crate::netlink::Netlink;
 use crate::netlink::routes::RouteChanges;
@@ -72,7 +72,7 @@ pub fn port_of(line: &Line) -> Result<Port> {
 pub struct Member<'a> {
     options: &'a Options,
     identity: Identity,
-    /// The latest that it has heard of first.
+    /// Of the controllers, the most recently learned first.
     addresses: Vec<Address>,
     /// For its agent too.
     pub controllers: watch::Sender<Controllers>,
@@ -168,11 +168,9 @@ impl<'a> Member<'a> {
         }
     }
 
-    /// Candidates refuse even to say who leads, and only the words of that are left.
     fn unless_removed(&self, error: anyhow::Error) -> Setback {
-        let words = crate::controller::roster::removed().message().to_owned();
-        if error.to_string().contains(&words) {
-            self.removed(words)
+        if roster::says_removed(&error) {
+            self.removed(roster::removed().message().to_owned())
         } else {
             Setback::Unreachable(error)
         }

@@ -19,6 +19,7 @@ use crate::api::authority::{self, Authority, make_identities};
 use crate::api::tls::{Identity, Role};
 use crate::api::token::Token;
 use crate::bpf::pins::absent_is_fine;
+use crate::controller::roster::says_removed;
 use crate::input::shown;
 use crate::system::secret::{make_private_directory, read_secret, write_secret};
 
@@ -58,12 +59,20 @@ impl State {
     pub async fn join(&self, token: &Token, name: &str) -> Result<Identity> {
         let (key, identity) = (self.0.join(KEY), self.0.join(IDENTITY));
         make_private_directory(&self.0)?;
-        if !key.exists() {
+        let is_retry = key.exists();
+        if !is_retry {
             write_secret(&key, KeyPair::generate()?.serialize_pem())?;
         }
         let own = KeyPair::from_pem(&String::from_utf8_lossy(&read_secret(&key)?));
         let own = own.with_context(|| format!("{} is damaged; delete it", shown(&key)))?;
-        let text = token.redeem(name, &own).await?;
+        let text = match token.redeem(name, &own).await {
+            // An earlier try had got through, and the operator has since removed what it left.
+            Err(error) if is_retry && says_removed(&error) => {
+                fs::remove_file(key)?;
+                return Box::pin(self.join(token, name)).await;
+            }
+            redeemed => redeemed?,
+        };
         self.set_controllers(&token.controllers)?;
         write_secret(&identity, text)?;
         fs::remove_file(key)?;
