@@ -31,8 +31,8 @@ fn each_member_is_a_spoke_whose_port_is_shaped_where_it_arrives() {
     let link = |id: usize| &network.links[id];
     let spoke = [0, 1].map(|id| (link(id).is_shaped_on_arrival, link(id).rate.mbit()));
     assert_eq!((network.links.len(), spoke), (6, [(false, 95.0), (true, 95.0)]));
-    let error = file("\nhosts = ['x']", &[]).unwrap_err();
-    assert!(error.contains("`hosts` needs a whole network"), "{error}");
+    let error = file("routers = ['x']", &[]).unwrap_err();
+    assert!(error.contains("`routers` needs a whole network"), "{error}");
 }
 
 #[test]
@@ -60,7 +60,7 @@ fn a_tight_slice_leaves_the_bulk_transfers_under_it_their_bursts() {
     let text = file(&SLICES.replace("5ms", "2ms"), &[("b", 2), ("db", 1)]).unwrap();
     let mut fleet = Fleet::new(&text.replace("95mbit", "950mbit").replace("100mbit", "1gbit"));
     fleet.open("b", "db", 1, Rate(1e6));
-    let transfers = [(); 13].map(|()| fleet.open("b", "db", 2, Rate(1e9)));
+    let transfers = [(); 13].map(|()| fleet.open("b", "db", 2, Rate::INFINITE));
     fleet.run(500);
     let grant = fleet.sources[&transfers[0]].grant.unwrap();
     assert!(grant.rate_bps > 60_000_000 && grant.terms.burst_bytes > 11_000, "{grant:?}");
