@@ -116,8 +116,9 @@ fn table(value: Value<'_>, slice: &Slice) -> Result<(Vec<Rule>, Vec<Protocol>)> 
 /// It takes the path as `/proc/PID/cgroup` or a shell shows it, too.
 fn cgroup(value: Value<'_>, protocol: Option<Protocol>) -> Result<Arc<str>> {
     let text = value.text()?.trim();
-    let path =
-        ["0::", "/sys/fs/cgroup/"].iter().fold(text, |path, head| path.trim_start_matches(head));
+    let path = ["0::", "/sys/fs/cgroup/unified/", "/sys/fs/cgroup/"]
+        .iter()
+        .fold(text, |path, head| path.trim_start_matches(head));
     let names: Vec<&str> = path.split('/').filter(|name| !name.is_empty()).collect();
     let is_odd =
         |name: &&str| name.trim_matches('.').is_empty() || name.contains(['*', '\0', '\n']);

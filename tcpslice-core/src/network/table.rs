@@ -85,7 +85,10 @@ impl<'a> Value<'a> {
         match table.entries.keys().find(|key| !keys.contains(&key.get_ref().as_ref())) {
             None => Ok(table),
             Some(key) => {
-                let fix = suggest(key.get_ref(), keys.iter().copied());
+                let fix = match super::keys::FILE.contains(&key.get_ref().as_ref()) {
+                    true => "it belongs at the top of the file, before any [table]".to_owned(),
+                    false => suggest(key.get_ref(), keys.iter().copied()),
+                };
                 let message = format!("unknown key `{}`; {fix}", printable(key.get_ref()));
                 Err(FileError::at(self.source, key.span().start, message))
             }

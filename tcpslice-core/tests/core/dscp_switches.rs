@@ -88,6 +88,7 @@ fn what_the_labels_cannot_serve_is_refused_with_its_cause() {
     for (old, new, cause) in [
         ("dscp_switches = ['tor']", "dscp_switches = ['x']", "must be a switch or a router"),
         ("['a', 'tor'], rate = '1gbit'", "['a', 'tor']", "a->tor needs a `rate`"),
+        ("dscp_switches =", "lab.dscp_switches =", "at the top of the file"),
         ("ports = 2", "dscp = 2", "slice v matches by `dscp`"),
         ("control.levels = 2", "control.dscp = [46, 'EF']", "a DSCP of its own"),
     ] {

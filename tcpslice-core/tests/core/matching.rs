@@ -91,7 +91,11 @@ fn a_faulty_match_is_refused_with_its_cause() {
 fn a_cgroup_is_read_as_people_copy_it_and_shadows_those_below_it() {
     let parse = |matches: &[&str]| Network::parse(&file(matches)).map_err(|it| it.message);
     let clean = parse(&["{ cgroup = '/system.slice/a.service' }"]).unwrap();
-    for path in ["0::/system.slice/a.service", "/sys/fs/cgroup/system.slice//a.service/ "] {
+    for path in [
+        "0::/system.slice/a.service",
+        "/sys/fs/cgroup/unified/system.slice/a.service",
+        "/sys/fs/cgroup/system.slice//a.service/ ",
+    ] {
         assert_eq!(parse(&[&format!("{{ cgroup = '{path}' }}")]).unwrap(), clean);
     }
     assert_eq!(slice_of(&["{ cgroup = '/a' }", "{ ports = 1 }"], Tcp, 1, 0), Some(1));

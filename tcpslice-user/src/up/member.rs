@@ -1,5 +1,6 @@
 //! A member of a star: it joins once, and then keeps the leader told of its port.
 
+use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::fmt;
 use std::sync::Arc;
@@ -59,6 +60,9 @@ pub fn port_of(line: &Line) -> Result<Port> {
     let (mut netlink, LineRates([out, back])) = (Netlink::open()?, line.rates);
     let index = netlink.interface(&line.interface)?.index;
     let mut addresses = netlink.addresses_on(index)?;
+    // One address can be there with two prefix lengths.
+    let mut seen = BTreeSet::new();
+    addresses.retain(|it| seen.insert(*it));
     addresses.truncate(MOST_ADDRESSES);
     ensure!(
         !addresses.is_empty(),

@@ -24,6 +24,9 @@ impl View<'_> {
                    link's `probe`, or with --probe";
         let unpaced =
             self.uses_of(id).find_map(|it| Some((it.latest.link, it.unpaced_sender(self.now)?)));
+        let stranger = unpaced.map(|(_, sender)| sender.ip()).filter(|&address| {
+            self.model.owner_of(address).is_some_and(|node| network.nodes[node].is_unmanaged)
+        });
         let is_provable = self.findings(id).iter().all(|finding| !finding.has_foreign_queue);
         match unpaced.filter(|_| slice.messages.is_none() && is_provable) {
             Some((link, sender)) => format!(
@@ -34,8 +37,11 @@ impl View<'_> {
                 network.link_name(link)
             ),
             None => format!(
-                "slice {} is served first, but a queue on its path is not ours, and {fix}",
-                slice.name
+                "slice {} is served first, but a queue on its path is not ours, and {fix}{}",
+                slice.name,
+                stranger
+                    .map(|it| format!("; its traffic lately came from {it}, which runs no agent"))
+                    .unwrap_or_default()
             ),
         }
     }
