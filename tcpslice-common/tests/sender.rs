@@ -4,6 +4,7 @@ use tcpslice_common::abi::SourceRecord;
 use tcpslice_common::host::backlog::Activity;
 use tcpslice_common::host::messages::Declared;
 use tcpslice_common::host::progress::State;
+use tcpslice_common::host::promise::GentleStart;
 use tcpslice_common::host::promise::Promise;
 use tcpslice_common::host::source::{Ack, Grant, GrantMode};
 use tcpslice_common::host::watch::Watch;
@@ -24,6 +25,7 @@ struct Connection {
     record: SourceRecord,
     grant: Option<Grant>,
     declared: Declared,
+    start: GentleStart,
     tcp: Tcp,
     urgent_events: u32,
 }
@@ -70,7 +72,7 @@ impl Connection {
         let (limits, news) = self.sender.before_send(
             &mut self.record,
             self.grant.as_ref(),
-            (&self.declared, &Default::default()),
+            (&self.declared, &self.start),
             tcp,
         );
         self.urgent_events += u32::from(news == News::Urgent);
@@ -217,4 +219,18 @@ fn a_transfer_takes_marks_for_congestion_once_no_price_can_explain_them() {
     };
     let cases = [(50, 0), (200, 0), (200, 500_000_000)];
     assert_eq!(cases.map(|(millis, share)| is_cut_by_a_mark(millis, share)), [false, true, false]);
+}
+
+#[test]
+fn a_gentle_bulk_transfer_keeps_little_in_flight_and_at_once_takes_only_a_grant_that_is_no_slower()
+{
+    for (granted_mbit, state) in [(97, State::Paced), (48, State::Free), (1, State::Free)] {
+        let mut connection = Connection::new(Declared::NONE);
+        connection.start = GentleStart::new(2, true);
+        connection.write(1 << 30);
+        connection.run(12);
+        assert!(connection.tcp.in_flight <= 6, "{}", connection.tcp.in_flight);
+        connection.grant(granted_mbit);
+        assert_eq!(connection.run(5), state, "{granted_mbit}");
+    }
 }

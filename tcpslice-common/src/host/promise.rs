@@ -31,8 +31,9 @@ impl GentleStart {
     const PACED_AT_ONCE: u16 = 1 << 15;
     /// A longer path leaves the rack, and has queues that a small window would lose to.
     const NEAR: Nanos = Nanos::from_millis(5);
-    /// The window grows by its own size for each such part of the round trip.
-    const SPAN: Nanos = Nanos::from_millis(1);
+    /// The window is so much time of the sender's port: for a slice with a `delay`, and for bulk, where
+    /// a dozen senders may begin together. Twice what fills the path comes on top, for ACKs that are late.
+    pub const QUEUES: [Nanos; 2] = [Nanos::from_millis(1), Nanos::from_micros(125)];
 
     pub fn new(segments: u32, is_paced_at_once: bool) -> Self {
         let segments = segments.min((Self::PACED_AT_ONCE - 1).into()) as u16;
@@ -44,7 +45,7 @@ impl GentleStart {
         (self.0 % Self::PACED_AT_ONCE).into()
     }
 
-    /// A transfer takes the grant that was planned for it without measuring first.
+    /// A transfer takes a grant that is no slower as soon as it has one, however short it has been.
     #[inline(always)]
     pub fn is_paced_at_once(self) -> bool {
         self.0 >= Self::PACED_AT_ONCE
@@ -60,7 +61,9 @@ impl GentleStart {
     #[inline(always)]
     pub(crate) fn window(self, least_round_trip: Nanos) -> u32 {
         let segments = u64::from(self.on_path(least_round_trip).segments());
-        let window = segments + segments * least_round_trip.0 / Self::SPAN.0;
+        let [for_a_delay, for_bulk] = Self::QUEUES;
+        let queue = if self.is_paced_at_once() { for_bulk } else { for_a_delay };
+        let window = segments + 2 * segments * least_round_trip.0 / queue.0;
         if segments == 0 { MAX_WINDOW } else { window as u32 }
     }
 }

@@ -23,7 +23,7 @@
 //! A transfer takes its grant when that is no slower than what it is getting. A slice without
 //! `messages` wants every packet in time, so there it also takes a slower one, if that was planned
 //! for this very transfer. A [`GentleStart`] keeps a free sender's window small, and has a bulk transfer
-//! take its grant at once. In every state the one answer to loss is the [`Window`]'s.
+//! take a grant that is no slower at once. In every state the one answer to loss is the [`Window`]'s.
 //!
 //! | File | Holds |
 //! |---|---|

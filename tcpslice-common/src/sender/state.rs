@@ -65,13 +65,10 @@ impl SourceRecord {
         let is_no_slower =
             Bps(self.law.grant.rate_bps).bytes_within(span) * 10 >= delivered * NO_SLOWER_TENTHS;
         if !has_messages && progress.is_planned != 0 {
-            if start.on_path(progress.least_round_trip.get()).is_paced_at_once() {
-                return true;
-            }
-            let is_early = is_no_slower
-                && progress.delivered_segments >= LEAST_SEGMENTS
-                && span.0 >= tcp.smoothed_rtt.0 * ROUND_TRIPS_FOR_PAUSE;
-            return is_early || span >= self.patience(tcp);
+            let is_long_enough = start.on_path(progress.least_round_trip.get()).is_paced_at_once()
+                || (progress.delivered_segments >= LEAST_SEGMENTS
+                    && span.0 >= tcp.smoothed_rtt.0 * ROUND_TRIPS_FOR_PAUSE);
+            return (is_no_slower && is_long_enough) || span >= self.patience(tcp);
         }
         let least_span = Nanos(progress.least_round_trip.get().0 * ROUND_TRIPS_TO_JUDGE);
         is_no_slower && span >= least_span.max(PATIENCE)

@@ -5,10 +5,9 @@ use tcpslice_common::host::promise::GentleStart;
 use super::{Link, Network, NodeId, Slice};
 use crate::units::{Rate, Time};
 
-/// What one free sender may put into that queue. A reply needs Linux's first flight in any case.
-const FOR_A_DELAY: (Time, u32) = (Time::from_millis(1.0), 10);
-/// A dozen bulk senders may begin together. With one segment each, they would wait for delayed ACKs.
-const FOR_BULK: (Time, u32) = (Time::from_millis(0.125), 2);
+/// The least window for a slice with a `delay`, and for bulk. A reply needs Linux's first flight in any
+/// case, and a sender of single segments would wait for delayed ACKs.
+const LEAST_SEGMENTS: [u32; 2] = [10, 2];
 
 impl Network {
     /// The rate of the slowest port of a switch or a router that runs no agent.
@@ -28,7 +27,8 @@ impl Network {
     }
 
     pub(super) fn gentle_start(&self, slice: &Slice, port: Rate) -> GentleStart {
-        let (queue, least_segments) = if slice.is_bulk { FOR_BULK } else { FOR_A_DELAY };
+        let kind = usize::from(slice.is_bulk);
+        let (queue, least_segments) = (Time::from(GentleStart::QUEUES[kind]), LEAST_SEGMENTS[kind]);
         let segments = (port * queue / self.control.max_packet) as u32;
         GentleStart::new(segments.max(least_segments), slice.is_bulk)
     }
