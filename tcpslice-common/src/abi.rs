@@ -49,6 +49,11 @@ pub const fn class_id(class: Class) -> u32 {
     (QDISC_MAJOR as u32) << 16 | class as u32
 }
 
+/// The major number of the FIFO under that class.
+pub const fn leaf_major(class: Class) -> u16 {
+    QDISC_MAJOR + class as u16
+}
+
 /// Whether this `skb->priority` is that of a queue that the delay bounds are about.
 #[inline(always)]
 pub fn is_level(priority: u32) -> bool {
@@ -381,6 +386,20 @@ pub struct CgroupOffsets {
     pub name: u32,
 }
 
+/// Where a packet leads to the qdiscs of its device. All zero where those cannot be read.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, TryFromBytes, IntoBytes, Immutable)]
+pub struct QueueOffsets {
+    /// In `sk_buff`, and in `net_device`.
+    pub device: u32,
+    pub qdiscs: u32,
+    /// In `Qdisc`: its place in a list of those, its handle, and what it holds.
+    pub node: u32,
+    pub handle: u32,
+    pub packets: u32,
+    pub bytes: u32,
+}
+
 /// A type that can be copied to and from a map as bytes.
 pub trait Stored: TryFromBytes + IntoBytes + Immutable + Copy + 'static {}
 
@@ -420,6 +439,7 @@ stored! {
     Ranked = 32;
     Rule = 104;
     RuleKey = 16;
+    QueueOffsets = 24;
     Skipped = 24;
     SliceKey = 16;
     SourceRecord = 216;

@@ -21,3 +21,14 @@ pub fn offset(field: &u32) -> usize {
     // SAFETY: it is a reference. Volatile, or the compiler would fold in the zero that it sees.
     unsafe { core::ptr::read_volatile(field) as usize }
 }
+
+/// The pointer in a `field` of the struct at `address`.
+#[inline(always)]
+pub fn follow(address: u64, field: &u32) -> Option<u64> {
+    read(address.wrapping_add(offset(field) as u64) as *const u8).map(u64::from_ne_bytes)
+}
+
+#[inline(always)]
+pub fn number(address: u64, field: &u32) -> Option<u32> {
+    read(address.wrapping_add(offset(field) as u64) as *const u8).map(u32::from_ne_bytes)
+}

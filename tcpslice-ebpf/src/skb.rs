@@ -173,7 +173,7 @@ impl Skb {
     }
 
     /// The kernel's own `sk_buff`, of which the verifier lets only helpers read.
-    pub(crate) fn address(&self) -> *const u8 {
+    pub fn address(&self) -> *const u8 {
         self.0.cast()
     }
 }

@@ -10,8 +10,8 @@
 //! leave spare, their level's [`crate::marker::Allowance`].
 //!
 //! Packets of one connection must not overtake each other, or TCP would send them again. So those
-//! behind a borrowed packet are borrowed too, until it has left. No tc program can see into a
-//! queue, but the marker sees all that enters, and [`Backlogs`] works out the rest.
+//! behind a borrowed packet are borrowed too, until it has left. No tc program sees a packet
+//! leave, but the marker sees all that enters, and [`Backlogs`] works out the rest.
 
 use zerocopy::{Immutable, IntoBytes, TryFromBytes};
 
@@ -157,6 +157,21 @@ impl Backlogs {
     #[inline(always)]
     pub fn has_borrowed(&self, now: Nanos) -> bool {
         self.spare_time(now) < self.borrowed_until_ns + self.buffer_ns / 8
+    }
+
+    /// Told what the borrowed queue really `holds`. A shaper whose timer is late falls behind the
+    /// calculation, and never makes up for it. The clock of spare time is then set back.
+    #[inline(always)]
+    pub fn correct(&mut self, holds: WireSize, now: Nanos) {
+        let overhead = holds.segments.wrapping_mul(self.overhead_bytes.into());
+        let left_until = self
+            .borrowed_until_ns
+            .saturating_sub(self.time_for(holds.bytes.wrapping_add(overhead)).0);
+        if left_until < self.left_until(now) && holds.segments > 0 {
+            let spare_time = left_until.saturating_sub(self.burst_ns.into());
+            self.upper_total_ns += self.spare_time(now).saturating_sub(spare_time);
+            self.left_until_ns = left_until;
+        }
     }
 
     /// Told of every packet, with its [`Self::shaped_bytes`].

@@ -75,7 +75,7 @@ fn load(pins: Option<&Directory>, max_sources: u32) -> Result<(Algorithm, OwnedF
         ],
         offsets: Some(kernel.offsets()?),
         cgroup,
-        tracking: None,
+        ..bpf::Options::default()
     };
     let mut object = Object::open(bpf::HOST, &options)?;
     RuleMaps { rules: object.map("ts_rules")?, nodes: Some(object.map("ts_rule_index")?) }

@@ -62,12 +62,15 @@ impl Marker {
             }
             pins.create_for_this_version()?;
         }
+        let (tracking, queue) =
+            KernelTypes::load().map(|it| (it.tracking_offsets(), it.queue_offsets()))?;
         let object = Object::open(
             bpf::MARKER,
             &bpf::Options {
                 pinned: pins.map(|pins| (pins, &MAPS[..])),
                 sizes: &[("ts_prices", MAX_POLICIES), ("ts_meters", MAX_POLICIES)],
-                tracking: KernelTypes::load()?.tracking_offsets(),
+                tracking,
+                queue,
                 ..bpf::Options::default()
             },
         )?;

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use btfparse::{ErrorKind, Offset, Readable, TypeInformation, TypeVariant};
-use tcpslice_common::abi::{CgroupOffsets, Offsets, TrackingOffsets};
+use tcpslice_common::abi::{CgroupOffsets, Offsets, QueueOffsets, TrackingOffsets};
 
 pub const KERNEL_BTF: &str = "/sys/kernel/btf/vmlinux";
 
@@ -130,6 +130,19 @@ impl KernelTypes {
             ancestors: offset("cgroup.ancestors")?,
             directory: offset("cgroup.kn")?,
             name: offset("kernfs_node.name")?,
+        })
+    }
+
+    /// `None` for a kernel that lets no program read its memory.
+    pub fn queue_offsets(&self) -> Option<QueueOffsets> {
+        let offset = |path: &str| self.field(path).ok().map(|field| field.offset);
+        may_read_memory().then_some(QueueOffsets {
+            device: offset("sk_buff.dev")?,
+            qdiscs: offset("net_device.qdisc_hash")?,
+            node: offset("Qdisc.hash")?,
+            handle: offset("Qdisc.handle")?,
+            packets: offset("Qdisc.q.qlen")?,
+            bytes: offset("Qdisc.qstats.backlog")?,
         })
     }
 

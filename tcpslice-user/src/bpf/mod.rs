@@ -14,7 +14,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use anyhow::{Context, Result, anyhow};
 use aya::programs::{Program, ProgramError, SchedClassifier};
 use aya::{Ebpf, EbpfLoader};
-use tcpslice_common::abi::{CgroupOffsets, Offsets, Stored, TrackingOffsets};
+use tcpslice_common::abi::{CgroupOffsets, Offsets, QueueOffsets, Stored, TrackingOffsets};
 use zerocopy::IntoBytes;
 
 use self::map::Map;
@@ -39,6 +39,7 @@ pub struct Options<'a> {
     pub offsets: Option<Offsets>,
     pub cgroup: Option<CgroupOffsets>,
     pub tracking: Option<TrackingOffsets>,
+    pub queue: Option<QueueOffsets>,
 }
 
 /// An object whose maps exist, and whose programs can be loaded.
@@ -53,14 +54,14 @@ impl Object {
         if let Some((directory, names)) = options.pinned {
             names.iter().for_each(|name| _ = loader.map_pin_path(name, directory.path(name)));
         }
-        if let Some(offsets) = &options.offsets {
-            loader.override_global("OFFSETS", offsets.as_bytes(), true);
-        }
-        if let Some(offsets) = &options.cgroup {
-            loader.override_global("CGROUP", offsets.as_bytes(), true);
-        }
-        if let Some(offsets) = &options.tracking {
-            loader.override_global("TRACKING", offsets.as_bytes(), true);
+        let globals = [
+            ("OFFSETS", options.offsets.as_ref().map(IntoBytes::as_bytes)),
+            ("CGROUP", options.cgroup.as_ref().map(IntoBytes::as_bytes)),
+            ("TRACKING", options.tracking.as_ref().map(IntoBytes::as_bytes)),
+            ("QUEUE", options.queue.as_ref().map(IntoBytes::as_bytes)),
+        ];
+        for (name, bytes) in globals {
+            bytes.map(|bytes| loader.override_global(name, bytes, true));
         }
         let object = loader.load(bytes).map_err(|error| {
             let cause = anyhow!(error).root_cause().to_string();

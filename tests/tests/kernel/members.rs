@@ -8,6 +8,7 @@ use serde_json::Value;
 use socket2::Socket;
 use tcpslice_common::marker::Class;
 use tcpslice_tests::command::{Run, list, number};
+use tcpslice_tests::exchange::Service;
 use tcpslice_tests::rack::Rack;
 use tcpslice_tests::transfer::Transfer;
 use tcpslice_tests::{eventually, file_of, pause, unless_stalled};
@@ -208,4 +209,25 @@ fn a_standby_takes_over_the_members_and_the_tokens() {
     rack.start("c", &format!("--join {token}"));
     await_paced(&rack, &rack.lab.transfer("c", "b", 5_202));
     transfer.finish();
+}
+
+/// At this rate the shapers' timers are often late, and their queues longer than calculated.
+#[test]
+#[ignore = "needs root"]
+fn unemulated_replies_that_fill_a_fast_port_stay_in_order() {
+    let rack = Rack::with_members(500.0, SLICES);
+    let lab = &rack.lab;
+    // A real device hands each flow to one CPU, where a veth reorders packets by itself.
+    let steer = "unshare -m sh -ec 'mount -t sysfs none /sys
+        for queue in /sys/class/net/*/queues/rx-0; do echo 1 >$queue/rps_cpus; done'";
+    ["bridge", "a"].into_iter().for_each(|node| _ = lab.exec(node, steer).ok());
+    let service = Service::start(&lab.place("db"), lab.address("db", 5_432), None);
+    let mut clients = [(); 8].map(|()| service.connect(&lab.place("a")));
+    std::thread::scope(|scope| {
+        for client in &mut clients {
+            scope.spawn(|| (0..40).for_each(|_| _ = client.ask(300_000)));
+        }
+    });
+    let [resent, sent] = ["TcpRetransSegs", "TcpOutSegs"].map(|name| lab.tcp_counter("db", name));
+    assert!(resent * 200 < sent, "{resent} of {sent}");
 }

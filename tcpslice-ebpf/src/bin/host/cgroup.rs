@@ -4,7 +4,7 @@ use aya_ebpf::helpers::generated::bpf_probe_read_kernel_str;
 use aya_ebpf::programs::SockOpsContext;
 use tcpslice_common::abi::CgroupOffsets;
 use tcpslice_common::slice::cgroup::{MOST_DEPTH, Name, PathHash};
-use tcpslice_ebpf::memory::{offset, read};
+use tcpslice_ebpf::memory::{follow, number, offset, read};
 
 #[unsafe(no_mangle)]
 static CGROUP: CgroupOffsets = CgroupOffsets {
@@ -25,11 +25,6 @@ pub struct Cgroup(pub u64);
 #[inline(always)]
 fn can_be_read() -> bool {
     offset(&CGROUP.cgroup) != 0
-}
-
-#[inline(always)]
-fn follow(address: u64, field: &u32) -> Option<u64> {
-    read(address.wrapping_add(offset(field) as u64) as *const u8).map(u64::from_ne_bytes)
 }
 
 impl Cgroup {
@@ -61,8 +56,7 @@ impl Cgroup {
 #[inline(never)]
 extern "C" fn ts_path_at(cgroup: u64, level: u32, parent: u64) -> u64 {
     let path = || {
-        let place = cgroup.wrapping_add(offset(&CGROUP.level) as u64) as *const u8;
-        let own_level = u32::from_ne_bytes(read(can_be_read().then_some(place)?)?);
+        let own_level = number(can_be_read().then_some(cgroup)?, &CGROUP.level)?;
         let slot = cgroup.wrapping_add(u64::from(level) * size_of::<u64>() as u64);
         let ancestor = follow((level <= own_level).then_some(slot)?, &CGROUP.ancestors)?;
         let text = follow(follow(ancestor, &CGROUP.directory)?, &CGROUP.name)?;

@@ -2,6 +2,7 @@
 #![cfg_attr(target_arch = "bpf", no_std, no_main, feature(asm_experimental_arch))]
 #![expect(clippy::needless_borrows_for_generic_args, reason = "a copied key costs BPF stack")]
 
+mod borrowed_queue;
 mod bursts;
 mod entering;
 mod fragments;
@@ -246,6 +247,13 @@ unsafe extern "C" fn ts_treat(
     let entry =
         policy.and_then(|it| Some((&it.policy, shared(METERS.get_ptr_mut(it.meter as u32))?)));
     let mut link = Link { skb, segment, facts, interface: skb.interface(), now: now(), record };
+    let now = link.now;
+    if let Some(backlogs) =
+        link.backlogs().filter(|it| packet.kind != Kind::Bare && it.has_borrowed(now))
+    {
+        // SAFETY: they are a reference. Without its result the compiler would have it return nothing.
+        core::hint::black_box(unsafe { borrowed_queue::ts_correct(context, backlogs, now.0) });
+    }
     let verdict = hop::decide(&mut link, entry, packet);
     count_verdict(verdict.reason, packet.size.segments);
     if verdict.is_dropped() {

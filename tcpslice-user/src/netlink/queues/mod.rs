@@ -26,7 +26,7 @@ use anyhow::{Context, Result, bail};
 use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
 use rtnetlink::packet_route::RouteNetlinkMessage as Message;
 use rtnetlink::packet_route::tc::{TcHandle, TcMessage};
-use tcpslice_common::abi::QDISC_MAJOR;
+use tcpslice_common::abi::{QDISC_MAJOR, leaf_major};
 use tcpslice_common::marker::Class;
 use tcpslice_common::marker::lending::BORROWED_PER_BEST_EFFORT;
 use tcpslice_common::packet::overhead::Overhead;
@@ -337,7 +337,7 @@ fn schedule(
 
 fn leaf(interface: Interface, class: Class) -> TcMessage {
     let minor = class as u16;
-    address(interface.index, handle(QDISC_MAJOR, minor), handle(QDISC_MAJOR + minor, 0))
+    address(interface.index, handle(QDISC_MAJOR, minor), handle(leaf_major(class), 0))
 }
 
 fn set_limit(netlink: &mut Netlink, interface: Interface, class: Class, limit: Data) -> Result<()> {
