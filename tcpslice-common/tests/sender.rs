@@ -229,7 +229,7 @@ fn a_gentle_bulk_transfer_keeps_little_in_flight_and_at_once_takes_only_a_grant_
         connection.start = GentleStart::new(2, true);
         connection.write(1 << 30);
         connection.run(12);
-        assert!(connection.tcp.in_flight <= 6, "{}", connection.tcp.in_flight);
+        assert!(connection.tcp.in_flight <= 4, "{}", connection.tcp.in_flight);
         connection.grant(granted_mbit);
         assert_eq!(connection.run(5), state, "{granted_mbit}");
     }

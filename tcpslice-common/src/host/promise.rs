@@ -31,6 +31,8 @@ impl GentleStart {
     const PACED_AT_ONCE: u16 = 1 << 15;
     /// A longer path leaves the rack, and has queues that a small window would lose to.
     const NEAR: Nanos = Nanos::from_millis(5);
+    /// A round trip across one switch, which the least window already covers.
+    const ONE_SWITCH: Nanos = Nanos::from_micros(100);
     /// The window is so much time of the sender's port: for a slice with a `delay`, and for bulk, where
     /// a dozen senders may begin together. Twice what fills the path comes on top, for ACKs that are late.
     pub const QUEUES: [Nanos; 2] = [Nanos::from_millis(1), Nanos::from_micros(125)];
@@ -63,7 +65,7 @@ impl GentleStart {
         let segments = u64::from(self.on_path(least_round_trip).segments());
         let [for_a_delay, for_bulk] = Self::QUEUES;
         let queue = if self.is_paced_at_once() { for_bulk } else { for_a_delay };
-        let window = segments + 2 * segments * least_round_trip.0 / queue.0;
+        let window = segments + 2 * segments * least_round_trip.since(Self::ONE_SWITCH).0 / queue.0;
         if segments == 0 { MAX_WINDOW } else { window as u32 }
     }
 }

@@ -17,8 +17,8 @@ const ROUND_TRIP_MARGIN: f64 = 1.25;
 /// One core runs some tens of thousands of timers a second, so sends should be this far apart.
 const SEND_INTERVAL: Time = Time(100e-6);
 
-/// A bulk slice has no delay to keep, and a host may run dozens of its transfers. If all on a link send
-/// in the same instant, they hold a switch's one queue up for this long.
+/// A bulk slice has no delay to keep, and a host may run dozens of its transfers. With longer sends
+/// than this they wait in the shapers, which then need a timer for each frame.
 const BULK_SEND_INTERVAL: Time = Time(500e-6);
 
 /// The least time between two sends with which the path's round trip does not hold a sender back.
