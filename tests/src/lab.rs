@@ -294,8 +294,11 @@ impl Lab {
             || fs::read_to_string(format!("/proc/{process}/cmdline")).unwrap_or_default();
         let before = arguments();
         signal(process, Signal::SIGKILL);
-        let descriptors = || fs::read_dir(format!("/proc/{process}/fd")).map_or(0, Iterator::count);
-        eventually(descriptors, |open| *open == 0);
+        // Its locks are held until the last of its threads has ended.
+        let status = || fs::read_to_string(format!("/proc/{process}/status")).unwrap_or_default();
+        eventually(status, |it| {
+            it.is_empty() || (it.contains("State:\tZ") && it.contains("Threads:\t1\n"))
+        });
         before.split_terminator('\0').map(str::to_owned).collect()
     }
 

@@ -160,5 +160,6 @@ fn every_program_stays_far_under_the_verifiers_limit() {
     // An older verifier takes more steps over the same code.
     let is_old = KernelVersion::current().unwrap() < KernelVersion::new(6, 12, 0);
     let most = if is_old { 400_000 } else { 250_000 };
+    println!("{steps:?}");
     assert!(steps.values().all(|&steps| steps < most), "{steps:?}");
 }
