@@ -2,7 +2,6 @@
 
 use zerocopy::{Immutable, IntoBytes, TryFromBytes};
 
-use super::window::MAX_WINDOW;
 use crate::packet::overhead::Overhead;
 use crate::units::Nanos;
 
@@ -21,7 +20,7 @@ pub struct Promise {
 }
 
 /// A queue on the way may be a switch's that is not ours, where all that senders send too much waits
-/// ahead of every slice. So a sender on a short path keeps little in flight until it is paced.
+/// ahead of every slice. So a sender keeps little in flight until it is paced.
 #[repr(transparent)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, TryFromBytes, IntoBytes, Immutable)]
 pub struct GentleStart(u16);
@@ -29,10 +28,8 @@ pub struct GentleStart(u16);
 impl GentleStart {
     pub const NONE: Self = Self(0);
     const PACED_AT_ONCE: u16 = 1 << 15;
-    /// A longer path leaves the rack, and has queues that a small window would lose to.
+    /// A longer path leaves the rack, and a pause for draining costs too much there.
     const NEAR: Nanos = Nanos::from_millis(5);
-    /// A round trip across one switch, which the least window already covers.
-    const ONE_SWITCH: Nanos = Nanos::from_micros(100);
     /// The window is so much time of the sender's port: for a slice with a `delay`, and for bulk, where
     /// a dozen senders may begin together. Twice what fills the path comes on top, for ACKs that are late.
     pub const QUEUES: [Nanos; 2] = [Nanos::from_millis(1), Nanos::from_micros(125)];
@@ -59,13 +56,16 @@ impl GentleStart {
         if least_round_trip <= Self::NEAR { self } else { Self::NONE }
     }
 
-    /// The most segments in flight.
+    /// The most segments in flight. Each branch here would have Linux verify the rest of the sender
+    /// once more, so it has none: [`Self::NONE`] wraps round to a window that no path fills.
     #[inline(always)]
-    pub(crate) fn window(self, least_round_trip: Nanos) -> u32 {
-        let segments = u64::from(self.on_path(least_round_trip).segments());
+    pub(crate) fn window(self, least_round_trip: Nanos) -> u64 {
         let [for_a_delay, for_bulk] = Self::QUEUES;
-        let queue = if self.is_paced_at_once() { for_bulk } else { for_a_delay };
-        let window = segments + 2 * segments * least_round_trip.since(Self::ONE_SWITCH).0 / queue.0;
-        if segments == 0 { MAX_WINDOW } else { window as u32 }
+        let segments = u64::from(self.0.wrapping_sub(1) % Self::PACED_AT_ONCE) + 1;
+        let is_bulk = u64::from(self.0 / Self::PACED_AT_ONCE);
+        let queue = for_a_delay.0 - is_bulk * (for_a_delay.0 - for_bulk.0);
+        // A round trip across one switch rounds down to nothing.
+        let path = least_round_trip.0 / for_bulk.0 * for_bulk.0;
+        segments + 2 * segments * path / queue.max(1)
     }
 }

@@ -73,7 +73,9 @@ impl Sender {
             reserved = reserved.max(declared.segments_in_flight(tcp));
         }
         let most = start.window(record.progress.least_round_trip.get());
-        (self.window.segments().min(most) + tcp.short_segments).max(reserved).min(MAX_WINDOW)
+        (most.min(self.window.segments().into()) as u32 + tcp.short_segments)
+            .max(reserved)
+            .min(MAX_WINDOW)
     }
 
     /// A token bucket holds a sender that is not paced to `max_rate`.

@@ -252,6 +252,11 @@ pub fn ts_cong_control(context: TcContext) -> i32 {
         connection.awaits_handshake = 0;
         // Only a client awaits its handshake.
         open_source(socket, connection, false, true);
+        // This ACK is the handshake's, which a server's sender never sees either. To go on would have
+        // Linux verify all the rest once for each way of opening.
+        (connection.delivered, connection.delivered_marked) = socket.delivered();
+        connection.round_trip_us = 0;
+        return 0;
     }
     let (delivered, delivered_marked) = socket.delivered();
     let record = registry::record(connection.source_id);
