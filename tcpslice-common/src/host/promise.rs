@@ -56,8 +56,7 @@ impl GentleStart {
         if least_round_trip <= Self::NEAR { self } else { Self::NONE }
     }
 
-    /// The most segments in flight. Each branch here would have Linux verify the rest of the sender
-    /// once more, so it has none: [`Self::NONE`] wraps round to a window that no path fills.
+    /// The most segments in flight. [`Self::NONE`] wraps round to a window that no path fills.
     #[inline(always)]
     pub(crate) fn window(self, least_round_trip: Nanos) -> u64 {
         let [for_a_delay, for_bulk] = Self::QUEUES;
