@@ -27,8 +27,7 @@ fn a_packet_takes_as_long_as_the_shaper_makes_it_take() {
 #[test]
 fn a_shaper_that_has_stalled_sets_the_calculation_back() {
     let line = (Bps(8_000_000), Overhead { bytes: 0, max_packet_bytes: 1_500 });
-    let mut backlogs = Backlogs::default().for_link(line, 0, 0, 1_522);
-    backlogs.buffer_ns = 80_000_000;
+    let mut backlogs = Backlogs::default().for_link(line, 80_000, 0, 1_522);
     (0..20).for_each(|_| backlogs.enter(Class::Borrowed, 1_000, Nanos(1_000_000_000)));
     let empty_at_ms = |backlogs: &Backlogs| {
         (1_000..).find(|ms| !backlogs.has_borrowed(Nanos::from_millis(ms + 10))).unwrap()

@@ -56,7 +56,9 @@ pub struct Backlogs {
     /// The shaper's, which includes the overhead.
     rate_bps: u64,
     /// The time on the wire of a full borrowed queue.
-    pub buffer_ns: u64,
+    buffer_ns: u32,
+    /// For a line whose rate varies, and else 0.
+    floor_kbps: u32,
     /// How far a rested shaper is ahead of the wire.
     burst_ns: u32,
     /// This link's own, where policers charge the largest in the network.
@@ -88,12 +90,23 @@ impl Backlogs {
         let full_bytes = u32::from(overhead.max_packet_bytes).max(1);
         Self {
             rate_bps: scale(rate.0, full_bytes + u32::from(overhead.bytes), full_bytes),
-            buffer_ns: rate.time_for(buffer_bytes).0,
+            buffer_ns: rate.time_for(buffer_bytes).0.try_into().unwrap_or(u32::MAX),
             burst_ns: rate.time_for(burst_bytes).0.try_into().unwrap_or(u32::MAX),
             overhead_bytes: overhead.bytes,
             unsplit_bytes: unsplit_bytes.try_into().unwrap_or(u16::MAX),
             ..self
         }
+    }
+
+    /// The pools are sized for it, however fast the shaper runs.
+    pub fn set_floor(&mut self, floor: Option<Bps>) {
+        self.floor_kbps = floor.map_or(0, |it| it.0.div_ceil(1_000).try_into().unwrap_or(u32::MAX));
+    }
+
+    /// The rate that the promises count on.
+    #[inline(always)]
+    fn promised_bps(&self) -> u64 {
+        if self.floor_kbps == 0 { self.rate_bps } else { u64::from(self.floor_kbps) * 1_000 }
     }
 
     /// The packet with its overhead, as the shaper counts it. Errors add up for as long as the link
@@ -156,7 +169,7 @@ impl Backlogs {
     /// False only if no borrower can be waiting.
     #[inline(always)]
     pub fn has_borrowed(&self, now: Nanos) -> bool {
-        self.spare_time(now) < self.borrowed_until_ns + self.buffer_ns / 8
+        self.spare_time(now) < self.borrowed_until_ns + u64::from(self.buffer_ns / 8)
     }
 
     /// Told what the borrowed queue really `holds`. A shaper whose timer is late falls behind the
@@ -195,7 +208,7 @@ impl Backlogs {
                 return;
             }
         }
-        let fullest = self.borrowed_until_ns.max(spare_time) + self.buffer_ns;
+        let fullest = self.borrowed_until_ns.max(spare_time) + u64::from(self.buffer_ns);
         self.lower_until_ns = (self.lower_until_ns.max(spare_time) + time).min(fullest);
     }
 
@@ -205,7 +218,8 @@ impl Backlogs {
     fn departure(&self, time: u64, now: Nanos) -> u64 {
         let spare_time = self.spare_time(now);
         let turns = (time / BORROWED_SLOWED_BY_ONE_IN).min(self.best_effort_waiting(now));
-        let fullest = self.buffer_ns + self.buffer_ns / BORROWED_SLOWED_BY_ONE_IN;
+        let fullest =
+            u64::from(self.buffer_ns) + u64::from(self.buffer_ns) / BORROWED_SLOWED_BY_ONE_IN;
         (self.borrowed_until_ns.max(spare_time) + time + turns).min(spare_time + fullest)
     }
 
@@ -365,7 +379,7 @@ impl Lender<'_> {
         if self.pool.reserved.depth_bytes > 0 {
             return self.pool.reserved.take(&mut self.used.drawn, bytes, now);
         }
-        let light = Bps(self.backlogs.rate_bps / LIGHT_RATE_ONE_IN);
+        let light = Bps(self.backlogs.promised_bps() / LIGHT_RATE_ONE_IN);
         let whole = light.time_for(self.spare.0.depth_bytes as u32).0;
         let ahead = self.borrower.light_at.nearest(now).since(now).0;
         // No flow can get so far ahead, so the stamp is blank or has wrapped.

@@ -14,7 +14,7 @@ use crate::units::{Bps, Nanos};
 /// The controller's usual port. Markers let a little of its traffic pass best effort unvouched for.
 pub const CONTROL_PORT: u16 = 7473;
 
-/// The identifier of the echo requests with which agents measure queues: "ts" in ASCII.
+/// The identifier of the echo and timestamp requests with which agents measure queues: "ts" in ASCII.
 pub const PROBE_ID: u16 = 0x7473;
 
 const ICMP: u8 = 1;
@@ -40,8 +40,8 @@ const LLC_OSI: u8 = 0xfe;
 /// From this protocol number on, PPP carries no data.
 const PPP_CONTROL: u8 = 0x80;
 
-/// Enough for a BFD session at 100 ms, on a link that can spare it.
-const LEAST_RATE: Bps = Bps(16_000);
+/// Enough for a BFD session at 100 ms, or a busy line's probes, on a link that can spare it.
+const LEAST_RATE: Bps = Bps(32_000);
 const DEPTH_IN_TIME: Nanos = Nanos::from_millis(20);
 const FRAME_BYTES: u32 = 1_518;
 
@@ -109,7 +109,7 @@ impl Purpose {
         let purpose = match (protocol, first) {
             (ICMP, 3 | 11 | 12) | (ICMPV6, 1..=4) => Self::Errors,
             (ICMPV6, 133..=137) => Self::Neighbours,
-            (ICMP, 0 | 8) | (ICMPV6, 128 | 129) => {
+            (ICMP, 0 | 8 | 13 | 14) | (ICMPV6, 128 | 129) => {
                 return (u16::from_be_bytes(id) == PROBE_ID).then_some(Self::Probe);
             }
             _ if !is_own => return None,
