@@ -17,7 +17,7 @@ use tcpslice_common::packet::overhead::Overhead;
 use tcpslice_common::slice::rules::Rule;
 use tcpslice_common::units::{Nanos, Share};
 
-use crate::network::{LinkId, PriorityLevel};
+use crate::network::{LinkId, Network, PriorityLevel, shaper};
 use crate::units::{Data, Rate, Time};
 
 /// An agent reports at least this often, so that its silence means something.
@@ -67,6 +67,24 @@ pub struct Report {
     pub bursts: Vec<((LinkId, u32), Observed)>,
     /// `None` for a target that has stopped answering.
     pub probes: Vec<(ProbeTarget, Option<Reading>)>,
+    pub capacities: Vec<(LinkId, Capacity)>,
+}
+
+/// What an agent has found of a line whose rate varies.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Capacity {
+    pub estimate: Rate,
+    /// The least estimate of the last seconds, if that was under the floor.
+    pub under_floor: Option<Rate>,
+    /// Its probes are answered, or a modem has told its rate. Else the estimate stands still.
+    pub is_followed: bool,
+}
+
+/// What a modem says that its line carries.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct ToldRate {
+    pub rate: Rate,
+    pub valid_for: Nanos,
 }
 
 /// What a slice has lately sent on one link, apart from its paced transfers.
@@ -222,6 +240,7 @@ pub struct Update {
     pub questions: Vec<FlowKey>,
     /// All that it is to ping from now on.
     pub probes: Option<Vec<ProbeTarget>>,
+    pub told_rates: Vec<(LinkId, ToldRate)>,
 }
 
 /// By slice id.
@@ -305,4 +324,61 @@ pub struct Port {
     pub levels: usize,
     /// For a link into a switch that serves DSCPs in strict priority.
     pub labels: Option<Labels>,
+    /// For a line whose rate varies. `rate` is then its floor.
+    pub range: Option<RateRange>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct RateRange {
+    /// The most that it is shaped to.
+    pub top: Rate,
+    /// Something beyond the line. `None` stands for the next hop.
+    pub probe: Option<IpAddr>,
+}
+
+impl Port {
+    /// `rate` differs from the file's until a reload has made room for that.
+    pub(crate) fn of(network: &Network, id: LinkId, rate: Rate) -> Self {
+        let link = &network.links[id];
+        Self {
+            link: id,
+            id: link.port,
+            is_switch: network.nodes[link.shaper()].is_switch,
+            is_arrival: link.is_shaped_on_arrival,
+            is_only_way: network.is_only_way(id),
+            interface: network.shaped_interface(id).cloned().unwrap_or_default(),
+            rate,
+            // Until its shaper slows down, the old grants stand and need their old room.
+            guaranteed_buffer: network.guaranteed_buffer_at(id, rate.max(link.rate)),
+            buffer: link.buffer,
+            fits_buffer: link.fits_buffer,
+            super_packet: Some(network.largest_packet_at(id, rate.min(link.rate)))
+                .filter(|largest| *largest > network.control.max_packet),
+            overhead: network.control.charging(link.overhead),
+            levels: network.levels().len(),
+            labels: network.is_labelled(id).then(|| network.labels()),
+            range: link
+                .top_rate
+                .map(|top| RateRange { top: top.max(rate), probe: network.address_beyond(id) }),
+        }
+    }
+
+    /// The most that it is shaped to.
+    pub fn top_rate(&self) -> Rate {
+        self.range.map_or(self.rate, |range| range.top)
+    }
+
+    /// Of its shaper, where no packet is longer than `packet`.
+    pub fn burst(&self, packet: Data) -> Data {
+        let burst = if self.range.is_some() { shaper::moving_burst } else { shaper::burst };
+        burst(self.rate, packet)
+    }
+
+    /// With its shaper at another rate. Unless the file gives their size, the queues grow with that.
+    #[must_use]
+    pub fn at(&self, rate: Rate) -> Self {
+        let grows = self.fits_buffer && self.range.is_some();
+        let buffer = if grows { shaper::usual_buffer(rate) } else { Data::ZERO };
+        Self { rate, buffer: buffer.max(self.buffer), ..self.clone() }
+    }
 }

@@ -146,6 +146,7 @@ fn trial_queues() -> Result<(Netlink, Interface, BestEffort)> {
         is_arrival: false,
         fits_buffer: false,
         labels: None,
+        range: None,
         super_packet: None,
         overhead: Default::default(),
         link: 0,

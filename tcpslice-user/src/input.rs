@@ -2,10 +2,11 @@
 
 use std::fs::File;
 use std::io::Read;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use tcpslice_core::network::text::{MAX_FILE_BYTES, printable};
+use tcpslice_core::network::trace::Trace;
 use tcpslice_core::network::{Network, Overrides};
 
 pub fn shown(path: &Path) -> String {
@@ -26,11 +27,27 @@ pub struct Source {
     pub name: String,
     pub bytes: Vec<u8>,
     pub overrides: Overrides,
+    /// Where the files lie that it names.
+    pub directory: PathBuf,
 }
 
 impl Source {
     pub fn open(path: &Path, overrides: Overrides) -> Result<Self> {
-        Ok(Self { name: shown(path), bytes: read(path)?, overrides })
+        let directory = std::path::absolute(path.with_file_name("."))?;
+        Ok(Self { name: shown(path), bytes: read(path)?, overrides, directory })
+    }
+
+    /// For one that has not come from a file.
+    pub fn of(name: &str, bytes: impl Into<Vec<u8>>, overrides: Overrides) -> Self {
+        Self { name: name.to_owned(), bytes: bytes.into(), overrides, directory: PathBuf::new() }
+    }
+
+    pub fn load_traces(&self, mut network: Network) -> Result<Network> {
+        network.load_traces(|name| {
+            let path = self.directory.join(name);
+            Trace::from_mahimahi(&read(&path)?).with_context(|| shown(&path))
+        })?;
+        Ok(network)
     }
 
     pub fn network(&self) -> Result<Network> {

@@ -365,9 +365,21 @@ fn controller_page(
     let links = || status.links.iter().map(|link| ([link.name.as_str()], link));
     page.add(
         "link_rate_bytes_per_second",
-        "The link's rate.",
+        "The link's rate; for a line whose rate varies, its floor.",
         ["link"],
         links().map(|(name, link)| (name, bytes(link.rate_bps))),
+    );
+    page.add(
+        "link_top_rate_bytes_per_second",
+        "The most that a line whose rate varies is shaped to.",
+        ["link"],
+        links().filter_map(|(name, link)| Some((name, bytes(link.top_rate_bps?)))),
+    );
+    page.add(
+        "link_capacity_bytes_per_second",
+        "The agent's estimate of what such a line carries now.",
+        ["link"],
+        links().filter_map(|(name, link)| Some((name, bytes(link.capacity_bps?)))),
     );
     page.add(
         "link_allotted_bytes_per_second",

@@ -14,6 +14,7 @@ use tcpslice_common::units::Nanos;
 
 use crate::network::{Control, LinkId, PriorityLevel};
 use crate::protocol::{Health, Levels, ProbeTarget, Reserved, Setup, SliceSetup};
+use crate::units::{Data, Rate};
 
 /// The size of a marker's tables of policies and of meters. A flow's data and its ACKs can cross
 /// the same router.
@@ -32,7 +33,7 @@ impl fmt::Display for Failure {
 impl std::error::Error for Failure {}
 
 /// A datapath only stores and counts. In each list of changes, `None` removes the entry.
-pub trait Datapath {
+pub trait Datapath: VaryingLinks {
     /// Loads the programs that `setup` needs, and gives them their rules.
     fn set_up(&mut self, setup: &Setup) -> Result<(), Failure>;
 
@@ -87,6 +88,38 @@ pub trait Datapath {
     /// The latest that was written. A sender takes it into its record only when it next sends.
     fn grant(&self, id: u64) -> Option<Grant>;
     fn write_grants(&mut self, changes: &[(u64, Option<Grant>)]) -> Result<(), Failure>;
+}
+
+/// For the links whose rate varies. What fails here is a problem that [`Datapath::maintain`] finds.
+pub trait VaryingLinks {
+    /// Returns the replies since the last call, in their order. If `sends`, it then sends a probe.
+    fn probe_line(&mut self, _link: LinkId, _target: &ProbeTarget, _sends: bool) -> Vec<Reply> {
+        Vec::new()
+    }
+
+    fn line_counts(&mut self, _link: LinkId) -> Option<LineCounts> {
+        None
+    }
+
+    /// It loses no packet. The rate is often the one that the shaper has.
+    fn move_shaper(&mut self, _link: LinkId, _rate: Rate) {}
+}
+
+/// To one probe.
+#[derive(Clone, Copy, Debug)]
+pub struct Reply {
+    pub sent_at: Nanos,
+    pub round_trip: Nanos,
+    /// When the probe arrived, by the target's own clock, if the reply says.
+    pub target_time: Option<Nanos>,
+}
+
+/// A shaper's running counts.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct LineCounts {
+    /// What it has sent, holds or has dropped.
+    pub offered: Data,
+    pub sent: Data,
 }
 
 /// The senders that have asked to be looked at.

@@ -14,11 +14,13 @@
 //! | `bursts` | How bursty each slice is there |
 //! | `sources` | A host's senders, and their grants |
 //! | `probes` | Round trips to other nodes |
+//! | `capacity` | The shapers of lines whose rate varies |
 //! | `schedule` | When each sender is next looked at |
 //! | `sampling` | From counters to reports |
 //! | `tunables` | The constants that could be chosen otherwise, with their reasons |
 
 mod bursts;
+mod capacity;
 mod datapath;
 mod links;
 mod policies;
@@ -32,7 +34,10 @@ use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::units::Nanos;
 
 use self::bursts::SliceBursts;
-pub use self::datapath::{Budgets, Datapath, Failure, MAX_POLICIES, SourceEvents};
+use self::capacity::Lines;
+pub use self::datapath::{
+    Budgets, Datapath, Failure, LineCounts, MAX_POLICIES, Reply, SourceEvents, VaryingLinks,
+};
 use self::links::Links;
 pub use self::policies::PacketCounts;
 use self::policies::Policies;
@@ -53,6 +58,7 @@ pub struct Agent {
     links: Links,
     sources: Sources,
     probes: Probes,
+    lines: Lines,
     bursts: SliceBursts,
     /// `None` while the controller is out of reach.
     session: Option<Session>,
@@ -104,6 +110,7 @@ impl Agent {
             self.links.configure(&setup);
             self.sources.configure(&setup);
             self.bursts.configure(&setup);
+            self.lines.configure(&setup, now);
             (self.setup, self.check_at) = (Some(setup), now);
         }
         let sightings: Vec<Sighting> =
@@ -115,6 +122,7 @@ impl Agent {
         if let Some(targets) = update.probes.take() {
             self.probes.want(targets, now);
         }
+        update.told_rates.iter().for_each(|&(link, told)| self.lines.tell(link, told, now));
         self.policies.want(&update);
         self.sources.want(&update.grants);
         self.links.want(update);
@@ -129,7 +137,9 @@ impl Agent {
         report.meters = self.policies.collect(datapath, now);
         report.pools = self.links.collect(datapath, now);
         report.bursts = self.bursts.collect(datapath, now);
-        report.probes = self.probes.collect(datapath, now);
+        let hear = |target: &_, round_trip| self.probes.hear(target, round_trip);
+        report.capacities = self.lines.follow(datapath, hear, now);
+        report.probes = self.probes.collect(datapath, &self.lines, now);
         let Some(session) = &mut self.session else {
             self.sources.release_waiting();
             self.reconcile(datapath, now);
@@ -159,6 +169,7 @@ impl Agent {
             self.policies.deadline(),
             self.links.deadline(),
             self.probes.deadline(),
+            self.lines.deadline(),
         ];
         others.into_iter().flatten().fold(self.check_at, Nanos::min)
     }

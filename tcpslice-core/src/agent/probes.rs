@@ -3,6 +3,7 @@
 use tcpslice_common::host::watch::Reading;
 use tcpslice_common::units::Nanos;
 
+use super::capacity::Lines;
 use super::datapath::Datapath;
 use super::tunables::{
     LEAST_ROUND_TRIP_WINDOW, PROBE_NEWS, PROBE_NEWS_ONE_IN, PROBE_PERIOD, PROBE_SILENCE,
@@ -19,6 +20,8 @@ struct Samples {
     least: [Option<Nanos>; 2],
     window_ends_at: Nanos,
     reported: Option<Reading>,
+    /// Of a target that a line probes by itself: the least round trip since the last sample.
+    overheard: Option<Nanos>,
 }
 
 impl Samples {
@@ -86,9 +89,18 @@ impl Probes {
         self.due_at
     }
 
+    /// A busy line has many probes for each of these samples.
+    pub fn hear(&mut self, target: &ProbeTarget, round_trip: Nanos) {
+        if let Some(at) = self.targets.iter().position(|it| it == target) {
+            let least = &mut self.samples[at].overheard;
+            *least = Some(least.map_or(round_trip, |least| least.min(round_trip)));
+        }
+    }
+
     pub fn collect(
         &mut self,
         datapath: &mut impl Datapath,
+        lines: &Lines,
         now: Nanos,
     ) -> Vec<(ProbeTarget, Option<Reading>)> {
         let mut reports = Vec::new();
@@ -96,11 +108,12 @@ impl Probes {
             return reports;
         }
         self.due_at = (!self.targets.is_empty()).then_some(now + PROBE_PERIOD);
-        let replies = datapath.probe(&self.targets);
-        for ((target, samples), round_trips) in
-            self.targets.iter().zip(&mut self.samples).zip(replies)
-        {
-            round_trips.into_iter().for_each(|round_trip| samples.add(round_trip, now));
+        let is_own = |target: &&ProbeTarget| !lines.targets().any(|it| it == *target);
+        let own: Vec<ProbeTarget> = self.targets.iter().filter(is_own).cloned().collect();
+        let mut replies = datapath.probe(&own).into_iter();
+        for (target, samples) in self.targets.iter().zip(&mut self.samples) {
+            let own = is_own(&target).then(|| replies.next()).flatten().unwrap_or_default();
+            own.into_iter().chain(samples.overheard.take()).for_each(|it| samples.add(it, now));
             let reading = samples.reading(now);
             if samples.is_news(reading) {
                 samples.reported = reading;

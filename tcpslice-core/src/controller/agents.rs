@@ -1,14 +1,14 @@
 //! The controller's view of its agents: what is to be sent to each, and whether it keeps up.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
 use tcpslice_common::units::Nanos;
 
 use super::tunables::{AGENT_SILENCE, FULL_UPDATE_ENTRIES, STEPS_PER_MESSAGE};
 use super::work_budget::WorkBudget;
 use crate::network::text::is_invisible;
-use crate::network::{Network, NodeId};
-use crate::protocol::{Features, Health, Update};
+use crate::network::{LinkId, Network, NodeId};
+use crate::protocol::{Capacity, Features, Health, Update};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Contact {
@@ -31,6 +31,8 @@ pub(crate) struct Receipt {
 pub(crate) struct Agent {
     pub contact: Contact,
     pub health: Health,
+    /// Of the links that it shapes, and whose rate varies.
+    pub capacities: BTreeMap<LinkId, Capacity>,
     /// It has no pools and lends nothing. This outlasts its connection, as its programs do.
     pub is_outdated: bool,
     /// It has [`Features::watches`].
@@ -131,6 +133,18 @@ impl Agents {
         // Its words are bound for a terminal.
         health.problems.iter_mut().for_each(|it| it.text = it.text.replace(is_invisible, " "));
         self.all[node].health = health;
+    }
+
+    /// An agent speaks only for its own links.
+    pub fn set_capacity(
+        &mut self,
+        network: &Network,
+        node: NodeId,
+        (id, found): (LinkId, Capacity),
+    ) {
+        if network.links.get(id).is_some_and(|link| link.varies() && link.shaper() == node) {
+            self.all[node].capacities.insert(id, found);
+        }
     }
 
     pub fn outbox(&mut self, node: NodeId) -> &mut Update {

@@ -168,28 +168,8 @@ impl Model {
     /// `shaped_to` gives the rate that a link is to have for now.
     pub(crate) fn setup(&self, node: NodeId, shaped_to: impl Fn(LinkId) -> Rate) -> Setup {
         let network = &self.network;
-        let ports =
-            network.rated_links().filter(|(_, link)| link.shaper() == node).map(|(id, link)| {
-                Port {
-                    link: id,
-                    id: link.port,
-                    is_switch: network.nodes[node].is_switch,
-                    is_arrival: link.is_shaped_on_arrival,
-                    is_only_way: network.is_only_way(id),
-                    interface: network.shaped_interface(id).cloned().unwrap_or_default(),
-                    rate: shaped_to(id),
-                    // Until its shaper slows down, the old grants stand and need their old room.
-                    guaranteed_buffer: network
-                        .guaranteed_buffer_at(id, shaped_to(id).max(link.rate)),
-                    buffer: link.buffer,
-                    fits_buffer: link.fits_buffer,
-                    super_packet: Some(network.largest_packet_at(id, shaped_to(id).min(link.rate)))
-                        .filter(|largest| *largest > network.control.max_packet),
-                    overhead: network.control.charging(link.overhead),
-                    levels: network.levels().len(),
-                    labels: network.is_labelled(id).then(|| network.labels()),
-                }
-            });
+        let own = network.rated_links().filter(|(_, link)| link.shaper() == node);
+        let ports = own.map(|(id, _)| Port::of(network, id, shaped_to(id)));
         let gentle_rate = network.gentle_rate(node);
         Setup {
             is_host: network.nodes[node].is_host,

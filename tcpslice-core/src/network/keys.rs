@@ -16,7 +16,8 @@ pub const FILE: &[&str] = &[
     "background",
     "lab",
 ];
-pub const LINK: &[&str] = &["ends", "rate", "latency", "buffer", "overhead", "probe"];
+pub const LINK: &[&str] = &["ends", "rate", "latency", "buffer", "overhead", "probe", "trace"];
+pub const TRACE: &[&str] = &["kind", "rate", "every", "seed"];
 pub const CONTROL: &[&str] = &[
     "mode",
     "bound",
@@ -95,6 +96,7 @@ mod tests {
         let tables = [
             (&schema, FILE),
             (&named["link"], LINK),
+            (&named["trace"], TRACE),
             (&named["control"], CONTROL),
             (&named["slice"], SLICE),
             (&named["match"], MATCH),

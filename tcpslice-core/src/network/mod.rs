@@ -18,6 +18,7 @@ mod messages;
 pub mod one_machine;
 mod parse;
 mod path;
+mod probed;
 pub mod quantity;
 mod routing;
 mod shadowing;
@@ -33,6 +34,8 @@ mod table;
 #[doc(hidden)]
 pub mod text;
 mod topology;
+#[doc(hidden)]
+pub mod trace;
 mod traffic;
 mod ways;
 
@@ -110,6 +113,11 @@ pub struct Link {
     pub interface: Option<String>,
     /// In full frames, without their `overhead`. Infinite for a link that is never a bottleneck.
     pub rate: Rate,
+    /// For a line whose rate varies: the most that it is shaped to. `rate` is then its floor.
+    pub top_rate: Option<Rate>,
+    /// In the simulator and the lab, what the line really carries over time.
+    #[doc(hidden)]
+    pub trace: Option<trace::Source>,
     /// `from` runs no agent, so `to` shapes what arrives. `rate` is then a little under the line's.
     pub is_shaped_on_arrival: bool,
     /// What the line adds to each frame.
@@ -133,6 +141,10 @@ pub struct Link {
 impl Link {
     pub fn is_rated(&self) -> bool {
         self.rate.is_finite()
+    }
+
+    pub fn varies(&self) -> bool {
+        self.top_rate.is_some()
     }
 
     /// The node that has its marker and its queues.
@@ -229,8 +241,13 @@ impl Network {
     /// Whether a queue that is not ours lies on it, or beyond it in the internet.
     pub(crate) fn has_foreign_queue(&self, path: &Path) -> bool {
         self.uncovered_arrival(path).is_some()
+            || self.varies_along(path)
             || (!path.rated.is_empty()
                 && path.ends(self).is_some_and(|[_, to]| self.is_internet(to)))
+    }
+
+    pub(crate) fn varies_along(&self, path: &Path) -> bool {
+        path.rated.iter().any(|&link| self.links[link].varies())
     }
 
     /// At its shaper.

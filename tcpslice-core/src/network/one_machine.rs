@@ -23,9 +23,27 @@ const ALWAYS_OWN: [&str; 3] = ["127.0.0.0/8", "::1/128", "fe80::/10"];
 
 /// What a line carries: out, and in.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct LineRates(pub [Rate; 2]);
+pub struct LineRates {
+    pub least: [Rate; 2],
+    pub most: [Rate; 2],
+}
 
 impl LineRates {
+    pub fn fixed(rates: [Rate; 2]) -> Self {
+        Self { least: rates, most: rates }
+    }
+
+    pub fn varies(self) -> bool {
+        self.least != self.most
+    }
+
+    /// As `--rate` takes one direction.
+    fn written(self, direction: usize, part: f64) -> Value {
+        let [least, most] = [self.least, self.most].map(|it| toml_rate(it[direction] * part));
+        let [least, most] = [&least, &most].map(|quoted| quoted.trim_matches('"'));
+        if least == most { least.into() } else { format!("{least}..{most}").into() }
+    }
+
     /// As an item of `links`, from `node` to the unmanaged node `far`.
     pub(super) fn link(
         self,
@@ -33,8 +51,8 @@ impl LineRates {
         overhead: Data,
         probe: Option<IpAddr>,
     ) -> String {
-        let (Self([out, back]), end) = (self, Value::from(format!("{node}:{interface}")));
-        let rate = format!("[{}, {}]", toml_rate(out * PART_OF_LINE), toml_rate(back));
+        let end = Value::from(format!("{node}:{interface}"));
+        let rate = format!("[{}, {}]", self.written(0, PART_OF_LINE), self.written(1, 1.0));
         let overhead =
             (overhead > Data::ZERO).then(|| format!(", overhead = \"{}B\"", overhead.bytes()));
         let probe = probe.map(|it| format!(", probe = \"{it}\""));
@@ -47,13 +65,13 @@ impl FromStr for LineRates {
     type Err = String;
 
     fn from_str(text: &str) -> std::result::Result<Self, String> {
-        let rates =
-            text.split(',').map(quantity::rate).collect::<std::result::Result<Vec<_>, _>>()?;
-        match rates[..] {
-            [both] => Ok(Self([both; 2])),
-            [out, back] => Ok(Self([out, back])),
-            _ => Err("give one rate, or two like 10mbit,50mbit: out, then in".to_owned()),
-        }
+        let ranges = text.split(',').map(quantity::rate_range);
+        let [out, back] = match ranges.collect::<std::result::Result<Vec<_>, _>>()?[..] {
+            [both] => [both; 2],
+            [out, back] => [out, back],
+            _ => return Err("give one rate, or two like 10mbit,50mbit: out, then in".to_owned()),
+        };
+        Ok(Self { least: [out[0], back[0]], most: [out[1], back[1]] })
     }
 }
 

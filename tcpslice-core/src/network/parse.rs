@@ -6,7 +6,10 @@ use toml::de::{DeTable, DeValue};
 use super::keys;
 use super::table::{FileError, Result, Value};
 use super::text::{decode, printable};
-use super::{Control, Network, dscp_switches, levels, limits, slices, topology, traffic, ways};
+use super::{
+    Control, Link, Network, PriorityLevel, dscp_switches, levels, limits, slices, topology,
+    traffic, ways,
+};
 
 const FORMAT_VERSION: u32 = 1;
 
@@ -37,6 +40,12 @@ impl Network {
         let max_packet = network.control.max_packet;
         network.slices =
             file.optional("slices", |v| slices::parse(v, max_packet))?.unwrap_or_default();
+        // While a line is under its floor, only levels let the tightest slices suffer last.
+        let names_levels =
+            file.optional("control", |v| Ok(v.open_table()?.get("levels").is_some()))?;
+        if names_levels != Some(true) && network.links.iter().any(Link::varies) {
+            network.control.levels = PriorityLevel::COUNT;
+        }
         levels::assign(&mut network.slices, network.control.levels);
         traffic::parse(file, &mut network, &names)?;
         ways::open_pools(&mut network);

@@ -28,6 +28,20 @@ pub fn rate(text: &str) -> Result<Rate, String> {
     finite(text, number * scale * bits).map(Rate)
 }
 
+/// One rate, or two like `5mbit..80mbit`. Returns the least and the most.
+pub fn rate_range(text: &str) -> Result<[Rate; 2], String> {
+    let (least, most) = text.split_once("..").unwrap_or((text, text));
+    if least.trim().is_empty() || most.trim().is_empty() || most.starts_with('.') {
+        let whole = printable(text);
+        return Err(format!("`{whole}` is no rate or range; write it like `5mbit..80mbit`"));
+    }
+    let [least, most] = [rate(least)?, rate(most)?];
+    if least > most {
+        return Err(format!("`{}` falls; write the least rate first", printable(text)));
+    }
+    Ok([least, most])
+}
+
 pub fn data(text: &str) -> Result<Data, String> {
     let example = "1518B";
     let (number, unit) = split(text, example)?;

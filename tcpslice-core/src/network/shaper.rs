@@ -15,6 +15,8 @@ pub const VLAN_TAGS: Data = Data(64.0);
 /// Where the line's own queue is not ours, our shaper has this part of the line's rate, so that the
 /// queue forms here. The rest is also what drains a queue that has formed there all the same.
 pub const PART_OF_LINE: f64 = 0.95;
+/// A common size for a router's buffer, and what makes loss-based TCP slow to cross it.
+const USUAL_BUFFER: Time = Time::from_millis(50.0);
 /// What the simulator and the lab give a queue that is not ours: the usual bloat of a modem.
 const FOREIGN_BUFFER: Time = Time::from_millis(300.0);
 
@@ -29,17 +31,30 @@ const LONGEST_UNSPLIT: Time = Time(250e-6);
 /// Each queue must hold some.
 const LEAST_BUFFERED_SUPER_PACKETS: f64 = 4.0;
 
+/// The size of a queue that has no promise, where the file gives none.
+pub(crate) fn usual_buffer(rate: Rate) -> Data {
+    (rate * USUAL_BUFFER).min(LARGEST_BUFFER)
+}
+
 /// What a rested shaper lets out back to back, where no packet is longer than `frame`.
 pub fn burst(rate: Rate, frame: Data) -> Data {
     let frame = frame + VLAN_TAGS;
     frame + (rate.min(Bps::MAX.into()) * TIMER_SLACK).max(frame)
 }
 
+/// The same for a shaper that follows its line. Linux fills the bucket at each change of the rate, so
+/// a deeper one would let much more than that rate through.
+pub fn moving_burst(rate: Rate, frame: Data) -> Data {
+    frame + VLAN_TAGS + rate * TIMER_SLACK
+}
+
 impl Network {
-    /// The rate and the size of the queue before a link that is shaped on arrival.
+    /// The rate and the size of the queue before a link that is shaped on arrival, unless a trace
+    /// gives it one.
     pub fn foreign_queue(&self, id: LinkId) -> Option<(Rate, Data)> {
-        let link = Some(&self.links[id]).filter(|link| link.is_shaped_on_arrival)?;
-        let rate = link.rate * PART_OF_LINE.recip();
+        let link =
+            Some(&self.links[id]).filter(|it| it.is_shaped_on_arrival && it.trace.is_none())?;
+        let rate = link.top_rate.unwrap_or(link.rate) * PART_OF_LINE.recip();
         Some((rate, (rate * FOREIGN_BUFFER).max(link.buffer).min(LARGEST_BUFFER)))
     }
 
@@ -75,6 +90,7 @@ impl Network {
     pub(crate) fn largest_packet_at(&self, id: LinkId, rate: Rate) -> Data {
         let link = &self.links[id];
         let stays_whole = link.is_rated()
+            && !link.varies()
             && SUPER_PACKET / rate <= self.longest_unsplit
             && link.buffer >= SUPER_PACKET * LEAST_BUFFERED_SUPER_PACKETS;
         if stays_whole { SUPER_PACKET } else { self.control.max_packet }

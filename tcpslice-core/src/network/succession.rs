@@ -37,7 +37,12 @@ impl Network {
         };
         let node_ids: Vec<NodeId> = self.nodes.drain(..).map(&mut place_node).collect();
 
-        let retired = |link: &Link| Link { rate: Rate::INFINITE, is_retired: true, ..link.clone() };
+        let retired = |link: &Link| Link {
+            rate: Rate::INFINITE,
+            top_rate: None,
+            is_retired: true,
+            ..link.clone()
+        };
         let mut links: Vec<Link> = old.links.iter().map(retired).collect();
         let in_use = old.links.iter().zip(0..).filter(|(link, _)| !link.is_retired);
         let mut by_ends: FxHashMap<_, LinkId> =

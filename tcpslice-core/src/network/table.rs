@@ -12,6 +12,7 @@ use super::text::{is_invisible, normalize_name, printable, suggest};
 use crate::units::{Data, Rate, Time};
 
 const MAX_NAME_CHARACTERS: usize = 128;
+const RATES: RangeInclusive<Rate> = Rate(1e3)..=Rate(tcpslice_common::units::Bps::MAX.0 as f64);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct FileError {
@@ -158,8 +159,37 @@ impl<'a> Value<'a> {
     }
 
     pub fn rate(self) -> Result<Rate> {
-        let most = tcpslice_common::units::Bps::MAX.into();
-        self.quantity(quantity::rate, "100mbit", Rate(1e3)..=most)
+        self.quantity(quantity::rate, "100mbit", RATES)
+    }
+
+    /// The least and the most, which are equal for a single rate.
+    pub fn rate_range(self) -> Result<[Rate; 2]> {
+        let Some(range) = self.text().ok().filter(|text| text.contains("..")) else {
+            return Ok([self.rate()?; 2]);
+        };
+        let [least, most] = quantity::rate_range(range).map_err(|message| self.error(message))?;
+        Ok([self.within(least, RATES)?, self.within(most, RATES)?])
+    }
+
+    /// One item for both directions of a link, or a pair: from its first end to the second, and
+    /// back. In a pair, `"none"` leaves a direction out.
+    pub fn each_way<T: Clone>(
+        self,
+        example: &str,
+        read: impl Fn(Self) -> Result<T>,
+    ) -> Result<[Option<T>; 2]> {
+        let of_pair = |item: Self| match item.text() {
+            Ok(text) if text.trim().eq_ignore_ascii_case("none") => Ok(None),
+            _ => read(item).map(Some),
+        };
+        match self.items().collect::<Vec<_>>()[..] {
+            [both] => read(both).map(|it| [Some(it.clone()), Some(it)]),
+            [there, back] => Ok([of_pair(there)?, of_pair(back)?]),
+            _ => Err(self.error(format!(
+                "give one {}, or a pair like {example}: from the first end to the second, then back",
+                self.key
+            ))),
+        }
     }
 
     pub fn time(self, range: RangeInclusive<Time>) -> Result<Time> {

@@ -7,6 +7,7 @@ use tcpslice_common::marker::crossing::PortId;
 
 use super::table::{FileError, Result, Table, Value};
 use super::text::{hash, normalize_name, printable, suggest};
+use super::trace::Source;
 use super::{
     Control, Detours, Link, LinkId, Network, Node, NodeId, Path, addresses, keys, limits, opposite,
     shaper,
@@ -19,8 +20,6 @@ const LARGEST_OVERHEAD: Data = Data(8.0 * 1_000.0);
 const MAX_INTERFACE_BYTES: usize = 15;
 const MOST_PORT_TRIES: usize = 64;
 
-/// A common size for a router's buffer, and what makes loss-based TCP slow to cross it.
-const DEFAULT_BUFFER: Time = Time::from_millis(50.0);
 const LEAST_BUFFER_PACKETS: f64 = 16.0;
 pub(super) const LARGEST_BUFFER: Data = Data(8e9);
 
@@ -220,57 +219,49 @@ fn cable(network: &Network, names: &Names, value: Value<'_>) -> Result<[Link; 2]
     if a.0 == b.0 {
         return Err(ends.error("both ends are the same node"));
     }
-    let rates = table.optional("rate", rates)?.unwrap_or([Rate::INFINITE; 2]);
+    let rates =
+        table.optional("rate", |v| v.each_way(r#"["20mbit", "100mbit"]"#, Value::rate_range))?;
+    let rates = rates.unwrap_or_default();
+    let traces =
+        table.optional("trace", |v| v.each_way(r#"["up.txt", "down.txt"]"#, Source::parse))?;
+    let [trace_there, trace_back] = traces.unwrap_or_default();
     let latency =
         table.optional("latency", |v| v.time(Time::ZERO..=Time(10.0)))?.unwrap_or_default();
     let (packet, largest) = (network.control.max_packet, LARGEST_BUFFER);
     let overhead = table.optional("overhead", |v| v.data(Data::ZERO..=LARGEST_OVERHEAD))?;
-    if let Some(key) = table.get("overhead").filter(|_| rates == [Rate::INFINITE; 2]) {
+    if let Some(key) = table.get("overhead").filter(|_| rates == [None; 2]) {
         return Err(
             key.error("a link without a `rate` is not shaped, so give it one or remove this")
         );
     }
     let overhead = Data::from_bytes(overhead.unwrap_or_default().bytes());
-    let [there, back] = rates.map(|rate| rate * (packet / (packet + overhead)));
+    let [there, back] = rates.map(|range| range.unwrap_or([Rate::INFINITE; 2]));
     let buffer = table.optional("buffer", |v| v.data(packet..=largest))?;
     let probe = table.optional("probe", addresses::single)?;
-    let usual =
-        |rate: Rate| (rate * DEFAULT_BUFFER).max(packet * LEAST_BUFFER_PACKETS).min(largest);
-    let directions = [(a, b, there), (b, a, back)].map(|(from, to, rate)| {
-        let is_arrival = rate.is_finite() && network.nodes[from.0].is_unmanaged;
-        (from, to.0, if is_arrival { rate * shaper::PART_OF_LINE } else { rate }, is_arrival)
-    });
-    Ok(directions.map(|((from, interface), to, rate, is_shaped_on_arrival)| Link {
-        from: *from,
-        to,
-        is_shaped_on_arrival,
-        interface: interface.clone(),
-        rate,
-        overhead,
-        latency,
-        buffer: buffer.unwrap_or(usual(rate)),
-        fits_buffer: buffer.is_none(),
-        probe,
-        masquerades: false,
-        port: PortId::ANY,
-        is_retired: false,
+    let usual = |rate: Rate| shaper::usual_buffer(rate).max(packet * LEAST_BUFFER_PACKETS);
+    let directions = [(a, b, there, trace_there), (b, a, back, trace_back)];
+    Ok(directions.map(|((from, interface), (to, _), range, trace)| {
+        let is_shaped_on_arrival = range[0].is_finite() && network.nodes[*from].is_unmanaged;
+        let part = if is_shaped_on_arrival { shaper::PART_OF_LINE } else { 1.0 };
+        let [rate, top] = range.map(|rate| rate * (packet / (packet + overhead)) * part);
+        Link {
+            from: *from,
+            to: *to,
+            is_shaped_on_arrival,
+            interface: interface.clone(),
+            rate,
+            top_rate: (top > rate).then_some(top),
+            trace,
+            overhead,
+            latency,
+            buffer: buffer.unwrap_or(usual(rate)),
+            fits_buffer: buffer.is_none(),
+            probe,
+            masquerades: false,
+            port: PortId::ANY,
+            is_retired: false,
+        }
     }))
-}
-
-/// From the first end to the second, and back.
-fn rates(value: Value<'_>) -> Result<[Rate; 2]> {
-    let of_pair = |item: Value<'_>| match item.text() {
-        Ok(text) if text.trim().eq_ignore_ascii_case("none") => Ok(Rate::INFINITE),
-        _ => item.rate(),
-    };
-    match value.items().collect::<Vec<_>>()[..] {
-        [both] => Ok([both.rate()?; 2]),
-        [there, back] => Ok([of_pair(there)?, of_pair(back)?]),
-        _ => Err(value.error(
-            "give one rate, or a pair like [\"20mbit\", \"100mbit\"]: from the first end to the \
-             second, then back",
-        )),
-    }
 }
 
 fn end(network: &Network, names: &Names, value: Value<'_>) -> Result<(NodeId, Option<String>)> {

@@ -2,6 +2,7 @@
 //! both feed a recorder, so their figures mean the same.
 
 mod conduct;
+mod lines;
 mod messages;
 mod recorder;
 mod spread;
@@ -14,6 +15,9 @@ use serde::Serialize;
 
 #[doc(hidden)]
 pub use self::conduct::Conduct;
+#[doc(hidden)]
+pub use self::lines::LineLog;
+pub use self::lines::{LineResult, LineSample};
 pub use self::messages::MessageTimes;
 #[doc(hidden)]
 pub use self::recorder::{Delivery, Recorder};
@@ -54,6 +58,7 @@ pub struct Results {
     pub stalled_s: Option<Time>,
     pub phases: Vec<Phase>,
     pub background: Vec<BackgroundResult>,
+    pub lines: Vec<LineResult>,
     #[serde(skip)]
     pub series: Vec<Series>,
 }

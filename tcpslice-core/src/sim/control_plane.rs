@@ -99,7 +99,10 @@ impl World<'_> {
         let (Node { agent, maps, .. }, slices) =
             (&mut self.control.nodes[id], &mut self.control.slices);
         let (ports, connections) = (&mut self.ports[..], &mut self.connections[..]);
-        Some((agent.as_mut()?, SimulatedNode { id, maps, ports, connections, slices }))
+        Some((
+            agent.as_mut()?,
+            SimulatedNode { id, now: self.now, maps, ports, connections, slices },
+        ))
     }
 
     fn drive_agent(&mut self, node: NodeId, update: Option<Update>) -> Option<Report> {
@@ -108,6 +111,8 @@ impl World<'_> {
         update.into_iter().for_each(|update| agent.receive(&mut datapath, update, now));
         let (report, deadline) = (agent.poll(&mut datapath, now), agent.deadline());
         self.wake_agent(node, deadline);
+        let probed = std::mem::take(&mut self.control.nodes[node].maps.probed);
+        probed.into_iter().for_each(|link| self.send_probe(link));
         report
     }
 

@@ -8,12 +8,14 @@ use tcpslice_common::marker::crossing::{Crossing, Stray};
 use tcpslice_common::marker::lending::PoolUse;
 use tcpslice_common::marker::{Meter, Policy};
 use tcpslice_common::packet::flow::FlowKey;
+use tcpslice_common::units::Nanos;
 
 use super::connection::{Connection, Law, Sliced};
 use super::port::Port;
-use crate::agent::{Budgets, Datapath, Failure, SourceEvents};
+use crate::agent::{Budgets, Datapath, Failure, LineCounts, Reply, SourceEvents, VaryingLinks};
 use crate::network::{LinkId, NodeId, PriorityLevel};
-use crate::protocol::{Setup, SliceSetup};
+use crate::protocol::{ProbeTarget, Setup, SliceSetup};
+use crate::units::Rate;
 
 /// Those of one node. A link's are in its [`Port`], and a sender's in its [`Connection`].
 #[derive(Default)]
@@ -24,6 +26,8 @@ pub(super) struct Maps {
     pub strays: Vec<Stray>,
     /// By connection.
     pub events: Vec<u64>,
+    /// The links for which its agent has just sent a probe.
+    pub probed: Vec<LinkId>,
 }
 
 impl Maps {
@@ -35,6 +39,7 @@ impl Maps {
 
 pub(super) struct SimulatedNode<'a> {
     pub id: NodeId,
+    pub now: Nanos,
     pub maps: &'a mut Maps,
     pub ports: &'a mut [Port],
     pub connections: &'a mut [Connection],
@@ -57,6 +62,21 @@ fn change_all<K: Copy + Eq + std::hash::Hash, V: Copy>(
 ) {
     for &(key, value) in changes {
         _ = value.map_or(map.remove(&key), |value| map.insert(key, value));
+    }
+}
+
+impl VaryingLinks for SimulatedNode<'_> {
+    fn probe_line(&mut self, link: LinkId, _: &ProbeTarget, sends: bool) -> Vec<Reply> {
+        self.maps.probed.extend(sends.then_some(link));
+        std::mem::take(&mut self.ports[link].replies)
+    }
+
+    fn line_counts(&mut self, link: LinkId) -> Option<LineCounts> {
+        Some(self.ports[link].counts())
+    }
+
+    fn move_shaper(&mut self, link: LinkId, rate: Rate) {
+        self.ports[link].move_shaper(rate, self.now);
     }
 }
 

@@ -6,6 +6,7 @@ use std::collections::BinaryHeap;
 use tcpslice_common::units::Nanos;
 
 use super::packet::Packet;
+use super::probes::Probe;
 use crate::network::{LinkId, NodeId};
 use crate::protocol::{Report, Update};
 
@@ -36,6 +37,7 @@ pub(super) enum Event {
     Transmitted(LinkId),
     /// The port before a link that is shaped on arrival can take its next frame.
     ForeignPortFree(LinkId),
+    Probe(Probe),
     FitBuffers,
     Control(ControlEvent),
 }

@@ -10,7 +10,7 @@ use tcpslice_common::units::Nanos;
 
 use super::events::Event;
 use super::foreign_port::ForeignPort;
-use super::packet::{Carries, Packet};
+use super::packet::{Carries, Packet, Passed};
 use super::port::Marker;
 use super::world::World;
 use crate::network::LinkId;
@@ -32,13 +32,22 @@ impl World<'_> {
             let way =
                 if is_data { connection.path(packet.is_rerouted) } else { &connection.way_back };
             let Some(&link) = way.links.get(packet.crossed) else { return Fate::Delivered };
-            if self.ports[link].foreign.is_some()
-                && !std::mem::take(&mut packet.has_left_foreign_queue)
-            {
-                return Fate::UnderWay { dropped: self.wait_in_foreign_queue(link, packet) };
+            let (port, passed) = (&mut self.ports[link], std::mem::take(&mut packet.passed));
+            // A modem's queue comes after the shaper of what leaves, and before that of what arrives.
+            let is_arrival = self.network.links[link].is_shaped_on_arrival;
+            let has_foreign_queue = port.foreign.is_some() || port.traced.is_some();
+            if passed == Passed::ForeignQueue {
+                port.delivered_bytes += u64::from(self.framing.size(packet.payload).bytes);
             }
-            if self.ports[link].rate.is_some() {
+            let is_shaped_next = match passed {
+                Passed::Nothing => port.rate.is_some() && !(is_arrival && has_foreign_queue),
+                Passed::ForeignQueue => is_arrival,
+                Passed::Shaper => false,
+            };
+            if is_shaped_next {
                 return Fate::UnderWay { dropped: self.mark_and_enqueue(link, packet, is_data) };
+            } else if has_foreign_queue && passed != Passed::ForeignQueue {
+                return Fate::UnderWay { dropped: self.wait_in_foreign_queue(link, packet) };
             }
             packet.crossed += 1;
             if self.ports[link].latency > Nanos(0) {
@@ -52,11 +61,13 @@ impl World<'_> {
     fn wait_in_foreign_queue(&mut self, link: LinkId, packet: Packet) -> Vec<Packet> {
         let mut dropped = Vec::new();
         for payload in self.framing.split(packet.payload) {
-            let segment = Packet { payload, has_left_foreign_queue: true, ..packet };
-            let Some(port) = &mut self.ports[link].foreign else { break };
-            if !port.enqueue(segment, self.framing.size(payload).bytes) {
+            let segment = Packet { payload, passed: Passed::ForeignQueue, ..packet };
+            let (port, bytes) = (&mut self.ports[link], self.framing.size(payload).bytes);
+            if let Some(at) = port.traced.as_mut().and_then(|queue| queue.pass(bytes, self.now)) {
+                self.events.push(at, Event::Arrive(segment));
+            } else if !port.foreign.as_mut().is_some_and(|queue| queue.enqueue(segment, bytes)) {
                 dropped.push(segment);
-            } else if !port.is_busy {
+            } else if port.foreign.as_ref().is_some_and(|queue| !queue.is_busy) {
                 self.serve_foreign_port(link);
             }
         }
@@ -93,6 +104,9 @@ impl World<'_> {
         let stray = connection.slice_id.map(|slice_id| (slice_id, relabel.unwrap_or_default()));
         let borrower = connection.borrower((node, carries));
         let (size, overhead) = (self.framing.size(packet.payload), self.network.control.charged());
+        if is_data {
+            port.correct_backlogs(self.now);
+        }
         let shaped_bytes = port.backlogs.shaped_bytes(size);
         let verdict = hop::decide(
             &mut Marker { port, stray, borrower, now: self.now, dice: &mut self.dice },
@@ -170,10 +184,13 @@ impl World<'_> {
             .max(self.now)
     }
 
-    /// Returns the packet if it is at the far end already.
+    /// Returns the packet if it is at the far end already, or at the queue of the link's trace.
     pub(super) fn transmitted(&mut self, link: LinkId) -> Option<Packet> {
         let mut packet = self.ports[link].in_shaper.take()?;
         self.transmit_next(link);
+        if self.ports[link].traced.is_some() && !self.network.links[link].is_shaped_on_arrival {
+            return Some(Packet { passed: Passed::Shaper, ..packet });
+        }
         packet.crossed += 1;
         if self.ports[link].latency == Nanos(0) {
             return Some(packet);

@@ -16,6 +16,7 @@ mod links;
 mod loss;
 mod packet;
 mod port;
+mod probes;
 mod stream;
 mod transport;
 mod workload;
@@ -35,8 +36,9 @@ use self::world::{ControlPlane, Workload, World};
 use crate::agent::sampling::BUFFER_PERIOD;
 use crate::controller::Controller;
 use crate::network::Network;
+use crate::network::text::printable;
 use crate::parity::{Contender, Draw, Trouble};
-use crate::results::{BackgroundResult, Recorder, Results, Timeline};
+use crate::results::{BackgroundResult, LineLog, Recorder, Results, Timeline};
 use crate::units::{Data, Time};
 
 /// Packets in flight at the end get this long to arrive.
@@ -86,6 +88,7 @@ pub fn time_replies(draw: &Draw, contender: Contender) -> Result<Time, String> {
 fn prepared(network: &Network) -> Result<Network, String> {
     network.check_pools()?;
     let mut network = network.clone();
+    network.load_traces(|name| Err(format!("the trace {} has not been read", printable(name))))?;
     network.assign_addresses();
     // A flow names its slice, so real matches have no part to play.
     for slice in &mut network.slices {
@@ -110,6 +113,7 @@ impl<'a> World<'a> {
             control: ControlPlane::new(Controller::new(network.clone(), Nanos(0))),
             connections,
             recorder: Recorder::new(network, timeline),
+            line_log: LineLog::new(network),
             trouble: Trouble::None,
             dropped: 0,
             lost: 0,
@@ -152,8 +156,12 @@ impl<'a> World<'a> {
             Event::Transmitted(link) => {
                 self.transmitted(link).into_iter().for_each(|it| self.arrive(it))
             }
+            Event::Probe(probe) => _ = self.move_probe(probe),
             Event::ForeignPortFree(link) => self.serve_foreign_port(link),
-            Event::FitBuffers => self.fit_buffers(),
+            Event::FitBuffers => {
+                self.fit_buffers();
+                self.sample_lines();
+            }
             Event::Control(event) => self.handle_control(event),
         }
     }
@@ -164,6 +172,15 @@ impl<'a> World<'a> {
             dropped.into_iter().for_each(|(packet, _)| self.on_drop(packet));
         }
         self.events.push(self.now + BUFFER_PERIOD, Event::FitBuffers);
+    }
+
+    fn sample_lines(&mut self) {
+        let (controller, ports) = (&self.control.controller, &self.ports);
+        let look =
+            |link| (controller.capacity(link), Data::from_bytes(ports[link].delivered_bytes));
+        if self.now <= self.workload.end {
+            self.line_log.sample(self.network, self.now, look);
+        }
     }
 
     fn results(mut self) -> Results {
@@ -180,6 +197,7 @@ impl<'a> World<'a> {
             packets: results.packets + self.dropped,
             lost_packets: self.lost,
             background: background.collect(),
+            lines: self.line_log.finish(),
             ..results
         }
     }

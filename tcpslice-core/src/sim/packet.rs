@@ -52,7 +52,7 @@ pub(super) struct Packet {
     /// The links that it has crossed.
     pub crossed: usize,
     /// Of the link that it is about to cross.
-    pub has_left_foreign_queue: bool,
+    pub passed: Passed,
     /// Its queue at a switch that serves DSCPs, if not the default one.
     pub label: Option<u8>,
     /// It is data that takes its flow's second path.
@@ -65,6 +65,15 @@ pub(super) struct Packet {
     /// Of the data, also in its ACK.
     pub sent: Nanos,
     pub carries: Carries,
+}
+
+/// The latest of a link's two queues that a packet has left.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Passed {
+    #[default]
+    Nothing,
+    Shaper,
+    ForeignQueue,
 }
 
 #[derive(Clone, Copy)]

@@ -13,14 +13,18 @@ use tcpslice_common::marker::lending::{
 };
 use tcpslice_common::marker::network_control::Purpose;
 use tcpslice_common::marker::{Class, Drawn, Reason, Surroundings};
+use tcpslice_common::packet::WireSize;
 use tcpslice_common::packet::overhead::Overhead;
 use tcpslice_common::units::{Bps, Nanos};
 
 use super::foreign_port::ForeignPort;
 use super::packet::Packet;
 use crate::agent::sampling::{BufferSampler, ExtraWait, Passed};
-use crate::network::{LinkId, Network, PriorityLevel, opposite, shaper};
-use crate::units::Data;
+use crate::agent::{LineCounts, Reply};
+use crate::network::trace::TracedQueue;
+use crate::network::{LinkId, Network, PriorityLevel, opposite};
+use crate::protocol;
+use crate::units::{Data, Rate};
 
 const CLASSES: usize = Class::OtherAcks as usize;
 
@@ -36,10 +40,19 @@ struct Queue {
 
 pub(super) struct Port {
     pub foreign: Option<ForeignPort>,
+    pub traced: Option<TracedQueue>,
+    /// What has left either of those queues.
+    pub delivered_bytes: u64,
+    /// For the agent at its shaper, if its rate varies.
+    pub replies: Vec<Reply>,
+    /// As its agent is set up, for a link with a rate.
+    setup: Option<protocol::Port>,
+    max_packet: Data,
     pub rate: Option<Bps>,
     pub latency: Nanos,
     /// By [`Class`].
     queues: [Queue; CLASSES],
+    offered_bytes: u64,
     /// What best effort may send before the borrowed queue's next turn, in borrowed bytes.
     best_effort_credit: i64,
     /// The packet that the shaper has taken, and holds until it has the tokens.
@@ -62,43 +75,81 @@ pub(super) struct Port {
 impl Port {
     pub fn new(network: &Network, id: LinkId) -> Self {
         let link = &network.links[id];
-        let burst = shaper::burst(link.rate, network.control.max_packet);
-        let overhead = network.control.charging(link.overhead);
+        let max_packet = network.control.max_packet;
         let mut sizes = [link.buffer; CLASSES];
         for level in PriorityLevel::ALL {
             sizes[Class::of_level(level) as usize - 1] = network.guaranteed_buffer(id);
         }
         let buffer = (link.fits_buffer && link.is_rated())
-            .then(|| BufferSampler::for_link(link.rate, network.control.max_packet));
+            .then(|| BufferSampler::for_link(link.top_rate.unwrap_or(link.rate), max_packet));
         sizes[Class::BestEffort as usize - 1] =
             buffer.as_ref().map_or(link.buffer, BufferSampler::limit);
-        Self {
+        let mut port = Self {
             foreign: ForeignPort::before(network, id),
-            rate: link.is_rated().then(|| link.rate.bps()),
+            traced: TracedQueue::before(network, id),
+            delivered_bytes: 0,
+            replies: Vec::new(),
+            setup: link.is_rated().then(|| protocol::Port::of(network, id, link.rate)),
+            max_packet,
+            rate: None,
             latency: link.latency.nanos(),
             queues: sizes.map(|size| Queue { limit_bytes: size.bytes(), ..Queue::default() }),
+            offered_bytes: 0,
             best_effort_credit: 0,
             in_shaper: None,
-            burst: (burst / link.rate).nanos(),
+            burst: Nanos(0),
             full_at: Nanos(0),
-            overhead,
+            overhead: network.control.charging(link.overhead),
             allowance: AllowanceRecord::default(),
             levels: Default::default(),
             pools: BTreeMap::new(),
             announced: Drawn::default(),
-            backlogs: Backlogs::default().for_link(
-                (link.rate.bps(), overhead),
-                link.buffer.bytes(),
-                burst.bytes(),
-                // This shaper splits every super-packet.
-                0,
-            ),
+            backlogs: Backlogs::default(),
             far_queue: Side::of(
                 [id, opposite(id)].map(|it| network.links[it].is_shaped_on_arrival),
             )
             .map(FarQueue::on),
             buffer,
             extra_wait: link.is_shaped_on_arrival.then(ExtraWait::default),
+        };
+        port.move_shaper(link.rate, Nanos(0));
+        port
+    }
+
+    /// As in Linux, a change fills the shaper's bucket.
+    pub fn move_shaper(&mut self, rate: Rate, now: Nanos) {
+        let Some(setup) = self.setup.as_ref().filter(|_| self.rate != Some(rate.bps())) else {
+            return;
+        };
+        let moved = setup.at(rate);
+        let burst = moved.burst(self.max_packet);
+        (self.rate, self.burst, self.full_at) = (Some(rate.bps()), (burst / rate).nanos(), now);
+        // This shaper splits every super-packet.
+        let line = (rate.bps(), self.overhead);
+        self.backlogs = self.backlogs.for_link(line, moved.buffer.bytes(), burst.bytes(), 0);
+        self.backlogs.set_floor(setup.range.map(|_| setup.rate.bps()));
+        self.queue(Class::Borrowed).limit_bytes = moved.buffer.bytes();
+    }
+
+    pub fn counts(&self) -> LineCounts {
+        let sent_bytes: u64 = self.queues.iter().map(|queue| queue.sent_bytes).sum();
+        LineCounts {
+            offered: Data::from_bytes(self.offered_bytes),
+            sent: Data::from_bytes(sent_bytes),
+        }
+    }
+
+    /// How long a probe waits for the frame that the shaper has taken.
+    pub fn busy_for(&self, now: Nanos) -> Nanos {
+        self.full_at.since(self.burst).since(now)
+    }
+
+    /// As the marker does before each packet of data.
+    pub fn correct_backlogs(&mut self, now: Nanos) {
+        if self.backlogs.has_borrowed(now) {
+            let Queue { packets, bytes, .. } = self.queue(Class::Borrowed);
+            let holds = WireSize { segments: packets.len() as u32, bytes: *bytes };
+            self.backlogs.correct(holds, now);
         }
     }
 
@@ -108,6 +159,7 @@ impl Port {
 
     /// Returns false if the queue is full.
     pub fn enqueue(&mut self, class: Class, packet: Packet, bytes: u32) -> bool {
+        self.offered_bytes += u64::from(bytes);
         let queue = self.queue(class);
         let fits = queue.bytes + bytes <= queue.limit_bytes;
         if fits {

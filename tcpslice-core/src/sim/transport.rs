@@ -10,7 +10,7 @@ use tcpslice_common::units::{BILLION, Nanos};
 use super::connection::Law;
 use super::events::Event;
 use super::links::Fate;
-use super::packet::{Carries, Owed, Packet, Span};
+use super::packet::{Carries, Owed, Packet, Passed, Span};
 use super::world::World;
 use crate::parity::Trouble;
 use crate::results::Delivery;
@@ -117,7 +117,7 @@ impl World<'_> {
             (connection.ecn(), Carries::Data(self.owed(index, size.bytes, is_alone)));
         let is_rerouted = self.connections[index].is_rerouted(now);
         let packet = Packet {
-            has_left_foreign_queue: false,
+            passed: Passed::Nothing,
             label: None,
             connection: index,
             crossed: 0,
@@ -280,7 +280,7 @@ impl World<'_> {
         let (carries, sent) =
             (Carries::Ack { received: receiver.received, ece, clock_ms }, receiver.latest_sent);
         self.arrive(Packet {
-            has_left_foreign_queue: false,
+            passed: Passed::Nothing,
             label: None,
             connection: index,
             crossed: 0,

@@ -15,7 +15,7 @@ use super::connection::{Connection, Law, Sliced};
 use super::cubic::Cubic;
 use super::events::Event;
 use super::world::{Workload, World, Writer};
-use crate::network::{BackgroundKind, ListedFlow, Network, NodeId, PathFinder, Protocol};
+use crate::network::{BackgroundKind, LinkId, ListedFlow, Network, NodeId, PathFinder, Protocol};
 use crate::parity::Contender;
 use crate::results::Conduct;
 use crate::units::Time;
@@ -73,9 +73,11 @@ impl Workload {
             });
         }
         let mut background = Vec::new();
+        let is_limit =
+            |&link: &LinkId| network.links[link].is_rated() || network.trace(link).is_some();
         for (traffic, index) in network.background.iter().zip(network.flows.len()..) {
             let law = match traffic.kind {
-                BackgroundKind::Cubic if traffic.route.path.rated.is_empty() => {
+                BackgroundKind::Cubic if !traffic.route.path.links.iter().any(is_limit) => {
                     return Err(format!(
                         "`{}` crosses no rated link, so nothing would limit it",
                         traffic.name

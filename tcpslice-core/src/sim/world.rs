@@ -1,5 +1,5 @@
 //! All that a run holds. The files that act on it call only those before them in this order:
-//! `control_plane`, `links`, `transport`, `workload`.
+//! `probes`, `control_plane`, `links`, `transport`, `workload`.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -20,7 +20,7 @@ use crate::controller::Controller;
 use crate::network::{Network, Path};
 use crate::parity::Trouble;
 use crate::protocol::SliceSetup;
-use crate::results::{Recorder, Timeline};
+use crate::results::{LineLog, Recorder, Timeline};
 use crate::units::Time;
 
 pub(super) struct World<'a> {
@@ -37,6 +37,7 @@ pub(super) struct World<'a> {
     pub workload: Workload,
     pub control: ControlPlane,
     pub recorder: Recorder<'a>,
+    pub line_log: LineLog,
     pub trouble: Trouble,
     pub dropped: u64,
     pub lost: u64,

@@ -6,11 +6,12 @@ use tcpslice_common::abi::{AllowanceRecord, LevelKey, LinkRecord, PoolKey, PoolR
 use tcpslice_common::marker::bursts::Bursts;
 use tcpslice_common::marker::far_queue::{FarQueue, Side};
 use tcpslice_common::marker::labels::Labels;
-use tcpslice_common::marker::lending::PoolUse;
+use tcpslice_common::marker::lending::{Backlogs, PoolUse};
 use tcpslice_common::packet::overhead::Overhead;
 use tcpslice_core::agent::Budgets;
 use tcpslice_core::network::{LinkId, PriorityLevel, shaper};
 use tcpslice_core::protocol::{Port, SliceSetup};
+use tcpslice_core::units::{Data, Rate};
 
 use crate::bpf::Object;
 use crate::bpf::map::Map;
@@ -69,8 +70,7 @@ impl BudgetMaps {
         interface: Interface,
         overhead: Overhead,
     ) -> Result<()> {
-        let packet = largest_packet(interface, port.super_packet);
-        let (burst, unsplit) = (shaper::burst(port.rate, packet), packet + shaper::VLAN_TAGS);
+        let backlogs = |old| backlogs_of(old, port, port.rate, interface);
         let (is_switch, interface) =
             (port.is_switch && !port.is_arrival && !interface.has_master, interface.index);
         if let Some(old) =
@@ -80,12 +80,7 @@ impl BudgetMaps {
         }
         let (old, rate) = (self.links.get(&interface).unwrap_or_default(), port.rate.bps());
         let record = LinkRecord {
-            backlogs: old.backlogs.for_link(
-                (rate, port.overhead),
-                port.buffer.bytes(),
-                burst.bytes(),
-                unsplit.bytes(),
-            ),
+            backlogs: backlogs(old.backlogs),
             overhead,
             port: port.id,
             is_switch: is_switch.into(),
@@ -96,6 +91,13 @@ impl BudgetMaps {
         self.far_queues.change_all(&[(interface, side.map(FarQueue::on))])?;
         self.labels.change_all(&[(interface, port.labels)])?;
         Ok(self.links.set(interface, record)?)
+    }
+
+    pub fn move_shaper(&self, port: &Port, rate: Rate, interface: Interface) -> Result<()> {
+        let moved = |link: &mut LinkRecord| {
+            link.backlogs = backlogs_of(link.backlogs, port, rate, interface)
+        };
+        edit(&self.links, interface.index, moved)
     }
 
     /// A link without its interface carries nothing, and is reported as a problem of its own.
@@ -130,6 +132,17 @@ impl BudgetMaps {
     pub fn pool_use(&self, link: LinkId, slice_id: u32) -> Option<PoolUse> {
         Some(self.pools.get(&PoolKey { interface: *self.interfaces.get(&link)?, slice_id })?.used)
     }
+}
+
+/// For the port's shaper at this rate. What `old` has counted stays.
+fn backlogs_of(old: Backlogs, port: &Port, rate: Rate, interface: Interface) -> Backlogs {
+    let (shaped, packet) = (port.at(rate), largest_packet(interface, port.super_packet));
+    let sizes = [shaped.buffer, shaped.burst(packet), packet + shaper::VLAN_TAGS];
+    let [buffer_bytes, burst_bytes, unsplit_bytes] = sizes.map(Data::bytes);
+    let mut new =
+        old.for_link((rate.bps(), port.overhead), buffer_bytes, burst_bytes, unsplit_bytes);
+    new.set_floor(port.range.map(|_| port.rate.bps()));
+    new
 }
 
 /// Writes only a record that changes, since a write loses what packets have counted meanwhile.

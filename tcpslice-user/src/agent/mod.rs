@@ -38,6 +38,7 @@ use self::connection::Event;
 pub use self::host::serves_containers;
 pub use self::host_programs::verify as verify_host_programs;
 use self::node::Node;
+pub use self::pings::Pings;
 pub use self::ports::{LINK_IS_DOWN, Queues};
 use crate::api::convert;
 use crate::api::leader::Controllers;
@@ -108,5 +109,6 @@ pub async fn run(
             options.problems.send_replace(texts);
         }
     }
+    node.marker.iter().for_each(|marker| node.ports.return_to_floors(marker));
     Ok(())
 }

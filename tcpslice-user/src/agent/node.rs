@@ -15,9 +15,12 @@ use tcpslice_common::marker::lending::PoolUse;
 use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::slice::cgroup::PathHash;
 use tcpslice_common::units::Nanos;
-use tcpslice_core::agent::{Budgets, Datapath, Failure, SourceEvents};
+use tcpslice_core::agent::{
+    Budgets, Datapath, Failure, LineCounts, Reply, SourceEvents, VaryingLinks,
+};
 use tcpslice_core::network::LinkId;
 use tcpslice_core::protocol::{Health, ProbeTarget, Setup, SliceSetup};
+use tcpslice_core::units::Rate;
 
 use super::Options;
 use super::fence::Fence;
@@ -99,6 +102,7 @@ impl Node {
     }
 
     fn try_set_up(&mut self, setup: &Setup) -> Result<()> {
+        self.pings.forget_lines();
         if self.marker.is_none() && !setup.ports.is_empty() {
             self.marker = Some(Marker::start(Some(&self.directory.child(MARKER_PINS)))?);
         }
@@ -129,6 +133,20 @@ fn write<P, E: Into<anyhow::Error>>(
     let program = program.context("its program is not loaded");
     let written = program.and_then(|program| write(program).map_err(Into::into));
     written.map_err(|error| Failure(format!("cannot write {maps}: {error:#}")))
+}
+
+impl VaryingLinks for Node {
+    fn probe_line(&mut self, _: LinkId, target: &ProbeTarget, sends: bool) -> Vec<Reply> {
+        self.pings.probe_line(target, sends)
+    }
+
+    fn line_counts(&mut self, link: LinkId) -> Option<LineCounts> {
+        self.ports.counts(link)
+    }
+
+    fn move_shaper(&mut self, link: LinkId, rate: Rate) {
+        self.marker.iter().for_each(|marker| self.ports.move_shaper(marker, link, rate));
+    }
 }
 
 impl Datapath for Node {

@@ -5,9 +5,11 @@ use anyhow::{Context, Result, ensure};
 use tcpslice_common::marker::far_queue::Side;
 use tcpslice_common::packet::overhead::Overhead;
 use tcpslice_common::units::Nanos;
+use tcpslice_core::agent::LineCounts;
 use tcpslice_core::agent::sampling::BUFFER_PERIOD;
+use tcpslice_core::network::LinkId;
 use tcpslice_core::protocol::{Port, Problem, Setup};
-use tcpslice_core::units::{Data, Time};
+use tcpslice_core::units::{Data, Rate, Time};
 
 use super::bypass::{Arrived, Bypass};
 use super::marker::Marker;
@@ -37,6 +39,8 @@ pub enum Queues {
 
 struct State {
     port: Port,
+    /// Of its shaper. It is the port's own, unless that has a range.
+    rate: Rate,
     side: Option<Side>,
     /// The interface as it was when it was last set up.
     attached: Option<Interface>,
@@ -45,6 +49,14 @@ struct State {
     redirected_to: Option<u32>,
     bypass: Bypass,
     best_effort: Option<BestEffort>,
+}
+
+impl State {
+    /// [`Ports::maintain`] does that, or says why it cannot.
+    fn set_up_again(&mut self, error: &anyhow::Error) {
+        tracing::warn!("{}: {error:#}; setting the queues up again", self.port.interface);
+        (self.shaped, self.best_effort) = (None, None);
+    }
 }
 
 pub struct Ports {
@@ -83,6 +95,7 @@ impl Ports {
         for port in ports {
             // The queues of a port that has not changed are left alone.
             let same = old.iter().position(|it| it.port == *port).map(|at| old.swap_remove(at));
+            let rate = same.as_ref().map_or(port.rate, |it| it.rate);
             let (shaped, best_effort, redirected_to) =
                 same.map(|it| (it.shaped, it.best_effort, it.redirected_to)).unwrap_or_default();
             let has_arrivals =
@@ -90,6 +103,7 @@ impl Ports {
             let (port, side) = (port.clone(), Side::of([port.is_arrival, has_arrivals]));
             self.states.push(State {
                 port,
+                rate,
                 side,
                 attached: None,
                 shaped,
@@ -140,12 +154,31 @@ impl Ports {
             let fitted = queue.fit(&mut self.netlink, interface, now).and_then(|is_emptied| {
                 if is_emptied { marker.budgets.forget_best_effort(interface) } else { Ok(()) }
             });
-            if let Err(error) = fitted {
-                // `maintain` sets the queues up again, or says why it cannot.
-                tracing::warn!("{}: {error:#}; setting the queues up again", state.port.interface);
-                (state.shaped, state.best_effort) = (None, None);
-            }
+            fitted.unwrap_or_else(|error| state.set_up_again(&error));
         }
+    }
+
+    pub fn counts(&mut self, link: LinkId) -> Option<LineCounts> {
+        let interface = self.states.iter().find(|state| state.port.link == link)?.shaped?;
+        queues::line_counts(&mut self.netlink, interface).ok()
+    }
+
+    pub fn move_shaper(&mut self, marker: &Marker, link: LinkId, rate: Rate) {
+        let is_to_move = |it: &&mut State| it.port.link == link && it.rate != rate;
+        if let Some(state) = self.states.iter_mut().find(is_to_move)
+            && let Some(interface) = state.shaped.filter(|_| state.port.range.is_some())
+        {
+            state.rate = rate;
+            let moved = queues::move_shaper(&mut self.netlink, interface, &state.port.at(rate))
+                .and_then(|()| marker.budgets.move_shaper(&state.port, rate, interface));
+            moved.unwrap_or_else(|error| state.set_up_again(&error));
+        }
+    }
+
+    /// With nobody to follow a line, only its floor keeps the promises.
+    pub fn return_to_floors(&mut self, marker: &Marker) {
+        let floors = Vec::from_iter(self.states.iter().map(|it| (it.port.link, it.port.rate)));
+        floors.into_iter().for_each(|(link, floor)| self.move_shaper(marker, link, floor));
     }
 
     /// Sets up what is missing, also on an interface that has come late or been made anew.
@@ -218,7 +251,7 @@ impl Ports {
         shaped?;
         state.bypass.check(Arrived {
             at_interface_bytes: netlink.received_bytes(&state.port.interface)?,
-            at_shaper_bytes: queues::offered_bytes(netlink, device)?,
+            at_shaper_bytes: (queues::line_counts(netlink, device)?.offered.0 / 8.0) as u64,
         })
     }
 
@@ -234,6 +267,7 @@ impl Ports {
         {
             record.create()?;
             marker.budgets.attach(port, state.side, interface, self.charged)?;
+            marker.budgets.move_shaper(port, state.rate, interface)?;
             let sees_requests = self.matches_dscp && !port.is_arrival;
             let needs = [true, sees_requests, port.labels.is_some()];
             for (hook, is_needed) in SHAPING_HOOKS.into_iter().zip(needs) {
@@ -251,9 +285,13 @@ impl Ports {
             }
             state.attached = Some(interface);
         }
-        let verdict = queues::check(netlink, interface, port, self.longest_delay);
+        let verdict = queues::check(netlink, interface, &port.at(state.rate), self.longest_delay);
         if self.queues == Queues::Check {
             verdict.context("docs/deployment.md shows the queues to build")?;
+            ensure!(
+                port.range.is_none(),
+                "its rate is a range, and `--queues check` leaves its shaper alone; remove one of them"
+            );
         } else if state.shaped != Some(interface) || verdict.is_err() {
             queues::check_replaceable(netlink, interface)?;
             if let (Some(_), Err(cause)) = (state.shaped, verdict) {
@@ -272,7 +310,8 @@ impl Ports {
             }
             record.set_note(OWN_QUEUES, &largest_bytes.to_string())?;
             state.best_effort = Some(queues::install(netlink, interface, port)?);
-            state.shaped = Some(interface);
+            (state.shaped, state.rate) = (Some(interface), port.rate);
+            marker.budgets.move_shaper(port, port.rate, interface)?;
         }
         Ok(())
     }

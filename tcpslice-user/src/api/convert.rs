@@ -15,8 +15,8 @@ use tcpslice_common::slice::terms::Terms;
 use tcpslice_common::units::{BILLION, Bps, Nanos, Share};
 use tcpslice_core::network::PriorityLevel;
 use tcpslice_core::protocol::{
-    Health, Hello, Levels, MeterReport, Observed, PoolReport, ProbeTarget, Problem, Report,
-    Reserved, Sighting, SourceReport, Update, WatchReport,
+    Capacity, Health, Hello, Levels, MeterReport, Observed, PoolReport, ProbeTarget, Problem,
+    Report, Reserved, Sighting, SourceReport, ToldRate, Update, WatchReport,
 };
 use tcpslice_core::units::{Data, Rate};
 
@@ -219,13 +219,20 @@ fn reading_in(reading: proto::Reading) -> Reading {
 }
 
 fn target_out(ProbeTarget { address, interface }: ProbeTarget) -> proto::ProbeTarget {
-    proto::ProbeTarget { address: address.map(|it| address_of(it).into()), interface }
+    proto::ProbeTarget { address: probed_out(address), interface }
 }
 
 fn target_in(target: proto::ProbeTarget) -> Result<ProbeTarget> {
-    let found = target.address.map(|bytes| address(&bytes)).transpose()?;
-    let address = found.map(|it| IpAddr::from(it).to_canonical());
-    Ok(ProbeTarget { address, interface: target.interface })
+    Ok(ProbeTarget { address: probed_in(target.address)?, interface: target.interface })
+}
+
+pub(super) fn probed_in(bytes: Option<Vec<u8>>) -> Result<Option<IpAddr>> {
+    let found = bytes.map(|bytes| address(&bytes)).transpose()?;
+    Ok(found.map(|it| IpAddr::from(it).to_canonical()))
+}
+
+pub(super) fn probed_out(address: Option<IpAddr>) -> Option<Vec<u8>> {
+    address.map(|it| address_of(it).into())
 }
 
 fn watch_out(watch: WatchReport) -> proto::Watch {
@@ -352,7 +359,14 @@ impl From<Report> for proto::AgentMessage {
             burst_bytes: it.burst.bytes(),
             message_bytes: it.message.bytes(),
         };
+        let capacity = |(link, it): (usize, Capacity)| proto::Capacity {
+            link: link as u32,
+            estimate_bps: it.estimate.bps().0,
+            under_floor_bps: it.under_floor.map(|rate| rate.bps().0),
+            is_followed: it.is_followed,
+        };
         let report = proto::Report {
+            capacities: report.capacities.into_iter().map(capacity).collect(),
             bursts: report.bursts.into_iter().map(bursts).collect(),
             probes: report.probes.into_iter().map(probe).collect(),
             strays: report.strays.into_iter().map(stray).collect(),
@@ -431,7 +445,12 @@ impl TryFrom<proto::Report> for Report {
                 Observed { busiest: rate(it.busiest_bps), rate: rate(it.rate_bps), burst, message },
             )
         };
+        let capacity = |proto::Capacity { link, estimate_bps, under_floor_bps, is_followed }| {
+            let (estimate, under_floor) = (rate(estimate_bps), under_floor_bps.map(rate));
+            (link as usize, Capacity { estimate, under_floor, is_followed })
+        };
         Ok(Self {
+            capacities: report.capacities.into_iter().map(capacity).collect(),
             bursts: report.bursts.into_iter().map(bursts).collect(),
             probes: all(report.probes, probe)?,
             strays: all(report.strays, stray)?,
@@ -480,7 +499,13 @@ impl From<Update> for proto::Update {
             slices: levels.slices.into_iter().map(|(id, level)| (id, level.number())).collect(),
             allowances: levels.allowances.map(|it| allowance((link, it))).into(),
         };
+        let told = |(link, ToldRate { rate, valid_for }): (usize, ToldRate)| proto::ToldRate {
+            link: link as u32,
+            rate_bps: rate.bps().0,
+            valid_for_s: (valid_for.0 / BILLION) as u32,
+        };
         Self {
+            told_rates: update.told_rates.into_iter().map(told).collect(),
             levels: update.levels.into_iter().map(levels).collect(),
             pools: update.pools.into_iter().map(pools).collect(),
             sequence: update.sequence,
@@ -552,7 +577,12 @@ impl TryFrom<proto::Update> for Update {
             let slices = slices.into_iter().map(level).collect::<Result<_>>()?;
             Ok((link as usize, Levels { slices, allowances }))
         };
+        let told = |proto::ToldRate { link, rate_bps, valid_for_s }| {
+            let valid_for = Nanos(u64::from(valid_for_s) * BILLION);
+            (link as usize, ToldRate { rate: rate(rate_bps), valid_for })
+        };
         Ok(Self {
+            told_rates: update.told_rates.into_iter().map(told).collect(),
             levels: all(update.levels, levels)?,
             probes: update.probes.map(|it| all(it.targets, target_in)).transpose()?,
             sequence: update.sequence,

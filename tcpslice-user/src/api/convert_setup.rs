@@ -9,11 +9,12 @@ use tcpslice_common::marker::labels::Labels;
 use tcpslice_common::packet::overhead::Overhead;
 use tcpslice_common::slice::rules::{MAX_RULES, Prefix, Rule};
 use tcpslice_core::network::PriorityLevel;
-use tcpslice_core::protocol::{Port, Setup, SliceSetup};
+use tcpslice_core::protocol::{Port, RateRange, Setup, SliceSetup};
 use tcpslice_core::units::Data;
 
 use super::convert::{
-    LONGEST_TIME, address, all, bucket_in, bucket_out, narrow, rate, terms_in, terms_out,
+    LONGEST_TIME, address, all, bucket_in, bucket_out, narrow, probed_in, probed_out, rate,
+    terms_in, terms_out,
 };
 use super::proto;
 
@@ -44,6 +45,8 @@ pub(super) fn setup_out(setup: Setup) -> proto::Setup {
         levels: port.levels as u32,
         overhead_bytes: port.overhead.bytes.into(),
         fits_buffer: port.fits_buffer,
+        top_rate_bps: port.range.map(|range| range.top.bps().0),
+        probe: probed_out(port.range.and_then(|range| range.probe)),
         labels: port.labels.map(|labels| labels.0.into()).unwrap_or_default(),
         super_packet_bytes: port.super_packet.unwrap_or_default().bytes(),
     };
@@ -128,7 +131,11 @@ pub(super) fn setup_in(setup: proto::Setup) -> Result<Setup> {
             port.interface.len() < libc::IFNAMSIZ,
             "the controller sent an interface name that is too long"
         );
+        let probe = probed_in(port.probe)?;
+        let top =
+            port.top_rate_bps.filter(|top| *top > port.rate_bps && port.rate_bps > 0).map(rate);
         Ok(Port {
+            range: top.map(|top| RateRange { top, probe }),
             is_arrival,
             labels: port.labels.try_into().ok().map(Labels),
             link: port.link as usize,

@@ -74,7 +74,7 @@ mirror! {
     SuggestedMessages { from size_bytes at_once per_second }
     PoolStatus { slice link reserved rate_bps burst_bytes used_bps excess_bps used_bytes excess_bytes exceeded }
     FlowStatus { slice source destination state reason because rate_bps measured_bps delay_bound_s price mark_share measured_rtt_s measured_delay_s path way_back leaves_file file_path risk limited_by }
-    LinkStatus { name interface rate_bps load_bps measured_bps flows price problem measured_delay_s }
+    LinkStatus { name interface rate_bps top_rate_bps capacity_bps load_bps measured_bps flows price problem measured_delay_s }
     AgentStatus { node state problems overflows skipped_packets outdated }
     MemberStatus { name state addresses interface out_bps in_bps }
     PreviewedFlow { name slice admitted_now rate_now_bps admitted reason rate_bps delay_bound_s risk }

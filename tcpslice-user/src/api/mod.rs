@@ -236,6 +236,11 @@ impl Target {
         Ok(reply.slices.into_iter().map(Into::into).collect())
     }
 
+    pub async fn tell_capacity(&self, request: proto::CapacityRequest) -> Result<()> {
+        let reply = self.connect().await?.tell_capacity(request).await;
+        reply.map(drop).map_err(|it| self.explain(it))
+    }
+
     pub async fn make_token(&self, valid_for: Duration) -> Result<String> {
         let request = proto::TokenRequest { valid_for_s: valid_for.as_secs() };
         let reply = self.connect().await?.make_token(request).await;

@@ -149,6 +149,21 @@ pub enum Command {
         #[command(flatten)]
         json: Json,
     },
+    /// Say what a line whose rate varies carries now, as its modem knows it
+    #[command(after_help = examples!("sudo tcpslice capacity 12mbit,60mbit", "sudo tcpslice capacity 60mbit --link 'isp->edge'"))]
+    Capacity {
+        /// With --link: for that direction, and for its way back
+        #[arg(value_name = "OUT[,IN]")]
+        rates: String,
+        /// As `status` names it [default: the only line whose rate varies]
+        #[arg(long, value_name = "NAME")]
+        link: Option<String>,
+        /// After this, the agent is on its own again
+        #[arg(long, value_name = "TIME", default_value = "60s", value_parser = quantity::time)]
+        valid_for: Time,
+        #[command(flatten)]
+        controller: ControllerFlags,
+    },
     /// Watch the status live
     #[command(after_help = examples!("sudo tcpslice top"))]
     Top(ControllerFlags),
@@ -240,6 +255,9 @@ pub enum LabCommand {
     /// Holds the frames of a lab's links for their latency
     #[command(hide = true)]
     Wires {
+        /// The directory from which the file names its traces
+        #[arg(long)]
+        traces: PathBuf,
         #[command(flatten)]
         network: NetworkFile,
         #[command(flatten)]
@@ -269,7 +287,7 @@ pub struct UpArguments {
     /// The interface towards the bottleneck [default: that of the default route]
     #[arg(long, value_name = "IFACE")]
     pub dev: Option<String>,
-    /// What the line carries; it is shaped to 95% of that [default: the device's speed]
+    /// What the line carries, which is shaped to 95% of that; or a range like 5mbit..80mbit, within which it is followed [default: the device's speed]
     #[arg(long, value_name = "OUT[,IN]")]
     pub rate: Option<LineRates>,
     /// What the line adds to each frame, like 24B for Ethernet [default: 0B; 24B with --serve, or without --rate]

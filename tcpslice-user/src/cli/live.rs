@@ -3,18 +3,18 @@
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde_json::json;
 use tcpslice_core::controller::Preview;
 use tcpslice_core::network::Overrides;
-use tcpslice_core::network::one_machine::is_whole;
+use tcpslice_core::network::one_machine::{LineRates, is_whole};
 use tcpslice_core::network::text::printable;
 use tcpslice_core::units::Time;
 
 use super::Outcome;
 use super::arguments::{ControllerFlags, Json};
 use crate::api::leader::Controllers;
-use crate::api::proto::ReloadRequest;
+use crate::api::proto::{CapacityRequest, ReloadRequest};
 use crate::api::tls::Identity;
 use crate::api::{Address, Addresses, DEFAULT_SOCKET, MAX_MESSAGE_BYTES};
 use crate::input::Source;
@@ -63,6 +63,26 @@ pub fn suggest(controller: &ControllerFlags, json: Json) -> Result<Outcome> {
     let slices = runtime()?.block_on(async { controllers.leader().await?.suggest().await })?;
     json.show(&json!({ "slices": slices }), |_| suggestions::as_toml(&slices))?;
     Ok(Outcome::done_if(slices.iter().all(|slice| slice.reason.is_none())))
+}
+
+pub fn capacity(
+    text: &str,
+    link: Option<String>,
+    valid_for: Time,
+    controller: &ControllerFlags,
+) -> Result<Outcome> {
+    let rates: LineRates = text.parse().map_err(anyhow::Error::msg)?;
+    ensure!(!rates.varies(), "give what the line carries now, like 12mbit,60mbit, and no range");
+    let [rate_bps, back_rate_bps] = rates.least.map(|rate| Some(rate.bps().0));
+    let request = CapacityRequest {
+        rate_bps,
+        back_rate_bps: back_rate_bps.filter(|_| link.is_none() || text.contains(',')),
+        link,
+        valid_for_s: valid_for.0.ceil().max(1.0) as u32,
+    };
+    let controllers = controller.target()?;
+    runtime()?.block_on(async { controllers.leader().await?.tell_capacity(request).await })?;
+    Ok(Outcome::Done)
 }
 
 pub fn token(valid_for: Time, controller: &ControllerFlags) -> Result<Outcome> {

@@ -93,6 +93,9 @@ fn run(command: Command) -> Result<Outcome> {
         Command::Certs { file, out, revoke } => files::certs(&file, &out, &revoke),
         Command::Status { controller, json } => live::status(&controller, json),
         Command::Suggest { controller, json } => live::suggest(&controller, json),
+        Command::Capacity { rates, link, valid_for, controller } => {
+            live::capacity(&rates, link, valid_for, &controller)
+        }
         Command::Top(controller) => {
             crate::output::top::run(&controller.target()?).map(|()| Outcome::Done)
         }

@@ -88,7 +88,7 @@ impl RunOutput {
 }
 
 fn simulate(source: &Source, options: sim::Options) -> Result<(Network, Results)> {
-    let (network, progress) = (source.network()?, Progress::new("simulating"));
+    let (network, progress) = (source.load_traces(source.network()?)?, Progress::new("simulating"));
     let results =
         sim::run(&network, options, |part| progress.set(part)).map_err(anyhow::Error::msg)?;
     Ok((network, results))
@@ -115,8 +115,7 @@ struct Demo {
 }
 
 pub fn demo(overrides: Overrides, mut output: RunOutput) -> Result<Outcome> {
-    let source =
-        Source { name: "paper-short.toml".to_owned(), bytes: DEMO_NETWORK.into(), overrides };
+    let source = Source::of("paper-short.toml", DEMO_NETWORK, overrides);
     if output.report.is_none() {
         output.report = Some(DEMO_REPORT.into());
         if let Err(error) = output.check(None) {
@@ -147,7 +146,7 @@ pub fn demo(overrides: Overrides, mut output: RunOutput) -> Result<Outcome> {
         Some(_) => simulate(source, sim::Options::default()),
     };
     let (network, paper) = run(&source, ALGORITHM)?;
-    let replies = Source { name: "replies.toml".to_owned(), bytes: DEMO_REPLIES.into(), overrides };
+    let replies = Source::of("replies.toml", DEMO_REPLIES, overrides);
     let replies = algorithms.into_iter().map(|cc| Ok(run(&replies, cc)?.1));
     let demo = Demo { paper, replies: replies.collect::<Result<_>>()? };
     output.json.show(&demo, |demo| {
@@ -223,9 +222,10 @@ pub fn lab(command: LabCommand) -> Result<Outcome> {
             json.show(&json!({ "removed": removed }), |_| text)?;
         }
         LabCommand::Spin(controller) => lab::spin_while_busy(&controller.target()?)?,
-        LabCommand::Wires { network, lab: name } => {
+        LabCommand::Wires { network, traces, lab: name } => {
             let lab = lab::Lab::find(&name.name).context("the lab is gone")?;
-            lab::wire::carry_all(&lab, &network.open()?.lab_network()?)?;
+            let source = Source { directory: traces, ..network.open()? };
+            lab::wire::carry_all(&lab, &source.load_traces(source.lab_network()?)?)?;
         }
         LabCommand::Traffic { network, host, cc, duration } => {
             runtime()?.block_on(lab::traffic::play(

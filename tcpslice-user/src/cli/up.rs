@@ -27,7 +27,7 @@ use crate::up::{Options, Role};
 
 pub fn up(arguments: UpArguments) -> Result<Outcome> {
     let overrides = Overrides::default();
-    let flags = || Ok(Source { name: FLAGS.to_owned(), bytes: Vec::new(), overrides });
+    let flags = || Ok(Source::of(FLAGS, [], overrides));
     let source =
         arguments.file.as_deref().map_or_else(flags, |file| Source::open(file, overrides))?;
     ensure!(

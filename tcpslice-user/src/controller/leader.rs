@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use nix::time::ClockId;
-use tcpslice_common::units::Nanos;
+use tcpslice_common::units::{Bps, Nanos};
 use tcpslice_core::controller::status::Status;
 use tcpslice_core::controller::{Controller, StatusDraft};
 use tcpslice_core::network::NodeId;
@@ -133,12 +133,30 @@ impl Leader {
             }
             Command::Report(..) | Command::Detach(_) => {}
             Command::Status(reply) => self.ask(Reader::Status(reply)),
+            Command::Capacity(request, reply) => _ = reply.send(self.tell_capacity(&request)),
             Command::Observe(reply) => _ = reply.send(Ok(self.controller.observations())),
             Command::Reload(request, reply) => self.reloads.add(Cause::File(request), Some(reply)),
             Command::Members(change, reply) => {
                 self.reloads.add(Cause::Members(change), Some(reply))
             }
         }
+    }
+
+    fn tell_capacity(&mut self, request: &proto::CapacityRequest) -> tonic::Result<()> {
+        const USUAL_VALIDITY_S: u32 = 60;
+        let rates = [request.rate_bps, request.back_rate_bps];
+        if rates.contains(&Some(0)) {
+            return Err(tonic::Status::invalid_argument(
+                "a rate is 0; leave out one that is not known",
+            ));
+        }
+        let seconds = Some(request.valid_for_s).filter(|it| *it > 0).unwrap_or(USUAL_VALIDITY_S);
+        let (rates, valid_for) = (
+            rates.map(|bps| bps.map(|it| Bps(it).into())),
+            Nanos::from_millis(u64::from(seconds) * 1_000),
+        );
+        let told = self.controller.tell_capacity(request.link.as_deref(), rates, valid_for);
+        told.map_err(tonic::Status::failed_precondition)
     }
 
     fn is_current(&self, ticket: Ticket) -> bool {

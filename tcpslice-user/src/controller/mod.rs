@@ -95,6 +95,7 @@ enum Command {
         reply: Reply<Ticket>,
     },
     Report(Ticket, Report),
+    Capacity(proto::CapacityRequest, Reply<()>),
     Detach(Ticket),
     Status(Reply<Arc<Status>>),
     Observe(Reply<Observations>),
@@ -109,6 +110,7 @@ impl Command {
             Self::Attach { reply, .. } => _ = reply.send(Err(refusal)),
             Self::Status(reply) => _ = reply.send(Err(refusal)),
             Self::Observe(reply) => _ = reply.send(Err(refusal)),
+            Self::Capacity(_, reply) => _ = reply.send(Err(refusal)),
             Self::Reload(_, reply) | Self::Members(_, reply) => _ = reply.send(Err(refusal)),
             Self::Report(..) | Self::Detach(_) => {}
         }
@@ -123,7 +125,7 @@ impl Options {
             (None, Some(file)) => return Source::open(file, self.overrides),
             (None, None) => (FLAGS, Vec::new()),
         };
-        Ok(Source { name: name.to_owned(), bytes, overrides: self.overrides })
+        Ok(Source::of(name, bytes, self.overrides))
     }
 
     fn roster(&self) -> Arc<Roster> {

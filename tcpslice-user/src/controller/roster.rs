@@ -84,7 +84,7 @@ impl Port {
         Spoke {
             node: name.to_owned(),
             interface: self.interface.clone(),
-            rates: LineRates([self.out_bps, self.in_bps].map(|bps| Bps(bps).into())),
+            rates: LineRates::fixed([self.out_bps, self.in_bps].map(|bps| Bps(bps).into())),
             probe: self.probe,
             addresses: addresses.to_vec(),
         }

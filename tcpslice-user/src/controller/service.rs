@@ -153,6 +153,15 @@ impl proto::controller_server::Controller for Service {
         Ok(Response::new(proto::SuggestReply { slices: slices.collect() }))
     }
 
+    async fn tell_capacity(
+        &self,
+        request: Request<proto::CapacityRequest>,
+    ) -> Result<Response<proto::CapacityReply>> {
+        self.require_operator(&request)?;
+        self.ask(|reply| Command::Capacity(request.into_inner(), reply)).await?;
+        Ok(Response::new(proto::CapacityReply {}))
+    }
+
     async fn attach(
         &self,
         request: Request<Streaming<proto::AgentMessage>>,

@@ -105,10 +105,11 @@ pub fn start_spinners(lab: &mut Lab) -> Result<()> {
     spawn(lab, "spinners".to_owned(), &mut command)
 }
 
-/// Returns once the links that have a latency carry frames.
-pub fn start_wires(lab: &mut Lab) -> Result<()> {
+/// Returns once the links that have a latency or a trace carry frames.
+pub fn start_wires(lab: &mut Lab, source: &Source) -> Result<()> {
     let mut command = lab.command(lab.entrance(0, None)?, "wires")?;
     command.args(["lab", "wires", "--name", &lab.name]).arg(lab.network_file());
+    command.arg("--traces").arg(source.directory.join("."));
     let started = command.stdin(Stdio::null()).stdout(Stdio::piped()).spawn();
     let mut child = started.context("cannot start the delay lines")?;
     let output = child.stdout.take().context("a child has no pipe")?;

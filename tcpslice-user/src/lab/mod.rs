@@ -4,6 +4,7 @@ pub mod controls;
 mod daemons;
 mod datagrams;
 pub mod experiment;
+mod lines;
 mod noise;
 mod ovs;
 mod probe;
@@ -65,8 +66,8 @@ fn check_interrupted() -> Result<()> {
 
 /// Gives a lab that has its topology what carries and schedules its packets.
 fn equip(lab: &mut Lab, network: &Network, file: &Path, source: &Source, cc: &str) -> Result<()> {
-    if wire::delayed_cables(network).next().is_some() {
-        daemons::start_wires(lab)?;
+    if (0..network.links.len()).any(|link| wire::is_carried(network, link)) {
+        daemons::start_wires(lab, source)?;
     }
     if cc == ALGORITHM {
         daemons::start(lab, network, file, source)
@@ -84,7 +85,7 @@ pub fn up(
     switch: switches::Kind,
     spin: bool,
 ) -> Result<Lab> {
-    let network = source.lab_network()?;
+    let network = source.load_traces(source.lab_network()?)?;
     topology::check(&network)?;
     prepare()?;
     let mut lab = Lab::create(name, &network, source, state::Life::Standing)?;

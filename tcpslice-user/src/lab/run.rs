@@ -11,6 +11,7 @@ use tcpslice_core::results::{BackgroundResult, Results, Timeline};
 use tcpslice_core::units::{Data, Time};
 
 use super::experiment::{Kind, Stream, streams};
+use super::lines::Lines;
 use super::probe::Probe;
 use super::state::Life;
 use super::tally::Tally;
@@ -46,7 +47,7 @@ struct Player {
 }
 
 pub fn run(source: &Source, options: &RunOptions) -> Result<(Network, Results)> {
-    let network = source.lab_network()?;
+    let network = source.load_traces(source.lab_network()?)?;
     topology::check(&network)?;
     switches::check_routes(&network)?;
     if let Some(flow) = network.flows.iter().find(|it| it.ignores_marks || it.reroute.is_some()) {
@@ -84,6 +85,7 @@ pub fn run(source: &Source, options: &RunOptions) -> Result<(Network, Results)> 
     let mut witness = Witness::start().inspect_err(unwitnessed).ok();
     let (steal_before, start) = (steal_time(), now() + LEAD);
     players.iter_mut().try_for_each(|player| writeln!(player.input, "{}", start.0))?;
+    let mut lines = Lines::begin(&lab, &network, start)?;
     progress.begin(&format!("{cc}, {}", timeline.duration));
     let mut tally = Tally::new(&network, &timeline, &streams, cc, start);
     let latencies = streams.iter().map(|stream| stream.route.path.latency);
@@ -92,6 +94,9 @@ pub fn run(source: &Source, options: &RunOptions) -> Result<(Network, Results)> 
         std::thread::sleep(POLL);
         check_interrupted()?;
         lab.check_children()?;
+        if now() < start + timeline.duration.nanos() {
+            lines.sample();
+        }
         tally.drain(&mut probe);
         tally.judge(witness.as_mut().map(Witness::stalls), now().since(LONGEST_STALL));
         progress.set(Time::from(now().since(start)) / timeline.duration);
@@ -111,6 +116,7 @@ pub fn run(source: &Source, options: &RunOptions) -> Result<(Network, Results)> 
         steal_s,
         stalled_s,
         background,
+        lines: lines.finish(),
         ..tally.finish(&probe, &log)
     };
     if results.is_overloaded() {

@@ -87,7 +87,7 @@ pub fn build(lab: &Lab, network: &Network) -> Result<()> {
             let mut netlink = Netlink::open()?;
             let mut own = network.links.iter().enumerate().filter(|(_, link)| link.from == node);
             own.try_for_each(|(id, link)| match id {
-                _ if link.latency.nanos().0 > 0 => add_tap(&mut netlink, network, id),
+                _ if wire::is_carried(network, id) => add_tap(&mut netlink, network, id),
                 _ if id < opposite(id) => add_veth(&mut netlink, network, id, &namespaces[link.to]),
                 _ => Ok(()),
             })
@@ -120,7 +120,7 @@ fn add_tap(netlink: &mut Netlink, network: &Network, link: LinkId) -> Result<()>
     let name = interface_name(network, link);
     wire::add_tap(name).with_context(|| {
         format!(
-            "cannot make the tap device that gives {} its latency (is the module tun loaded, \
+            "cannot make the tap device that gives {} its latency or trace (is the module tun loaded, \
              and each interface name used once?)",
             network.link_name(link)
         )

@@ -4,8 +4,8 @@ use anyhow::Result;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use tcpslice_common::abi::ALGORITHM;
 use tcpslice_core::network::Network;
-use tcpslice_core::results::{Results, Sample, Series};
-use tcpslice_core::units::Time;
+use tcpslice_core::results::{LineSample, Results, Sample, Series};
+use tcpslice_core::units::{Rate, Time};
 
 use super::charts::{Chart, LIMIT, Line, REFERENCE, colour};
 use super::tables::{self, Table};
@@ -15,6 +15,7 @@ const MOST_FLOWS: usize = 6;
 const MOST_ROWS: usize = 300;
 /// A chart is a few hundred pixels wide. Longer series keep each group's highest point.
 const MOST_POINTS: usize = 700;
+const MOST_MEANS: usize = 150;
 
 /// The verdict is that of the first run; the others are there to compare with.
 /// `replies` are the demo's.
@@ -102,6 +103,15 @@ fn over_time(series: &Series, value: impl Fn(&Sample) -> Option<f64>) -> Vec<(f6
         .collect();
     let groups = points.chunks(points.len().div_ceil(MOST_POINTS).max(1));
     groups.filter_map(|group| group.iter().copied().max_by(|a, b| a.1.total_cmp(&b.1))).collect()
+}
+
+/// For rates that are to be compared by their areas.
+fn means(points: &[(f64, f64)]) -> Vec<(f64, f64)> {
+    let mean = |group: &[(f64, f64)]| {
+        let (x, y) = group.iter().fold((0.0, 0.0), |sum, point| (sum.0 + point.0, sum.1 + point.1));
+        (x / group.len() as f64, y / group.len() as f64)
+    };
+    points.chunks(points.len().div_ceil(MOST_MEANS).max(1)).map(mean).collect()
 }
 
 fn run_sections(network: &Network, run: &Results, is_one_of_several: bool) -> Result<Markup> {
@@ -211,13 +221,34 @@ fn run_sections(network: &Network, run: &Results, is_one_of_several: bool) -> Re
             text.to_owned()
         }
     };
-    let groups: [(&str, Vec<Chart>); 3] = [
+    let traced = run.lines.iter().flat_map(|traced| {
+        let rates = |pick: fn(&LineSample) -> Option<Rate>| {
+            let points = traced.samples.iter().filter_map(|it| Some((it.end.0, pick(it)?.mbit())));
+            means(&points.collect::<Vec<_>>())
+        };
+        let mut lines = vec![
+            line("throughput", colour(0), false, rates(|it| Some(it.throughput))),
+            line("estimate", colour(1), false, rates(|it| it.estimate)),
+            line("capacity", REFERENCE, true, rates(|it| Some(it.capacity))),
+        ];
+        lines.retain(|line| !line.points.is_empty());
+        let crossing = run.series.iter().zip(&network.flows);
+        let crossing = crossing.filter(|(_, flow)| flow.route.path.links.contains(&traced.id));
+        let delays = crossing.take(MOST_FLOWS).enumerate().map(|(index, (series, _))| {
+            let points = over_time(series, |sample| Some(sample.worst_delay?.millis()));
+            line(&series.name, colour(index + 2), false, points)
+        });
+        let delays = timed(&traced.link, "worst delay in 100 ms (ms)", delays.collect());
+        [timed(&traced.link, "Mbit/s", lines), delays].into_iter().filter(|it| !it.lines.is_empty())
+    });
+    let groups: [(&str, Vec<Chart>); 4] = [
+        ("Lines whose rate varies", traced.collect()),
         ("Rates", rates.collect()),
         ("Delays", delays.collect()),
         ("Distribution and prices", summaries),
     ];
     Ok(html! {
-        @for (title, charts) in groups {
+        @for (title, charts) in groups.into_iter().filter(|(_, charts)| !charts.is_empty()) {
             h2 { (heading(if run.cc != ALGORITHM && title.contains("prices") { "Distribution" } else { title })) }
             div.charts { @for chart in charts { (chart.figure()?) } }
         }

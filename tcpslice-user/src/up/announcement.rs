@@ -27,7 +27,7 @@ pub fn of_agent(options: &agent::Options) -> String {
 }
 
 pub fn of_member(options: &member::Options, agent: &agent::Options) -> String {
-    let Line { interface, rates: LineRates([out, back]), .. } = &options.line;
+    let Line { interface, rates: LineRates { least: [out, back], .. }, .. } = &options.line;
     let found = Netlink::open().and_then(|mut netlink| netlink.interface(interface));
     let (device, percent) =
         (found.map(|it| ifb::name(it.index)).unwrap_or_default(), PART_OF_LINE * 100.0);
@@ -52,7 +52,7 @@ pub fn of_member(options: &member::Options, agent: &agent::Options) -> String {
 pub fn whole(status: &Status, machine: Option<&Machine>, of_agent: &str) -> String {
     let mut lines = Vec::new();
     if let (Some(Machine { line, .. }), [out, back]) = (machine, &status.links[..]) {
-        let (name, LineRates([line_out, line_in])) = (&line.interface, line.rates);
+        let (name, [line_out, line_in]) = (&line.interface, line.rates.least);
         let found =
             Netlink::open().ok().and_then(|mut it| Some((it.interface(name).ok()?.index, it)));
         let (device, next_hop) =
@@ -62,6 +62,10 @@ pub fn whole(status: &Status, machine: Option<&Machine>, of_agent: &str) -> Stri
             out.rate_bps
         ));
         lines.push(format!("What arrives there goes through the same queues on the new device {device}, at {} of the {line_in} in.", back.rate_bps));
+        lines.extend(status.links.iter().filter_map(|link| {
+            let (name, top) = (&link.name, link.top_rate_bps?);
+            Some(format!("{name} has its promises at that rate, and follows the line up to {top}."))
+        }));
         lines.push(match (line.probe, next_hop) {
             (Some(probe), _) => format!("Pings to {probe} watch the line."),
             (None, Some(hop)) => format!(

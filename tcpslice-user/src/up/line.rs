@@ -31,7 +31,7 @@ pub fn find(node: String, given: Given) -> Result<Line> {
     let name = interface.map_or_else(|| default_interface(&mut netlink), Ok)?;
     let found = netlink.interface(&name)?;
     let is_ethernet = (rates.is_none() || is_switch_port) && found.framing == Framing::Ethernet;
-    let rates = rates.or_else(|| ethtool::speed(&name).map(|speed| LineRates([speed; 2])));
+    let rates = rates.or_else(|| ethtool::speed(&name).map(|speed| LineRates::fixed([speed; 2])));
     let rates = rates.with_context(|| {
         format!(
             "{} tells no speed; say what the line carries, like --rate 10mbit,50mbit",

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use tcpslice_core::network::one_machine::{Line, LineRates};
+use tcpslice_core::network::one_machine::Line;
 use tcpslice_core::network::text::printable;
 use tokio::sync::watch;
 use tonic::{Code, Streaming};
@@ -57,7 +57,8 @@ impl fmt::Display for Removed {
 impl std::error::Error for Removed {}
 
 pub fn port_of(line: &Line) -> Result<Port> {
-    let (mut netlink, LineRates([out, back])) = (Netlink::open()?, line.rates);
+    ensure!(!line.rates.varies(), "a switch's port has a fixed rate; give --rate no range");
+    let (mut netlink, [out, back]) = (Netlink::open()?, line.rates.least);
     let index = netlink.interface(&line.interface)?.index;
     let mut addresses = netlink.addresses_on(index)?;
     // One address can be there with two prefix lengths.

@@ -122,7 +122,8 @@ fn servers(network: &Network, above: &[Envelope]) -> Vec<Server> {
         Server {
             service: left_by(above, rate, blocking(network, link)),
             packet_time: packet / rate,
-            line: Some(Envelope { burst: packet, rate }),
+            // Above its floor, a line that varies smooths nothing for the next hop.
+            line: (!network.links[link].varies()).then_some(Envelope { burst: packet, rate }),
         }
     };
     let links = network.links.iter().zip(above).enumerate();

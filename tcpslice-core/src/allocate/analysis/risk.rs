@@ -1,6 +1,8 @@
 //! Gives the reservations of slices with a `risk` their statistical bounds. All others keep the worst case,
 //! in which these count like any flow.
 
+use tcpslice_common::units::Bps;
+
 use crate::allocate::keys::{Owner, is_connection};
 use crate::allocate::reservation::Reservation;
 use crate::calculus::chance::{Branches, Queue};
@@ -62,7 +64,10 @@ impl Risks {
         for (found, level) in found.iter().zip(PriorityLevel::ALL) {
             let queues_here = network.links.iter().enumerate().map(|(id, link)| Queue {
                 service: Envelope { burst: packet(id), rate: link.rate },
-                line: Envelope { burst: shaper::burst(link.rate, packet(id)), rate: link.rate },
+                line: Envelope {
+                    burst: shaper::burst(link.rate, packet(id)),
+                    rate: if link.varies() { Bps::MAX.into() } else { link.rate },
+                },
                 load: found.loads[id]
                     + queues.last().map_or_else(Envelope::default, |above| above[id].load),
                 longest: found.stays[id],

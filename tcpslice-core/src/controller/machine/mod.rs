@@ -6,8 +6,10 @@
 //! | `senders` | What hosts report |
 //! | `paths` | What markers report |
 //! | `planning`, `job` | The work that is handed out, and its outcome |
+//! | `capacity` | Lines whose rate varies |
 //! | `reload` | A new model |
 
+mod capacity;
 pub mod job;
 mod paths;
 mod planning;
@@ -193,6 +195,9 @@ impl Controller {
         }
         if let Some(health) = report.health {
             self.agents.set_health(node, health);
+        }
+        for capacity in report.capacities {
+            self.agents.set_capacity(&self.model.network, node, capacity);
         }
         self.queries.hear(node, &report.sightings);
         for id in report.closed {

@@ -187,8 +187,11 @@ fn move_of(
         planned => entries.rate().min(planned).max(reservation.min_rate),
     };
     // A transfer that has begun since the plan was made cannot be paced in less than a frame.
+    // On a line that varies, a grant is a share of the floor, and all above that must be borrowed.
     let borrows = is_twin
-        && (flow.demand().is_finite() || reservation.burst < network.control.max_packet)
+        && (flow.demand().is_finite()
+            || reservation.burst < network.control.max_packet
+            || network.varies_along(&reservation.path))
         && flow.can_be_lent_to(network, context.agents);
     // A sender that is not paced has no late timer to forgive, and would use it all.
     let tolerance = if borrows { Data::ZERO } else { plan.tolerances[index] };

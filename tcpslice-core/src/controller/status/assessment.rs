@@ -28,13 +28,18 @@ impl View<'_> {
             FlowState::Unserved => self.outage(flow).unwrap_or_else(|| decided(Shown::AgentDown)),
             FlowState::Pooled | FlowState::Admitted | FlowState::Inherited => {
                 let late = || Some((Shown::Late, Reason::Late(self.lateness(flow)?)));
+                let under_floor = || {
+                    let words = self.why_under_floor(flow.slice?, &flow.path.rated)?;
+                    Some((Shown::Late, Reason::ProbedLate(words)))
+                };
                 let short =
                     || Some((Shown::OverBurst, Reason::ShortSegments(self.needed_mss(flow)?)));
                 let slice = flow.slice.map(|slice| &network.slices[slice]);
                 let promise = slice.map(|slice| slice.delay * (1.0 + 1e-9));
                 let is_kept = bound.zip(promise).is_some_and(|(bound, promise)| bound <= promise);
                 let is_pooled = flow.state == FlowState::Pooled;
-                match self.outage(flow).or_else(|| misconduct(flow)).or_else(late).or_else(short) {
+                let fault = self.outage(flow).or_else(|| misconduct(flow));
+                match fault.or_else(under_floor).or_else(late).or_else(short) {
                     Some(trouble) => trouble,
                     None if is_pooled
                         && is_kept

@@ -91,6 +91,9 @@ impl View<'_> {
                 "it is served first, but a queue on its path is not ours, and nothing measures that"
                     .into()
             }
+            Reason::Borrows if self.model.network.varies_along(&flow.path) => {
+                "its transfer takes what the line carries above its floor".into()
+            }
             Reason::Borrows => {
                 "its transfer is faster without a grant, or has yet to take one".into()
             }

@@ -7,6 +7,7 @@
 //! | `assessment` | The state that a flow is shown in, with its reason |
 //! | `slices` | The state of a slice as a whole |
 //! | `probed` | What the probes say of a slice |
+//! | `capacity` | What the agents have found of lines whose rate varies |
 //! | `warnings` | What goes without a promise, though none is broken |
 //! | `suggestion` | The `messages` and rates that a slice's traffic would need |
 //! | `explanation` | Each reason in words |
@@ -15,6 +16,7 @@
 //! | `log` | The same states and reasons in the debug log |
 
 mod assessment;
+mod capacity;
 pub(super) mod delays;
 mod explanation;
 pub(super) mod log;
@@ -226,7 +228,11 @@ pub struct FlowStatus {
 pub struct LinkStatus {
     pub name: String,
     pub interface: String,
+    /// What promises count on. For a line whose rate varies, that is its floor.
     pub rate_bps: Rate,
+    /// For such a line: the most that it is shaped to, and the estimate of what it carries now.
+    pub top_rate_bps: Option<Rate>,
+    pub capacity_bps: Option<Rate>,
     /// Allotted to admitted flows.
     pub load_bps: Rate,
     pub measured_bps: Rate,

@@ -111,6 +111,8 @@ impl View<'_> {
             name: network.link_name(id),
             interface: network.shaped_interface(id).cloned().unwrap_or_default(),
             rate_bps: link.rate,
+            top_rate_bps: link.top_rate,
+            capacity_bps: self.capacity(id).map(|capacity| capacity.estimate),
             price: self.ledger.link(id).price,
             problem: self.problem_at(link.shaper(), Some(id)),
             measured_delay_s: self.finding_on(&[id]).delay,

@@ -23,7 +23,12 @@ impl View<'_> {
     pub(super) fn complete_slice(&self, id: SliceId, mut status: SliceStatus) -> SliceStatus {
         let (network, slice) = (&self.model.network, &self.model.network.slices[id]);
         let findings = self.findings(id);
-        let late = findings.iter().find_map(|finding| self.why_probed_late(id, finding));
+        let under_floor = slice.ways.iter().find_map(|way| self.why_under_floor(id, &way.rated));
+        let under_floor = under_floor.or_else(|| {
+            self.uses_of(id).find_map(|used| self.why_under_floor(id, &[used.latest.link]))
+        });
+        let late =
+            under_floor.or_else(|| findings.iter().find_map(|it| self.why_probed_late(id, it)));
         let mut probed = findings.iter().filter(|finding| self.needs_probes(id, finding));
         let mut links = slice.ways.iter().flat_map(|way| &way.rated);
         let has_fault =

@@ -15,7 +15,8 @@ use crate::units::Rate;
 impl View<'_> {
     pub(super) fn warnings(&self, slices: &[SliceStatus], flows: &[FlowStatus]) -> Vec<String> {
         let unwatched = slices.iter().enumerate().filter(|(_, slice)| slice.state == UNWATCHED);
-        unwatched.map(|(id, _)| self.why_unwatched(id)).chain(self.pool_warnings(flows)).collect()
+        let unwatched = unwatched.map(|(id, _)| self.why_unwatched(id));
+        unwatched.chain(self.pool_warnings(flows)).chain(self.unfollowed_lines()).collect()
     }
 
     fn why_unwatched(&self, id: SliceId) -> String {

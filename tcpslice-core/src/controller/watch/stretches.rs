@@ -2,21 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
-use std::sync::LazyLock;
-
-use ipnet::IpNet;
 
 use crate::controller::agents::Agents;
 use crate::network::{LinkId, Network, NodeId, Path, opposite};
 use crate::protocol::ProbeTarget;
-
-/// The addresses that the internet does not route: private, shared, and those for documents and tests.
-static NOT_PUBLIC: LazyLock<Vec<IpNet>> = LazyLock::new(|| {
-    let ipv4 = "10.0.0.0/8 172.16.0.0/12 192.168.0.0/16 100.64.0.0/10 198.18.0.0/15 192.0.2.0/24 \
-        198.51.100.0/24 203.0.113.0/24";
-    let prefixes = ipv4.split(' ').chain(["fc00::/7", "2001:db8::/32", "2001:2::/48"]);
-    prefixes.filter_map(|prefix| prefix.parse().ok()).collect()
-});
 
 const NEIGHBOURS: usize = 2;
 
@@ -30,22 +19,16 @@ pub(super) struct Stretch {
     pub is_one_port: bool,
 }
 
-/// One that the file gives it for itself, and not as a prefix for many.
-fn address_of(network: &Network, node: NodeId) -> Option<IpAddr> {
-    let is_single =
-        |it: &&IpNet| it.addr() != it.network() || it.prefix_len() == it.max_prefix_len();
-    network.nodes[node].addresses.iter().find(is_single).map(IpNet::addr)
-}
-
-/// The rated links that lead from an agent to a node without one, with a queue or a `probe` there.
+/// The rated links that lead from an agent to a node without one, with a queue or a `probe` there, and
+/// those whose rate varies.
 pub(super) fn of_lines(network: &Network) -> impl Iterator<Item = (LinkId, Stretch)> {
     let lines = network.links.iter().enumerate().filter(|&(id, link)| {
         let is_watched =
             || network.links[opposite(id)].is_shaped_on_arrival || network.is_internet(link.to);
-        network.nodes[link.to].is_unmanaged
-            && !network.nodes[link.from].is_unmanaged
+        let leads_out = network.nodes[link.to].is_unmanaged
             && (link.is_rated() || network.links[opposite(id)].is_rated())
-            && (link.probe.is_some() || is_watched())
+            && (link.probe.is_some() || is_watched());
+        !network.nodes[link.from].is_unmanaged && (leads_out || link.varies())
     });
     let lines: Vec<LinkId> = lines.map(|(id, _)| id).collect();
     // The agents on each switch, in the order in which they have come.
@@ -53,7 +36,7 @@ pub(super) fn of_lines(network: &Network) -> impl Iterator<Item = (LinkId, Stret
     for link in
         network.links.iter().filter(|it| !it.is_retired && !network.nodes[it.from].is_unmanaged)
     {
-        let address = address_of(network, link.from).filter(|_| !network.nodes[link.to].is_host);
+        let address = network.single_address(link.from).filter(|_| !network.nodes[link.to].is_host);
         on_switches.entry(link.to).or_default().extend(address.map(|it| (link.from, it)));
     }
     lines.into_iter().filter_map(move |id| {
@@ -95,7 +78,8 @@ pub(super) fn of_path(network: &Network, agents: &Agents, path: &Path) -> Vec<St
 /// From both ends, as a NAT or a firewall may let only one through.
 fn between(network: &Network, [a, b]: [NodeId; 2], links: &[LinkId]) -> Stretch {
     let named = links.iter().find_map(|&link| network.links[link].probe);
-    let probes = [(a, named.or(address_of(network, b))), (b, address_of(network, a))].into_iter();
+    let probes =
+        [(a, named.or(network.single_address(b))), (b, network.single_address(a))].into_iter();
     let probes = probes.filter(|(_, address)| address.is_some());
     let probes = probes.map(|(node, address)| (node, ProbeTarget { address, interface: None }));
     Stretch { probes: probes.collect(), can_queue: true, is_one_port: false }
@@ -116,8 +100,7 @@ fn beyond(network: &Network, links: &[LinkId]) -> Option<Stretch> {
         });
     }
     let is_rated = [first, opposite(first)].iter().any(|&it| network.links[it].is_rated());
-    let far = address_of(network, network.links[last].to);
-    let far = far.filter(|address| NOT_PUBLIC.iter().any(|prefix| prefix.contains(address)));
+    let far = network.private_address(network.links[last].to);
     let addresses =
         far.map(Some).into_iter().chain((is_rated && interface.is_some()).then_some(None));
     Some(Stretch {

@@ -10,7 +10,7 @@ use tcpslice_common::marker::lending::PoolUse;
 use tcpslice_common::marker::{Drawn, Meter, Policy};
 use tcpslice_common::packet::flow::FlowKey;
 use tcpslice_common::units::Nanos;
-use tcpslice_core::agent::{Budgets, Datapath, Failure, SourceEvents};
+use tcpslice_core::agent::{Budgets, Datapath, Failure, SourceEvents, VaryingLinks};
 use tcpslice_core::protocol::{Levels, ProbeTarget, Reserved, Setup, SliceSetup};
 use tcpslice_core::units::Rate;
 
@@ -69,6 +69,8 @@ impl Model<'_> {
         if fails { Err(Failure("out of memory".to_owned())) } else { Ok(()) }
     }
 }
+
+impl VaryingLinks for Model<'_> {}
 
 impl Datapath for Model<'_> {
     fn set_up(&mut self, setup: &Setup) -> Result<(), Failure> {

@@ -80,7 +80,8 @@ impl BestEffort {
         let kind = match set_fq_codel(netlink, interface, options) {
             Ok(()) => Kind::FqCodel { usual, target_us: micros(usual) },
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                let sampler = port.fits_buffer.then(|| BufferSampler::for_link(port.rate, frame));
+                let sampler =
+                    port.fits_buffer.then(|| BufferSampler::for_link(port.top_rate(), frame));
                 let limit = sampler.as_ref().map_or(port.buffer, BufferSampler::limit);
                 set_limit(netlink, interface, Class::BestEffort, limit)?;
                 Kind::Fifo(sampler)

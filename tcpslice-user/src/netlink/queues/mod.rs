@@ -31,6 +31,7 @@ use tcpslice_common::marker::Class;
 use tcpslice_common::marker::lending::BORROWED_PER_BEST_EFFORT;
 use tcpslice_common::packet::overhead::Overhead;
 use tcpslice_common::units::Bps;
+use tcpslice_core::agent::LineCounts;
 use tcpslice_core::network::shaper::{self, TIMER_SLACK, VLAN_TAGS};
 use tcpslice_core::protocol::Port;
 use tcpslice_core::units::{Data, Rate, Time};
@@ -153,8 +154,32 @@ pub fn shape(
     buffer: Data,
 ) -> Result<()> {
     let packet = largest_packet(interface, super_packet);
-    let (burst, packet_bytes) = (shaper::burst(rate, packet), (packet + VLAN_TAGS).bytes());
-    let rate = line_rate(rate, overhead);
+    set_shaper(netlink, interface, (rate, overhead), [packet, shaper::burst(rate, packet), buffer])
+}
+
+/// Gives a port's queues its rate, without losing a packet.
+pub fn move_shaper(netlink: &mut Netlink, interface: Interface, port: &Port) -> Result<()> {
+    shape_port(netlink, interface, port)?;
+    set_limit(netlink, interface, Class::Borrowed, port.buffer)
+}
+
+fn shape_port(netlink: &mut Netlink, interface: Interface, port: &Port) -> Result<()> {
+    let packet = largest_packet(interface, port.super_packet);
+    set_shaper(
+        netlink,
+        interface,
+        (port.rate, port.overhead),
+        [packet, port.burst(packet), port.buffer],
+    )
+}
+
+fn set_shaper(
+    netlink: &mut Netlink,
+    interface: Interface,
+    (rate, overhead): (Rate, Overhead),
+    [packet, burst, buffer]: [Data; 3],
+) -> Result<()> {
+    let (rate, packet_bytes) = (line_rate(rate, overhead), (packet + VLAN_TAGS).bytes());
     let parameters = TbfParameters {
         rate: RateSpec { overhead_bytes: overhead.bytes, ..spec(rate) },
         peak: spec(OUT_OF_REACH),
@@ -224,11 +249,14 @@ fn root(qdiscs: &[TcMessage]) -> Option<&TcMessage> {
     qdiscs.iter().find(|qdisc| qdisc.header.parent == TcHandle::ROOT)
 }
 
-/// What its queues have sent, hold or dropped. Each drop counts as a full frame.
-pub fn offered_bytes(netlink: &mut Netlink, interface: Interface) -> io::Result<u64> {
+/// Each drop counts as a full frame.
+pub fn line_counts(netlink: &mut Netlink, interface: Interface) -> io::Result<LineCounts> {
     let all = root(&qdiscs(netlink, interface.index)?).and_then(counts);
-    let frame_bytes = u64::from(interface.frame_bytes());
-    Ok(all.map_or(0, |it| it.bytes + u64::from(it.backlog) + u64::from(it.drops) * frame_bytes))
+    let frame = Data::from_bytes(interface.frame_bytes());
+    Ok(all.map_or_else(LineCounts::default, |it| {
+        let sent = Data::from_bytes(it.bytes);
+        LineCounts { offered: sent + Data::from_bytes(it.backlog) + frame * it.drops.into(), sent }
+    }))
 }
 
 pub const ONE_LOCK: &str = "the queues of a rated link replace `mq`, which puts all of a device's \
@@ -254,7 +282,7 @@ pub fn check_replaceable(netlink: &mut Netlink, interface: Interface) -> Result<
 
 /// Makes the queues, or changes them in place without losing a packet.
 pub fn install(netlink: &mut Netlink, interface: Interface, port: &Port) -> Result<BestEffort> {
-    shape(netlink, interface, (port.rate, port.overhead), port.super_packet, port.buffer)?;
+    shape_port(netlink, interface, port)?;
     let queues = CLASSES.into_iter().map(|(class, part, priority, turn_packets)| {
         let turn = largest_packet(interface, port.super_packet) * f64::from(turn_packets);
         let share = Share { rate: (port.rate * part).min(OUT_OF_REACH), priority, turn };

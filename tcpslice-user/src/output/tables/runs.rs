@@ -141,6 +141,14 @@ pub fn notes(results: &Results) -> Vec<String> {
         "Measured in the {} {how}; the optimum is under the {} bound.",
         results.measured_in, results.bound
     )];
+    notes.extend(results.lines.iter().map(|line| {
+        let (carried, capacity) = (line.throughput_bps, line.capacity_bps);
+        let percent = 100.0 * (carried / capacity.max(Rate(1.0)));
+        format!(
+            "{} carried {carried}, which is {percent:.0}% of its trace's {capacity}.",
+            line.link
+        )
+    }));
     if let Some(steal) = results.steal_s {
         notes.push(format!("Steal time: {:.2} s in {}.", steal.0, results.duration_s));
     }

@@ -1,0 +1,338 @@
+//! The law that moves one direction's shaper.
+//!
+//! ```text
+//!              probes wait in the far queue
+//! Growing ────────────────────────────────────▶ Draining
+//!    ▲                                             │
+//!    └──── they wait no more, or a longer route ◀──┘
+//!          explains their wait
+//! ```
+//!
+//! While the far queue stands, the line delivers exactly its capacity. So each such episode is a
+//! measurement, and the shaper runs well under it until the queue is gone. It then starts a little under
+//! the capacity and grows, slowly at first and ever faster, for as long as traffic fills it. On a steady
+//! line that makes a queue of a few milliseconds about once a second, which is the price of noticing
+//! that the capacity has grown.
+
+use tcpslice_common::units::Nanos;
+
+use super::counts::Counts;
+use super::delays::{Delays, Direction, Sample};
+use super::tunables::{
+    ARRIVAL_SPAN, BUSY_PART_OF_FLOOR, BUSY_SPAN, CARRIED_SPAN, DRAINING_PART, ESTIMATE_MEMORY,
+    FASTEST_GROWTH, FILLED_PART, FILLED_SPAN, FLAT_SPAN, FRAMES_BETWEEN_MOVES, HASTE_AFTER,
+    HASTE_POWER, HOLDING_PART, JITTER_FOR_A_SAMPLE, LARGE_MOVE, LEAST_PART_OF_FLOOR, LOAD_LINGERS,
+    OTHERS_WAITS, QUIET_FOLLOWING_PERIOD, RESUMING_PART, SLOW_GROWTH, SLOWING_JITTER,
+    TOLERATED_FRAMES, TOLERATED_JITTERS, TOLERATED_WAIT, TURN_LINGERS, UNDER_FLOOR_SHOWN,
+    USED_PART_OF_FLOOR, USED_SPAN, WEIGHT_OF_OLD_ESTIMATE,
+};
+use crate::agent::datapath::LineCounts;
+use crate::agent::tunables::PROBE_SILENCE;
+use crate::network::shaper::PART_OF_LINE;
+use crate::protocol::{Capacity, Port, ToldRate};
+use crate::units::{Data, Rate, Time};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Load {
+    /// Next to nothing but the probes.
+    Idle,
+    /// Too little to fill the floor, or the line.
+    Light,
+    Busy,
+}
+
+/// Where probes cannot tell the two directions apart, those take turns to grow.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Turn {
+    Own,
+    /// A short queue is taken to be the other direction's.
+    Others,
+    /// The other direction has drained, and the queue is still there.
+    Nobodys,
+}
+
+#[derive(Clone, Copy)]
+enum State {
+    /// With the time for which traffic has filled the shaper since the last queue.
+    Growing(Time),
+    Draining(Drain),
+}
+
+#[derive(Clone, Copy)]
+struct Drain {
+    since: Nanos,
+    /// It holds again if the wait turns out to be a longer route than this one.
+    capacity_before: Rate,
+    route: u32,
+    /// A line that could carry more would have had no queue.
+    most: Rate,
+    /// Two sums in which older samples count ever less, and the latest sample in them.
+    delivered: Data,
+    within: Time,
+    latest: Sample,
+}
+
+pub struct Follower {
+    pub direction: Direction,
+    /// The ends of the shaper's range.
+    floor: Rate,
+    top: Rate,
+    frame: Data,
+    counts: Counts,
+    state: State,
+    capacity: Rate,
+    /// What the law wants, and what the shaper has been given and when.
+    rate: Rate,
+    shaped: (Rate, Nanos),
+    steered_at: Nanos,
+    /// When its load was last light or more, was last busy, and last filled the shaper.
+    used_at: Option<Nanos>,
+    busy_at: Option<Nanos>,
+    filled_at: Option<Nanos>,
+    /// A modem's figure, and until when it holds.
+    told: Option<(Rate, Nanos)>,
+    /// The least estimate of a stretch under the floor, and that stretch's end so far.
+    under_floor: Option<(Rate, Nanos)>,
+}
+
+fn is_within(span: Nanos, time: Option<Nanos>, now: Nanos) -> bool {
+    time.is_some_and(|time| now.since(time) < span)
+}
+
+impl Follower {
+    pub fn new(port: &Port, frame: Data) -> Self {
+        Self {
+            direction: if port.is_arrival { Direction::In } else { Direction::Out },
+            floor: port.rate,
+            top: port.top_rate(),
+            frame,
+            counts: Counts::default(),
+            // Nothing is known yet, so it grows as fast as it ever does.
+            state: State::Growing(Time::INFINITE),
+            capacity: port.rate * PART_OF_LINE.recip(),
+            rate: port.rate,
+            shaped: (port.rate, Nanos(0)),
+            steered_at: Nanos(0),
+            used_at: None,
+            busy_at: None,
+            filled_at: None,
+            told: None,
+            under_floor: None,
+        }
+    }
+
+    /// A shared cell may give less than the modem says. It is taken to go on giving the same part.
+    pub fn tell(&mut self, ToldRate { rate, valid_for }: ToldRate, now: Nanos) {
+        let (rate, before) = (rate.min(self.top * PART_OF_LINE.recip()), self.told.map(|it| it.0));
+        if before != Some(rate) {
+            self.capacity = rate * before.map_or(1.0, |before| (self.capacity / before).min(1.0));
+            self.rate = self.capacity * PART_OF_LINE;
+        }
+        self.told = Some((rate, now + valid_for));
+    }
+
+    pub fn count(&mut self, counts: LineCounts, now: Nanos) {
+        self.counts.add(counts, now);
+        let rate = |span: Nanos| self.counts.crossing_rate(self.direction, span, now);
+        if rate(USED_SPAN) > self.floor * USED_PART_OF_FLOOR {
+            self.used_at = Some(now);
+        }
+        if rate(BUSY_SPAN) > self.floor.min(self.rate) * BUSY_PART_OF_FLOOR {
+            self.busy_at = Some(now);
+        }
+    }
+
+    pub fn load(&self, now: Nanos) -> Load {
+        match [self.busy_at, self.used_at].map(|at| is_within(LOAD_LINGERS, at, now)) {
+            [true, _] => Load::Busy,
+            [_, true] => Load::Light,
+            _ => Load::Idle,
+        }
+    }
+
+    pub fn frame_time(&self) -> Time {
+        self.frame / self.rate.max(self.floor)
+    }
+
+    /// It is about to try a higher rate, or is learning what has come of that.
+    pub fn needs_its_turn(&self, now: Nanos) -> bool {
+        match self.state {
+            State::Growing(filled) if filled == Time::ZERO && self.rate < self.capacity => false,
+            State::Growing(_) => {
+                self.rate < self.most() * PART_OF_LINE
+                    && is_within(TURN_LINGERS, self.filled_at, now)
+            }
+            State::Draining(_) => true,
+        }
+    }
+
+    /// For how long it has drained a queue.
+    pub fn drained_for(&self, now: Nanos) -> Nanos {
+        if let State::Draining(drain) = self.state { now.since(drain.since) } else { Nanos(0) }
+    }
+
+    /// Returns the shaper's rate. `frame_time` is that of all directions that a wait can stand for.
+    pub fn steer(&mut self, delays: &mut Delays, turn: Turn, frame_time: Time, now: Nanos) -> Rate {
+        let elapsed = now.since(std::mem::replace(&mut self.steered_at, now));
+        self.told.take_if(|(_, until)| now >= *until);
+        if let State::Draining(drain) = self.state
+            && drain.route != delays.route
+        {
+            (self.capacity, self.state) = (drain.capacity_before, State::Growing(Time::ZERO));
+        }
+        let is_draining = matches!(self.state, State::Draining(_));
+        let tolerated = TOLERATED_WAIT + frame_time * TOLERATED_FRAMES;
+        let tolerated =
+            tolerated * if turn != Turn::Others || is_draining { 1.0 } else { OTHERS_WAITS };
+        let tolerated = tolerated + delays.jitter(self.direction) * TOLERATED_JITTERS;
+        let arriving = match self.direction {
+            Direction::In => self.counts.crossing_rate(Direction::In, ARRIVAL_SPAN, now),
+            Direction::Out => Rate::INFINITE,
+        };
+        let explained = (tolerated + delays.others_wait(self.direction)) * 2.0;
+        if delays.silent_since(now).is_some() {
+            self.state = State::Growing(Time::ZERO);
+            self.rate = self.capacity * PART_OF_LINE;
+        } else if delays.has_queue(self.direction, tolerated, is_draining) {
+            if self.load(now) == Load::Light && delays.has_risen(self.direction, tolerated) {
+                self.busy_at = Some(now);
+            }
+            self.measure(delays, now);
+            // What arrives shows a deep fade sooner than probes that must wait it out.
+            self.rate = self.capacity.min(arriving.max(self.floor)) * DRAINING_PART;
+            self.look_for_longer_route(delays, tolerated, now);
+        } else if delays.overdue(now) > explained {
+            // While data keeps arriving, the missing probes are held up on their way out, or ignored.
+            let is_flowing = self.direction == Direction::In && arriving > self.rate * FILLED_PART;
+            let part = if is_flowing { HOLDING_PART } else { DRAINING_PART };
+            self.rate = self.rate.min(self.capacity * part);
+        } else {
+            self.grow(delays, turn == Turn::Own, elapsed.min(QUIET_FOLLOWING_PERIOD).into(), now);
+        }
+        self.keep_in_range(now);
+        self.move_shaper(now)
+    }
+
+    fn grow(&mut self, delays: &Delays, has_turn: bool, elapsed: Time, now: Nanos) {
+        self.rate = self.rate.max(self.capacity * RESUMING_PART);
+        let is_filled = self.counts.sending_rate(FILLED_SPAN, now) > self.rate * FILLED_PART;
+        self.filled_at = if is_filled { Some(now) } else { self.filled_at };
+        let State::Growing(filled) = &mut self.state else {
+            self.state = State::Growing(Time::ZERO);
+            return;
+        };
+        if is_filled && has_turn {
+            *filled += elapsed * (1.0 + delays.jitter(self.direction) / SLOWING_JITTER).recip();
+            let growth =
+                (SLOW_GROWTH + (*filled / HASTE_AFTER).powi(HASTE_POWER)).min(FASTEST_GROWTH);
+            self.rate = self.rate * (growth * elapsed.0).exp();
+        } else if !has_turn {
+            self.rate = self.rate.min(self.capacity * HOLDING_PART);
+        }
+        // The latest probe has found no queue behind all that went before it.
+        if let Some(latest) = delays.samples(self.direction).next() {
+            let carried = self.counts.crossing_rate(self.direction, CARRIED_SPAN, latest.at);
+            self.capacity = self.capacity.max(carried.min(self.rate));
+        }
+    }
+
+    /// Between two probes that have both waited, the line has been busy all the time.
+    fn measure(&mut self, delays: &Delays, now: Nanos) {
+        let patience = 1.0 + delays.jitter(self.direction) / JITTER_FOR_A_SAMPLE;
+        let weight = WEIGHT_OF_OLD_ESTIMATE * patience;
+        let mut drain = match (self.state, delays.samples(self.direction).nth(1)) {
+            (State::Draining(drain), _) => drain,
+            (_, Some(latest)) => Drain {
+                since: now,
+                capacity_before: self.capacity,
+                route: delays.route,
+                most: self.capacity.max(self.rate),
+                delivered: self.capacity * weight,
+                within: weight,
+                latest,
+            },
+            (_, None) => return,
+        };
+        let known_until = drain.latest.at;
+        for sample in delays.samples(self.direction).rev().filter(|it| it.at > known_until) {
+            let before = std::mem::replace(&mut drain.latest, sample);
+            let mut time = Time::from(sample.at.since(before.at));
+            if self.direction == Direction::Out {
+                // What counts is when the two have left the far queue.
+                time = time + sample.wait - before.wait;
+            }
+            let kept = (-(time / (ESTIMATE_MEMORY * patience))).exp().min(1.0);
+            let crossed = self.counts.crossed(self.direction, before.at, sample.at);
+            (drain.delivered, drain.within) =
+                (drain.delivered * kept + crossed, drain.within * kept + time);
+        }
+        self.state = State::Draining(drain);
+        // Light traffic waits for others in the same cell, or for a gap to end. It fills nothing.
+        if self.load(now) == Load::Busy {
+            self.filled_at = Some(now);
+            self.capacity =
+                (drain.delivered / drain.within.max(WEIGHT_OF_OLD_ESTIMATE)).min(drain.most);
+        }
+    }
+
+    /// A queue shrinks while the shaper drains it, or grows if the line has become slower still.
+    fn look_for_longer_route(&mut self, delays: &mut Delays, tolerated: Time, now: Nanos) {
+        let State::Draining(drain) = self.state else { return };
+        let has_taken_effect =
+            now.since(drain.since) > delays.least_round_trip().nanos() + FLAT_SPAN;
+        if has_taken_effect
+            && delays.overdue(now) < drain.latest.wait + tolerated * 2.0
+            && let Some(wait) = delays.flat_wait(self.direction, tolerated)
+        {
+            delays.lengthen_route(self.direction, wait);
+        }
+    }
+
+    /// The most that the line can carry.
+    fn most(&self) -> Rate {
+        self.told.map_or(self.top * PART_OF_LINE.recip(), |(rate, _)| rate)
+    }
+
+    /// The shaper goes under the floor only with the line. The queue then stays here, where the
+    /// tightest slices pass it.
+    fn keep_in_range(&mut self, now: Nanos) {
+        // Without traffic to fill it, nothing shows that the line is still so slow.
+        let is_filled = is_within(LOAD_LINGERS, self.filled_at, now);
+        let part = if is_filled { LEAST_PART_OF_FLOOR } else { PART_OF_LINE.recip() };
+        self.capacity = self.capacity.max(self.floor * part).min(self.most());
+        let least = if self.capacity >= self.floor { self.floor } else { Rate::ZERO };
+        self.rate = self.rate.min(self.most() * PART_OF_LINE).max(least);
+    }
+
+    /// Each move lets up to a frame more through, so small ones are spaced out.
+    fn move_shaper(&mut self, now: Nanos) -> Rate {
+        let (shaped, moved_at) = self.shaped;
+        let has_rested =
+            shaped * Time::from(now.since(moved_at)) > self.frame * FRAMES_BETWEEN_MOVES;
+        if self.rate != shaped && (has_rested || (self.rate / shaped - 1.0).abs() > LARGE_MOVE) {
+            self.shaped = (self.rate, now);
+        }
+        self.shaped.0
+    }
+
+    pub fn capacity(&mut self, delays: &Delays, now: Nanos) -> Capacity {
+        let silent_since = delays.silent_since(now);
+        // A target that stops answering takes no other traffic with it.
+        let has_outage = self.direction == Direction::In
+            && silent_since.zip(self.used_at).is_some_and(|(since, used_at)| {
+                (since..since + USED_SPAN + USED_SPAN).contains(&used_at) && used_at < now
+            });
+        let estimate = if has_outage { Rate::ZERO } else { self.capacity };
+        self.under_floor.take_if(|(_, until)| now.since(*until) > UNDER_FLOOR_SHOWN);
+        if estimate < self.floor {
+            let least = self.under_floor.map_or(estimate, |(least, _)| least.min(estimate));
+            self.under_floor = Some((least, now));
+        }
+        Capacity {
+            estimate,
+            under_floor: self.under_floor.map(|(least, _)| least),
+            is_followed: silent_since.is_none_or(|since| now.since(since) < PROBE_SILENCE)
+                || self.told.is_some(),
+        }
+    }
+}
