@@ -11,7 +11,9 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 use tcpslice_common::abi::{PolicyKey, PolicyRecord, Stored};
 use tcpslice_common::marker::Class;
+use tcpslice_common::units::Nanos;
 use tcpslice_user::bpf::{map::Map, pins::Pins, sys};
+use tcpslice_user::system::now;
 use tcpslice_user::system::{mounts, netns};
 use tempfile::TempDir;
 
@@ -159,6 +161,13 @@ impl Lab {
 
     pub fn transfer(&self, from: &str, to: &str, port: u16) -> Transfer {
         Transfer::start(&self.place(from), &self.place(to), self.address(to, port))
+    }
+
+    /// Returns the time at which they begin.
+    pub fn restart_traces(&self) -> Nanos {
+        let (lab, start) = (tcpslice_user::lab::Lab::find(&self.name).expect("it is up"), now());
+        tcpslice_user::lab::wire::start_traces(&lab, start).expect("its directory is writable");
+        start
     }
 
     /// Null while no controller answers.

@@ -8,6 +8,7 @@ use std::net::{SocketAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
 use socket2::{Protocol, Socket};
+use tcpslice_common::units::Nanos;
 use tcpslice_user::system::now;
 
 use crate::lab::Lab;
@@ -16,6 +17,7 @@ use crate::transfer::Transfer;
 use crate::up::Up;
 
 pub const CALL_PORT: u16 = 5_004;
+pub const MOBILE_LATENCY_MS: f64 = 20.0;
 /// Answers ping, beyond both queues.
 pub const FAR_END: &str = "198.51.100.2";
 
@@ -29,15 +31,31 @@ impl Office {
     pub fn new(mbit: [f64; 2]) -> Self {
         let [out, back] = mbit;
         let [out_buffer, in_buffer] = mbit.map(|mbit| mbit * 0.3 / 8.0);
+        let line = format!(
+            r#"{{ ends = ["gw:wan0", "modem"], latency = "7.5ms" }},
+  {{ ends = ["modem", "isp"], rate = ["{out}mbit", "none"], buffer = "{out_buffer}MB" }},
+  {{ ends = ["isp", "core"], rate = ["none", "{back}mbit"], buffer = "{in_buffer}MB" }},"#
+        );
+        Self { lab: Self::lab(r#""modem", "isp", "#, &line), mbit }
+    }
+
+    /// On a line with this `trace`, and [`MOBILE_LATENCY_MS`] each way.
+    pub fn mobile(trace: &str) -> Self {
+        let line = format!(
+            r#"{{ ends = ["gw:wan0", "core"], latency = "{MOBILE_LATENCY_MS}ms", trace = {trace} }},"#
+        );
+        Self { lab: Self::lab("", &line), mbit: [f64::NAN; 2] }
+    }
+
+    /// `line` has the links from `gw` to `core`, by way of the `routers`.
+    fn lab(routers: &str, line: &str) -> Lab {
         let network = format!(
             r#"
 hosts = ["pc", "net"]
-routers = ["gw", "modem", "isp", "core"]
+routers = ["gw", {routers}"core"]
 links = [
   {{ ends = ["pc", "gw:lan0"] }},
-  {{ ends = ["gw:wan0", "modem"], latency = "7.5ms" }},
-  {{ ends = ["modem", "isp"], rate = ["{out}mbit", "none"], buffer = "{out_buffer}MB" }},
-  {{ ends = ["isp", "core"], rate = ["none", "{back}mbit"], buffer = "{in_buffer}MB" }},
+  {line}
   # TCP keeps a queue on its own host short.
   {{ ends = ["core", "net"] }},
 ]
@@ -49,7 +67,7 @@ gw = ["203.0.113.2", "2001:db8:1::2"]
 net = ["{FAR_END}", "2001:db8:2::2"]
 "#
         );
-        Self { lab: Lab::up_with(&network, &["--no-spin", "--queues", "fifo"]), mbit }
+        Lab::up_with(&network, &["--no-spin", "--queues", "fifo"])
     }
 
     /// On the router. Commands of the lab then ask it.
@@ -74,6 +92,12 @@ net = ["{FAR_END}", "2001:db8:2::2"]
     /// A datagram of 172 B every 20 ms from `pc` to `server` on `net`, and one back for each. Returns
     /// their delays in milliseconds, out and in. A lost one is missing there.
     pub fn call(&self, server: SocketAddr, seconds: f64) -> [Vec<f64>; 2] {
+        self.timed_call(server, seconds).map(|all| all.into_iter().map(|(_, ms)| ms).collect())
+    }
+
+    /// The same, each with the time at which it was sent.
+    pub fn timed_call(&self, server: SocketAddr, seconds: f64) -> [Vec<(Nanos, f64)>; 2] {
+        let began = Instant::now();
         let bind = |node: &str, address: SocketAddr| {
             let socket =
                 self.lab.place(node).enter(|| UdpSocket::bind(address)).expect("a free port");
@@ -89,15 +113,20 @@ net = ["{FAR_END}", "2001:db8:2::2"]
         };
         let receive = |socket: &UdpSocket| {
             let mut sent = [0; 8];
-            let (_, from) = socket.recv_from(&mut sent).ok()?;
-            Some(((now().0 - u64::from_be_bytes(sent)) as f64 / 1e6, from))
+            let (_, from) = loop {
+                match socket.recv_from(&mut sent) {
+                    Err(_) if began.elapsed().as_secs_f64() < seconds => {}
+                    received => break received.ok()?,
+                }
+            };
+            let sent = Nanos(u64::from_be_bytes(sent));
+            Some(((sent, now().since(sent).0 as f64 / 1e6), from))
         };
         std::thread::scope(|scope| {
             let answer = || receive(&far).inspect(|(_, from)| send(&far, *from));
             let out = scope.spawn(move || std::iter::from_fn(answer).map(|it| it.0).collect());
             let back =
                 scope.spawn(|| std::iter::from_fn(|| receive(&near)).map(|it| it.0).collect());
-            let began = Instant::now();
             while began.elapsed().as_secs_f64() < seconds {
                 send(&near, server);
                 pause(0.02);

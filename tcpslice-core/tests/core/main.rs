@@ -39,6 +39,7 @@ mod totals;
 mod trust;
 mod uneven;
 mod unpaced;
+mod varying;
 mod warnings;
 mod wire;
 mod worst_phase;

@@ -30,5 +30,6 @@ mod tables;
 mod tunnels;
 mod unmanaged;
 mod upgrade;
+mod varying;
 mod watch;
 mod wire;
