@@ -1,6 +1,7 @@
 //! `cargo xtask bench`: the figures of `docs/performance.md`. Each is measured in turns with its
 //! control, so that the machine's noise falls on both. A failure here is a panic.
 
+mod autorate;
 mod controller;
 mod cpu;
 mod failover;
@@ -25,6 +26,7 @@ mod sharing;
 mod solver;
 mod stock;
 mod traffic;
+mod varying;
 mod watching;
 
 use std::process::ExitCode;
@@ -39,7 +41,7 @@ use self::figure::Figure;
 
 type Benchmark = fn(rounds: usize) -> Vec<Figure>;
 
-const BENCHMARKS: [(&str, Benchmark); 33] = [
+const BENCHMARKS: [(&str, Benchmark); 36] = [
     ("headline", replies::headline),
     ("replies", replies::near),
     ("far", replies::far),
@@ -58,6 +60,9 @@ const BENCHMARKS: [(&str, Benchmark); 33] = [
     ("light-flow", neighbours::light_flow),
     ("office", office::beside_htb),
     ("office-cake", office::beside_cake),
+    ("varying", varying::generated),
+    ("varying-steps", varying::steps),
+    ("varying-lte", varying::recorded),
     ("rack", rack::postgresql),
     ("late", watching::time_to_late),
     ("suggest", watching::suggest),
