@@ -368,6 +368,12 @@ impl Port {
         self.range.map_or(self.rate, |range| range.top)
     }
 
+    /// What its line's probes go to, if its rate varies.
+    pub fn probe_target(&self) -> Option<ProbeTarget> {
+        let interface = Some(self.interface.clone());
+        self.range.map(|range| ProbeTarget { address: range.probe, interface })
+    }
+
     /// Of its shaper, where no packet is longer than `packet`.
     pub fn burst(&self, packet: Data) -> Data {
         let burst = if self.range.is_some() { shaper::moving_burst } else { shaper::burst };

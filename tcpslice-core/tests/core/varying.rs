@@ -217,7 +217,7 @@ fn under_the_floor_the_tightest_slice_suffers_last() {
          messages = { size = '1400B', at_once = 2, per_second = 400 } }\n\
          links = [{ ends = ['a', 'b'], latency = '5ms', rate = '10mbit..40mbit', trace = { kind = 'steps', rate = '3mbit' } }]\n\
          flows = [\n\
-         { name = 'call', slice = 'call', from = 'a', to = 'b', protocol = 'udp', message = '100B', every = '20ms', start = '3s', stop = '13s' },\n\
+         { name = 'call', slice = 'call', from = 'a', to = 'b', protocol = 'udp', message = '100B', every = '20ms', start = '6s', stop = '13s' },\n\
          { name = 'film', slice = 'film', from = 'a', to = 'b', protocol = 'udp', message = '1400B', every = '2.5ms', stop = '13s' }]",
     );
     let [call, film] =

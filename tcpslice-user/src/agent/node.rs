@@ -102,7 +102,7 @@ impl Node {
     }
 
     fn try_set_up(&mut self, setup: &Setup) -> Result<()> {
-        self.pings.forget_lines();
+        self.pings.keep_lines(&setup.ports);
         if self.marker.is_none() && !setup.ports.is_empty() {
             self.marker = Some(Marker::start(Some(&self.directory.child(MARKER_PINS)))?);
         }

@@ -14,7 +14,7 @@ use socket2::{Domain, Protocol, Socket, Type};
 use tcpslice_common::marker::network_control::PROBE_ID;
 use tcpslice_common::units::Nanos;
 use tcpslice_core::agent::Reply;
-use tcpslice_core::protocol::ProbeTarget;
+use tcpslice_core::protocol::{Port, ProbeTarget};
 
 use crate::netlink::Netlink;
 use crate::system::{clock, now};
@@ -29,7 +29,8 @@ const MOST_READS: usize = 64;
 /// without a reply, and is then asked only once in so many probes.
 const ANSWERS_FOR: Nanos = Nanos::from_millis(2_500);
 const TIMESTAMP_ONE_IN: u16 = 64;
-/// A timestamp counts from midnight. A larger one is in some form of the host's own.
+/// A timestamp counts from midnight. A larger one is in some form of the host's own, and 0 is
+/// from a host that does not tell.
 const DAY_MS: u32 = 86_400_000;
 
 /// ICMP's types for a request and for its reply.
@@ -84,9 +85,10 @@ impl Pings {
         replies
     }
 
-    /// For a new setup.
-    pub fn forget_lines(&mut self) {
-        self.lines.clear();
+    /// For a new setup. The lines that stay keep the probes that are on their way.
+    pub fn keep_lines(&mut self, ports: &[Port]) {
+        self.lines
+            .retain(|target, _| ports.iter().any(|it| it.probe_target().as_ref() == Some(target)));
     }
 }
 
@@ -157,7 +159,8 @@ impl Ping {
         // Its second time is when the request has arrived.
         let received =
             times.get(4..).and_then(<[u8]>::first_chunk).filter(|_| kind == TIMESTAMP[1]);
-        let received_ms = received.map(|it| u32::from_be_bytes(*it)).filter(|it| *it < DAY_MS);
+        let received_ms =
+            received.map(|it| u32::from_be_bytes(*it)).filter(|it| (1..DAY_MS).contains(it));
         Some(Reply {
             sent_at,
             // It is none if the clock has been set back meanwhile.

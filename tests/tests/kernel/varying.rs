@@ -74,9 +74,9 @@ fn a_modem_moves_the_shapers_without_a_loss_and_a_silent_target_is_named() {
     eventually(|| shaped_mbit(&office), |mbit| *mbit == [3.8, 11.4]);
     eventually(
         || office.lab.status(),
-        |it| has_found(it, [4.0, 12.0]) && list(&it["warnings"]).is_empty(),
+        |it| has_found(it, [4.0, 12.0]) && !it["warnings"].to_string().contains("stays at"),
     );
-    assert!(office.lab.tcpslice(&["status"]).ok().contains("12.00 in 2.85..11.40"));
+    assert!(office.lab.tcpslice(&["status"]).ok().contains("12.00 (2.85..11.40)"));
     for (arguments, fault) in [
         (["4mbit", "--link=x"], "no link whose rate varies"),
         (["1mbit..2mbit", "--valid-for=1s"], "no range"),

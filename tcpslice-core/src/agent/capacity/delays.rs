@@ -8,8 +8,8 @@ use std::collections::VecDeque;
 use tcpslice_common::units::Nanos;
 
 use super::tunables::{
-    AWAITED_PROBES, FLAT_SPAN, JITTER_FOR_A_SAMPLE, JITTER_STEP, KEPT_SAMPLES, LEAST_JITTER,
-    LINE_SILENCE, MOST_DOUBTS,
+    AWAITED_PROBES, FIRST_JITTER, FLAT_SPAN, JITTER_FOR_A_SAMPLE, JITTER_STEP, KEPT_SAMPLES,
+    LEAST_JITTER, LINE_SILENCE, MOST_DOUBTS,
 };
 use crate::agent::datapath::Reply;
 use crate::units::Time;
@@ -42,7 +42,7 @@ pub struct Delays {
     samples: [VecDeque<Sample>; 2],
     /// By [`Direction`]: the median by which a wait lies off the line between its two neighbours.
     /// A queue that grows or drains adds nothing to that.
-    jitter: [Time; 2],
+    jitter: [Option<Time>; 2],
     /// When each probe has left since the latest one with a reply. Of a long run, the middle is left out.
     awaited: VecDeque<Nanos>,
 }
@@ -73,12 +73,11 @@ impl Delays {
             let mut before = samples.iter().rev().map(|it| it.wait);
             let bend =
                 before.next().zip(before.next()).map(|(last, first)| (wait + first) * 0.5 - last);
-            let factor = if bend.unwrap_or_default().0.abs() > jitter.0 {
-                JITTER_STEP
-            } else {
-                JITTER_STEP.recip()
-            };
-            *jitter = (*jitter * factor).max(LEAST_JITTER);
+            let old = jitter.unwrap_or(FIRST_JITTER);
+            let is_more = bend.unwrap_or_default().0.abs() > old.0;
+            *jitter = Some(
+                (old * if is_more { JITTER_STEP } else { JITTER_STEP.recip() }).max(LEAST_JITTER),
+            );
             samples.drain(..(samples.len() + 1).saturating_sub(KEPT_SAMPLES));
             samples.push_back(Sample { at, wait });
         }
@@ -100,7 +99,7 @@ impl Delays {
             || all_exceed(2, tolerated * 2.0)
     }
 
-    /// The latest that is known to be the other direction's.
+    /// The other direction's latest wait, where probes tell the two apart.
     pub fn others_wait(&self, direction: Direction) -> Time {
         let other = self.samples[1 - direction as usize].back().filter(|_| self.tells_direction);
         other.map_or(Time::ZERO, |sample| sample.wait)
@@ -112,20 +111,19 @@ impl Delays {
         steps.take(2).filter(|(later, earlier)| later.wait > earlier.wait + by).count() == 2
     }
 
-    /// The wait of the last [`FLAT_SPAN`], if its two halves agree to within `tolerated`.
+    /// The least wait of the last [`FLAT_SPAN`], if all lie within twice `tolerated` of that.
     pub fn flat_wait(&self, direction: Direction, tolerated: Time) -> Option<Time> {
+        const LEAST_SAMPLES: usize = 3;
         let newest = self.samples(direction).next()?.at;
         let recent = self.samples(direction).take_while(|it| newest.since(it.at) < FLAT_SPAN);
-        let half = (recent.count() / 2).max(2);
-        let least = |skipped: usize| {
-            self.samples(direction).skip(skipped).take(half).map(|it| it.wait).reduce(Time::min)
-        };
-        let (later, earlier) = (least(0)?, least(half)?);
-        ((later - earlier).0.abs() < tolerated.0).then_some(later.min(earlier))
+        let count = recent.count().max(LEAST_SAMPLES);
+        let waits = || self.samples(direction).take(count).map(|sample| sample.wait);
+        let (least, most) = (waits().reduce(Time::min)?, waits().reduce(Time::max)?);
+        (most - least < tolerated * 2.0).then_some(least)
     }
 
     pub fn jitter(&self, direction: Direction) -> Time {
-        self.jitter[direction as usize]
+        self.jitter[direction as usize].unwrap_or(FIRST_JITTER)
     }
 
     pub fn least_round_trip(&self) -> Time {

@@ -19,12 +19,12 @@ use tcpslice_common::units::Nanos;
 use super::counts::Counts;
 use super::delays::{Delays, Direction, Sample};
 use super::tunables::{
-    ARRIVAL_SPAN, BUSY_PART_OF_FLOOR, BUSY_SPAN, CARRIED_SPAN, DRAINING_PART, ESTIMATE_MEMORY,
-    FASTEST_GROWTH, FILLED_PART, FILLED_SPAN, FLAT_SPAN, FRAMES_BETWEEN_MOVES, HASTE_AFTER,
-    HASTE_POWER, HOLDING_PART, JITTER_FOR_A_SAMPLE, LARGE_MOVE, LEAST_PART_OF_FLOOR, LOAD_LINGERS,
-    OTHERS_WAITS, QUIET_FOLLOWING_PERIOD, RESUMING_PART, SLOW_GROWTH, SLOWING_JITTER,
-    TOLERATED_FRAMES, TOLERATED_JITTERS, TOLERATED_WAIT, TURN_LINGERS, UNDER_FLOOR_SHOWN,
-    USED_PART_OF_FLOOR, USED_SPAN, WEIGHT_OF_OLD_ESTIMATE,
+    ARRIVAL_SPAN, BUSY_PART_OF_FLOOR, BUSY_SPAN, CARRIED_SPAN, DRAINED_IN_VAIN, DRAINING_PART,
+    ESTIMATE_MEMORY, FASTEST_GROWTH, FILLED_PART, FILLED_SPAN, FLAT_SPAN, FRAMES_BETWEEN_MOVES,
+    HASTE_AFTER, HASTE_POWER, HOLDING_PART, JITTER_FOR_A_SAMPLE, LARGE_MOVE, LEAST_PART_OF_FLOOR,
+    LOAD_LINGERS, LONGEST_OUTAGE, OTHERS_WAITS, QUIET_FOLLOWING_PERIOD, RESUMING_PART, SLOW_GROWTH,
+    SLOWING_JITTER, TOLERATED_FRAMES, TOLERATED_JITTERS, TOLERATED_WAIT, TURN_LINGERS,
+    UNDER_FLOOR_SHOWN, USED_PART_OF_FLOOR, USED_SPAN, WEIGHT_OF_OLD_ESTIMATE,
 };
 use crate::agent::datapath::LineCounts;
 use crate::agent::tunables::PROBE_SILENCE;
@@ -36,7 +36,7 @@ use crate::units::{Data, Rate, Time};
 pub enum Load {
     /// Next to nothing but the probes.
     Idle,
-    /// Too little to fill the floor, or the line.
+    /// Under half of the floor, and the line carries it.
     Light,
     Busy,
 }
@@ -74,7 +74,8 @@ struct Drain {
 
 pub struct Follower {
     pub direction: Direction,
-    /// The ends of the shaper's range.
+    /// The ends of the shaper's range. The promises count on `floor`, so they hold while the line
+    /// carries that, even if it has no margin left.
     floor: Rate,
     top: Rate,
     frame: Data,
@@ -93,6 +94,12 @@ pub struct Follower {
     told: Option<(Rate, Nanos)>,
     /// The least estimate of a stretch under the floor, and that stretch's end so far.
     under_floor: Option<(Rate, Nanos)>,
+    above_floor_at: Nanos,
+}
+
+/// What a line carries for which `shaped` is the right rate.
+fn line_rate(shaped: Rate) -> Rate {
+    shaped * PART_OF_LINE.recip()
 }
 
 fn is_within(span: Nanos, time: Option<Nanos>, now: Nanos) -> bool {
@@ -109,7 +116,7 @@ impl Follower {
             counts: Counts::default(),
             // Nothing is known yet, so it grows as fast as it ever does.
             state: State::Growing(Time::INFINITE),
-            capacity: port.rate * PART_OF_LINE.recip(),
+            capacity: line_rate(port.rate),
             rate: port.rate,
             shaped: (port.rate, Nanos(0)),
             steered_at: Nanos(0),
@@ -118,12 +125,14 @@ impl Follower {
             filled_at: None,
             told: None,
             under_floor: None,
+            above_floor_at: Nanos(0),
         }
     }
 
     /// A shared cell may give less than the modem says. It is taken to go on giving the same part.
     pub fn tell(&mut self, ToldRate { rate, valid_for }: ToldRate, now: Nanos) {
-        let (rate, before) = (rate.min(self.top * PART_OF_LINE.recip()), self.told.map(|it| it.0));
+        let rate = rate.max(self.floor * LEAST_PART_OF_FLOOR).min(line_rate(self.top));
+        let before = self.told.map(|(rate, _)| rate);
         if before != Some(rate) {
             self.capacity = rate * before.map_or(1.0, |before| (self.capacity / before).min(1.0));
             self.rate = self.capacity * PART_OF_LINE;
@@ -166,9 +175,10 @@ impl Follower {
         }
     }
 
-    /// For how long it has drained a queue.
-    pub fn drained_for(&self, now: Nanos) -> Nanos {
-        if let State::Draining(drain) = self.state { now.since(drain.since) } else { Nanos(0) }
+    /// The queue stands, though the probes have had time to show that it is gone.
+    pub fn has_drained_in_vain(&self, delays: &Delays, now: Nanos) -> bool {
+        let patience = delays.least_round_trip().nanos() + DRAINED_IN_VAIN;
+        matches!(self.state, State::Draining(drain) if now.since(drain.since) > patience)
     }
 
     /// Returns the shaper's rate. `frame_time` is that of all directions that a wait can stand for.
@@ -179,6 +189,7 @@ impl Follower {
             && drain.route != delays.route
         {
             (self.capacity, self.state) = (drain.capacity_before, State::Growing(Time::ZERO));
+            self.under_floor = None;
         }
         let is_draining = matches!(self.state, State::Draining(_));
         let tolerated = TOLERATED_WAIT + frame_time * TOLERATED_FRAMES;
@@ -191,7 +202,9 @@ impl Follower {
         };
         let explained = (tolerated + delays.others_wait(self.direction)) * 2.0;
         if delays.silent_since(now).is_some() {
-            self.state = State::Growing(Time::ZERO);
+            if is_draining {
+                self.state = State::Growing(Time::ZERO);
+            }
             self.rate = self.capacity * PART_OF_LINE;
         } else if delays.has_queue(self.direction, tolerated, is_draining) {
             if self.load(now) == Load::Light && delays.has_risen(self.direction, tolerated) {
@@ -209,7 +222,7 @@ impl Follower {
         } else {
             self.grow(delays, turn == Turn::Own, elapsed.min(QUIET_FOLLOWING_PERIOD).into(), now);
         }
-        self.keep_in_range(now);
+        self.keep_in_range(delays, now);
         self.move_shaper(now)
     }
 
@@ -279,7 +292,7 @@ impl Follower {
     fn look_for_longer_route(&mut self, delays: &mut Delays, tolerated: Time, now: Nanos) {
         let State::Draining(drain) = self.state else { return };
         let has_taken_effect =
-            now.since(drain.since) > delays.least_round_trip().nanos() + FLAT_SPAN;
+            drain.latest.at.since(drain.since) > delays.least_round_trip().nanos() + FLAT_SPAN;
         if has_taken_effect
             && delays.overdue(now) < drain.latest.wait + tolerated * 2.0
             && let Some(wait) = delays.flat_wait(self.direction, tolerated)
@@ -290,17 +303,20 @@ impl Follower {
 
     /// The most that the line can carry.
     fn most(&self) -> Rate {
-        self.told.map_or(self.top * PART_OF_LINE.recip(), |(rate, _)| rate)
+        self.told.map_or(line_rate(self.top), |(rate, _)| rate)
     }
 
     /// The shaper goes under the floor only with the line. The queue then stays here, where the
     /// tightest slices pass it.
-    fn keep_in_range(&mut self, now: Nanos) {
+    fn keep_in_range(&mut self, delays: &Delays, now: Nanos) {
         // Without traffic to fill it, nothing shows that the line is still so slow.
         let is_filled = is_within(LOAD_LINGERS, self.filled_at, now);
-        let part = if is_filled { LEAST_PART_OF_FLOOR } else { PART_OF_LINE.recip() };
-        self.capacity = self.capacity.max(self.floor * part).min(self.most());
-        let least = if self.capacity >= self.floor { self.floor } else { Rate::ZERO };
+        let least =
+            if is_filled { self.floor * LEAST_PART_OF_FLOOR } else { line_rate(self.floor) };
+        self.capacity = self.capacity.max(least).min(self.most());
+        // Just above the floor, a shaper that keeps to that drains next to nothing.
+        let keeps_floor = self.capacity >= self.floor && !self.has_drained_in_vain(delays, now);
+        let least = if keeps_floor { self.floor } else { Rate::ZERO };
         self.rate = self.rate.min(self.most() * PART_OF_LINE).max(least);
     }
 
@@ -315,16 +331,23 @@ impl Follower {
         self.shaped.0
     }
 
-    pub fn capacity(&mut self, delays: &Delays, now: Nanos) -> Capacity {
+    /// Call it after each step, as it remembers a stretch under the floor.
+    pub fn assess(&mut self, delays: &Delays, now: Nanos) -> Capacity {
         let silent_since = delays.silent_since(now);
-        // A target that stops answering takes no other traffic with it.
+        // A target that stops answering takes no other traffic with it, but that may end by chance.
         let has_outage = self.direction == Direction::In
+            && delays.least_round_trip() > Time::ZERO
             && silent_since.zip(self.used_at).is_some_and(|(since, used_at)| {
-                (since..since + USED_SPAN + USED_SPAN).contains(&used_at) && used_at < now
+                let has_ended_with_probes =
+                    (since..since + USED_SPAN + USED_SPAN).contains(&used_at);
+                has_ended_with_probes && used_at < now && now.since(since) < LONGEST_OUTAGE
             });
         let estimate = if has_outage { Rate::ZERO } else { self.capacity };
         self.under_floor.take_if(|(_, until)| now.since(*until) > UNDER_FLOOR_SHOWN);
-        if estimate < self.floor {
+        if estimate >= self.floor {
+            self.above_floor_at = now;
+        } else if now.since(self.above_floor_at) > FLAT_SPAN {
+            // Any sooner, the wait could still turn out to be a longer route.
             let least = self.under_floor.map_or(estimate, |(least, _)| least.min(estimate));
             self.under_floor = Some((least, now));
         }

@@ -19,8 +19,8 @@ use tcpslice_common::units::Nanos;
 use self::delays::Delays;
 use self::follower::{Follower, Load, Turn};
 use self::tunables::{
-    CAPACITY_NEWS, CAPACITY_REPORT_PERIOD, DRAINED_IN_VAIN, FOLLOWING_PERIOD, IDLE_PROBE_PERIOD,
-    PROBE_BYTES, PROBE_PART_OF_FLOOR, QUIET_FOLLOWING_PERIOD,
+    CAPACITY_NEWS, CAPACITY_REPORT_PERIOD, FOLLOWING_PERIOD, IDLE_PROBE_PERIOD, PROBE_BYTES,
+    PROBE_PART_OF_FLOOR, QUIET_FOLLOWING_PERIOD,
 };
 use super::datapath::VaryingLinks;
 use super::tunables::PROBE_PERIOD;
@@ -55,10 +55,10 @@ impl Lines {
     /// A line that stays as it is keeps what it has found, and reports that afresh.
     pub fn configure(&mut self, setup: &Setup, now: Nanos) {
         let mut old = std::mem::take(&mut self.0);
-        for port in setup.ports.iter().filter(|port| port.range.is_some()) {
+        for (port, target) in setup.ports.iter().filter_map(|it| Some((it, it.probe_target()?))) {
             let others = setup.ports.iter().filter(|other| other.interface == port.interface);
             let line = self.0.entry(port.interface.clone());
-            let line = line.or_insert_with(|| Line::new(port, others, now));
+            let line = line.or_insert_with(|| Line::new(target, port, others, now));
             let before = old.get_mut(&port.interface).filter(|it| it.target == line.target);
             let kept = before.and_then(|before| {
                 let is_same = |it: &Followed| {
@@ -109,12 +109,16 @@ impl Lines {
 
 impl Line {
     /// `ports` are all at its interface. Probes cross both ways, so they must fit the slower.
-    fn new<'a>(first: &Port, ports: impl Iterator<Item = &'a Port>, now: Nanos) -> Self {
+    fn new<'a>(
+        target: ProbeTarget,
+        first: &Port,
+        ports: impl Iterator<Item = &'a Port>,
+        now: Nanos,
+    ) -> Self {
         let floor = ports.fold(first.rate, |least, port| least.min(port.rate));
         let probe = Data::from_bytes(PROBE_BYTES + u32::from(first.overhead.bytes));
-        let address = first.range.and_then(|range| range.probe);
         Self {
-            target: ProbeTarget { address, interface: Some(first.interface.clone()) },
+            target,
             directions: Vec::new(),
             delays: Delays::default(),
             turn: 0,
@@ -136,7 +140,7 @@ impl Line {
         let load = self.directions.iter().map(|it| it.follower.load(now)).max();
         let (period, step) = match load {
             Some(Load::Busy) => (self.probe_period, self.step_period()),
-            Some(Load::Light) => (PROBE_PERIOD, QUIET_FOLLOWING_PERIOD),
+            Some(Load::Light) => (PROBE_PERIOD.max(self.probe_period), QUIET_FOLLOWING_PERIOD),
             _ => (IDLE_PROBE_PERIOD, QUIET_FOLLOWING_PERIOD),
         };
         // A timer is a little late each time, which must not cost every other probe.
@@ -151,14 +155,13 @@ impl Line {
             self.delays.await_reply(now);
         }
         let both: Time = self.directions.iter().map(|it| it.follower.frame_time()).sum();
-        let is_in_vain = self.directions[self.turn].follower.drained_for(now)
-            > self.delays.least_round_trip().nanos() + DRAINED_IN_VAIN;
+        let is_in_vain = self.directions[self.turn].follower.has_drained_in_vain(&self.delays, now);
         for (index, Followed { port, follower, .. }) in self.directions.iter_mut().enumerate() {
-            let (turn, frame_time) = match () {
-                () if self.delays.tells_direction => (Turn::Own, follower.frame_time()),
-                () if index == self.turn => (Turn::Own, both),
-                () if is_in_vain => (Turn::Nobodys, both),
-                () => (Turn::Others, both),
+            let frame_time = if self.delays.tells_direction { follower.frame_time() } else { both };
+            let turn = match (self.delays.tells_direction || index == self.turn, is_in_vain) {
+                (true, _) => Turn::Own,
+                (false, false) => Turn::Others,
+                (false, true) => Turn::Nobodys,
             };
             let rate = follower.steer(&mut self.delays, turn, frame_time, now);
             datapath.move_shaper(port.link, rate);
@@ -178,7 +181,7 @@ impl Line {
 
 impl Followed {
     fn news(&mut self, delays: &Delays, now: Nanos) -> Option<(LinkId, Capacity)> {
-        let capacity = self.follower.capacity(delays, now);
+        let capacity = self.follower.assess(delays, now);
         let is_news = self.reported.is_none_or(|(old, at)| {
             let has_moved =
                 (capacity.estimate - old.estimate).0.abs() > old.estimate.0 * CAPACITY_NEWS;

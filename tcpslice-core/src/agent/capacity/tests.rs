@@ -259,3 +259,34 @@ fn a_line_that_cannot_carry_even_light_traffic_is_under_its_floor() {
     rig.run(8.0);
     assert_eq!(rig.found[0].under_floor, None);
 }
+
+#[test]
+fn a_queue_on_a_line_just_above_its_floor_is_drained_and_no_longer_route() {
+    let mut rig = Rig::new(|_| {});
+    rig.fluid.capacity[0] = Rate(2.06e6);
+    rig.run(6.0);
+    let seen = rig.run(10.0);
+    assert!(seen.longest_queue < Time(0.05) && seen.most_estimate < 1.1, "{seen:?}");
+}
+
+#[test]
+fn traffic_that_ends_with_the_probes_is_an_outage_only_for_a_while() {
+    let mut rig = Rig::new(|_| {});
+    (rig.fluid.answers, rig.fluid.demand) = (false, [Rate::ZERO; 2]);
+    rig.run(3.0);
+    assert_eq!(rig.found[1].under_floor, Some(Rate::ZERO));
+    rig.run(40.0);
+    assert!(rig.found[1].under_floor.is_none() && !rig.found[1].is_followed);
+}
+
+#[test]
+fn a_modem_that_mixes_up_its_units_cannot_choke_the_line() {
+    let mut rig = Rig::new(|_| {});
+    rig.lines.tell(
+        0,
+        ToldRate { rate: Rate(12.0), valid_for: Nanos::from_millis(5_000) },
+        rig.fluid.now,
+    );
+    rig.run(0.5);
+    assert!(rig.fluid.shaped[0] > FLOORS[0] * 0.1 && rig.found[0].under_floor.is_some());
+}

@@ -19,17 +19,21 @@ pub const LINE_SILENCE: Time = Time(1.0);
 /// Three seconds of a busy line's probes, and the samples of somewhat more than [`FLAT_SPAN`].
 pub const AWAITED_PROBES: usize = 120;
 pub const KEPT_SAMPLES: usize = 16;
+/// A longer silence is reported as what it may as well be: a target that does not answer.
+pub const LONGEST_OUTAGE: Nanos = Nanos::from_millis(30_000);
 /// A reply can be this late and still measure a rate.
 pub const KEPT_COUNTS: Nanos = Nanos::from_millis(3_000);
 /// Each sample moves the estimate of the jitter by this factor, so that it doubles in half a second.
 pub const JITTER_STEP: f64 = 1.035;
+/// Until it is measured, it is taken to be a mobile line's, so that it is not taken for a queue.
+pub const FIRST_JITTER: Time = Time::from_millis(4.0);
 pub const LEAST_JITTER: Time = Time::from_millis(0.5);
-/// A wait is a queue from this much on, with so many frames' time and so many times the jitter. A probe
-/// waits for half a frame at our own shaper, and a timestamp is rounded to a millisecond.
+/// A probe has met a queue if its wait is over 1.5 ms + 0.7 × a frame's time + 2 × the jitter. It waits
+/// for half a frame at our own shaper, and a timestamp is rounded to a millisecond.
 pub const TOLERATED_WAIT: Time = Time::from_millis(1.5);
 pub const TOLERATED_FRAMES: f64 = 0.7;
 pub const TOLERATED_JITTERS: f64 = 2.0;
-/// Two such waits in a row make a queue, and one more for each so much of jitter, up to so many more.
+/// The queue stands after 2 + jitter / 2.5 ms such probes in a row, and at most 2 + 4.
 pub const JITTER_FOR_A_SAMPLE: Time = Time::from_millis(2.5);
 pub const MOST_DOUBTS: usize = 4;
 /// While the other direction has the turn, a wait must be this many times longer, until the other has
@@ -60,7 +64,7 @@ pub const FILLED_SPAN: Nanos = Nanos::from_millis(75);
 /// The line can carry at least what it has carried for this long without a queue.
 pub const CARRIED_SPAN: Nanos = Nanos::from_millis(150);
 /// The estimate averages over about this time of a queue, in which the old one counts for so long.
-/// Both grow by as much again for each [`JITTER_FOR_A_SAMPLE`].
+/// Both are multiplied by 1 + jitter / [`JITTER_FOR_A_SAMPLE`].
 pub const ESTIMATE_MEMORY: Time = Time::from_millis(100.0);
 pub const WEIGHT_OF_OLD_ESTIMATE: Time = Time::from_millis(20.0);
 /// However slow the line becomes, the estimate stays at this part of the floor, to grow again from there.

@@ -82,7 +82,7 @@ pub fn live_tables(status: &Status) -> [(&'static str, Table); 6] {
             link.name,
             link.interface,
             link.top_rate_bps.map_or(mbit(link.rate_bps), |top| {
-                format!("{} in {}..{}", mbit(link.capacity_bps), mbit(link.rate_bps), mbit(top))
+                format!("{} ({}..{})", mbit(link.capacity_bps), mbit(link.rate_bps), mbit(top))
             }),
             mbit(link.load_bps),
             mbit(link.measured_bps),
