@@ -95,8 +95,11 @@ impl Delays {
             self.samples(direction).take(count).filter(|it| it.wait > limit).count() == count
         };
         let doubts = ((self.jitter(direction) / JITTER_FOR_A_SAMPLE) as usize).min(MOST_DOUBTS);
-        all_exceed(if has_stood { 1 } else { 2 + doubts }, tolerated)
-            || all_exceed(2, tolerated * 2.0)
+        if has_stood {
+            // A gone queue that jitter seems to keep would be measured at the draining rate.
+            return all_exceed(1, tolerated + self.jitter(direction));
+        }
+        all_exceed(2 + doubts, tolerated) || all_exceed(2, tolerated * 2.0)
     }
 
     /// The other direction's latest wait, where probes tell the two apart.

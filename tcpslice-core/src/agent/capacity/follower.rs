@@ -61,6 +61,8 @@ enum State {
 #[derive(Clone, Copy)]
 struct Drain {
     since: Nanos,
+    /// It has begun in the other direction's turn, so a queue that is soon gone was probably there.
+    is_in_doubt: bool,
     /// It holds again if the wait turns out to be a longer route than this one.
     capacity_before: Rate,
     route: u32,
@@ -210,7 +212,7 @@ impl Follower {
             if self.load(now) == Load::Light && delays.has_risen(self.direction, tolerated) {
                 self.busy_at = Some(now);
             }
-            self.measure(delays, now);
+            self.measure(delays, turn, now);
             // What arrives shows a deep fade sooner than probes that must wait it out.
             self.rate = self.capacity.min(arriving.max(self.floor)) * DRAINING_PART;
             self.look_for_longer_route(delays, tolerated, now);
@@ -235,7 +237,9 @@ impl Follower {
             return;
         };
         if is_filled && has_turn {
-            *filled += elapsed * (1.0 + delays.jitter(self.direction) / SLOWING_JITTER).recip();
+            // With jitter a queue is seen later, and must not grow as far meanwhile.
+            let elapsed = elapsed * (1.0 + delays.jitter(self.direction) / SLOWING_JITTER).recip();
+            *filled += elapsed;
             let growth =
                 (SLOW_GROWTH + (*filled / HASTE_AFTER).powi(HASTE_POWER)).min(FASTEST_GROWTH);
             self.rate = self.rate * (growth * elapsed.0).exp();
@@ -250,13 +254,14 @@ impl Follower {
     }
 
     /// Between two probes that have both waited, the line has been busy all the time.
-    fn measure(&mut self, delays: &Delays, now: Nanos) {
+    fn measure(&mut self, delays: &Delays, turn: Turn, now: Nanos) {
         let patience = 1.0 + delays.jitter(self.direction) / JITTER_FOR_A_SAMPLE;
         let weight = WEIGHT_OF_OLD_ESTIMATE * patience;
         let mut drain = match (self.state, delays.samples(self.direction).nth(1)) {
             (State::Draining(drain), _) => drain,
             (_, Some(latest)) => Drain {
                 since: now,
+                is_in_doubt: turn != Turn::Own,
                 capacity_before: self.capacity,
                 route: delays.route,
                 most: self.capacity.max(self.rate),
@@ -281,7 +286,8 @@ impl Follower {
         }
         self.state = State::Draining(drain);
         // Light traffic waits for others in the same cell, or for a gap to end. It fills nothing.
-        if self.load(now) == Load::Busy {
+        let is_own = !drain.is_in_doubt || self.has_drained_in_vain(delays, now);
+        if is_own && self.load(now) == Load::Busy {
             self.filled_at = Some(now);
             self.capacity =
                 (drain.delivered / drain.within.max(WEIGHT_OF_OLD_ESTIMATE)).min(drain.most);
