@@ -73,6 +73,7 @@ pub struct Control {
     pub bound: Bound,
     pub marking: Marking,
     pub period: Time,
+    pub step: StepFactors,
     pub utilization: f64,
     pub max_packet: Data,
     /// The utility that is lost for each Mbit/s between two flows on a link.
@@ -104,6 +105,32 @@ pub struct Control {
     pub overhead: Data,
 }
 
+/// Under `reactive`, these multiply the descent's steps, as the paper's γ_e and γ_j set them.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct StepFactors {
+    /// For the price of a link's capacity.
+    pub link: f64,
+    /// For the price of a flow's delay bound.
+    pub delay: f64,
+}
+
+impl StepFactors {
+    const USUAL: Self = Self { link: 1.0, delay: 1.0 };
+
+    /// One number stands for both.
+    fn parse(value: Value<'_>) -> Result<Self> {
+        let factor = |value: Value<'_>| value.number(1e-4..=100.0);
+        if value.open_table().is_err() {
+            return factor(value).map(|both| Self { link: both, delay: both });
+        }
+        let table = value.table(keys::STEP)?;
+        Ok(Self {
+            link: table.optional("link", factor)?.unwrap_or(Self::USUAL.link),
+            delay: table.optional("delay", factor)?.unwrap_or(Self::USUAL.delay),
+        })
+    }
+}
+
 /// Command-line flags that take precedence over the file.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Overrides {
@@ -120,6 +147,7 @@ impl Default for Control {
             bound: Bound::Fifo,
             marking: Marking::Diffused,
             period: Time::from_millis(5.0),
+            step: StepFactors::USUAL,
             utilization: 0.97,
             max_packet,
             fairness: 0.0,
@@ -169,6 +197,7 @@ impl Control {
             bound: table.optional("bound", Value::keyword)?.unwrap_or(default.bound),
             marking: table.optional("marking", Value::keyword)?.unwrap_or(default.marking),
             period: time("period", 1e-5)?.unwrap_or(default.period),
+            step: table.optional("step", StepFactors::parse)?.unwrap_or(default.step),
             utilization: utilization.unwrap_or(default.utilization),
             max_packet,
             fairness: table.optional("fairness", |v| v.number(0.0..=1e6))?.unwrap_or(0.0),

@@ -23,6 +23,7 @@ pub const CONTROL: &[&str] = &[
     "bound",
     "marking",
     "period",
+    "step",
     "utilization",
     "max_packet",
     "fairness",
@@ -39,6 +40,7 @@ pub const CONTROL: &[&str] = &[
     "dscp",
     "signalling_dscp",
 ];
+pub const STEP: &[&str] = &["link", "delay"];
 pub const SLICE: &[&str] = &[
     "match",
     "preset",
@@ -98,6 +100,7 @@ mod tests {
             (&named["link"], LINK),
             (&named["trace"], TRACE),
             (&named["control"], CONTROL),
+            (&named["step"], STEP),
             (&named["slice"], SLICE),
             (&named["match"], MATCH),
             (&named["messages"], MESSAGES),

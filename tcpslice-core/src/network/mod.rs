@@ -52,7 +52,7 @@ use tcpslice_common::slice::rules::Rule;
 
 pub(crate) use self::addresses::Owners;
 pub(crate) use self::burst::{SHORTEST_FRAME, burst_to_carry};
-pub use self::control::{Bound, Control, ControlMode, Keyword, Marking, Overrides};
+pub use self::control::{Bound, Control, ControlMode, Keyword, Marking, Overrides, StepFactors};
 use self::detours::Detours;
 pub(crate) use self::messages::{Declaration, Writers, on_the_wire};
 pub use self::messages::{Messages, Writes};

@@ -7,7 +7,7 @@
 //! Three things differ from the paper:
 //!
 //! - So that one default suits every scale, the step is `GAIN` over the constraint's curvature: how much load one unit of price moves,
-//!   times the number of multipliers that move the same flows.
+//!   times the number of multipliers that move the same flows. `control.step` multiplies it.
 //! - A source takes tens of milliseconds to read a price, and a descent on raw rates would wind up
 //!   meanwhile. So a flow's rate is the one that its price asks for, times the ratio that has been
 //!   measured between the two ([`Tracker`]). At rest that is the measured rate.
@@ -25,7 +25,7 @@ use crate::allocate::{Allocation, Analysis};
 use crate::controller::ids::FlowId;
 use crate::controller::plan::planner::Plan;
 use crate::controller::tunables::POLICED_ABOVE;
-use crate::network::{Network, Slice};
+use crate::network::{Network, Slice, StepFactors};
 use crate::units::{Rate, Time};
 
 /// Below 1 no step can overshoot a linear response, and a third leaves room for the curve.
@@ -178,7 +178,7 @@ impl Descent {
         let ratio =
             |key: &u64| self.trackers.get(&FlowId::of_key(*key)).map_or(1.0, Tracker::ratio);
         let ratios: Vec<f64> = problem.keys.iter().map(ratio).collect();
-        self.step(&ratios);
+        self.step(&ratios, network.control.step);
 
         let asked = self.safe_rates(network, &ratios);
         let capacity_prices = self.prices.capacity_prices(problem);
@@ -222,7 +222,7 @@ impl Descent {
         (0..asked.len()).map(|flow| safe[flow] * (asked[flow] / expected(flow))).collect()
     }
 
-    fn step(&mut self, ratios: &[f64]) {
+    fn step(&mut self, ratios: &[f64], factors: StepFactors) {
         let problem: &Problem = &self.plan.allocation.problem;
         let totals = self.prices.totals(problem);
         let payer = |flow: usize| {
@@ -270,7 +270,7 @@ impl Descent {
             let fall =
                 here.clone().map(|p| p.price / p.moving.max(1.0)).fold(f64::INFINITY, f64::min);
             let jump = here.map(|p| p.dead_zone / p.moving.max(1.0)).fold(f64::INFINITY, f64::min);
-            let stepped = |multiplier: f64, excess: f64, curvature: f64| match excess {
+            let stepped = |multiplier: f64, excess: f64, curvature: f64, factor: f64| match excess {
                 _ if curvature <= 1e-12 * load * load => {
                     if excess > 0.0 {
                         multiplier
@@ -280,12 +280,13 @@ impl Descent {
                 }
                 0.0.. => {
                     multiplier
-                        + GAIN * excess / curvature
+                        + factor * GAIN * excess / curvature
                         + if jump.is_finite() { jump } else { 0.0 }
                 }
-                _ => (multiplier + GAIN * (excess / curvature).max(-fall)).max(0.0),
+                _ => (multiplier + factor * GAIN * (excess / curvature).max(-fall)).max(0.0),
             };
-            let mut price = stepped(capacity_prices[index], load - resource.capacity, curvature);
+            let mut price =
+                stepped(capacity_prices[index], load - resource.capacity, curvature, factors.link);
             for member in resource.members.clone() {
                 let own = payers[problem.flow_of(member)];
                 let excess = load - own.rate - problem.members[member].headroom;
@@ -293,6 +294,7 @@ impl Descent {
                     self.prices.rebates[member],
                     excess,
                     curvature - own.slope * own.moving,
+                    factors.delay,
                 );
                 price += self.prices.rebates[member];
             }
