@@ -14,5 +14,6 @@ pub mod lab;
 mod metrics;
 pub mod netlink;
 pub mod output;
+mod paper;
 pub mod system;
 mod up;

@@ -9,6 +9,7 @@ use tcpslice_common::host::messages::Declared;
 use tcpslice_common::slice::rules::{Prefix, Rule};
 use tcpslice_common::slice::terms::Terms;
 use tcpslice_common::units::Bps;
+use tcpslice_common::units::{BILLION, Price};
 
 use super::addresses::mapped;
 use super::matching::{self, MAX_RULES, too_many_rules};
@@ -88,6 +89,15 @@ pub struct Scope {
 }
 
 impl Slice {
+    /// The price that this share of marked packets carries, as `plan` and `status` give prices: in
+    /// utility for each Mbit/s. Marks and maps count in a unit of the slice's own, in which `min_rate`
+    /// costs 3.
+    #[doc(hidden)]
+    pub fn price_of_marks(&self, share: f64) -> f64 {
+        let at_min_rate = f64::from(Price::AT_MIN_RATE.0) / BILLION as f64;
+        -(-share).ln_1p() / at_min_rate * self.weight / (1.0 + self.min_rate.mbit())
+    }
+
     pub fn takes(&self, protocol: Protocol) -> bool {
         self.protocols.contains(&protocol)
     }

@@ -137,6 +137,8 @@ pub struct Sample {
     pub worst_delay: Option<Time>,
     pub bound: Option<Time>,
     pub mark_share: Option<f64>,
+    /// The one that those marks carry, in the unit of `plan` and `status`.
+    pub price: Option<f64>,
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -279,6 +279,9 @@ impl<'a> Recorder<'a> {
         let samples = self.timeline.windows[track.windows.clone()].iter().zip(&track.counts).map(
             |(window, counts)| {
                 let planned = self.timeline.planned(window.phase, flow);
+                let mark_share =
+                    (counts.segments > 0).then(|| counts.marked as f64 / counts.segments as f64);
+                let slice = &self.network.slices[self.network.flows[flow].slice];
                 Sample {
                     start: window.span.start.into(),
                     end: window.span.end.into(),
@@ -286,8 +289,10 @@ impl<'a> Recorder<'a> {
                     optimum: planned.and_then(|planned| self.optimum(planned)),
                     worst_delay: counts.worst_delay.map(Time::from),
                     bound: planned.and_then(|planned| planned.delay_bound_s),
-                    mark_share: (counts.segments > 0)
-                        .then(|| counts.marked as f64 / counts.segments as f64),
+                    mark_share,
+                    price: mark_share
+                        .map(|it| slice.price_of_marks(it))
+                        .filter(|it| it.is_finite()),
                 }
             },
         );

@@ -189,3 +189,29 @@ fn the_manuals_recipes_keep_their_promises_together() {
     let results = twin(&blocks.filter_map(|block| block.split("```").next()).collect::<String>());
     assert!(results.messages > 4_000 && results.failures().is_empty(), "{:?}", results.failures());
 }
+
+#[test]
+fn each_kind_of_price_moves_at_the_pace_of_its_own_step() {
+    // Two flows meet only their link's capacity, and three their delay bounds.
+    let settle_s = |step: &str| {
+        let file = crate::PAPER_SHORT
+            .replace("[control]", &format!("[control]\nmode = 'reactive'\nstep = {step}"));
+        let phases = crate::simulate(&crate::under(Bound::PaperFluid, &file), 0).phases;
+        [1, 2].map(|phase| phases[phase].settle_s.map_or(f64::INFINITY, |time| time.0))
+    };
+    let [usual, slow_links, slow_delays] =
+        ["1", "{ link = 0.001 }", "{ delay = 0.001 }"].map(settle_s);
+    assert!(usual[1] < 1.0 && slow_delays[1] > 2.0 * usual[1], "{usual:?} {slow_delays:?}");
+    assert_eq!(slow_delays[0], usual[0]);
+    assert_ne!(slow_links, usual);
+}
+
+#[test]
+fn the_price_in_a_runs_series_is_that_of_the_plan() {
+    let file = crate::PAPER_SHORT.replace("weight = 1", "weight = 7");
+    let (planned, results) = (crate::plan(&file).flows[0].price.unwrap(), crate::twin(&file));
+    let all_three = results.phases[2].start_s.0 + 0.5..results.phases[2].end_s.0;
+    let samples = results.series[0].samples.iter().filter(|it| all_three.contains(&it.start.0));
+    let prices = Vec::from_iter(samples.map(|it| it.price.unwrap()));
+    crate::assert_near(prices.iter().sum::<f64>() / prices.len() as f64, planned, 0.02);
+}

@@ -65,6 +65,17 @@ pub enum Command {
         #[command(flatten)]
         output: RunOutput,
     },
+    /// Reproduce the paper's figure and table, beside the paper's own numbers
+    #[command(after_help = examples!("tcpslice paper --report paper.html", "sudo tcpslice paper --kernel"))]
+    Paper {
+        /// Measure on the kernel, which takes three minutes [default: simulate]
+        #[arg(long)]
+        kernel: bool,
+        #[command(flatten)]
+        overrides: OverrideFlags,
+        #[command(flatten)]
+        output: RunOutput,
+    },
     /// Say what this kernel and user can run, and how to mend the rest
     #[command(after_help = examples!("sudo tcpslice doctor"))]
     Doctor(Json),
@@ -513,7 +524,7 @@ pub struct RunOutput {
     /// Write a self-contained HTML report
     #[arg(long, value_name = "FILE.html")]
     pub report: Option<PathBuf>,
-    /// Write each flow's rate, delay and mark share for every 100 ms
+    /// Write each flow's rate, delay, mark share and price for every 100 ms
     #[arg(long, value_name = "FILE.csv")]
     pub csv: Option<PathBuf>,
     #[command(flatten)]

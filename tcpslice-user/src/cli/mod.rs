@@ -64,6 +64,9 @@ fn run(command: Command) -> Result<Outcome> {
         Command::Remove { member, controller } => live::remove(member, &controller),
         Command::Down => up::down(),
         Command::Demo { overrides, output } => runs::demo(overrides.into(), output),
+        Command::Paper { kernel, overrides, output } => {
+            runs::paper(kernel, overrides.into(), &output)
+        }
         Command::Doctor(json) => {
             let diagnosis = crate::doctor::diagnose();
             json.show(&diagnosis, tables::diagnosis)?;

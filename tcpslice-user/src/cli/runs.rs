@@ -4,6 +4,7 @@ use std::fs::{self, OpenOptions};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use maud::Markup;
 use serde::Serialize;
 use serde_json::json;
 use tcpslice_common::abi::ALGORITHM;
@@ -18,6 +19,7 @@ use crate::input::{Source, shown};
 use crate::lab::controls::{self, PRIORITY};
 use crate::lab::{self, RunOptions};
 use crate::output::{Progress, csv, report, say, tables};
+use crate::paper::{self, Reproduction};
 use crate::system::netns::has_congestion_control;
 use crate::system::runtime;
 
@@ -60,7 +62,7 @@ impl RunOutput {
             [run] => self.json.show(run, tables::results)?,
             _ => self.json.show(&json!({ "runs": runs }), |_| tables::compared(runs))?,
         }
-        self.write_files(source, network, runs, &[])?;
+        self.write_files(source, network, runs, &Markup::default())?;
         Ok(Outcome::done_if(runs.first().is_some_and(|run| run.failures().is_empty())))
     }
 
@@ -69,7 +71,7 @@ impl RunOutput {
         source: &Source,
         network: &Network,
         runs: &[Results],
-        replies: &[Results],
+        preface: &Markup,
     ) -> Result<()> {
         let write = |path: &Path, what: &str, bytes: &[u8]| -> Result<()> {
             fs::write(path, bytes).with_context(|| format!("cannot write {}", shown(path)))?;
@@ -81,7 +83,7 @@ impl RunOutput {
         }
         if let Some(path) = &self.report {
             let name = source.name.rsplit('/').next().unwrap_or_default();
-            write(path, "report", report::page(name, network, runs, replies)?.as_bytes())?;
+            write(path, "report", report::page(name, network, runs, preface)?.as_bytes())?;
         }
         Ok(())
     }
@@ -104,6 +106,24 @@ pub fn sim(
     output.check(Some(&file.file))?;
     let (network, results) = simulate(&source, sim::Options { seed, duration })?;
     output.deliver(&source, &network, &[results])
+}
+
+/// On the kernel with this congestion control, or else in the simulator.
+fn play(source: &Source, cc: Option<&str>) -> Result<(Network, Results)> {
+    let Some(cc) = cc.map(str::to_owned) else { return simulate(source, sim::Options::default()) };
+    lab::run(source, &RunOptions { cc, duration: None, spin: true, switch: Default::default() })
+}
+
+/// It reports what it finds, and judges nothing: the paper's formulas are no guarantees.
+pub fn paper(on_kernel: bool, overrides: Overrides, output: &RunOutput) -> Result<Outcome> {
+    output.check(None)?;
+    let run = |source: &Source| play(source, on_kernel.then_some(ALGORITHM));
+    let source = paper::figure_source(overrides);
+    let (network, figure) = run(&source)?;
+    let whole = Reproduction { figure, table: paper::table(run)? };
+    output.json.show(&whole, tables::reproduction)?;
+    let preface = report::of_paper(&network, &whole)?;
+    output.write_files(&source, &network, &[whole.figure], &preface).map(|()| Outcome::Done)
 }
 
 #[derive(Serialize)]
@@ -133,18 +153,7 @@ pub fn demo(overrides: Overrides, mut output: RunOutput) -> Result<Outcome> {
         None if has_congestion_control("cubic") => algorithms.extend(["cubic", PRIORITY]),
         None => say("This kernel has no cubic, so the replies have nothing to compare with."),
     }
-    let run = |source: &Source, cc: &str| match obstacle {
-        None => lab::run(
-            source,
-            &RunOptions {
-                cc: cc.to_owned(),
-                duration: None,
-                spin: true,
-                switch: Default::default(),
-            },
-        ),
-        Some(_) => simulate(source, sim::Options::default()),
-    };
+    let run = |source: &Source, cc: &str| play(source, obstacle.is_none().then_some(cc));
     let (network, paper) = run(&source, ALGORITHM)?;
     let replies = Source::of("replies.toml", DEMO_REPLIES, overrides);
     let replies = algorithms.into_iter().map(|cc| Ok(run(&replies, cc)?.1));
@@ -153,7 +162,7 @@ pub fn demo(overrides: Overrides, mut output: RunOutput) -> Result<Outcome> {
         format!("{}\n{}", tables::results(&demo.paper), tables::replies_text(&demo.replies))
     })?;
     let is_kept = demo.paper.failures().is_empty() || demo.paper.is_late_only_in_stalls();
-    output.write_files(&source, &network, &[demo.paper], &demo.replies)?;
+    output.write_files(&source, &network, &[demo.paper], &report::of_replies(&demo.replies))?;
     Ok(Outcome::done_if(is_kept))
 }
 

@@ -17,6 +17,7 @@ struct Row<'a> {
     delay_bound_s: Option<Time>,
     promised_delay_s: Time,
     mark_share: Option<f64>,
+    price: Option<f64>,
 }
 
 /// A spreadsheet runs a cell that begins like a formula; a leading apostrophe keeps it text.
@@ -42,6 +43,7 @@ pub fn series(runs: &[Results]) -> Result<Vec<u8>> {
                 delay_bound_s: sample.bound,
                 promised_delay_s: series.promised_delay,
                 mark_share: sample.mark_share,
+                price: sample.price,
             })?;
         }
     }

@@ -1,5 +1,7 @@
 //! The HTML report: one page that needs no other file and runs no script.
 
+use std::collections::BTreeMap;
+
 use anyhow::Result;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use tcpslice_common::abi::ALGORITHM;
@@ -10,6 +12,7 @@ use tcpslice_core::units::{Rate, Time};
 use super::charts::{Chart, LIMIT, Line, REFERENCE, colour};
 use super::tables::{self, Table};
 use super::topology;
+use crate::paper::{self, Reproduction};
 
 const MOST_FLOWS: usize = 6;
 const MOST_ROWS: usize = 300;
@@ -18,13 +21,8 @@ const MOST_POINTS: usize = 700;
 const MOST_MEANS: usize = 150;
 
 /// The verdict is that of the first run; the others are there to compare with.
-/// `replies` are the demo's.
-pub fn page(
-    name: &str,
-    network: &Network,
-    runs: &[Results],
-    replies: &[Results],
-) -> Result<String> {
+/// `preface` is what one command alone has to show.
+pub fn page(name: &str, network: &Network, runs: &[Results], preface: &Markup) -> Result<String> {
     let sections = runs
         .iter()
         .map(|run| run_sections(network, run, runs.len() > 1))
@@ -53,10 +51,7 @@ pub fn page(
                     h2 { (tables::MESSAGES_TITLE) }
                     (table(&tables::messages(runs)))
                 }
-                @if !replies.is_empty() {
-                    h2 { (tables::REPLIES_TITLE) }
-                    (table(&tables::replies(replies)))
-                }
+                (preface)
                 h2 { "Topology" }
                 (topology::drawing(network))
                 @for section in sections { (section) }
@@ -64,6 +59,59 @@ pub fn page(
         }
     };
     Ok(page.into_string())
+}
+
+pub fn of_replies(replies: &[Results]) -> Markup {
+    html! { h2 { (tables::REPLIES_TITLE) } (table(&tables::replies(replies))) }
+}
+
+/// As the paper draws them, the bounds are those of the rates that are measured at each moment.
+pub fn of_paper(
+    network: &Network,
+    Reproduction { figure, table: rows }: &Reproduction,
+) -> Result<Markup> {
+    let mut rates_at = BTreeMap::<_, Vec<(usize, Rate)>>::new();
+    for (flow, series) in figure.series.iter().enumerate() {
+        series
+            .samples
+            .iter()
+            .for_each(|it| rates_at.entry(it.start.nanos()).or_default().push((flow, it.rate)));
+    }
+    let promise = figure.series.iter().map(|it| it.promised_delay).fold(Time::ZERO, Time::max);
+    let mut bounds = vec![Vec::new(); figure.series.len()];
+    for (start, rates) in rates_at {
+        for ((flow, _), bound) in rates.iter().zip(paper::bounds_at(network, &rates)) {
+            // A bound has no limit while the others fill the link.
+            bounds[*flow].push((Time::from(start).0, bound.min(promise * 2.0).millis()));
+        }
+    }
+    let chart = |title: &str, y_label, points: Vec<Vec<(f64, f64)>>| {
+        let line = |((series, points), index): ((&Series, _), usize)| Line {
+            name: series.name.clone(),
+            colour: colour(index),
+            is_dashed: false,
+            points,
+        };
+        let lines = figure.series.iter().zip(points).zip(0..).map(line).collect();
+        Chart {
+            title: title.to_owned(),
+            x_label: "time (s)",
+            y_label,
+            x_end: Some(figure.duration_s.0),
+            lines,
+        }
+    };
+    let rates = figure.series.iter().map(|it| over_time(it, |sample| Some(sample.rate.mbit())));
+    let mut delays = chart("The formula at those rates, up to twice the promise", "ms", bounds);
+    let points = [0.0, figure.duration_s.0].map(|time| (time, promise.millis())).into();
+    delays.lines.push(Line { name: "promise".to_owned(), colour: LIMIT, is_dashed: true, points });
+    Ok(html! {
+        h2 { (tables::PAPER_FIGURE_TITLE) }
+        div.charts { (chart("Measured rates", "Mbit/s", rates.collect()).figure()?) (delays.figure()?) }
+        (table(&tables::paper_figure(figure)))
+        h2 { (tables::PAPER_TABLE_TITLE) }
+        (table(&tables::paper_table(rows)))
+    })
 }
 
 fn table(table: &Table) -> Markup {
@@ -203,16 +251,8 @@ fn run_sections(network: &Network, run: &Results, is_one_of_several: bool) -> Re
         });
     }
     if run.cc == ALGORITHM {
-        let price = |series: &Series| {
-            over_time(series, |sample| {
-                Some(-(-sample.mark_share?).ln_1p()).filter(|price| price.is_finite())
-            })
-        };
-        summaries.push(timed(
-            "Prices, as the marks carry them",
-            "−ln(1 − mark share)",
-            each(price),
-        ));
+        let price = |series: &Series| over_time(series, |sample| sample.price);
+        summaries.push(timed("Prices, as the marks carry them", "utility per Mbit/s", each(price)));
     }
     let heading = |text: &str| {
         if is_one_of_several {

@@ -48,3 +48,14 @@ fn an_output_that_cannot_be_written_is_named_before_the_run_and_costs_no_file() 
     }
     assert_eq!(desk.read("net.toml"), PAPER_SHORT);
 }
+
+#[test]
+fn the_page_on_the_paper_shows_what_its_command_prints() {
+    let (desk, page) = (Desk::with(""), include_str!("../../../docs/paper.md"));
+    let command = page.lines().find_map(|line| line.strip_prefix("tcpslice paper")).unwrap();
+    let printed = desk.tcpslice(&format!("paper {command}")).ok();
+    let tables: Vec<&str> =
+        printed.lines().take_while(|line| !line.starts_with("Measured")).collect();
+    assert!(tables.len() > 10 && tables.iter().all(|line| page.contains(line)), "{printed}");
+    assert!(desk.read("paper.html").contains("The formula at those rates"));
+}

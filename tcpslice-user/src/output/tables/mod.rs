@@ -8,6 +8,7 @@ use tcpslice_core::plan::Total;
 use tcpslice_core::units::{Rate, Time};
 
 pub use self::live::*;
+pub use self::paper::*;
 pub use self::planning::*;
 pub use self::runs::*;
 use crate::doctor::Diagnosis;
@@ -30,12 +31,18 @@ macro_rules! row {
 
 // After the macro, which they use.
 mod live;
+mod paper;
 mod planning;
 mod runs;
 
 impl Table {
     pub fn new(header: &[&'static str], rows: impl IntoIterator<Item = Vec<String>>) -> Self {
         Self { header: header.to_vec(), rows: rows.into_iter().collect() }
+    }
+
+    /// Removes so many rows, as a table of their own.
+    pub fn take_first(&mut self, rows: usize) -> Self {
+        Self::new(&self.header, self.rows.drain(..rows.min(self.rows.len())))
     }
 
     /// Each title, and whether the column holds numbers.
