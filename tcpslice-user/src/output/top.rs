@@ -8,7 +8,7 @@ use ratatui::crossterm::event::{self, KeyCode, KeyModifiers};
 use ratatui::layout::{Constraint, Layout, Rect};
 use ratatui::style::{Color, Style, Stylize};
 use ratatui::text::{Line, Span};
-use ratatui::widgets::{self, Block, Borders, Paragraph, Row};
+use ratatui::widgets::{Paragraph, Wrap};
 use ratatui::{DefaultTerminal, Frame};
 use tcpslice_core::controller::status::{STATES, Status, is_at_risk};
 
@@ -17,12 +17,19 @@ use crate::api::leader::Controllers;
 use crate::system::runtime;
 
 const REFRESH: Duration = Duration::from_millis(500);
-const MOST_TROUBLES: usize = 3;
-const PAGE: usize = 10;
-/// A title and a header.
-const CHROME: usize = 2;
-/// Under this width, links and agents stand one above the other.
-const WIDE: u16 = 118;
+/// Troubles get at most one part in this many of the screen. `status` prints them all.
+const TROUBLES_ONE_IN: u16 = 4;
+/// On a narrower screen, a longer cell than an IPv4 address with its port loses its middle.
+const WIDE: u16 = 140;
+const LONGEST_NARROW_CELL: usize = 21;
+
+/// How far the tables are scrolled.
+#[derive(Clone, Copy, Default)]
+struct Scroll {
+    lines: usize,
+    /// The first column of each table always stays.
+    columns: usize,
+}
 
 pub fn run(controller: &Controllers) -> Result<()> {
     ensure!(
@@ -43,10 +50,10 @@ fn watch(
     mut status: Status,
     fetch: impl Fn() -> Result<Status>,
 ) -> Result<()> {
-    let (mut failure, mut scrolled) = (None, 0_usize);
+    let (mut failure, mut scroll) = (None, Scroll::default());
     loop {
-        scrolled = scrolled.min(status.flows.len().saturating_sub(1));
-        terminal.draw(|frame| draw(frame, &status, failure.as_deref(), scrolled))?;
+        let drawn = terminal.draw(|frame| draw(frame, &status, failure.as_deref(), &mut scroll))?;
+        let page = usize::from(drawn.area.height / 2);
         if !event::poll(REFRESH)? {
             failure =
                 fetch().map(|fresh| status = fresh).err().map(|error| format!("STALE: {error:#}"));
@@ -56,74 +63,106 @@ fn watch(
         match key.code {
             KeyCode::Char('q') | KeyCode::Esc => return Ok(()),
             KeyCode::Char('c') if key.modifiers.contains(KeyModifiers::CONTROL) => return Ok(()),
-            KeyCode::Down | KeyCode::Char('j') => scrolled += 1,
-            KeyCode::Up | KeyCode::Char('k') => scrolled = scrolled.saturating_sub(1),
-            KeyCode::PageDown => scrolled += PAGE,
-            KeyCode::PageUp => scrolled = scrolled.saturating_sub(PAGE),
+            KeyCode::Down | KeyCode::Char('j') => scroll.lines += 1,
+            KeyCode::Up | KeyCode::Char('k') => scroll.lines = scroll.lines.saturating_sub(1),
+            KeyCode::Right | KeyCode::Char('l') => scroll.columns += 1,
+            KeyCode::Left | KeyCode::Char('h') => scroll.columns = scroll.columns.saturating_sub(1),
+            KeyCode::PageDown | KeyCode::Char(' ') => scroll.lines += page,
+            KeyCode::PageUp => scroll.lines = scroll.lines.saturating_sub(page),
+            KeyCode::Home => scroll = Scroll::default(),
+            KeyCode::End => scroll.lines = usize::MAX,
             _ => {}
         }
     }
 }
 
-fn draw(frame: &mut Frame<'_>, status: &Status, failure: Option<&str>, scrolled: usize) {
+/// It also keeps `scroll` within what there is to see.
+fn draw(frame: &mut Frame<'_>, status: &Status, failure: Option<&str>, scroll: &mut Scroll) {
+    let Rect { width, height, .. } = frame.area();
     let colour = if status.healthy && failure.is_none() { Color::Green } else { Color::Red };
-    let headline = Line::from(vec![
-        Span::from(failure.map_or(tables::headline(status), str::to_owned)).fg(colour).bold(),
-        "   q quit, ↑↓ scroll".dim(),
-    ]);
-    let troubles =
-        tables::troubles(status).into_iter().take(MOST_TROUBLES).map(|text| Line::from(text).red());
-    let head: Vec<Line<'_>> = [headline].into_iter().chain(troubles).collect();
-
-    let [slices, totals, pools, mut flows, links, agents] = tables::live_tables(status);
-    flows.1.rows.drain(..scrolled.min(flows.1.rows.len()));
-    let (is_wide, most) = (frame.area().width >= WIDE, usize::from(frame.area().height) / 4);
-    let height = |table: &Table| (table.rows.len() + CHROME).min(most.max(CHROME + 1)) as u16;
-    let agent_line: Line<'_> = status
-        .agents
-        .iter()
-        .map(|agent| {
-            Span::from(format!("{} {}  ", agent.node, agent.state)).style(style_of(&agent.state))
-        })
-        .collect();
-    let (bottom_height, agents_height) = if is_wide {
-        (height(&links.1).max(height(&agents.1) + 4), 0)
-    } else {
-        (height(&links.1), 3)
-    };
-    let unless_empty = |table: &Table| if table.rows.is_empty() { 0 } else { height(table) };
-    let [top, slices_area, totals_area, pools_area, flows_area, bottom, last] = Layout::vertical([
-        Constraint::Length(head.len() as u16),
-        Constraint::Length(height(&slices.1)),
-        Constraint::Length(unless_empty(&totals.1)),
-        Constraint::Length(unless_empty(&pools.1)),
+    let headline = failure.map_or(tables::headline(status), str::to_owned).fg(colour).bold();
+    let troubles = tables::troubles(status).into_iter().take(height.into()).map(Stylize::red);
+    let head: Vec<Line<'_>> = [headline].into_iter().chain(troubles).map(Line::from).collect();
+    // Wrapping at words wastes up to about a tenth of each line.
+    let wrapped =
+        head.iter().map(|line| line.width().div_ceil(usize::from(width - width / 10).max(1)));
+    let head_height = wrapped.sum::<usize>().min(usize::from(1 + height / TROUBLES_ONE_IN)) as u16;
+    let [top, body, foot] = Layout::vertical([
+        Constraint::Length(head_height),
         Constraint::Fill(1),
-        Constraint::Length(bottom_height),
-        Constraint::Length(agents_height),
+        Constraint::Length(1),
     ])
     .areas(frame.area());
 
-    frame.render_widget(Paragraph::new(head), top);
-    draw_table(frame, slices_area, slices);
-    draw_table(frame, totals_area, totals);
-    draw_table(frame, pools_area, pools);
-    draw_table(frame, flows_area, flows);
-    if is_wide {
-        let [left, right] =
-            Layout::horizontal([Constraint::Fill(2), Constraint::Fill(1)]).spacing(2).areas(bottom);
-        draw_table(frame, left, links);
-        draw_table(frame, right, agents);
-    } else {
-        draw_table(frame, bottom, links);
-        frame.render_widget(
-            Paragraph::new(agent_line).wrap(widgets::Wrap { trim: true }).block(titled(agents.0)),
-            last,
-        );
-    }
+    let tables = in_order(status);
+    let most_columns = tables.iter().map(|(_, table)| table.columns().count()).max();
+    scroll.columns = scroll.columns.min(most_columns.unwrap_or_default().saturating_sub(2));
+    let lines: Vec<Line<'_>> = tables
+        .iter()
+        .flat_map(|(title, table)| lines_of(title, table, scroll.columns, width))
+        .collect();
+    scroll.lines = scroll.lines.min(lines.len().saturating_sub(body.height.into()));
+    let (all, shown) = (lines.len(), lines.into_iter().skip(scroll.lines).take(body.height.into()));
+    let (first, last) = (scroll.lines + 1, scroll.lines + shown.len());
+
+    frame.render_widget(Paragraph::new(head).wrap(Wrap { trim: true }), top);
+    frame.render_widget(Paragraph::new(Vec::from_iter(shown)), body);
+    frame.render_widget(
+        format!("lines {first}-{last} of {all}   ↑↓ ←→ PgUp PgDn scroll   q quit").dim(),
+        foot,
+    );
 }
 
-fn titled(title: &str) -> Block<'_> {
-    Block::new().borders(Borders::TOP).title(format!("{title} ").bold())
+/// The tables that have rows. The connections that need attention come first.
+fn in_order(status: &Status) -> Vec<(&'static str, Table)> {
+    let [slices, totals, pools, (title, mut flows), links, agents] = tables::live_tables(status);
+    let at_risk = flows.take_first(status.flows.iter().filter(|it| is_at_risk(&it.state)).count());
+    let all =
+        [("Connections at risk", at_risk), slices, links, (title, flows), totals, pools, agents];
+    all.into_iter().filter(|(_, table)| !table.rows.is_empty()).collect()
+}
+
+/// Columns that do not fit are left out from the right, where the least important stand.
+fn lines_of(title: &str, table: &Table, skipped_columns: usize, width: u16) -> Vec<Line<'static>> {
+    let titles: Vec<String> = table.columns().map(|(title, _)| title.to_owned()).collect();
+    let rows = || [&titles].into_iter().chain(&table.rows);
+    let mut lines = vec![Line::default(); table.rows.len() + 1];
+    let last = titles.len() - 1;
+    let columns = table.columns().enumerate();
+    let columns =
+        columns.filter(|(index, _)| *index == 0 || *index > skipped_columns.min(last - 1));
+    let mut used = 0;
+    for (index, (_, is_number)) in columns {
+        let cell = |row: &Vec<String>| match is_number || width >= WIDE {
+            true => Span::from(row[index].clone()),
+            false => Span::from(shortened(&row[index])),
+        };
+        let cells: Vec<Span<'static>> = rows().map(cell).collect();
+        let widest = cells.iter().map(Span::width).max().unwrap_or_default();
+        used += widest + 1;
+        if used > usize::from(width) + 1 && index > 0 {
+            break;
+        }
+        for (line, cell) in lines.iter_mut().zip(cells) {
+            let (padding, style) =
+                (Span::from(" ".repeat(widest - cell.width())), style_of(&cell.content));
+            let parts = if is_number { [padding, cell] } else { [cell.style(style), padding] };
+            line.extend(parts.into_iter().chain([" ".into()]));
+        }
+    }
+    lines[0].style = Style::new().dim();
+    [Line::from(title.to_owned()).bold()].into_iter().chain(lines).collect()
+}
+
+/// The end of an IPv6 address, with its port, tells more than its beginning.
+fn shortened(text: &str) -> String {
+    const HEAD: usize = 6;
+    let characters: Vec<char> = text.chars().collect();
+    if characters.len() <= LONGEST_NARROW_CELL {
+        return text.to_owned();
+    }
+    let tail = &characters[characters.len() - (LONGEST_NARROW_CELL - HEAD - 1)..];
+    characters[..HEAD].iter().chain(&['…']).chain(tail).collect()
 }
 
 fn style_of(cell: &str) -> Style {
@@ -132,39 +171,55 @@ fn style_of(cell: &str) -> Style {
     if is_bad { Style::new().red().bold() } else { Style::new() }
 }
 
-/// Columns that do not fit are left out from the right, where the least important stand.
-fn draw_table(frame: &mut Frame<'_>, area: Rect, (title, table): (&str, Table)) {
-    let visible = &table.rows[..table.rows.len().min(area.height.into())];
-    let widths = table.columns().enumerate().map(|(column, (title, _))| {
-        visible
-            .iter()
-            .map(|row| Span::from(row[column].as_str()).width())
-            .fold(title.len(), usize::max)
-            .min(area.width.into()) as u16
-    });
-    let fitting = widths.scan(0_u16, |used, width| {
-        *used = used.saturating_add(width + 1);
-        (*used <= area.width + 1).then_some(Constraint::Length(width))
-    });
-    let cell = |text: &str, is_number: bool| {
-        if is_number {
-            Line::from(text.to_owned()).right_aligned()
-        } else {
-            Line::styled(text.to_owned(), style_of(text))
-        }
-    };
-    let rows = visible.iter().map(|row| {
-        row.iter()
-            .zip(table.columns())
-            .map(|(text, (_, is_number))| cell(text, is_number))
-            .collect::<Row<'_>>()
-    });
-    let header: Row<'_> =
-        table.columns().map(|(title, is_number)| cell(title, is_number)).collect();
-    frame.render_widget(
-        widgets::Table::new(rows, fitting.collect::<Vec<_>>())
-            .header(header.dim())
-            .block(titled(title)),
-        area,
-    );
+#[cfg(test)]
+mod tests {
+    use ratatui::Terminal;
+    use ratatui::backend::TestBackend;
+    use tcpslice_core::controller::status::{AgentStatus, FlowStatus, SliceStatus};
+
+    use super::*;
+
+    /// Thirty slices and a hundred connections over IPv6, of which one of the last is late.
+    fn screen([width, height]: [u16; 2], mut scroll: Scroll) -> String {
+        let flow = |port: u16| FlowStatus {
+            source: format!("[2001:db8:1234:5678:9abc:def0:1234:1]:{port}"),
+            destination: "[2001:db8:1234:5678:9abc:def0:1234:2]:443".to_owned(),
+            slice: "video".to_owned(),
+            state: if port == 50_090 { "late" } else { "guaranteed" }.to_owned(),
+            reason: (port == 50_090)
+                .then(|| "a queue stands on its way, ".repeat(4) + "so mend that"),
+            limited_by: Some("max_rate".to_owned()),
+            ..FlowStatus::default()
+        };
+        let status = Status {
+            flows: (50_000..50_100).map(flow).collect(),
+            slices: vec![SliceStatus::default(); 30],
+            agents: vec![AgentStatus {
+                node: "edge".into(),
+                state: "up".into(),
+                ..Default::default()
+            }],
+            ..Status::default()
+        };
+        let mut terminal = Terminal::new(TestBackend::new(width, height)).unwrap();
+        terminal.draw(|frame| draw(frame, &status, None, &mut scroll)).unwrap();
+        terminal.backend().to_string()
+    }
+
+    #[test]
+    fn on_80_by_24_the_late_connection_shows_first_and_all_else_by_scrolling() {
+        let first = screen([80, 24], Scroll::default());
+        let late = first.lines().find(|line| line.contains(" late ")).expect(&first);
+        assert!(late.contains("…") && late.contains(":50090") && first.contains("that"), "{first}");
+        assert!(!first.contains("edge") && !first.contains("max_rate"), "{first}");
+        let last = screen([80, 24], Scroll { lines: usize::MAX, columns: 0 });
+        assert!(last.contains("edge") && last.contains(":50099"), "{last}");
+        assert!(screen([80, 24], Scroll { lines: 0, columns: 99 }).contains("max_rate"));
+        assert!(!screen([200, 50], Scroll::default()).contains('…'));
+        assert!(
+            [[1, 0], [1, 1], [5, 3]]
+                .iter()
+                .all(|size| screen(*size, Scroll::default()).len() < 200)
+        );
+    }
 }
