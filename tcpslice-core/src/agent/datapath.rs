@@ -120,6 +120,8 @@ pub struct LineCounts {
     /// What it has sent, holds or has dropped.
     pub offered: Data,
     pub sent: Data,
+    /// It wraps.
+    pub sent_packets: u32,
 }
 
 /// The senders that have asked to be looked at.

@@ -2,7 +2,7 @@
 
 use tcpslice_common::units::Nanos;
 
-use crate::units::Time;
+use crate::units::{Data, Time};
 
 // The datapath
 
@@ -35,6 +35,8 @@ pub const IDLE_AFTER: Nanos = Nanos::from_millis(1_000);
 
 // Rates and demand
 
+/// Longer packets seldom come so slowly that whole ones spoil a pool's samples.
+pub const LONGEST_CALL_PACKET: Data = Data(300.0 * 8.0);
 /// A measured rate is news when it has moved by this part.
 pub const NEWS: f64 = 0.02;
 /// Meters that are read this seldom steer nothing finely.

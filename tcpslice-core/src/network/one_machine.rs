@@ -21,6 +21,9 @@ use crate::units::{Data, Rate};
 /// Loopback and link-local addresses, which no route is needed for.
 const ALWAYS_OWN: [&str; 3] = ["127.0.0.0/8", "::1/128", "fe80::/10"];
 
+/// A network file takes 1 kbit/s, and the rate out is cut before it is written there.
+const LEAST_LINE: Rate = Rate(1e3 / PART_OF_LINE);
+
 /// What a line carries: out, and in.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct LineRates {
@@ -71,6 +74,9 @@ impl FromStr for LineRates {
             [out, back] => [out, back],
             _ => return Err("give one rate, or two like 10mbit,50mbit: out, then in".to_owned()),
         };
+        if out[0].min(back[0]) < LEAST_LINE {
+            return Err(format!("a line needs at least {LEAST_LINE}"));
+        }
         Ok(Self { least: [out[0], back[0]], most: [out[1], back[1]] })
     }
 }

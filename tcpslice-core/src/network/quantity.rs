@@ -30,6 +30,9 @@ pub fn rate(text: &str) -> Result<Rate, String> {
 
 /// One rate, or two like `5mbit..80mbit`. Returns the least and the most.
 pub fn rate_range(text: &str) -> Result<[Rate; 2], String> {
+    if text.split_once(['-', '–']).is_some_and(|(a, b)| rate(a).is_ok() && rate(b).is_ok()) {
+        return Err(format!("write `{}` with two dots, like `5mbit..80mbit`", printable(text)));
+    }
     let (least, most) = text.split_once("..").unwrap_or((text, text));
     if least.trim().is_empty() || most.trim().is_empty() || most.starts_with('.') {
         let whole = printable(text);

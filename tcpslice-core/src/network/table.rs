@@ -164,7 +164,9 @@ impl<'a> Value<'a> {
 
     /// The least and the most, which are equal for a single rate.
     pub fn rate_range(self) -> Result<[Rate; 2]> {
-        let Some(range) = self.text().ok().filter(|text| text.contains("..")) else {
+        let Some(range) =
+            self.text().ok().filter(|text| text.contains("..") || quantity::rate(text).is_err())
+        else {
             return Ok([self.rate()?; 2]);
         };
         let [least, most] = quantity::rate_range(range).map_err(|message| self.error(message))?;

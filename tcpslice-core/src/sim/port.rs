@@ -136,6 +136,7 @@ impl Port {
         LineCounts {
             offered: Data::from_bytes(self.offered_bytes),
             sent: Data::from_bytes(sent_bytes),
+            sent_packets: self.queues.iter().fold(0, |sum, it| sum.wrapping_add(it.passed.sent)),
         }
     }
 

@@ -1,9 +1,12 @@
 //! Lines whose rate varies: their files and traces, and what the simulator's agents make of them.
 
+use tcpslice_common::marker::lending::PoolUse;
 use tcpslice_common::units::Nanos;
+use tcpslice_core::agent::sampling::PoolSampler;
 use tcpslice_core::network::Network;
 use tcpslice_core::network::one_machine::LineRates;
 use tcpslice_core::network::trace::{Trace, TracedQueue};
+use tcpslice_core::protocol::SliceSetup;
 use tcpslice_core::results::{LineSample, Results};
 use tcpslice_core::sim::{Options, run};
 use tcpslice_core::units::{Rate, Time};
@@ -43,12 +46,9 @@ fn loaded(rate: &str, trace: &str) -> String {
     )
 }
 
-fn simulate_for(seconds: f64, network: &Network) -> Results {
-    run(network, Options { seed: 1, duration: Some(Time(seconds)) }, |_| {}).unwrap()
-}
-
 fn simulate(seconds: f64, text: &str) -> Results {
-    simulate_for(seconds, &Network::parse(text).unwrap())
+    let options = Options { seed: 1, duration: Some(Time(seconds)) };
+    run(&Network::parse(text).unwrap(), options, |_| {}).unwrap()
 }
 
 fn p95_above_idle_ms(results: &Results, way: usize) -> f64 {
@@ -76,6 +76,7 @@ fn a_range_is_read_as_people_write_it_and_a_wrong_one_is_named() {
         ("'2mbit..'", "no rate or range"),
         ("'2mbit...15mbit'", "no rate or range"),
         ("'0mbit..15mbit'", "out of range"),
+        ("'2mbit-15mbit'", "with two dots"),
     ];
     for (rate, fault) in faults {
         assert!(top(rate).unwrap_err().message.contains(fault), "{rate}: {:?}", top(rate));
@@ -99,8 +100,13 @@ fn a_trace_is_read_as_it_is_saved_serves_its_queue_and_repeats() {
         [500, 1_000, 4_000, 9_500, 10_250, 24_000]
     );
 
-    let faults =
-        [("", "is empty"), ("1\n2.5", "line 2"), ("5\n4", "sort"), ("99999999999", "an hour")];
+    let faults = [
+        ("0", "takes no time"),
+        ("", "is empty"),
+        ("1\n2.5", "line 2"),
+        ("5\n4", "sort"),
+        ("99999999999", "an hour"),
+    ];
     for (text, fault) in faults {
         let error = Trace::from_mahimahi(text.as_bytes()).unwrap_err().to_string();
         assert!(error.contains(fault), "{error}");
@@ -185,14 +191,9 @@ fn the_delay_is_back_within_a_second_of_a_halving_and_the_rate_within_two_of_a_d
 
 #[test]
 fn after_an_outage_of_seconds_the_line_is_soon_full_again() {
-    // 24 Mbit/s, with nothing from the 6th to the 9th second.
-    let times = (1..30_000).filter(|ms| !(6_000..9_000).contains(ms));
-    let trace = Trace::from_mahimahi(
-        times.map(|ms| format!("{ms}\n{ms}\n")).collect::<String>().as_bytes(),
-    );
-    let mut network = Network::parse(&loaded("'5mbit..80mbit'", "'both'")).unwrap();
-    network.load_traces(|_| trace.clone()).unwrap();
-    let results = simulate_for(20.0, &network);
+    let steps = "['24mbit', '24mbit', '0mbit', '24mbit', '24mbit', '24mbit', '24mbit']";
+    let trace = format!("{{ kind = 'steps', every = '3s', rate = {steps} }}");
+    let results = simulate(20.0, &loaded("'5mbit..80mbit'", &trace));
     assert_eq!(within(&results, IN, 8.0, 8.5)[0].estimate, Some(Rate::ZERO));
     assert!([OUT, IN].iter().all(|&way| carried(within(&results, way, 14.0, 20.0)) > 0.7));
 }
@@ -223,4 +224,29 @@ fn under_the_floor_the_tightest_slice_suffers_last() {
     let [call, film] =
         [0, 1].map(|flow| results.phases[1].flows[flow].delays.delay_p99_s.unwrap().millis());
     assert!(call < 40.0 && film > 200.0, "{call} and {film} ms");
+}
+
+#[test]
+fn a_first_download_is_not_caught_at_the_floor() {
+    let file = |rate: &str| {
+        line(rate, "['none', { kind = 'steps', rate = '200mbit' }]")
+            + "flows = [{ name = 'call', slice = 'calls', from = 'site', to = 'net', protocol = 'udp', \
+                message = '172B', every = '20ms' }]\n\
+                background = [{ name = 'd', kind = 'cubic', from = 'net', to = 'site', start = '1s' }]"
+    };
+    let results = simulate(9.0, &file("['10mbit..50mbit', '20mbit..400mbit']"));
+    let part = carried(within(&results, 0, 2.0, 9.0));
+    assert!(part > 0.6, "{part}");
+}
+
+#[test]
+fn the_spare_pool_of_a_slow_floor_grows_to_a_call_of_few_packets() {
+    let mut pool = PoolSampler::new(0, &SliceSetup::default(), &PoolUse::default(), Nanos(0));
+    let look = |ms: u64| {
+        let used =
+            PoolUse { ungranted_bytes: ms / 40 * 122, pooled_bytes: ms, ..PoolUse::default() };
+        pool.look(&used, Nanos::from_millis(ms)).map(|report| report.wanted)
+    };
+    let wanted = (50..5_000).step_by(50).filter_map(look).last().unwrap();
+    assert!(wanted > Rate(122.0 * 8.0 * 25.0 * 1.1), "{wanted}");
 }

@@ -29,6 +29,8 @@ const MOST_READS: usize = 64;
 /// without a reply, and is then asked only once in so many probes.
 const ANSWERS_FOR: Nanos = Nanos::from_millis(2_500);
 const TIMESTAMP_ONE_IN: u16 = 64;
+/// After so many probes it has been asked at least twice.
+const TIMESTAMP_TRIES: u16 = TIMESTAMP_ONE_IN + 4;
 /// A timestamp counts from midnight. A larger one is in some form of the host's own, and 0 is
 /// from a host that does not tell.
 const DAY_MS: u32 = 86_400_000;
@@ -49,6 +51,8 @@ struct Ping {
     /// Until when it is taken to answer at all, and to tell its time.
     answers_until: Nanos,
     tells_time_until: Nanos,
+    /// The log has said that it does not.
+    is_noted: bool,
     complaint: String,
 }
 
@@ -75,6 +79,16 @@ impl Pings {
     pub fn probe_line(&mut self, target: &ProbeTarget, sends: bool) -> Vec<Reply> {
         let ping = self.lines.entry(target.clone()).or_default();
         let replies = ping.replies();
+        let ignores_timestamps =
+            ping.tells_time_until == Nanos(0) && ping.sequence > TIMESTAMP_TRIES;
+        if ignores_timestamps && !replies.is_empty() && !std::mem::replace(&mut ping.is_noted, true)
+        {
+            tracing::warn!(
+                "the probes on {} get no ICMP timestamps, so its two directions cannot be told apart; \
+                 an IPv4 host that answers those makes a better probe target",
+                target.interface.as_deref().unwrap_or_default()
+            );
+        }
         if sends {
             let one_in = if now() < ping.answers_until { TIMESTAMP_ONE_IN } else { 2 };
             ping.send(

@@ -74,14 +74,16 @@ pub fn capacity(
     let rates: LineRates = text.parse().map_err(anyhow::Error::msg)?;
     ensure!(!rates.varies(), "give what the line carries now, like 12mbit,60mbit, and no range");
     let [rate_bps, back_rate_bps] = rates.least.map(|rate| Some(rate.bps().0));
+    let valid_for = Time(valid_for.0.ceil().max(1.0));
     let request = CapacityRequest {
         rate_bps,
         back_rate_bps: back_rate_bps.filter(|_| link.is_none() || text.contains(',')),
         link,
-        valid_for_s: valid_for.0.ceil().max(1.0) as u32,
+        valid_for_s: valid_for.0 as u32,
     };
     let controllers = controller.target()?;
     runtime()?.block_on(async { controllers.leader().await?.tell_capacity(request).await })?;
+    say(format_args!("Passed on, for {valid_for}. `tcpslice status` shows the estimate."));
     Ok(Outcome::Done)
 }
 

@@ -38,6 +38,15 @@ impl Counts {
         self.crossing_rate(Direction::Out, span, to)
     }
 
+    /// Of those that have left the shaper within `span`. It is zero without any.
+    pub fn mean_packet(&self, span: Nanos, now: Nanos) -> Data {
+        let first = self.0.iter().find(|(at, _)| now.since(*at) <= span);
+        first.zip(self.0.back()).map_or(Data::ZERO, |((_, first), (_, last))| {
+            let packets = last.sent_packets.wrapping_sub(first.sent_packets).max(1);
+            (last.sent - first.sent) * f64::from(packets).recip()
+        })
+    }
+
     fn by(&self, time: Nanos, pick: impl Fn(&LineCounts) -> Data) -> Data {
         let next = self.0.partition_point(|(at, _)| *at < time);
         let entry = |index: usize| self.0.get(index).map(|(at, counts)| (*at, pick(counts)));

@@ -22,9 +22,10 @@ use super::tunables::{
     ARRIVAL_SPAN, BUSY_PART_OF_FLOOR, BUSY_SPAN, CARRIED_SPAN, DRAINED_IN_VAIN, DRAINING_PART,
     ESTIMATE_MEMORY, FASTEST_GROWTH, FILLED_PART, FILLED_SPAN, FLAT_SPAN, FRAMES_BETWEEN_MOVES,
     HASTE_AFTER, HASTE_POWER, HOLDING_PART, JITTER_FOR_A_SAMPLE, LARGE_MOVE, LEAST_PART_OF_FLOOR,
-    LOAD_LINGERS, LONGEST_OUTAGE, OTHERS_WAITS, QUIET_FOLLOWING_PERIOD, RESUMING_PART, SLOW_GROWTH,
-    SLOWING_JITTER, TOLERATED_FRAMES, TOLERATED_JITTERS, TOLERATED_WAIT, TURN_LINGERS,
-    UNDER_FLOOR_SHOWN, USED_PART_OF_FLOOR, USED_SPAN, WEIGHT_OF_OLD_ESTIMATE,
+    LOAD_LINGERS, LONGEST_ACKS, LONGEST_OUTAGE, OTHERS_WAITS, QUIET_FOLLOWING_PERIOD,
+    RESUMING_PART, SLOW_GROWTH, SLOWING_JITTER, TOLERATED_FRAMES, TOLERATED_JITTERS,
+    TOLERATED_WAIT, TURN_LINGERS, UNDER_FLOOR_SHOWN, USED_PART_OF_FLOOR, USED_SPAN,
+    WEIGHT_OF_OLD_ESTIMATE,
 };
 use crate::agent::datapath::LineCounts;
 use crate::agent::tunables::PROBE_SILENCE;
@@ -49,6 +50,8 @@ pub enum Turn {
     Others,
     /// The other direction has drained, and the queue is still there.
     Nobodys,
+    /// It carries only ACKs and the like, so any queue is the other direction's.
+    Bystander,
 }
 
 #[derive(Clone, Copy)]
@@ -84,6 +87,8 @@ pub struct Follower {
     counts: Counts,
     state: State,
     capacity: Rate,
+    /// Until a queue or a modem has shown the capacity, that is only the most that it has carried.
+    is_measured: bool,
     /// What the law wants, and what the shaper has been given and when.
     rate: Rate,
     shaped: (Rate, Nanos),
@@ -116,8 +121,8 @@ impl Follower {
             top: port.top_rate(),
             frame,
             counts: Counts::default(),
-            // Nothing is known yet, so it grows as fast as it ever does.
-            state: State::Growing(Time::INFINITE),
+            state: State::Growing(Time::ZERO),
+            is_measured: false,
             capacity: line_rate(port.rate),
             rate: port.rate,
             shaped: (port.rate, Nanos(0)),
@@ -139,7 +144,7 @@ impl Follower {
             self.capacity = rate * before.map_or(1.0, |before| (self.capacity / before).min(1.0));
             self.rate = self.capacity * PART_OF_LINE;
         }
-        self.told = Some((rate, now + valid_for));
+        (self.told, self.is_measured) = (Some((rate, now + valid_for)), true);
     }
 
     pub fn count(&mut self, counts: LineCounts, now: Nanos) {
@@ -159,6 +164,11 @@ impl Follower {
             [_, true] => Load::Light,
             _ => Load::Idle,
         }
+    }
+
+    /// Whether it is busy with more than ACKs.
+    pub fn carries_data(&self, now: Nanos) -> bool {
+        self.load(now) == Load::Busy && self.counts.mean_packet(USED_SPAN, now) > LONGEST_ACKS
     }
 
     pub fn frame_time(&self) -> Time {
@@ -186,6 +196,7 @@ impl Follower {
     /// Returns the shaper's rate. `frame_time` is that of all directions that a wait can stand for.
     pub fn steer(&mut self, delays: &mut Delays, turn: Turn, frame_time: Time, now: Nanos) -> Rate {
         let elapsed = now.since(std::mem::replace(&mut self.steered_at, now));
+        let elapsed = Time::from(elapsed.min(QUIET_FOLLOWING_PERIOD));
         self.told.take_if(|(_, until)| now >= *until);
         if let State::Draining(drain) = self.state
             && drain.route != delays.route
@@ -208,6 +219,8 @@ impl Follower {
                 self.state = State::Growing(Time::ZERO);
             }
             self.rate = self.capacity * PART_OF_LINE;
+        } else if turn == Turn::Bystander {
+            self.grow(delays, true, elapsed, now);
         } else if delays.has_queue(self.direction, tolerated, is_draining) {
             if self.load(now) == Load::Light && delays.has_risen(self.direction, tolerated) {
                 self.busy_at = Some(now);
@@ -222,7 +235,7 @@ impl Follower {
             let part = if is_flowing { HOLDING_PART } else { DRAINING_PART };
             self.rate = self.rate.min(self.capacity * part);
         } else {
-            self.grow(delays, turn == Turn::Own, elapsed.min(QUIET_FOLLOWING_PERIOD).into(), now);
+            self.grow(delays, turn == Turn::Own, elapsed, now);
         }
         self.keep_in_range(delays, now);
         self.move_shaper(now)
@@ -236,7 +249,11 @@ impl Follower {
             self.state = State::Growing(Time::ZERO);
             return;
         };
-        if is_filled && has_turn {
+        if !self.is_measured {
+            // A shaper at the floor would end the first transfer's slow start there, and cubic would
+            // then take many seconds to fill the line.
+            self.rate = self.top;
+        } else if is_filled && has_turn {
             // With jitter a queue is seen later, and must not grow as far meanwhile.
             let elapsed = elapsed * (1.0 + delays.jitter(self.direction) / SLOWING_JITTER).recip();
             *filled += elapsed;
@@ -288,7 +305,7 @@ impl Follower {
         // Light traffic waits for others in the same cell, or for a gap to end. It fills nothing.
         let is_own = !drain.is_in_doubt || self.has_drained_in_vain(delays, now);
         if is_own && self.load(now) == Load::Busy {
-            self.filled_at = Some(now);
+            (self.filled_at, self.is_measured) = (Some(now), true);
             self.capacity =
                 (drain.delivered / drain.within.max(WEIGHT_OF_OLD_ESTIMATE)).min(drain.most);
         }

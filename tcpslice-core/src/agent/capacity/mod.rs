@@ -156,12 +156,19 @@ impl Line {
         }
         let both: Time = self.directions.iter().map(|it| it.follower.frame_time()).sum();
         let is_in_vain = self.directions[self.turn].follower.has_drained_in_vain(&self.delays, now);
+        let with_data = self.directions.iter().filter(|it| it.follower.carries_data(now)).count();
         for (index, Followed { port, follower, .. }) in self.directions.iter_mut().enumerate() {
             let frame_time = if self.delays.tells_direction { follower.frame_time() } else { both };
-            let turn = match (self.delays.tells_direction || index == self.turn, is_in_vain) {
-                (true, _) => Turn::Own,
-                (false, false) => Turn::Others,
-                (false, true) => Turn::Nobodys,
+            let turn = if self.delays.tells_direction {
+                Turn::Own
+            } else if with_data == 1 {
+                if follower.carries_data(now) { Turn::Own } else { Turn::Bystander }
+            } else if index == self.turn {
+                Turn::Own
+            } else if is_in_vain {
+                Turn::Nobodys
+            } else {
+                Turn::Others
             };
             let rate = follower.steer(&mut self.delays, turn, frame_time, now);
             datapath.move_shaper(port.link, rate);

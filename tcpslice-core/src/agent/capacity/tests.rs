@@ -18,6 +18,7 @@ struct Fluid {
     capacity: [Rate; 2],
     /// What the senders would send. Those beyond the line answer its shaper a round trip later.
     demand: [Rate; 2],
+    packet: [Data; 2],
     latency: [Time; 2],
     jitter: Time,
     answers: bool,
@@ -96,6 +97,7 @@ impl Rig {
             now: Nanos(0),
             capacity: [Rate(10e6), Rate(40e6)],
             demand: [Rate::INFINITE; 2],
+            packet: [Data::from_bytes(1_514_u32); 2],
             latency: [Time(0.02); 2],
             jitter: Time::ZERO,
             answers: true,
@@ -133,6 +135,7 @@ impl Rig {
                 *queue += entering * TICK - delivered;
                 counts.offered += delivered;
                 counts.sent += [out, back][way] * TICK;
+                counts.sent_packets = (counts.sent / fluid.packet[way]) as u32;
                 seen.carried[way] += delivered / (fluid.capacity[way] * TICK) / ticks;
                 seen.longest_queue = seen.longest_queue.max(*queue / fluid.capacity[way]);
                 let estimate = self.found[way].estimate / fluid.capacity[way];
@@ -289,4 +292,17 @@ fn a_modem_that_mixes_up_its_units_cannot_choke_the_line() {
     );
     rig.run(0.5);
     assert!(rig.fluid.shaped[0] > FLOORS[0] * 0.1 && rig.found[0].under_floor.is_some());
+}
+
+#[test]
+fn without_the_targets_time_acks_are_not_cut_for_a_downloads_queue() {
+    let mut rig = Rig::new(|fluid| {
+        (fluid.tells_time, fluid.demand[0], fluid.packet[0]) = (false, Rate(1.2e6), Data(528.0));
+    });
+    // As from a sender that takes no notice of the shaper.
+    for _ in 0..200 {
+        rig.fluid.queues[1] += Rate(15e6) * Time(0.05);
+        rig.run(0.05);
+        assert!(rig.found[0].under_floor.is_none() && rig.fluid.shaped[0] >= FLOORS[0]);
+    }
 }

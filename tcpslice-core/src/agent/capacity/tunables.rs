@@ -3,7 +3,7 @@
 
 use tcpslice_common::units::Nanos;
 
-use crate::units::Time;
+use crate::units::{Data, Time};
 
 /// While a line is busy, its shapers are moved this often. It is probed as often, if its floor allows.
 pub const FOLLOWING_PERIOD: Nanos = Nanos::from_millis(25);
@@ -41,6 +41,8 @@ pub const MOST_DOUBTS: usize = 4;
 pub const OTHERS_WAITS: f64 = 4.0;
 pub const DRAINED_IN_VAIN: Nanos = Nanos::from_millis(100);
 pub const HOLDING_PART: f64 = 0.9;
+/// A direction whose packets are no longer than this on average carries only ACKs and calls.
+pub const LONGEST_ACKS: Data = Data(300.0 * 8.0);
 /// A direction keeps the turn through a pause of its senders that is no longer than this.
 pub const TURN_LINGERS: Nanos = Nanos::from_millis(300);
 /// A wait that draining has not changed for this long is no queue.

@@ -28,7 +28,7 @@ pub use self::extra_wait::{ExtraWait, Passed};
 pub use self::source::SourceSampler;
 pub use self::tracker::Tracker;
 pub use self::watch::WatchSampler;
-pub use super::tunables::{BUFFER_PERIOD, SOURCE_PERIOD};
+pub use super::tunables::{BUFFER_PERIOD, LONGEST_CALL_PACKET, SOURCE_PERIOD};
 use super::tunables::{FALL_SAMPLES, MARGIN, NEWS, SELDOM, WORTH_LENDING};
 use crate::network::LinkId;
 use crate::protocol::{METER_SILENCE, MeterReport, PoolReport, SliceSetup};
@@ -88,7 +88,11 @@ impl PoolSampler {
         let excess = |used: &PoolUse| used.borrowed_bytes.saturating_add(used.demoted_bytes);
         self.ungranted.rotate_right(1);
         self.ungranted[0] = rate(|used| used.ungranted_bytes);
-        let steady = self.ungranted.into_iter().fold(Rate::INFINITE, Rate::min);
+        let least = self.ungranted.into_iter().fold(Rate::INFINITE, Rate::min);
+        // A slow call has one packet in most samples and two in some, so the least is too little.
+        let mean = self.ungranted.into_iter().sum::<Rate>() * (self.ungranted.len() as f64).recip();
+        let is_uneven_by_a_packet = (mean - least) * Time::from(elapsed) < LONGEST_CALL_PACKET;
+        let steady = if is_uneven_by_a_packet { mean.min(least * 2.0) } else { least };
         let mut wanted = self.reported.wanted;
         if steady > wanted {
             (wanted, self.peak) = (steady * MARGIN, Peak::default());

@@ -18,7 +18,9 @@ impl View<'_> {
         let (id, least) = links.find_map(|&id| Some((id, self.capacity(id)?.under_floor?)))?;
         let (name, floor) = (network.link_name(id), network.links[id].rate);
         Some(if least == Rate::ZERO {
-            format!("{name} is under its floor: it has an outage, and no promise survives that")
+            format!(
+                "{name} is under its floor, as nothing crosses it; check the modem and its signal"
+            )
         } else {
             format!(
                 "{name} is under its floor: it has carried as little as {least}, where promises \

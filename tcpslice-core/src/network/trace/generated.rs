@@ -5,7 +5,7 @@ use rand_chacha::ChaCha8Rng;
 
 use super::{MOST_TICKS, TICK, Trace};
 use crate::network::table::{Result, Value};
-use crate::network::{Keyword, keys};
+use crate::network::{Keyword, keys, quantity};
 use crate::units::{Rate, Time};
 
 /// A random trace repeats after this long, or after so many changes.
@@ -40,18 +40,33 @@ pub struct Recipe {
     seed: u32,
 }
 
+/// Zero stands for an outage.
+fn step(value: Value<'_>) -> Result<Rate> {
+    match value.text()? {
+        text if text.contains("..") => {
+            Err(value.error(r#"steps take a list, like ["40mbit", "20mbit"]"#))
+        }
+        text if quantity::rate(text) == Ok(Rate::ZERO) => Ok(Rate::ZERO),
+        _ => value.rate(),
+    }
+}
+
 impl Recipe {
     pub(super) fn parse(value: Value<'_>) -> Result<Self> {
         let table = value.table(keys::TRACE)?;
         let (kind, rate) = (table.require("kind")?.keyword()?, table.require("rate")?);
         let (rates, usual) = match kind {
-            Kind::Steps => (rate.items().map(Value::rate).collect::<Result<_>>()?, Time(5.0)),
+            Kind::Steps => (rate.items().map(step).collect::<Result<_>>()?, Time(5.0)),
             Kind::Walk => (rate.rate_range()?.to_vec(), Time(0.1)),
             Kind::Handover => (rate.rate_range()?.to_vec(), Time(15.0)),
         };
         let every = table.optional("every", |v| v.time(Time(0.05)..=Time(600.0)))?.unwrap_or(usual);
-        if rates.is_empty() || every * rates.len() as f64 > Time::from(TICK) * MOST_TICKS as f64 {
-            return Err(rate.error("list at least one step, and no more than fit into an hour"));
+        if rates.iter().all(|it| *it == Rate::ZERO)
+            || every * rates.len() as f64 > Time::from(TICK) * MOST_TICKS as f64
+        {
+            return Err(
+                rate.error("list at least one step above zero, and no more than fit into an hour")
+            );
         }
         let seed = table.optional("seed", |v| v.integer(0..=u32::MAX))?.unwrap_or_default();
         Ok(Self { kind, rates, every, seed })

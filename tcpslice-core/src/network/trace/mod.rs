@@ -82,6 +82,8 @@ impl Trace {
         }
         if ticks.is_empty() {
             return Err(FileError::whole("the trace is empty, so its line would carry nothing"));
+        } else if latest_ms == 0 {
+            return Err(FileError::whole("the trace takes no time; its last line must be above 0"));
         }
         Ok(Self::of_ticks(ticks))
     }

@@ -255,7 +255,8 @@ pub fn line_counts(netlink: &mut Netlink, interface: Interface) -> io::Result<Li
     let frame = Data::from_bytes(interface.frame_bytes());
     Ok(all.map_or_else(LineCounts::default, |it| {
         let sent = Data::from_bytes(it.bytes);
-        LineCounts { offered: sent + Data::from_bytes(it.backlog) + frame * it.drops.into(), sent }
+        let offered = sent + Data::from_bytes(it.backlog) + frame * it.drops.into();
+        LineCounts { offered, sent, sent_packets: it.packets }
     }))
 }
 
