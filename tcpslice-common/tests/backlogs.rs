@@ -1,7 +1,7 @@
 //! The marker's calculation of when a link's borrowed queue is empty.
 
-use tcpslice_common::marker::lending::{Backlogs, Borrower, Lender, Loan, Pool, PoolUse};
-use tcpslice_common::marker::{Class, Drawn, TokenBucket};
+use tcpslice_common::marker::Class;
+use tcpslice_common::marker::lending::Backlogs;
 use tcpslice_common::packet::WireSize;
 use tcpslice_common::packet::overhead::Overhead;
 use tcpslice_common::units::{Bps, Nanos};
@@ -38,32 +38,4 @@ fn a_shaper_that_has_stalled_sets_the_calculation_back() {
         backlogs.correct(holds, Nanos::from_millis(now_ms));
         assert_eq!(empty_at_ms(&backlogs), expected_ms);
     }
-}
-
-/// The calculation counts turns for best effort that its queue has dropped. A sender at 97% of the
-/// link would fall ever further behind in it, and never get its marks.
-#[test]
-fn nobody_waits_behind_a_borrowed_queue_that_is_empty() {
-    let line = (Bps(8_000_000), Overhead { bytes: 0, max_packet_bytes: 1_500 });
-    let mut backlogs = Backlogs::default().for_link(line, 200_000, 0, 1_522);
-    (0..200).for_each(|_| backlogs.enter(Class::BestEffort, 1_000, Nanos::from_millis(1_000)));
-    let shaped = WireSize { segments: 1, bytes: 1_000 };
-    let loan = Loan { shaped, bytes: 1_000, own_bytes: 1_000, has_grant: 1 };
-    let pool = Pool { ceiling: TokenBucket::new(Bps(9_000_000), 9_000), ..Pool::default() };
-    let (mut borrower, mut now) = (Borrower::default(), Nanos::from_millis(1_100));
-    for _ in 0..100 {
-        let lender = Lender {
-            pool: &pool,
-            used: &mut PoolUse::default(),
-            spare: (&TokenBucket::default(), &mut Drawn::default()),
-            backlogs: &backlogs,
-            borrower: &mut borrower,
-        };
-        assert_eq!(lender.place(loan, now).0, Class::Borrowed);
-        backlogs.enter(Class::Borrowed, 1_000, now);
-        now = now + Nanos::from_micros(1_030);
-    }
-    assert!(borrower.is_waiting(&backlogs, now));
-    backlogs.correct(WireSize { segments: 0, bytes: 0 }, now);
-    assert!(!borrower.is_waiting(&backlogs, now));
 }

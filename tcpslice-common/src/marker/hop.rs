@@ -18,6 +18,8 @@ pub trait Hop: Surroundings {
     /// [`Entry::pass`], with the link's records.
     fn enter(&mut self, entry: Entry) -> Outcome;
     fn borrower(&mut self) -> Option<Borrower>;
+    /// Whether the borrowed queue itself has just been seen to hold nothing.
+    fn is_borrowed_queue_empty(&self) -> bool;
     fn pool(&mut self, slice_id: u32) -> Option<(&Pool, &mut PoolUse)>;
     /// [`super::lending::Lender::place`], if the slice has a pool. It makes the connection a borrower.
     fn lend(&mut self, slice_id: u32, loan: Loan) -> Option<(Class, Reason)>;
@@ -87,9 +89,14 @@ pub fn decide(hop: &mut impl Hop, entry: Option<(&Policy, &mut Meter)>, packet: 
     } else if let Some((policy, meter)) = entry {
         let read = policy.reads(ecn);
         is_paced = policy.role.is_for_admitted_data() && !policy.role.lends();
+        // The calculation counts turns for best effort that has been dropped. A sender that is paced
+        // near the link's rate would fall ever further behind in it, and never get its marks.
+        let has_drained = is_paced && hop.is_borrowed_queue_empty();
         // It will be borrowed in any case, and must not use up its grant.
-        let follows =
-            policy.role.is_for_admitted_data() && read != Ecn::NOT_ECT && is_behind_borrowed(hop);
+        let follows = policy.role.is_for_admitted_data()
+            && read != Ecn::NOT_ECT
+            && !has_drained
+            && is_behind_borrowed(hop);
         // The first hop polices for later ones, where it may be in a tunnel.
         let widest = u32::from(policy.tunnel_bytes);
         let policed = if widest > packet.tunnel_bytes { packet.charged(widest) } else { size };

@@ -173,17 +173,14 @@ impl Backlogs {
     }
 
     /// Told what the borrowed queue really `holds`. A shaper whose timer is late falls behind the
-    /// calculation, and never makes up for it. The clock of spare time is then set back. The
-    /// calculation can also be behind, as it counts turns for best effort that has been dropped.
+    /// calculation, and never makes up for it. The clock of spare time is then set back.
     #[inline(always)]
     pub fn correct(&mut self, holds: WireSize, now: Nanos) {
         let overhead = holds.segments.wrapping_mul(self.overhead_bytes.into());
         let left_until = self
             .borrowed_until_ns
             .saturating_sub(self.time_for(holds.bytes.wrapping_add(overhead)).0);
-        if holds.segments == 0 {
-            self.left_until_ns = left_until;
-        } else if left_until < self.left_until(now) {
+        if left_until < self.left_until(now) && holds.segments > 0 {
             let spare_time = left_until.saturating_sub(self.burst_ns.into());
             self.upper_total_ns += self.spare_time(now).saturating_sub(spare_time);
             self.left_until_ns = left_until;

@@ -104,7 +104,8 @@ impl World<'_> {
         let stray = connection.slice_id.map(|slice_id| (slice_id, relabel.unwrap_or_default()));
         let borrower = connection.borrower((node, carries));
         let (size, overhead) = (self.framing.size(packet.payload), self.network.control.charged());
-        if is_data {
+        // A shaper that moves falls behind the calculation, as one on a busy CPU does.
+        if is_data && self.network.links[link].varies() {
             port.correct_backlogs(self.now);
         }
         let shaped_bytes = port.backlogs.shaped_bytes(size);

@@ -145,13 +145,10 @@ impl Port {
         self.full_at.since(self.burst).since(now)
     }
 
-    /// As the marker does before each packet of data.
     pub fn correct_backlogs(&mut self, now: Nanos) {
-        if self.backlogs.has_borrowed(now) {
-            let Queue { packets, bytes, .. } = self.queue(Class::Borrowed);
-            let holds = WireSize { segments: packets.len() as u32, bytes: *bytes };
-            self.backlogs.correct(holds, now);
-        }
+        let Queue { packets, bytes, .. } = self.queue(Class::Borrowed);
+        let holds = WireSize { segments: packets.len() as u32, bytes: *bytes };
+        self.backlogs.correct(holds, now);
     }
 
     fn queue(&mut self, class: Class) -> &mut Queue {
@@ -255,6 +252,10 @@ impl Hop for Marker<'_> {
 
     fn borrower(&mut self) -> Option<Borrower> {
         Some(*self.borrower)
+    }
+
+    fn is_borrowed_queue_empty(&self) -> bool {
+        self.port.queues[Class::Borrowed as usize - 1].bytes == 0
     }
 
     fn pool(&mut self, slice_id: u32) -> Option<(&Pool, &mut PoolUse)> {

@@ -212,6 +212,24 @@ fn a_refused_connection_runs_as_best_effort_until_there_is_room() {
     second.finish();
 }
 
+/// The marker still counts the refused connection's dropped packets as waiting. That kept about
+/// every third one in the borrowed queue, without marks.
+#[test]
+#[ignore = "needs root"]
+fn a_connection_that_is_admitted_out_of_a_full_best_effort_queue_gets_its_marks() {
+    let lab = Lab::up(&NETWORK.replace("\"1mbit\"", "\"12mbit\""));
+    let mut admitted = lab.transfer("a", "s", 5201);
+    lab.await_mbit(&admitted, 19.4);
+    for (port, host) in (5202..5210).zip(["b", "a"].into_iter().cycle()) {
+        let refused = lab.transfer(host, "s", port);
+        lab.await_state(&refused, "refused");
+        refused.await_more(20_000);
+        admitted = refused;
+        admitted.await_more(1_000_000);
+        lab.await_mbit(&admitted, 19.4);
+    }
+}
+
 #[test]
 #[ignore = "needs root"]
 fn the_marker_counts_each_packet_under_the_reason_for_its_queue() {

@@ -19,7 +19,8 @@ const LIST: u64 = (HANDLE.wrapping_mul(0x61c8_8647) >> 28) as u64;
 /// Our own dozen are spread over those lists.
 const LONGEST_LIST: usize = 4;
 
-/// As a global function it is verified once. Returns 0 if there is no such queue, as under a user's own.
+/// As a global function it is verified once. Returns 1 if the queue is empty, and 0 if it is not, or
+/// if there is no such queue, as under a user's own.
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub unsafe extern "C" fn ts_correct(
@@ -29,7 +30,9 @@ pub unsafe extern "C" fn ts_correct(
 ) -> u32 {
     // SAFETY: its caller passes a reference.
     let found = unsafe { backlogs.as_mut() }.zip(held(&Skb::of(context)));
-    found.map(|(backlogs, held)| backlogs.correct(held, Nanos(now_ns))).is_some().into()
+    let Some((backlogs, held)) = found else { return 0 };
+    backlogs.correct(held, Nanos(now_ns));
+    (held.segments == 0).into()
 }
 
 #[inline(always)]

@@ -246,13 +246,22 @@ unsafe extern "C" fn ts_treat(
     let (skb, packet) = (&Skb::of(context), facts.packet);
     let entry =
         policy.and_then(|it| Some((&it.policy, shared(METERS.get_ptr_mut(it.meter as u32))?)));
-    let mut link = Link { skb, segment, facts, interface: skb.interface(), now: now(), record };
+    let mut link = Link {
+        skb,
+        segment,
+        facts,
+        interface: skb.interface(),
+        now: now(),
+        record,
+        is_borrowed_queue_empty: false,
+    };
     let now = link.now;
     if let Some(backlogs) =
         link.backlogs().filter(|it| packet.kind != Kind::Bare && it.has_borrowed(now))
     {
-        // SAFETY: they are a reference. Without its result the compiler would have it return nothing.
-        core::hint::black_box(unsafe { borrowed_queue::ts_correct(context, backlogs, now.0) });
+        // SAFETY: they are a reference.
+        let is_empty = unsafe { borrowed_queue::ts_correct(context, backlogs, now.0) };
+        link.is_borrowed_queue_empty = is_empty != 0;
     }
     let verdict = hop::decide(&mut link, entry, packet);
     count_verdict(verdict.reason, packet.size.segments);
@@ -339,9 +348,15 @@ struct Link<'a> {
     interface: u32,
     now: Nanos,
     record: Option<&'static mut LinkRecord>,
+    is_borrowed_queue_empty: bool,
 }
 
 impl Hop for Link<'_> {
+    #[inline(always)]
+    fn is_borrowed_queue_empty(&self) -> bool {
+        self.is_borrowed_queue_empty
+    }
+
     #[inline(always)]
     fn stray(&mut self) -> Option<(u32, Relabel)> {
         let slice_id = u32::try_from(self.facts.stray_slice_id).ok()?;
