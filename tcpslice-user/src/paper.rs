@@ -17,8 +17,8 @@ const NETWORK: &str = include_str!("../../examples/paper.toml");
 pub const REPORTED: [[&str; 2]; 5] = [
     ["100", "about 0.23"],
     ["about 50 each", "about 0.8"],
-    ["about 100 in all, f2 the least", "at most 1"],
-    ["128 in all, f2 the less", "at most 1"],
+    ["about 100 used, f2 penalised", "at most 1"],
+    ["128 in all, f2 penalised", "at most 1"],
     ["not stated", "not stated"],
 ];
 
