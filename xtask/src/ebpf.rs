@@ -7,6 +7,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
+use crate::object;
 use crate::shell::{
     cargo, find_program, install_packages, is_packaged, output, run, succeeds, target_directory,
     workspace,
@@ -151,7 +152,7 @@ pub fn build() -> Result<()> {
 }
 
 /// Users run the committed objects, so those are what is tested, and they must be what their
-/// source builds to. Only the same tools give the same bytes.
+/// source builds to. Only the same tools give the same code.
 pub fn check_committed() -> Result<()> {
     let built = compile()?;
     let differs = |(path, bytes): &&(String, Vec<u8>)| {
@@ -208,9 +209,12 @@ fn compile() -> Result<Files> {
     let mut files = Files::new();
     for name in OBJECTS {
         let stripped = built.join(format!("{name}.o"));
-        let object = built.join(TARGET).join("bpf").join(name);
-        run(Command::new(&strip).arg("--strip-debug").arg(object).arg("-o").arg(&stripped))?;
-        files.push((format!("tcpslice-user/bpf/{name}.o"), fs::read(stripped)?));
+        let linked = built.join(TARGET).join("bpf").join(name);
+        run(Command::new(&strip).arg("--strip-debug").arg(linked).arg("-o").arg(&stripped))?;
+        let path = format!("tcpslice-user/bpf/{name}.o");
+        let committed = workspace().join(&path);
+        let is_current = object::is_equivalent(&stripped, &committed, &strip)?;
+        files.push((path, fs::read(if is_current { committed } else { stripped })?));
     }
     let linker = find_program("bpf-linker").context("bpf-linker is not on the PATH")?;
     let rustc = output(compiler.rustc().arg("-vV"))?;

@@ -3,6 +3,7 @@
 mod ebpf;
 mod fuzz;
 mod lint;
+mod object;
 mod package;
 mod released;
 mod shell;
