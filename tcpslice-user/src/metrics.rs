@@ -97,7 +97,8 @@ pub async fn serve(listen: Listen) -> Result<Scrapes> {
             bound
                 .inspect_err(|error| {
                     tracing::warn!(
-                        "no metrics on port {port} ({error}); choose another with --metrics"
+                        "cannot serve metrics on port {port} ({error}); choose another with \
+                         --metrics"
                     )
                 })
                 .ok()

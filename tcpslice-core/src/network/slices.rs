@@ -293,7 +293,10 @@ pub(super) fn parse(value: Value<'_>, max_packet: Data) -> Result<Vec<Slice>> {
         let slice = slice(entry, max_packet)?;
         if let Some(twin) = ids.insert(slice.terms().slice_id, slices.len()) {
             let twin = &slices[twin].name;
-            return Err(entry.error(format!("the name cannot be told from `{twin}`; change one")));
+            return Err(entry.error(format!(
+                "the name has the same hash as `{twin}`, so the kernel programs cannot tell them \
+                 apart; rename one"
+            )));
         }
         rules += slice.rules.len();
         if rules > MAX_RULES {
@@ -323,9 +326,9 @@ fn slice(entry: Value<'_>, max_packet: Data) -> Result<Slice> {
     let delay = table.optional("delay", |v| v.time(Time(1e-9)..=Time(3600.0)))?;
     let delay = delay.or(preset.map(|preset| preset.delay));
     if let Some(key) = table.get("messages").or(table.get("risk")).filter(|_| delay.is_none()) {
-        return Err(
-            key.error("it is about a `delay`, which this slice lacks; add one, or remove this")
-        );
+        return Err(key.error(
+            "this key needs a `delay`, which the slice lacks; add one, or remove this key",
+        ));
     }
     let (own_min, own_max) =
         (table.optional("min_rate", Value::rate)?, table.optional("max_rate", Value::rate)?);

@@ -38,7 +38,9 @@ pub struct Star {
 /// Whether a member can have it.
 pub fn check_name(name: &str) -> std::result::Result<(), String> {
     if [SWITCH, OTHERS].contains(&name) {
-        return Err(format!("`{name}` stands for what runs no agent"));
+        return Err(format!(
+            "the name `{name}` is kept for the switch or for hosts without an agent"
+        ));
     }
     Network::parse(&format!("hosts = [{}]", Value::from(name))).map(drop).map_err(|it| it.message)
 }

@@ -209,7 +209,9 @@ fn check_protocol(table: Table<'_>, flow: &ListedFlow, network: &Network) -> Res
         return Err(table.require("protocol")?.error(message));
     }
     if flow.ignores_marks && !network.is_paced(flow) {
-        return Err(table.require("ignores_marks")?.error("only TCP of a managed host has marks"));
+        return Err(table
+            .require("ignores_marks")?
+            .error("only TCP from a host with an agent follows marks; remove this key"));
     }
     let largest = largest_datagram(&network.control);
     match flow.writes {

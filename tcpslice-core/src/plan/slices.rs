@@ -132,9 +132,9 @@ fn detours(network: &Network) -> BTreeMap<SliceId, String> {
     let links = links_of_slices(network, Path::avoidable_link);
     let warning = |link: LinkId| {
         format!(
-            "links without a rate can take its flows round {}, or change their latency after it; \
-             a flow that moves so can come unpoliced or bunched up, and make others late; give \
-             those links a rate",
+            "links without a rate give its flows a way round {}, or a second way on from it; \
+             after a route change they could arrive unpoliced or bunched up, and make others \
+             late; give those links a rate",
             network.link_name(link)
         )
     };
@@ -155,7 +155,11 @@ fn unused_from(sides: &Sides<'_>, slice: &Slice) -> Option<String> {
 
 fn unused_risk(network: &Network, slice: SliceId) -> Option<String> {
     let is_unused = network.slices[slice].risk > 0.0 && network.risk_of(slice).is_none();
-    is_unused.then(|| "its risk admits more only under the bound `fifo`".to_owned())
+    is_unused.then(|| {
+        "its `risk` has no effect, as only the bound `fifo` uses one; remove it, or use that \
+         bound"
+            .to_owned()
+    })
 }
 
 fn held_by_max_rate(network: &Network, slice: SliceId) -> Option<String> {
@@ -166,8 +170,8 @@ fn held_by_max_rate(network: &Network, slice: SliceId) -> Option<String> {
         || Data::from_bytes(credit) < messages.burst(control);
     is_held.then(|| {
         format!(
-            "max_rate holds each connection to {}, so the bound needs the messages spread over \
-             several",
+            "max_rate holds each connection to {}, so the bound holds only if the messages are \
+             spread over several connections; else raise max_rate",
             slice.max_rate
         )
     })

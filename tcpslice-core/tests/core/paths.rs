@@ -230,7 +230,7 @@ fn a_pool_is_reserved_on_a_detour_or_status_says_why_not() {
         );
         let problems = &status.slices[0].problems;
         assert!(
-            fits || problems[0].contains("r0->r2, r2->r1, and its room does not fit"),
+            fits || problems[0].contains("r0->r2, r2->r1, where its reservation does not fit"),
             "{problems:?}"
         );
         assert!(fleet.violation.is_none());

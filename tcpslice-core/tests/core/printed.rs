@@ -31,7 +31,7 @@ fn a_line_of_short_frames_can_overfill_a_faster_one_with_more_overhead() {
 fn two_ways_from_one_link_can_deliver_at_once() {
     let text = include_str!("networks/two-ways.toml");
     assert_bounds_hold(text);
-    assert!(plan(text).slices[0].warnings[0].contains("change their latency"));
+    assert!(plan(text).slices[0].warnings[0].contains("a second way on from it"));
 }
 
 #[test]
@@ -39,7 +39,7 @@ fn no_bound_counts_on_a_link_that_others_can_leave_out() {
     let text = include_str!("networks/bypass.toml");
     assert_bounds_hold(text);
     let warnings = plan(text).slices[0].warnings.join("");
-    assert!(warnings.contains("take its flows round r0->r1"), "{warnings}");
+    assert!(warnings.contains("its flows a way round r0->r1"), "{warnings}");
     // A marker on the way round takes the grants away.
     let watched = plan(&text.replace(r#"["r0", "x"]"#, r#"["r0", "x"], rate = "1gbit""#));
     assert!(watched.admits_all() && watched.slices[0].warnings.is_empty());

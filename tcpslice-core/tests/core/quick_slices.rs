@@ -73,7 +73,7 @@ fn bulk_takes_the_last_level_and_no_key_about_delay() {
     let levels: Vec<u32> = plan(&text).slices.iter().map(|it| it.level).collect();
     assert_eq!(levels, [4, 1, 2, 3, 3]);
     let error = Network::parse(&text.replace("{}", "{ risk = 0.01 }")).unwrap_err();
-    assert!(error.message.contains("which this slice lacks"), "{error}");
+    assert!(error.message.contains("which the slice lacks"), "{error}");
 }
 
 #[test]

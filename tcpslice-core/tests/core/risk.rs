@@ -25,7 +25,7 @@ fn a_risk_admits_ten_times_the_crowd_and_a_refusal_says_so() {
         (None, Some(admitted(&likely)))
     );
     let offer = format!(
-        "with risk = 1e-6, {} of its slice would fit on its path, where 81 do",
+        "with risk = 1e-6, {} connections of its slice would fit on its path, instead of 81",
         admitted(&likely)
     );
     assert!(worst.flows[899].reason.as_ref().unwrap().ends_with(&offer));

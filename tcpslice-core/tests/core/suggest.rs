@@ -103,7 +103,7 @@ fn a_suggestion_has_a_margin_and_says_whether_it_fits() {
     assert_eq!((db.max_rate_bps, db.reason), (Some(Rate(5.23e6)), None));
 
     let large = observing(NETWORK, 40_000).controller.observations().suggest().unwrap().remove(0);
-    assert!(large.reason.unwrap().contains("name the slice's `clients`"));
+    assert!(large.reason.unwrap().contains("Name the slice's `clients`"));
 }
 
 #[test]

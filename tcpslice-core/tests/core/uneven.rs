@@ -70,7 +70,10 @@ fn a_refusal_names_the_acks_in_either_order() {
     let site = site("['2mbit', '100mbit']").replace("'100kbit'", "'1900kbit'");
     let reason = |flows: &[&str]| plan(&(site.clone() + &flows.concat())).flows[1].reason.clone();
     let down = reason(&[UP, DOWN]).unwrap();
-    assert!(down.contains("link edge->isp has room left for the ACKs of 674"), "{down}");
+    assert!(
+        down.contains("link edge->isp carries its ACKs, and has room for those of only 674"),
+        "{down}"
+    );
     assert!(down.contains("a min_rate of at most 674"), "{down}");
     assert!(reason(&[DOWN, UP]).unwrap().contains("for the ACKs of the other direction"));
 }

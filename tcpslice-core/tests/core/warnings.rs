@@ -49,7 +49,7 @@ fn an_untracked_connection_is_a_warning_until_soon_after_it_closes() {
     let mut fleet = Fleet::new(&format!("control = {{ max_flows_per_host = 1 }}\n{NETWORK}"));
     let ids = [(); 3].map(|()| fleet.open("a", "b", 1, Rate::INFINITE));
     fleet.run(100);
-    let wanted = "slice x has 2 connections from 198.18.0.1 as best effort: a has its control.max_flows_per_host";
+    let wanted = "slice x has 2 connections from 198.18.0.1 as best effort: a has reached control.max_flows_per_host";
     fleet.idle(30);
     let warnings = fleet.controller.status().warnings;
     assert!(warnings.len() == 1 && warnings[0].starts_with(wanted), "{warnings:?}");

@@ -46,7 +46,10 @@ impl FromStr for Token {
     fn from_str(text: &str) -> Result<Self> {
         let text: String = text.trim_start_matches('\u{feff}').split_whitespace().collect();
         let encoded = text.strip_prefix(PREFIX).with_context(|| {
-            format!("that is no token, which begins with `{PREFIX}`; `tcpslice token` on the serving host prints one")
+            format!(
+                "that is not a token, as it does not begin with `{PREFIX}`; `tcpslice token` on \
+                 the serving host prints one"
+            )
         })?;
         let read = || {
             let bytes = URL_SAFE_NO_PAD.decode(encoded).ok()?;

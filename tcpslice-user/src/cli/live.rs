@@ -72,7 +72,10 @@ pub fn capacity(
     controller: &ControllerFlags,
 ) -> Result<Outcome> {
     let rates: LineRates = text.parse().map_err(anyhow::Error::msg)?;
-    ensure!(!rates.varies(), "give what the line carries now, like 12mbit,60mbit, and no range");
+    ensure!(
+        !rates.varies(),
+        "a capacity is not a range; give what the line carries now, like 12mbit,60mbit"
+    );
     let [rate_bps, back_rate_bps] = rates.least.map(|rate| Some(rate.bps().0));
     let valid_for = Time(valid_for.0.ceil().max(1.0));
     let request = CapacityRequest {

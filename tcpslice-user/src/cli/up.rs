@@ -56,8 +56,8 @@ fn alone(arguments: UpArguments, node: String, source: &Source) -> Result<Option
                 && overhead.is_none()
                 && probe.is_none()
                 && slice.is_empty(),
-            "{} has a whole network, which leaves nothing for --dev, --rate, --overhead, --probe or \
-             --slice to say; remove them, or keep only its `slices` and `control`",
+            "{} describes a whole network, so --dev, --rate, --overhead, --probe and --slice do \
+             not apply; remove them, or keep only the file's `slices` and `control`",
             source.name
         );
         None

@@ -86,7 +86,7 @@ impl Etcd {
                     member.tls_config(tls.clone()).context("cannot use etcd's certificates")
                 }
                 (Some("https"), None) => {
-                    Err(anyhow!("{url} needs --etcd-cacert, to know its server by"))
+                    Err(anyhow!("{url} needs --etcd-cacert, to verify etcd's certificate"))
                 }
                 (Some("http"), None) => Ok(member),
                 (Some("http"), Some(_)) => {

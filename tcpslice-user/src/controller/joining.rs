@@ -52,7 +52,7 @@ impl Service {
     fn membership(&self) -> Result<&Arc<Membership>> {
         let none = || {
             Status::failed_precondition(
-                "it lets no host join; start it with `tcpslice up --serve ADDRESS`",
+                "this controller lets no host join; start it with `tcpslice up --serve ADDRESS`",
             )
         };
         self.membership.as_ref().ok_or_else(none)

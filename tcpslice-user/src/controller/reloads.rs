@@ -175,7 +175,7 @@ impl Leader {
             (Cause::Members(_) | Cause::File(ReloadRequest { dry_run: true, .. }), _) => {}
             (_, Ok((true, _))) => tracing::info!("the new file is in force"),
             (_, refused) => {
-                let breaks = "the new one would break a promise; `tcpslice reload` says whose";
+                let breaks = "the new one would break a promise; `tcpslice reload` says which";
                 tracing::error!(
                     "the old file stays: {}",
                     refused.as_ref().map_or_else(Status::message, |_| breaks)

@@ -75,7 +75,10 @@ pub fn build(lab: &mut Lab, network: &Network, kind: Kind) -> Result<()> {
     let switches: Vec<Switch<'_>> =
         (0..network.nodes.len()).filter(|&it| network.nodes[it].is_switch).map(switch).collect();
     if kind == Kind::Ovs {
-        ensure!(!switches.is_empty(), "--switch ovs is for the file's `switches`, and it has none");
+        ensure!(
+            !switches.is_empty(),
+            "the file has no `switches`; add some, or leave out --switch ovs"
+        );
         return ovs::start(lab, network, &switches);
     }
     switches.iter().try_for_each(|switch| {

@@ -34,7 +34,7 @@ pub fn find(node: String, given: Given) -> Result<Line> {
     let rates = rates.or_else(|| ethtool::speed(&name).map(|speed| LineRates::fixed([speed; 2])));
     let rates = rates.with_context(|| {
         format!(
-            "{} tells no speed; say what the line carries, like --rate 10mbit,50mbit",
+            "{} does not report its speed; say what the line carries, like --rate 10mbit,50mbit",
             printable(&name)
         )
     })?;

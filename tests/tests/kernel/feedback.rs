@@ -112,7 +112,7 @@ fn a_receiver_without_an_agent_is_named_and_its_flow_takes_nothing_from_a_promis
 fn a_hop_that_clears_ecn_is_never_read_as_a_low_price() {
     // Before the marker, and after it.
     for (mode, node, reason) in
-        [("twin", "r0", "cleared before r0"), ("reactive", "r1", "a hop clears them")]
+        [("twin", "r0", "cleared before r0"), ("reactive", "r1", "a hop that clears ECN")]
     {
         let lab = Lab::up_with(NETWORK, &["--no-spin", "--mode", mode]);
         let (bleached, other) = (lab.transfer("a", "s", 5201), lab.transfer("b", "s", 5202));

@@ -90,7 +90,7 @@ fn a_token_works_once_and_in_time_and_only_with_its_own_controller() {
     let join = |token: &str| format!("--join {token}");
     let (token, brief) = (rack.token(), rack.lab.tcpslice(&["token", "--valid-for", "1s"]).ok());
     assert_refused(&rack, "a", "--join", "holds no membership");
-    assert_refused(&rack, "a", "--join secret", "that is no token");
+    assert_refused(&rack, "a", "--join secret", "that is not a token");
     assert_refused(&rack, "a", &join(&token[..token.len() - 9]), "cut short or mistyped");
     pause(2.0);
     assert_refused(&rack, "a", &join(&brief), "the token expired");

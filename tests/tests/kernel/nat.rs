@@ -126,7 +126,7 @@ fn a_nat_without_an_agent_is_named_and_one_that_gets_an_agent_serves_new_connect
     masquerade(&lab, "nat", "to-r0");
     let iperf = Iperf::serve(&lab, "s", 5201).call(&lab, "a", "-4 -c s");
     let reasons = ["no-marks", "no-slice"].map(|state| lab.await_reason(state));
-    assert!(reasons[0].contains("nat has no agent to tell of a NAT there"), "{reasons:?}");
+    assert!(reasons[0].contains("if nat does NAT, run an agent there"), "{reasons:?}");
     assert!(reasons[1].contains("the router nat, which runs no agent"), "{reasons:?}");
     drop(iperf);
     lab.await_no_flows();

@@ -38,7 +38,7 @@ fn what_the_labs_switches_cannot_do_is_refused() {
     tcpslice(&["lab", "run", "--switch=ovs"])
         .arg(routed.path())
         .ended()
-        .assert_cannot_run("it has none");
+        .assert_cannot_run("has no `switches`");
 }
 
 #[test]

@@ -79,7 +79,7 @@ fn a_modem_moves_the_shapers_without_a_loss_and_a_silent_target_is_named() {
     assert!(office.lab.tcpslice(&["status"]).ok().contains("12.00 (2.85..11.40)"));
     for (arguments, fault) in [
         (["4mbit", "--link=x"], "no link whose rate varies"),
-        (["1mbit..2mbit", "--valid-for=1s"], "no range"),
+        (["1mbit..2mbit", "--valid-for=1s"], "not a range"),
     ] {
         let told = tell(&arguments);
         assert!(told.code == Some(2) && told.stderr.contains(fault), "{told:?}");

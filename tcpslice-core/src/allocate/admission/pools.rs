@@ -217,7 +217,9 @@ fn keep_rate(admission: &mut Admission<'_>, id: SliceId) -> Result<(), String> {
     let total = total_of(network, id);
     admission.count_work(work_to_split(&slice.ways));
     if !admission.totals.keep(network, id) {
-        return Err(format!("{total} cannot be kept on a path whose latency is above its delay"));
+        return Err(format!(
+            "{total} cannot be kept on a path whose latency is above its delay; raise the delay"
+        ));
     }
     let mut links = slice.ways.iter().flat_map(|way| &way.rated);
     let Some((link, full)) = links.find_map(|&it| Some((it, admission.overbooked(it)?))) else {
@@ -238,7 +240,8 @@ fn keep_delays(admission: &mut Admission<'_>, id: SliceId) -> Result<(), String>
     broken.first().map_or(Ok(()), |&index| {
         let victim = &reservations[index];
         Err(format!(
-            "with {total}, link {} would delay slice {} by {}, and can have only {} of its delay",
+            "with {total}, link {} would delay slice {} by {}, but that link's share of the \
+             slice's delay is only {}",
             network.link_name(victim.path.rated[0]),
             network.slices[victim.slice].name,
             bounds[index].time,

@@ -143,7 +143,8 @@ impl Refusal {
                 text
             }
             Cause::Acks { left, wanted } => format!(
-                "{place} has room left for the ACKs of {left}, less than the min_rate of {wanted}"
+                "{place} carries its ACKs, and has room for those of only {left}, less than the \
+                 min_rate of {wanted}"
             ),
             Cause::Total { slice, left, wanted } => format!(
                 "on {place} slice {} has {left} of its total_max_rate left, less than the min_rate of {wanted}",
@@ -165,7 +166,8 @@ impl Refusal {
                 );
             }
             Cause::Host(host) => format!(
-                "host {} has {} connections admitted, which is control.max_grants_per_host",
+                "host {} has {} connections admitted, which is control.max_grants_per_host; raise \
+                 that",
                 network.nodes[*host].name, network.control.max_grants_per_host
             ),
             Cause::Cycle(links) => {
@@ -212,7 +214,8 @@ impl Refusal {
             Some((now, then)) => {
                 let least = if then - now >= MOST_TRIED { "at least " } else { "" };
                 format!(
-                    "{text}; with risk = {OFFERED_RISK:e}, {least}{then} of its slice would fit on its path, where {now} do"
+                    "{text}; with risk = {OFFERED_RISK:e}, {least}{then} connections of its slice \
+                     would fit on its path, instead of {now}"
                 )
             }
             None => text,

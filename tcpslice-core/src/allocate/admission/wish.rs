@@ -205,7 +205,7 @@ pub(super) fn explain(
         if fixes.is_empty() && !admission.is_patient() {
             "the file is too large to search for what would fit".to_owned()
         } else if fixes.is_empty() {
-            "no one key is enough: it needs faster links, or several keys eased".to_owned()
+            "no change to one key is enough; ease several, or use faster links".to_owned()
         } else {
             format!("it would fit with {}", fixes.join(", or "))
         }

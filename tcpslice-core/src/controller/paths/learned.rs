@@ -62,7 +62,7 @@ impl LearnedPaths {
             let rated = model.network.link_names(&way.path(&model.network).rated);
             let (_, reason) = candidate.refusal.as_ref()?;
             Some(format!(
-                "it is seen to cross {}, and its room does not fit there: {reason}",
+                "its traffic is seen to cross {}, where its reservation does not fit: {reason}",
                 rated.join(", ")
             ))
         })
@@ -107,7 +107,8 @@ impl ReserveJob {
     fn try_paths(&self, old: &Model, ways: &[LearnedPath]) -> Result<Arc<Model>, String> {
         if old.learned.len() + ways.len() > MOST_LEARNED_PATHS {
             return Err(format!(
-                "the controller has reserved room on {MOST_LEARNED_PATHS} paths beside the file's"
+                "the controller has reached its limit of {MOST_LEARNED_PATHS} learned paths; pin \
+                 this one in the file"
             ));
         }
         let new = old.with_paths(ways);

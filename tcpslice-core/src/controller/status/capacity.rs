@@ -35,8 +35,8 @@ impl View<'_> {
             let capacity =
                 self.capacity(id).filter(|it| !it.is_followed && it.under_floor.is_none())?;
             Some(format!(
-                "{} stays at {}, as nothing beyond it answers pings; name something that does as \
-                 the link's `probe`, or with --probe",
+                "{} stays at {}, as nothing beyond it answers pings; give the link's `probe`, or \
+                 --probe, an address that does",
                 network.link_name(id),
                 capacity.estimate
             ))

@@ -16,9 +16,12 @@ impl View<'_> {
         match reason {
             Reason::Opened => "the agents on its path are being asked which links it takes".into(),
             Reason::AwaitsPlan => "its path is known, and it waits for a plan".into(),
-            Reason::FitsPool => "it sends little enough for its slice's pool".into(),
+            Reason::FitsPool => "it sends little enough to share its slice's pool".into(),
             Reason::PooledInstead(why) => {
-                format!("it stays in its slice's pool, as a grant does not fit: {why}")
+                format!(
+                    "it stays in its slice's pool, as there is no room for a grant of its own: \
+                     {why}"
+                )
             }
             Reason::Planned => "a plan has room for it".into(),
             Reason::FastAdmission => "it fits into the headroom of the plan in force".into(),
@@ -27,15 +30,21 @@ impl View<'_> {
                 "the network has changed, and it is being admitted again".into()
             }
             Reason::LevelChanged => {
-                "it moves to another level, and has no promise until it is there".into()
+                "its slice is moving to another priority level, and has no promise until the move \
+                 is done"
+                    .into()
             }
             Reason::BoundExceeded => {
-                "a bound in its domain is exceeded, and it is being admitted again".into()
+                "a flow that shares its links has passed its delay bound, so it is being admitted \
+                 again"
+                    .into()
             }
             Reason::Refused(words) | Reason::NodeFault(words) | Reason::ProbedLate(words) => {
                 words.clone()
             }
-            Reason::AgentWasAway => best_effort("an agent was away"),
+            Reason::AgentWasAway => {
+                best_effort("an agent on its path was out of reach when it asked for a grant")
+            }
             Reason::NoSlice if flow.path.links.is_empty() => best_effort(&self.why_no_path(flow)),
             Reason::NoSlice => best_effort("it matches no slice of the current file"),
             Reason::NoFeedback(fault) if flow.lacks_ecn(*fault) => best_effort(&format!(
@@ -55,7 +64,9 @@ impl View<'_> {
                 )
             }
             Reason::OverBurst => {
-                "super-packets (GSO or GRO) larger than its burst arrive, and are demoted".into()
+                "its super-packets (GSO or GRO) are larger than its burst, and are demoted; raise \
+                 the slice's `burst`, or turn GRO off where they enter the router"
+                    .into()
             }
             Reason::ShortSegments(mss) => format!(
                 "its segments carry so little that a message of the declared size would overflow \
@@ -64,32 +75,35 @@ impl View<'_> {
             ),
             Reason::OverRate => {
                 format!(
-                    "it exceeds its rate or burst; {:.0}% is demoted",
+                    "it exceeds its rate or burst, so {:.0}% of its packets are demoted; if its \
+                     host is busy, raise the slice's `burst`",
                     flow.meter.demoted * 100.0
                 )
             }
             Reason::ExcessMarks => {
-                "more ECN marks come back than its price explains (classic echo, \
-                                    or another marker?); it slows down"
+                "more ECN marks come back than its price explains, so it slows down; run an agent \
+                 on the receiver, or find the other queue that marks its packets"
                     .into()
             }
             Reason::Late(lateness) => self.why_late(flow, *lateness),
             Reason::NotInForce => {
-                "the file is not yet in force on all links that bear on it".into()
+                "the network file is not yet in force on every link that affects its delay".into()
             }
             Reason::Undeclared => {
-                "its slice declares `messages` only for the other end, so it has no promise".into()
+                "its slice declares `messages` only for the other end, so it has no promise; \
+                 declare them for this end too"
+                    .into()
             }
             Reason::Unlimited => {
                 "it crosses no rated link and has no max_rate, so nothing holds it back".into()
             }
             Reason::Watched => {
-                "it is served first and measured to be in time, but a queue on its path is not ours"
+                "it is served first and measured to be in time, but no agent controls one queue \
+                 on its path"
                     .into()
             }
             Reason::Unwatched => {
-                "it is served first, but a queue on its path is not ours, and nothing measures that"
-                    .into()
+                "it is served first, but no agent controls or measures one queue on its path".into()
             }
             Reason::Borrows if self.model.network.varies_along(&flow.path) => {
                 "its transfer takes what the line carries above its floor".into()
@@ -120,8 +134,8 @@ impl View<'_> {
                  latency than the file says, or a queue that never empties"
             ),
             Lateness::Queued => format!(
-                "{figures}; its packets likely wait behind other traffic, at a hop that the file \
-                 leaves out or rates too high"
+                "{figures}; its packets likely wait behind other traffic, at a hop that is \
+                 missing from the file, or slower than the file says"
             ),
             Lateness::HeldByLoss => format!(
                 "packet loss holds it to {sent:.1} of its {:.1} Mbit/s; a hop likely drops packets, \
@@ -129,8 +143,8 @@ impl View<'_> {
                 self.ledger.entries(flow.id).rate().mbit()
             ),
             Lateness::LostMessage => format!(
-                "it has lost packets in the last few seconds, and one that is sent again misses \
-                 its {promised}; a hop likely drops packets"
+                "it has lost packets in the last few seconds, and a packet that is sent again \
+                 takes longer than the promised {promised}; a hop likely drops packets"
             ),
             Lateness::UnderMinRate => {
                 let cause = match watch.limit {
@@ -147,17 +161,16 @@ impl View<'_> {
         let router = flow.peer.filter(|&peer| !self.model.network.nodes[peer].is_host);
         match router.map(|it| (&self.model.network.nodes[it].name, &self.agents.all()[it])) {
             Some((name, agent)) if !agent.is_current() => format!(
-                "its peer has the address of the router {name}, which runs no agent that could say \
-                 whom its NAT stands for"
+                "its peer has the address of the router {name}, which hides the real peer behind \
+                 NAT; run an agent on {name}"
             ),
             Some((name, _)) => format!(
-                "its peer has the address of the router {name}, whose NAT does not pass it on to a host"
+                "its peer has the address of the router {name}, whose NAT forwards the connection \
+                 to no host of the file"
             ),
-            None => {
-                "its peer is no host that the file gives a path to (if it is behind a NAT, that \
-                     router needs an agent, and its outside address under [addresses])"
-                    .to_owned()
-            }
+            None => "the file has no path to its peer; add the peer to [addresses], or if it is \
+                 behind NAT, add that router's outside address and run an agent there"
+                .to_owned(),
         }
     }
 
@@ -169,12 +182,13 @@ impl View<'_> {
             )
         } else if let Some(router) = flow.router_that_needs_ecn(&self.model.network, self.agents) {
             let name = &self.model.network.nodes[router].name;
-            format!("the agent on {name} is too old to do without; upgrade it")
+            format!("the agent on {name} is too old to serve connections without ECN; upgrade it")
         } else if flow.peer.is_some_and(|peer| self.agents.all()[peer].is_outdated) {
-            "is the receiver without tcpslice, or does it send SYN cookies, which its agent is too old for?"
+            "the receiver's agent is from an older release, which cannot agree on ECN under SYN \
+             cookies; upgrade it"
                 .to_owned()
         } else {
-            "is the receiver without tcpslice? then list it under `unmanaged`".to_owned()
+            "run an agent on the receiver, or list the receiver under `unmanaged`".to_owned()
         }
     }
 
@@ -188,13 +202,15 @@ impl View<'_> {
             (Some(node), ..) => format!("ECN bits are cleared before {}", network.nodes[node].name),
             (None, Some(problem), _) => format!("no ECN marks come back ({problem})"),
             (None, None, Some(link)) => format!(
-                "no ECN marks come back: {} has no agent to tell of a NAT there, or a hop clears them, \
-                 or the packets take a link that the file leaves out",
+                "no ECN marks come back; if {} does NAT, run an agent there, and else look for a \
+                 hop that clears ECN, or a link that is missing from the file",
                 network.nodes[link.from].name
             ),
-            (None, None, None) => "no ECN marks come back: a hop clears them, or the packets take \
-                                   a link or pass a NAT that the file leaves out"
-                .to_owned(),
+            (None, None, None) => {
+                "no ECN marks come back; look for a hop that clears ECN, or for a link or a NAT \
+                 that is missing from the file"
+                    .to_owned()
+            }
         }
     }
 }

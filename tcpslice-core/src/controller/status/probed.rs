@@ -25,8 +25,9 @@ impl View<'_> {
         let next_hop =
             || format!("its next hop on {}", target.interface.as_deref().unwrap_or_default());
         Some(format!(
-            "pings from {} to {} put its delay at about {:.1} ms, where {promised} is promised; a \
-             queue stands there, as when a line is slower than its rate says, or the way is too long",
+            "pings from {} to {} put its delay at about {:.1} ms, where {promised} is promised; \
+             if the line carries less than its rate, lower that rate, and if the path is this \
+             long when idle, raise the slice's delay",
             network.nodes[*node].name,
             target.address.map_or_else(next_hop, |address| address.to_string()),
             delay.millis()

@@ -155,7 +155,11 @@ impl View<'_> {
         };
         let unreserved = own.map(|it| it.link).filter(|link| !is_foreseen(link));
         let names = unreserved.map(|link| model.network.link_name(link));
-        names.map(|name| format!("it is seen on {name}, where it has no pool")).collect()
+        names
+            .map(|name| {
+                format!("its traffic is seen on {name}, where no room is reserved for its messages")
+            })
+            .collect()
     }
 
     fn message_bound(&self, slice: SliceId) -> Option<Time> {

@@ -18,8 +18,8 @@ const BURST_MARGIN: f64 = 1.6;
 /// A connection keeps its place in the pool up to `min_rate`, and its agent asks for this much more
 /// than it measures.
 const RATE_MARGIN: f64 = 1.25;
-const NAME_THE_ENDS: &str = "; it is the same both ways, so name the slice's `clients` or `servers` \
-    in its `match`, and each way gets only what it has needed";
+const NAME_THE_ENDS: &str = "; this reserves the same in both directions. Name the slice's `clients` or `servers` in its \
+     `match`, and each direction gets only what it has needed";
 
 /// For one slice.
 #[derive(Clone, Debug, Default, Serialize)]

@@ -21,8 +21,8 @@ impl View<'_> {
 
     fn why_unwatched(&self, id: SliceId) -> String {
         let (network, slice) = (&self.model.network, &self.model.network.slices[id]);
-        let fix = "nothing beyond its agents answers their pings; name something that does as the \
-                   link's `probe`, or with --probe";
+        let fix = "no pings are answered there; give the link's `probe`, or --probe, an address beyond \
+             it that answers ping";
         let unpaced =
             self.uses_of(id).find_map(|it| Some((it.latest.link, it.unpaced_sender(self.now)?)));
         let stranger = unpaced.map(|(_, sender)| sender.ip()).filter(|&address| {
@@ -31,14 +31,15 @@ impl View<'_> {
         let is_provable = self.findings(id).iter().all(|finding| !finding.has_foreign_queue);
         match unpaced.filter(|_| slice.messages.is_none() && is_provable) {
             Some((link, sender)) => format!(
-                "slice {} has traffic on {} that no agent paces, lately from {sender}: UDP, a host \
-                 without an agent, or a connection that set its DSCP after connect; it is served \
-                 first, but has no promise unless the slice has `messages`, and {fix}",
+                "slice {} has traffic on {} that no agent paces, such as UDP, lately from \
+                 {sender}; it is served first, but has no promise unless the slice has \
+                 `messages`. Its delay is not measured either, as {fix}",
                 slice.name,
                 network.link_name(link)
             ),
             None => format!(
-                "slice {} is served first, but a queue on its path is not ours, and {fix}{}",
+                "slice {} is served first, but no agent controls one queue on its path, and \
+                 {fix}{}",
                 slice.name,
                 stranger
                     .map(|it| format!("; its traffic lately came from {it}, which runs no agent"))
@@ -63,9 +64,9 @@ impl View<'_> {
                 && used.has_borrowed(self.now)
             {
                 return Some(format!(
-                    "slice {slice} has more on {link} than light flows, and no agent paces it; only \
-                     the light flows are served first, and the others lose packets when the link is \
-                     full; declare `messages` if they must not"
+                    "slice {slice} has a flow on {link} that is too heavy to be served first, and \
+                     that is not paced, so it loses packets when the link is full; if it is no \
+                     transfer, declare `messages` to reserve room for it"
                 ));
             }
             used.is_exceeded(self.now).then(|| {
@@ -76,7 +77,8 @@ impl View<'_> {
                 let sender = busiest.map(|it| format!(", mostly from {}", it.source)).or(latest);
                 format!(
                     "slice {slice} has gone past its `messages` on {link}{}; the excess, and \
-                     messages behind it, have no promise; `tcpslice suggest` says what would hold it",
+                     messages behind it, have no promise; `tcpslice suggest` prints values that \
+                     are large enough",
                     sender.unwrap_or_default()
                 )
             })
@@ -106,9 +108,11 @@ pub(crate) fn of_untracked(untracked: &Untracked, now: Nanos) -> impl Iterator<I
             Cause::Address => {
                 format!("the file does not give that address to {host}; add it under [addresses]")
             }
-            Cause::MaxFlows => "the controller has its control.max_flows; raise that".to_owned(),
+            Cause::MaxFlows => {
+                "the controller has reached control.max_flows; raise that".to_owned()
+            }
             Cause::MaxFlowsPerHost => {
-                format!("{host} has its control.max_flows_per_host; raise that")
+                format!("{host} has reached control.max_flows_per_host; raise that")
             }
         };
         let (slice, plural) =

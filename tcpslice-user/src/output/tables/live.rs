@@ -234,7 +234,11 @@ pub fn troubles(status: &Status) -> Vec<String> {
             .then(|| format!("its agent is {}", agent.state));
         away.into_iter()
             .chain(agent.problems.iter().cloned())
-            .chain(agent.outdated.then(|| "its agent is an older one, so connections that depend on it neither pool nor borrow".to_owned()))
+            .chain(agent.outdated.then(|| {
+                "its agent is from an older release, so connections through it neither use pools \
+                 nor borrow; upgrade it"
+                    .to_owned()
+            }))
             .map(|text| format!("{}: {text}", agent.node))
     });
     let flows = status.flows.iter().filter_map(|flow| {
