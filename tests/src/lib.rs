@@ -10,6 +10,7 @@ pub mod flood;
 pub mod frames;
 pub mod iperf;
 pub mod lab;
+pub mod manual;
 pub mod marker;
 pub mod office;
 pub mod place;

@@ -546,3 +546,36 @@ fn instant(text: &str) -> Result<Time, String> {
     }?;
     if time <= LATEST { Ok(time) } else { Err(format!("the limit is {LATEST}")) }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::path::Path;
+
+    use super::*;
+
+    /// The kernel tests run most of these. This also covers those that need a site's own etcd.
+    #[test]
+    fn every_command_in_the_manual_has_flags_that_exist() {
+        let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
+        let pages = fs::read_dir(root.join("docs")).unwrap().map(|entry| entry.unwrap().path());
+        let pages = pages.filter(|page| page.extension().is_some_and(|it| it == "md"));
+        let mut checked = 0;
+        for page in pages.chain([root.join("README.md")]) {
+            let text = fs::read_to_string(&page).unwrap().replace("\\\n", "");
+            let blocks = text.split("```").filter_map(|it| it.split_once('\n'));
+            let blocks = blocks.filter(|(language, _)| ["sh", "console"].contains(language));
+            for line in blocks.flat_map(|(_, block)| block.lines()) {
+                let words = line.split_whitespace().skip_while(|word| *word != "tcpslice");
+                let words = words.take_while(|word| !["#", "|", "&"].contains(word));
+                let words = Vec::from_iter(words.map(|word| word.trim_matches('\'')));
+                if !words.is_empty() {
+                    let error = Arguments::try_parse_from(words).err();
+                    assert!(error.is_none(), "{}: {line}: {error:?}", page.display());
+                    checked += 1;
+                }
+            }
+        }
+        assert!(checked > 40, "{checked}");
+    }
+}

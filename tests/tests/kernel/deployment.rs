@@ -8,6 +8,7 @@ use std::time::Instant;
 use serde_json::Value;
 use tcpslice_tests::command::{Ended, Run, list, loaded, number, shell};
 use tcpslice_tests::lab::{flow_in, is_guaranteed_at};
+use tcpslice_tests::manual::commands_under;
 use tcpslice_tests::place::Place;
 use tcpslice_tests::transfer::Transfer;
 use tcpslice_tests::{eventually, pause};
@@ -283,6 +284,19 @@ fn unemulated_the_guide_joins_three_hosts_by_token() {
     assert_eq!(codes, [Some(0), Some(0), Some(2)]);
     site.stop();
     eventually(|| loaded("prog", "ts_") + loaded("map", "ts_"), |ours| *ours == 0);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn unemulated_the_readme_joins_a_host_with_three_commands() {
+    let commands = commands_under(include_str!("../../../README.md"), "A few hosts");
+    let ([serve, token, join], mut site) = (commands.try_into().unwrap(), Site::new(HOSTS));
+    site.start("db", serve);
+    let token = eventually(|| site.on("db", token).ended(), |it| it.code == Some(0)).stdout;
+    site.start("web", &join.replace("TOKEN", token.trim()));
+    let members = || site.on("db", "tcpslice status --json").ended().json()["members"].clone();
+    eventually(members, |members| members[1]["state"] == "up");
+    ["web", "db"].iter().for_each(|node| _ = site.on(node, "tcpslice down").ok());
 }
 
 #[test]

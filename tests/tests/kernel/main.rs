@@ -12,6 +12,7 @@ mod feedback;
 mod isolation;
 mod kernels;
 mod lab_commands;
+mod manual;
 mod marker;
 mod members;
 mod messages;

@@ -127,7 +127,7 @@ fn a_nat_without_an_agent_is_named_and_one_that_gets_an_agent_serves_new_connect
     let iperf = Iperf::serve(&lab, "s", 5201).call(&lab, "a", "-4 -c s");
     let reasons = ["no-marks", "no-slice"].map(|state| lab.await_reason(state));
     assert!(reasons[0].contains("if nat does NAT, run an agent there"), "{reasons:?}");
-    assert!(reasons[1].contains("the router nat, which runs no agent"), "{reasons:?}");
+    assert!(reasons[1].contains("behind NAT; run an agent on nat"), "{reasons:?}");
     drop(iperf);
     lab.await_no_flows();
 

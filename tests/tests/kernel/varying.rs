@@ -3,6 +3,7 @@
 use nix::sys::signal::Signal;
 use serde_json::Value;
 use tcpslice_tests::command::{Run, list, number, tcpslice};
+use tcpslice_tests::manual::commands_under;
 use tcpslice_tests::office::{CALL_PORT, FAR_END, Office};
 use tcpslice_tests::{eventually, file_of};
 
@@ -84,6 +85,17 @@ fn a_modem_moves_the_shapers_without_a_loss_and_a_silent_target_is_named() {
         let told = tell(&arguments);
         assert!(told.code == Some(2) && told.stderr.contains(fault), "{told:?}");
     }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn the_guide_starts_with_a_range_and_passes_a_modems_rate_on() {
+    let command = |heading| commands_under(include_str!("../../../docs/varying-lines.md"), heading);
+    let mut office = Office::mobile("{ kind = 'steps', rate = '100mbit' }");
+    office.up(&command("Start")[0].replace("tcpslice up", "").replace("wwan0", "wan0"));
+    let words = Vec::from_iter(command("A modem")[0].split(' ').skip(1));
+    office.lab.tcpslice(&words).ok();
+    eventually(|| office.lab.status(), |status| has_found(status, [12.0, 60.0]));
 }
 
 #[test]
