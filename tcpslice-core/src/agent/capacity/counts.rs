@@ -23,9 +23,10 @@ impl Counts {
 
     /// What has entered the line, or left it, at this end.
     pub fn crossed(&self, direction: Direction, from: Nanos, to: Nanos) -> Data {
-        let pick = |it: &LineCounts| if direction == Direction::In { it.offered } else { it.sent };
-        // The counts fall when the queues are made anew.
-        (self.by(to, pick) - self.by(from, pick)).max(Data::ZERO)
+        match direction {
+            Direction::In => self.between(from, to, |counts| counts.offered),
+            Direction::Out => self.between(from, to, |counts| counts.sent),
+        }
     }
 
     /// The same as a rate, over the `span` that ends at `to`.
@@ -33,9 +34,9 @@ impl Counts {
         self.crossed(direction, to.since(span), to) / Time::from(span)
     }
 
-    /// What has left the shaper, which is what enters the line on the way out.
+    /// What has left the shaper, in either direction.
     pub fn sending_rate(&self, span: Nanos, to: Nanos) -> Rate {
-        self.crossing_rate(Direction::Out, span, to)
+        self.between(to.since(span), to, |counts| counts.sent) / Time::from(span)
     }
 
     /// Of those that have left the shaper within `span`. It is zero without any.
@@ -45,6 +46,11 @@ impl Counts {
             let packets = last.sent_packets.wrapping_sub(first.sent_packets).max(1);
             (last.sent - first.sent) * f64::from(packets).recip()
         })
+    }
+
+    fn between(&self, from: Nanos, to: Nanos, pick: fn(&LineCounts) -> Data) -> Data {
+        // The counts fall when the queues are made anew.
+        (self.by(to, pick) - self.by(from, pick)).max(Data::ZERO)
     }
 
     fn by(&self, time: Nanos, pick: impl Fn(&LineCounts) -> Data) -> Data {

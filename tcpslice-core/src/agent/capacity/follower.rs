@@ -198,47 +198,74 @@ impl Follower {
         let elapsed = now.since(std::mem::replace(&mut self.steered_at, now));
         let elapsed = Time::from(elapsed.min(QUIET_FOLLOWING_PERIOD));
         self.told.take_if(|(_, until)| now >= *until);
+        self.undo_drain_after_route_change(delays);
+        let tolerated = self.tolerated_wait(delays, turn, frame_time);
+        let explained = (tolerated + delays.others_wait(self.direction)) * 2.0;
+        if delays.silent_since(now).is_some() {
+            self.hold_without_probes();
+        } else if turn == Turn::Bystander {
+            self.grow(delays, true, elapsed, now);
+        } else if delays.has_queue(self.direction, tolerated, self.is_draining()) {
+            self.drain(delays, turn, tolerated, now);
+        } else if delays.overdue(now) > explained {
+            self.wait_for_probes(now);
+        } else {
+            self.grow(delays, turn == Turn::Own, elapsed, now);
+        }
+        self.keep_in_range(delays, now);
+        self.move_shaper(now)
+    }
+
+    fn is_draining(&self) -> bool {
+        matches!(self.state, State::Draining(_))
+    }
+
+    /// What looked like a queue was a longer route, so the capacity has not fallen.
+    fn undo_drain_after_route_change(&mut self, delays: &Delays) {
         if let State::Draining(drain) = self.state
             && drain.route != delays.route
         {
             (self.capacity, self.state) = (drain.capacity_before, State::Growing(Time::ZERO));
             self.under_floor = None;
         }
-        let is_draining = matches!(self.state, State::Draining(_));
-        let tolerated = TOLERATED_WAIT + frame_time * TOLERATED_FRAMES;
-        let tolerated =
-            tolerated * if turn != Turn::Others || is_draining { 1.0 } else { OTHERS_WAITS };
-        let tolerated = tolerated + delays.jitter(self.direction) * TOLERATED_JITTERS;
-        let arriving = match self.direction {
-            Direction::In => self.counts.crossing_rate(Direction::In, ARRIVAL_SPAN, now),
-            Direction::Out => Rate::INFINITE,
-        };
-        let explained = (tolerated + delays.others_wait(self.direction)) * 2.0;
-        if delays.silent_since(now).is_some() {
-            if is_draining {
-                self.state = State::Growing(Time::ZERO);
-            }
-            self.rate = self.capacity * PART_OF_LINE;
-        } else if turn == Turn::Bystander {
-            self.grow(delays, true, elapsed, now);
-        } else if delays.has_queue(self.direction, tolerated, is_draining) {
-            if self.load(now) == Load::Light && delays.has_risen(self.direction, tolerated) {
-                self.busy_at = Some(now);
-            }
-            self.measure(delays, turn, now);
-            // What arrives shows a deep fade sooner than probes that must wait it out.
-            self.rate = self.capacity.min(arriving.max(self.floor)) * DRAINING_PART;
-            self.look_for_longer_route(delays, tolerated, now);
-        } else if delays.overdue(now) > explained {
-            // While data keeps arriving, the missing probes are held up on their way out, or ignored.
-            let is_flowing = self.direction == Direction::In && arriving > self.rate * FILLED_PART;
-            let part = if is_flowing { HOLDING_PART } else { DRAINING_PART };
-            self.rate = self.rate.min(self.capacity * part);
-        } else {
-            self.grow(delays, turn == Turn::Own, elapsed, now);
+    }
+
+    /// The longest wait of a probe that does not count as a queue.
+    fn tolerated_wait(&self, delays: &Delays, turn: Turn, frame_time: Time) -> Time {
+        let waits = if turn != Turn::Others || self.is_draining() { 1.0 } else { OTHERS_WAITS };
+        (TOLERATED_WAIT + frame_time * TOLERATED_FRAMES) * waits
+            + delays.jitter(self.direction) * TOLERATED_JITTERS
+    }
+
+    /// Only the receiving end sees what the line delivers.
+    fn arriving_rate(&self, now: Nanos) -> Option<Rate> {
+        (self.direction == Direction::In)
+            .then(|| self.counts.crossing_rate(Direction::In, ARRIVAL_SPAN, now))
+    }
+
+    fn hold_without_probes(&mut self) {
+        if self.is_draining() {
+            self.state = State::Growing(Time::ZERO);
         }
-        self.keep_in_range(delays, now);
-        self.move_shaper(now)
+        self.rate = self.capacity * PART_OF_LINE;
+    }
+
+    fn drain(&mut self, delays: &mut Delays, turn: Turn, tolerated: Time, now: Nanos) {
+        if self.load(now) == Load::Light && delays.has_risen(self.direction, tolerated) {
+            self.busy_at = Some(now);
+        }
+        self.measure(delays, turn, now);
+        // What arrives shows a deep fade sooner than probes that must wait it out.
+        let delivered = self.arriving_rate(now).map_or(Rate::INFINITE, |it| it.max(self.floor));
+        self.rate = self.capacity.min(delivered) * DRAINING_PART;
+        self.look_for_longer_route(delays, tolerated, now);
+    }
+
+    fn wait_for_probes(&mut self, now: Nanos) {
+        // While data keeps arriving, the missing probes are held up on their way out, or ignored.
+        let is_flowing = self.arriving_rate(now).is_some_and(|it| it > self.rate * FILLED_PART);
+        let part = if is_flowing { HOLDING_PART } else { DRAINING_PART };
+        self.rate = self.rate.min(self.capacity * part);
     }
 
     fn grow(&mut self, delays: &Delays, has_turn: bool, elapsed: Time, now: Nanos) {
