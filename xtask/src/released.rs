@@ -48,9 +48,13 @@ fn binary(format: u32, commit: &str) -> Result<Option<PathBuf>> {
         source.join("Cargo.toml"),
         manifest.replacen("version = \"0.1.0", &format!("version = \"0.0.{format}"), 1),
     )?;
-    // Sharing the directory saves building the dependencies again.
+    // Sharing the directory saves building the dependencies again. The tests' network is so small
+    // that the release's own crates need no optimising.
+    let unoptimised = ["core", "user"]
+        .map(|it| format!("--config=profile.dev.package.tcpslice-{it}.opt-level=0"));
     run(cargo()
         .current_dir(&source)
+        .args(unoptimised)
         .args(["build", "--bin=tcpslice", "--target-dir"])
         .arg(target_directory()))?;
     fs::copy(target_directory().join("debug/tcpslice"), &binary)?;
