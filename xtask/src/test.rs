@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 
 use crate::shell::{
     assignment, build_executables, can_get_privileges, cargo, ensure_programs, find_program,
-    install_libraries_of, privileged, run, unpacked_program, unpacked_together,
+    install_libraries_of, privileged, run, unpacked_program, unpacked_together, workspace,
 };
 use crate::{ebpf, released};
 
@@ -74,7 +74,10 @@ pub fn run_all(filter: Option<&str>) -> Result<()> {
     command.arg(assignment("PROMTOOL", &promtool));
     command.args(released.iter().flatten());
     let built = build_executables(&["test", "--no-run"])?;
-    // They share the kernel's one algorithm named tcpslice, and check that it is gone afterwards.
+    if filter.is_none() {
+        command.arg(workspace().join("xtask/src/kernel-tests.sh")).arg(built.get("tcpslice")?);
+    }
+    // They share the kernel's one algorithm named tcpslice, and its maps.
     command.arg(built.get("kernel")?).args(["--ignored", "--test-threads=1"]).args(filter);
     if released.is_none() {
         eprintln!("xtask: SKIPPED the upgrade tests: they need a git checkout with its history");

@@ -32,7 +32,8 @@ if [ -f /benchmark ]; then
     /sbin/tcpslice-bench $(cat /benchmark) || status=1
 else
     # `unemulated` tests need more speed than an emulated CPU has, or tools that are not here.
-    /sbin/kernel --ignored --test-threads=1 --color=never --nocapture --skip unemulated $filters || status=1
+    [ -n "$filters" ] || runner="sh /kernel-tests.sh /sbin/tcpslice"
+    $runner /sbin/kernel --ignored --test-threads=1 --color=never --nocapture --skip unemulated $filters || status=1
     /sbin/optional_modules --ignored --test-threads=1 --color=never --nocapture $filters || status=1
 fi
 [ $status = 0 ] && echo "@PASSED@"

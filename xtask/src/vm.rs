@@ -163,6 +163,7 @@ fn initramfs(
 
     let init = root.join("init");
     fs::write(&init, include_str!("vm-init.sh").replace("@PASSED@", PASSED))?;
+    fs::write(root.join("kernel-tests.sh"), include_str!("kernel-tests.sh"))?;
     fs::write(root.join("filters"), arguments.filters.join(" "))?;
     fs::set_permissions(&init, fs::Permissions::from_mode(0o755))?;
     let archive = root.with_extension("cpio");

@@ -210,7 +210,7 @@ fn slowed(line: &str) -> String {
 
 #[test]
 #[ignore = "needs root"]
-fn unemulated_the_guide_gives_iperf3_its_slice_over_mutual_tls() {
+fn unemulated_unshared_the_guide_gives_iperf3_its_slice_over_mutual_tls() {
     let mut site = Site::new(PLAIN);
     site.follow("Set up", str::to_owned);
     assert!(site.follow("Try it", str::to_owned).contains("\t tcpslice "));
@@ -234,7 +234,7 @@ fn unemulated_the_guide_gives_iperf3_its_slice_over_mutual_tls() {
 
 #[test]
 #[ignore = "needs root"]
-fn unemulated_the_guide_serves_one_machines_line_with_one_command() {
+fn unemulated_unshared_the_guide_serves_one_machines_line_with_one_command() {
     let command =
         |text: &'static str| text.lines().find_map(|it| it.split_once("tcpslice up --dev"));
     let in_readme = command(include_str!("../../../README.md")).unwrap().1;
@@ -260,7 +260,7 @@ fn unemulated_the_guide_serves_one_machines_line_with_one_command() {
 
 #[test]
 #[ignore = "needs root"]
-fn unemulated_the_guide_joins_three_hosts_by_token() {
+fn unemulated_unshared_the_guide_joins_three_hosts_by_token() {
     let mut site = Site::new(HOSTS);
     let slices = HOSTS_GUIDE.split("```").find_map(|it| it.strip_prefix("toml")).unwrap();
     fs::write(site.homes.path().join("db/slices.toml"), slices).unwrap();
@@ -288,7 +288,7 @@ fn unemulated_the_guide_joins_three_hosts_by_token() {
 
 #[test]
 #[ignore = "needs root"]
-fn unemulated_the_readme_joins_a_host_with_three_commands() {
+fn unemulated_unshared_the_readme_joins_a_host_with_three_commands() {
     let commands = commands_under(include_str!("../../../README.md"), "A few hosts");
     let ([serve, token, join], mut site) = (commands.try_into().unwrap(), Site::new(HOSTS));
     site.start("db", serve);

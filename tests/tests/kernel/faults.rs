@@ -150,7 +150,7 @@ fn lab_with_maps_replaced(network: &str, usable_mbit: f64) -> (Lab, Transfer) {
 
 #[test]
 #[ignore = "needs root"]
-fn pinned_maps_of_another_version_are_replaced_with_a_message() {
+fn unshared_pinned_maps_of_another_version_are_replaced_with_a_message() {
     let (lab, old) = lab_with_maps_replaced(NETWORK, 19.4);
     let new = lab.transfer("b", "s", 5202);
     lab.await_state(&new, "guaranteed");
@@ -162,7 +162,7 @@ fn pinned_maps_of_another_version_are_replaced_with_a_message() {
 /// A slow link has few frames to lose in a stall.
 #[test]
 #[ignore = "needs root"]
-fn unemulated_a_transfer_that_no_agent_knows_becomes_best_effort() {
+fn unemulated_unshared_a_transfer_that_no_agent_knows_becomes_best_effort() {
     let slow = (NETWORK.replace("20ms", "400ms").replace("1mbit", "100kbit"))
         .replace(r#"max_rate = "20mbit""#, r#"max_rate = "800kbit""#)
         .replace("20mbit", "1mbit");
@@ -176,7 +176,7 @@ fn unemulated_a_transfer_that_no_agent_knows_becomes_best_effort() {
 
 #[test]
 #[ignore = "needs root"]
-fn agents_work_with_only_the_capabilities_of_their_systemd_unit() {
+fn unshared_agents_work_with_only_the_capabilities_of_their_systemd_unit() {
     let unit = include_str!("../../../packaging/tcpslice-agent.service");
     let set = unit.lines().find_map(|line| line.strip_prefix("CapabilityBoundingSet=")).unwrap();
     let set = format!(

@@ -8,7 +8,7 @@ use tcpslice_tests::{eventually, file_of};
 /// the answer for a least size, so this shows the choice and the pacing, but not the size.
 #[test]
 #[ignore = "needs root"]
-fn a_kernel_with_tso_segs_is_given_that_callback_and_paces() {
+fn unshared_a_kernel_with_tso_segs_is_given_that_callback_and_paces() {
     let (mut btf, altered) = (std::fs::read("/sys/kernel/btf/vmlinux").unwrap(), file_of(""));
     let (name, other) = (b"\0min_tso_segs\0", b"\0tso_segs\0abc\0");
     if let Some(at) = btf.windows(name.len()).position(|bytes| bytes == name) {

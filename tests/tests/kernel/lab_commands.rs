@@ -31,7 +31,7 @@ fn clean_machine() -> String {
 
 #[test]
 #[ignore = "needs root"]
-fn a_run_measures_every_packet_and_leaves_nothing() {
+fn unshared_a_run_measures_every_packet_and_leaves_nothing() {
     let (before, file) = (clean_machine(), file_of(&format!("{FLOWS}{NETWORK}")));
     let results = tcpslice(&["lab", "run", "--json"]).arg(file.path()).ended().json();
     assert!(results["measured_in"] == "kernel" && results["steal_s"].is_number());
@@ -82,7 +82,7 @@ fn unemulated_compare_gives_one_table_and_report_for_all_algorithms() {
 
 #[test]
 #[ignore = "needs root"]
-fn nothing_is_left_after_ctrl_c_or_after_kill_9_and_lab_down() {
+fn unshared_nothing_is_left_after_ctrl_c_or_after_kill_9_and_lab_down() {
     let (before, file) =
         (clean_machine(), file_of(&format!("{FLOWS}{NETWORK}").replace("\"3s", "\"100s")));
     // While it is being built, and while it runs.
@@ -128,7 +128,7 @@ fn threads_that_keep_cpus_awake_give_way_to_the_labs_programs() {
 
 #[test]
 #[ignore = "needs root"]
-fn nothing_is_left_after_an_error() {
+fn unshared_nothing_is_left_after_an_error() {
     let twice = NETWORK.replace("[\"a\", \"r0\"]", "[\"a\", \"r0:lo\"]");
     let (before, file) = (clean_machine(), file_of(&twice));
     tcpslice(&["lab", "up", "--name=failing"]).arg(file.path()).ended().assert_cannot_run("veth");
@@ -150,7 +150,7 @@ fn traffic_follows_a_pinned_path() {
 
 #[test]
 #[ignore = "needs root"]
-fn a_missing_privilege_or_btf_gets_one_message() {
+fn unshared_a_missing_privilege_or_btf_gets_one_message() {
     let file = file_of(&format!("{FLOWS}{NETWORK}"));
     let unprivileged = "setpriv --bounding-set=-all --inh-caps=-all";
     let without_btf = "unshare -m sh -c 'mount -t tmpfs none /sys/kernel/btf; exec \"$@\"' -";

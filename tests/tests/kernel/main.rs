@@ -1,5 +1,6 @@
 //! tcpslice on the real kernel. These need root, so plain `cargo test` reports them as ignored;
-//! `cargo xtask test` runs them, one at a time. Those named `unemulated` are left out of the VMs.
+//! `cargo xtask test` runs them, one at a time. Those named `unemulated` are left out of the VMs,
+//! and those named `unshared` need a kernel in which no other lab keeps the hosts' programs loaded.
 
 mod agent;
 mod applications;

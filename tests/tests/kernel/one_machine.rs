@@ -119,7 +119,7 @@ fn its_own_sockets_are_paced_also_from_a_new_address_and_its_lan_is_not_slowed()
 
 #[test]
 #[ignore = "needs root"]
-fn it_reloads_has_metrics_and_a_restart_keeps_its_queues() {
+fn unshared_it_reloads_has_metrics_and_a_restart_keeps_its_queues() {
     let mut office = Office::new(MBIT);
     let (before, file) = (installed(&office), file_of(""));
     let flags = format!("{} {LINE} --slice ssh:tcp/22:20ms", file.path().display());
@@ -154,7 +154,7 @@ fn it_reloads_has_metrics_and_a_restart_keeps_its_queues() {
 
 #[test]
 #[ignore = "needs root"]
-fn a_start_that_fails_leaves_nothing_and_anothers_qdisc_stays() {
+fn unshared_a_start_that_fails_leaves_nothing_and_anothers_qdisc_stays() {
     let office = Office::new(MBIT);
     let listen = format!("{LINE} {CALLS} --listen {}", office.lab.socket().display());
     let fails = |flags: &str, cause: &str| {

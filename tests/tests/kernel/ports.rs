@@ -22,7 +22,7 @@ const DIVISOR: &str = "cat /proc/sys/net/ipv4/tcp_tso_win_divisor";
 
 #[test]
 #[ignore = "needs root"]
-fn other_programs_run_beside_ours_and_outlive_a_detach_that_restores_all() {
+fn unshared_other_programs_run_beside_ours_and_outlive_a_detach_that_restores_all() {
     let mut lab = Lab::up(NETWORK);
     let arguments = lab.kill("agent-r0");
     lab.exec("r0", "tcpslice agent --detach").ok();

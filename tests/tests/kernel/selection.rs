@@ -115,7 +115,7 @@ fn iperf3_gets_its_slice_and_its_idle_control_connection_only_the_minimum() {
 
 #[test]
 #[ignore = "needs root"]
-fn a_socket_that_refuses_the_algorithm_is_logged() {
+fn unshared_a_socket_that_refuses_the_algorithm_is_logged() {
     let lab = Lab::up(NETWORK);
     lab.exec(
         "s",

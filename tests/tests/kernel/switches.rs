@@ -118,7 +118,7 @@ fn unemulated_the_papers_experiment_runs_on_open_vswitch() {
 /// Its switches are in the caller's namespace, so it gets one of its own, with its own Open vSwitch.
 #[test]
 #[ignore = "needs root"]
-fn unemulated_the_mininet_example_gets_the_papers_rates() {
+fn unemulated_unshared_the_mininet_example_gets_the_papers_rates() {
     let cgroup = tcpslice_user::system::mounts::cgroup_root()
         .unwrap()
         .join(format!("tcpslice-mininet-{}", std::process::id()));

@@ -28,7 +28,7 @@ fn listen(lab: &Lab) -> TcpListener {
 
 #[test]
 #[ignore = "needs root"]
-fn unemulated_ten_thousand_short_connections_leave_maps_and_memory_as_they_were() {
+fn unemulated_unshared_ten_thousand_short_connections_leave_maps_and_memory_as_they_were() {
     let lab = Lab::up(&NETWORK.replace("20mbit", "1gbit").replace("\"1mbit", "\"100kbit"));
     let listener = listen(&lab);
     let entries = || {
@@ -73,7 +73,7 @@ fn unemulated_ten_thousand_short_connections_leave_maps_and_memory_as_they_were(
 
 #[test]
 #[ignore = "needs root"]
-fn a_full_host_table_evicts_no_admitted_flow_and_is_counted() {
+fn unshared_a_full_host_table_evicts_no_admitted_flow_and_is_counted() {
     let mut lab = Lab::up(NETWORK);
     let mut agents =
         ["a", "b", "s"].map(|node| (format!("agent-{node}"), lab.kill(&format!("agent-{node}"))));
@@ -115,7 +115,7 @@ fn connections_past_max_flows_run_as_best_effort_and_are_counted() {
 
 #[test]
 #[ignore = "needs root"]
-fn syns_that_never_complete_take_no_entry() {
+fn unshared_syns_that_never_complete_take_no_entry() {
     let lab = Lab::up(NETWORK);
     let _listener = listen(&lab);
     lab.exec("b", "nft 'add table ip t; add chain ip t c { type filter hook input priority 0; }; add rule ip t c tcp sport 5210 counter drop'").ok();

@@ -58,12 +58,12 @@ fn upgrade_from(old_format: &str, daemons: &[&str]) {
 
 #[test]
 #[ignore = "needs root"]
-fn unemulated_connections_keep_their_promise_when_the_controller_goes_first() {
+fn unemulated_unshared_connections_keep_their_promise_when_the_controller_goes_first() {
     upgrade_in_order(&[&["controller"], &AGENTS[..]].concat());
 }
 
 #[test]
 #[ignore = "needs root"]
-fn unemulated_connections_keep_their_promise_when_the_agents_go_first() {
+fn unemulated_unshared_connections_keep_their_promise_when_the_agents_go_first() {
     upgrade_in_order(&[&AGENTS[..], &["controller"]].concat());
 }
