@@ -39,7 +39,7 @@ impl ControllerFlags {
                     Lab::all().into_iter().map(|lab| lab.socket()).find(|socket| socket.exists())
                 };
                 Address::Unix(Lab::find(DEFAULT_NAME).map(|lab| lab.socket()).or(own).or_else(any_lab).context(
-                    "no lab is up and no controller runs here; start one with `tcpslice up` or `tcpslice lab up FILE`, or name one with --controller",
+                    "no lab is up and no controller runs here; start one with `tcpslice up` or `tcpslice lab up FILE`, or name one with --controller; for a host that has joined, run this on the serving host",
                 )?)
             }
         };
