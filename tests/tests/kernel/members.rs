@@ -122,7 +122,7 @@ fn a_member_gets_neither_the_name_nor_the_address_of_another() {
     for (name, cause) in [
         ("a", "another member has the name"),
         ("db", "another member has the name"),
-        ("switch", "runs no agent"),
+        ("switch", "is kept for the switch"),
     ] {
         assert_refused(&rack, "b", &format!("--node {name} --join {token}"), cause);
     }
@@ -180,7 +180,7 @@ fn members_survive_restarts_and_new_addresses_until_they_are_removed() {
 
 #[test]
 #[ignore = "needs root"]
-fn a_standby_takes_over_the_members_and_the_tokens() {
+fn unemulated_a_standby_takes_over_the_members_and_the_tokens() {
     let mut rack = Rack::new(MBIT);
     let data = rack.state("etcd");
     let etcd = format!(
