@@ -130,7 +130,7 @@ fn queues_that_someone_deletes_come_back() {
     lab.exec("r0", "tc qdisc del dev to-r1 root").ok();
     eventually(
         || lab.exec("r0", "tc qdisc show dev to-r1").ok(),
-        |qdiscs| qdiscs.matches("bfifo").count() == 9,
+        |qdiscs| qdiscs.matches("parent 7473:").count() == 9,
     );
     assert!(lab.log("agent-r0").contains("setting the queues up again"));
 }
