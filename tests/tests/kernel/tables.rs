@@ -97,7 +97,8 @@ fn unshared_a_full_host_table_evicts_no_admitted_flow_and_is_counted() {
         || agents.iter().map(|(it, _)| lab.log(it).matches("ts_sources has no room").count()).sum();
     let lines: usize = eventually(logged, |lines| *lines > 0);
     assert!(lines <= 3, "94 faults gave {lines} lines");
-    lab.await_mbit(&admitted, 16.4);
+    // Idle connections together keep a sixteenth of the link.
+    lab.await_mbit(&admitted, 19.4 * 15.0 / 16.0);
     admitted.finish();
 }
 
