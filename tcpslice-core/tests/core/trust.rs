@@ -49,7 +49,10 @@ fn a_host_gets_no_more_than_its_grants_in_the_controller_and_in_a_plan() {
     let (greedy, other) = (open(&mut fleet, "a", 12), open(&mut fleet, "b", 2));
     assert_eq!([&greedy, &other].map(|it| count(&fleet, it, "guaranteed")), [4, 2]);
     let reason = fleet.status_of(greedy[4]).unwrap().reason.unwrap();
-    assert_eq!(reason, "host a has 4 connections admitted, which is control.max_grants_per_host");
+    assert_eq!(
+        reason,
+        "host a has 4 connections admitted, which is control.max_grants_per_host; raise that"
+    );
     fleet.close(greedy[0]);
     fleet.run(500);
     assert_eq!(count(&fleet, &greedy[1..], "guaranteed"), 4);
