@@ -35,8 +35,8 @@ impl View<'_> {
                     .into()
             }
             Reason::BoundExceeded => {
-                "a flow that shares its links has passed its delay bound, so it is being admitted \
-                 again"
+                "a new calculation puts its delay bound, or a neighbouring flow's, above the \
+                 promise, so it is being admitted again"
                     .into()
             }
             Reason::Refused(words) | Reason::NodeFault(words) | Reason::ProbedLate(words) => {
