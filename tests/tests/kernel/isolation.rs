@@ -165,6 +165,11 @@ fn a_connection_that_idles_for_10_s_lends_its_share_and_returns_without_a_burst(
     idler.send_only(1_000_000);
     pause(0.5);
     assert_eq!(harm(), before);
+    assert_eq!(
+        before.1 as f64,
+        class(&lab, Class::Borrowed).1,
+        "only borrowed packets may be lost"
+    );
 }
 
 #[test]
