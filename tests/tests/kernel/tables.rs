@@ -53,16 +53,18 @@ fn unemulated_unshared_ten_thousand_short_connections_leave_maps_and_memory_as_t
         }
         eventually(entries, |entries| *entries == [0; 5]);
     };
-    // Tables and buffers grow to their working size first.
-    churn(15);
-    let before = memory();
-    churn(50);
-    let admitted = tcpslice_tests::command::metric(
-        &lab.place("r0").metrics(9473),
-        "tcpslice_admissions_total{result=\"admitted\"}",
-    );
+    // The first round grows tables, buffers and each thread's heap to their working size. That
+    // follows the rare moments at which most work coincides, so a shorter round would not do.
+    let [(earlier, before), (in_all, after)] = [(); 2].map(|()| {
+        churn(50);
+        let admitted = tcpslice_tests::command::metric(
+            &lab.place("r0").metrics(9473),
+            "tcpslice_admissions_total{result=\"admitted\"}",
+        );
+        (admitted, memory())
+    });
+    let admitted = in_all - earlier;
     assert!(admitted > 2_000.0, "only {admitted} lived long enough to be admitted");
-    let after = memory();
     println!("{admitted} admitted; memory went from {before:?} to {after:?}");
     // A connection's record alone has over 200 bytes.
     assert!(
