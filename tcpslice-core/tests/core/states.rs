@@ -57,3 +57,26 @@ fn a_free_sender_is_said_to_be_held_by_max_rate_only_near_that_rate() {
         assert_eq!(limit == "max_rate", is_at_max, "{limit}");
     }
 }
+
+#[test]
+fn under_reactive_status_has_the_prices_and_bounds_of_what_flows_really_send() {
+    let file = NETWORK.replace("'20ms'", "'1ms'").replace("60mbit", "1mbit");
+    let mut fleet =
+        Fleet::new(&format!("{file}\ncontrol = {{ mode = 'reactive', bound = 'paper-fluid' }}"));
+    let [busy, idle] = [(); 2].map(|()| fleet.open("a", "b", 1, Rate::INFINITE));
+    fleet.run(100);
+    for _ in 0..600 {
+        let asked = 1.0 / fleet.status_of(busy).unwrap().price.unwrap() - 1.0;
+        fleet.meter(busy, Rate::from_mbit(asked));
+        fleet.meter(idle, Rate::ZERO);
+        fleet.run(5);
+    }
+    // Two frames of 1,518 bytes take 1 ms at 24.3 Mbit/s, which the busy flow must leave. Were both
+    // flows greedy, the link's capacity would hold them to 48.5 Mbit/s each.
+    let [busy, idle] = [busy, idle].map(|id| fleet.status_of(id).unwrap());
+    crate::assert_near(busy.price.unwrap(), 1.0 / 76.7, 0.01);
+    assert!(busy.limited_by.as_ref().unwrap().starts_with("delay of"), "{busy:?}");
+    crate::assert_near(idle.delay_bound_s.unwrap().millis(), 1.0, 0.01);
+    crate::assert_near(busy.delay_bound_s.unwrap().millis(), 24.288 / 99.0, 0.01);
+    assert!(fleet.controller.status().links.iter().all(|link| link.price == 0.0));
+}

@@ -96,7 +96,10 @@ fn unemulated_the_page_on_the_paper_shows_the_price_that_it_works_out() {
         let is_near = |key: &str, wanted: f64| {
             flow[key].as_f64().is_some_and(|it| (it / wanted - 1.0).abs() < 0.03)
         };
-        is_near("rate_bps", 63.75e6) && is_near("price", 0.0154) && is_near("mark_share", 0.089)
+        is_near("rate_bps", 63.75e6)
+            && is_near("price", 0.0154)
+            && is_near("mark_share", 0.089)
+            && flow["limited_by"].as_str().is_some_and(|it| it.starts_with("delay of"))
     };
     let printed = Reader::new().follow(&commands, has_settled);
     let [.., screen, prices, sources, _, _, algorithms, _] = &printed[..] else {

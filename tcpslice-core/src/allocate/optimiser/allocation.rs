@@ -39,6 +39,18 @@ impl Allocation {
         Self { cut_for: vec![None; rates.len()], rates, problem, prices, pressures: Vec::new() }
     }
 
+    /// The same problem at other rates and prices. A cut no longer holds a rate that has passed it.
+    pub(crate) fn moved_to(&self, rates: &[Rate], prices: &Prices) -> Self {
+        let cut_for = |flow: usize| self.cut_for[flow].filter(|_| rates[flow] <= self.rates[flow]);
+        Self {
+            rates: rates.to_vec(),
+            problem: self.problem.clone(),
+            prices: prices.clone(),
+            cut_for: (0..rates.len()).map(cut_for).collect(),
+            pressures: Vec::new(),
+        }
+    }
+
     /// Whether its slice's `total_max_rate` on the link sets more of its price than the link does.
     pub(crate) fn is_held_by_total(&self, flow: usize, link: LinkId) -> bool {
         let (problem, prices) = (&self.problem, &self.prices);

@@ -291,7 +291,8 @@ impl Controller {
 
     fn view(&self) -> View<'_> {
         let Self { model, flows, agents, uses, watch, learned, rollout, now, .. } = self;
-        View { model, flows, agents, ledger: &rollout.ledger, uses, watch, learned, now: *now }
+        let (ledger, steering) = (&rollout.ledger, self.steering.as_ref());
+        View { model, flows, agents, ledger, uses, watch, learned, steering, now: *now }
     }
 
     fn roll<T>(&mut self, act: impl FnOnce(&mut Rollout, &mut Context<'_>, &mut Needs) -> T) -> T {

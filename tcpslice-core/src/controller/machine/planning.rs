@@ -33,8 +33,8 @@ impl Controller {
         if !needs.is_worth_a_look(is_locked) {
             return None;
         }
-        let view =
-            View { model, flows, agents, ledger: &rollout.ledger, uses, watch, learned, now: *now };
+        let (ledger, steering) = (&rollout.ledger, self.steering.as_ref());
+        let view = View { model, flows, agents, ledger, uses, watch, learned, steering, now: *now };
         let (mut input, unplanned) = view.snapshot(needs, is_locked)?;
         unplanned.into_iter().for_each(|(id, event)| _ = self.handle(id, event));
         self.view().add_links(&mut input);

@@ -23,7 +23,7 @@ impl Controller {
 
     /// Fails for a file that no reload can apply.
     pub fn rehearse(&self, new: &Arc<Model>) -> Result<Rehearsal, String> {
-        Rehearsal::new(&View { model: new, ..self.view() }, &self.model)
+        Rehearsal::new(&View { model: new, steering: None, ..self.view() }, &self.model)
     }
 
     /// [`Self::rehearse`], run at once.

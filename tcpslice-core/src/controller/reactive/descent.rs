@@ -14,11 +14,13 @@
 //! - While the multipliers are on their way, the price that is marked is raised as far as it takes
 //!   to meet the constraints. One period over a link's rate would queue for many.
 
+use std::cell::OnceCell;
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 use tcpslice_common::units::Nanos;
 
+use super::readout::Readout;
 use crate::allocate::prices::Prices;
 use crate::allocate::problem::Problem;
 use crate::allocate::{Allocation, Analysis};
@@ -116,6 +118,10 @@ pub(crate) struct Descent {
     pub plan: Arc<Plan>,
     prices: Prices,
     trackers: FxHashMap<FlowId, Tracker>,
+    /// By reservation: what it is expected to send at these prices.
+    rates: Vec<Rate>,
+    /// It costs an analysis, so it is made only for a step that somebody asks about.
+    readout: OnceCell<Readout>,
 }
 
 /// A flow that can be steered.
@@ -150,8 +156,17 @@ struct Payer {
 impl Descent {
     /// Flows that outlived a controller start at the optimum; zero prices would set them all loose.
     pub fn new(plan: &Arc<Plan>) -> Self {
-        let prices = plan.allocation.prices.clone();
-        Self { plan: Arc::clone(plan), prices, trackers: FxHashMap::default() }
+        Self {
+            plan: Arc::clone(plan),
+            prices: plan.allocation.prices.clone(),
+            trackers: FxHashMap::default(),
+            rates: plan.allocation.rates.clone(),
+            readout: OnceCell::new(),
+        }
+    }
+
+    pub fn readout(&self, network: &Network) -> &Readout {
+        self.readout.get_or_init(|| Readout::new(network, &self.plan, &self.rates, &self.prices))
     }
 
     pub fn follow(&mut self, plan: &Arc<Plan>) {
@@ -162,6 +177,7 @@ impl Descent {
             self.prices.fairness.clone_from(&plan.allocation.prices.fairness);
             self.prices.tolls.clone_from(&plan.allocation.prices.tolls);
             self.plan = Arc::clone(plan);
+            (self.rates, self.readout) = (plan.allocation.rates.clone(), OnceCell::new());
         }
     }
 
@@ -180,7 +196,8 @@ impl Descent {
         let ratios: Vec<f64> = problem.keys.iter().map(ratio).collect();
         self.step(&ratios, network.control.step);
 
-        let asked = self.safe_rates(network, &ratios);
+        let [expected, asked] = self.safe_rates(network, &ratios);
+        (self.rates, self.readout) = (expected, OnceCell::new());
         let capacity_prices = self.prices.capacity_prices(problem);
         let steps = plan.reservations.iter().enumerate().filter_map(|(index, reservation)| {
             let (id, hops) = (FlowId::of_key(reservation.key), reservation.path.rated.len());
@@ -200,10 +217,11 @@ impl Descent {
         steps.collect()
     }
 
-    /// The rates that the prices ask for, cut where a step has overshot. The linear constraints
-    /// only approximate a sound bound, so where the full analysis objects, no flow is asked for
-    /// more than the planner's rate, which it has passed.
-    fn safe_rates(&self, network: &Network, ratios: &[f64]) -> Vec<Rate> {
+    /// The rates that flows are expected to send, and those that the prices ask for. Both are cut
+    /// where a step has overshot. The linear constraints only approximate a sound bound, so where
+    /// the full analysis objects, no flow is asked for more than the planner's rate, which it has
+    /// passed.
+    fn safe_rates(&self, network: &Network, ratios: &[f64]) -> [Vec<Rate>; 2] {
         let Allocation { problem, rates: checked, .. } = &self.plan.allocation;
         let totals = self.prices.totals(problem).into_iter().zip(&problem.utilities);
         let asked: Vec<f64> = totals.map(|(price, utility)| utility.rate_at(price)).collect();
@@ -219,7 +237,9 @@ impl Descent {
         {
             safe.iter_mut().zip(checked).for_each(|(rate, &checked)| *rate = rate.min(checked));
         }
-        (0..asked.len()).map(|flow| safe[flow] * (asked[flow] / expected(flow))).collect()
+        let cut = (0..asked.len()).map(|flow| safe[flow] * (asked[flow] / expected(flow)));
+        let cut = cut.collect();
+        [safe, cut]
     }
 
     fn step(&mut self, ratios: &[f64], factors: StepFactors) {

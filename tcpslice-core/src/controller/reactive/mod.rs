@@ -1,12 +1,15 @@
 //! Drives the descent of `reactive`: it reads the meters, takes a step, and sends the prices.
 //!
-//! `descent` has the paper's Algorithm 2 itself. The rest of the controller sees only [`Steering`].
+//! `descent` has the paper's Algorithm 2 itself. The rest of the controller sees only [`Steering`]
+//! and its [`Readout`].
 
 mod descent;
+mod readout;
 
 use std::sync::Arc;
 
 use self::descent::{Descent, Observed, Step};
+pub(crate) use self::readout::Readout;
 use super::flows::state::FlowState;
 use super::ids::FlowId;
 use super::plan::planner::Plan;
@@ -30,6 +33,10 @@ impl Steering {
 
     pub fn follow(&mut self, plan: &Arc<Plan>) {
         self.descent.follow(plan);
+    }
+
+    pub fn readout(&self, model: &Model) -> &Readout {
+        self.descent.readout(&model.network)
     }
 
     fn ticks_per_step(&self) -> usize {

@@ -80,7 +80,7 @@ impl View<'_> {
         }
     }
 
-    /// What holds its rate down: what its sender has met, or else what the plan has.
+    /// What holds its rate down: what its sender has met, or else what sets its price.
     pub(crate) fn limited_by(&self, flow: &Flow) -> Option<String> {
         let (source, network) = (flow.source?, &self.model.network);
         let watch = flow.watch.unwrap_or_default();
@@ -104,7 +104,9 @@ impl View<'_> {
         };
         own.map(str::to_owned).or_else(|| {
             let policer = self.ledger.entries(flow.id).policer()?;
-            let constraint = policer.constraint.filter(|_| flow.state == FlowState::Admitted)?;
+            let constraint = self.readout().and_then(|it| it.constraint(flow.id));
+            let constraint =
+                constraint.or(policer.constraint).filter(|_| flow.state == FlowState::Admitted)?;
             Some(constraint.describe(network, |key| self.flows.name_of_key(key)))
         })
     }

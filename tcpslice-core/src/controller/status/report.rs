@@ -113,7 +113,10 @@ impl View<'_> {
             rate_bps: link.rate,
             top_rate_bps: link.top_rate,
             capacity_bps: self.capacity(id).map(|capacity| capacity.estimate),
-            price: self.ledger.link(id).price,
+            price: self
+                .readout()
+                .and_then(|it| it.link_price(id))
+                .unwrap_or(self.ledger.link(id).price),
             problem: self.problem_at(link.shaper(), Some(id)),
             measured_delay_s: self.finding_on(&[id]).delay,
             ..draft.links[id]
@@ -276,7 +279,7 @@ impl View<'_> {
             because,
             rate_bps: rate,
             measured_bps: measured,
-            delay_bound_s: bound,
+            delay_bound_s: bound.and_then(|_| self.readout()?.bound(flow.id)).or(bound),
             price: admitted.map(|slice| slice.weight / (1.0 + entries.rate().mbit())),
             mark_share: admitted
                 .and(flow.source)

@@ -21,6 +21,7 @@ use super::flows::state::FlowState;
 use super::flows::table::Flows;
 use super::paths::learned::LearnedPaths;
 use super::plan::domains::Need;
+use super::reactive::{Readout, Steering};
 use super::rollout::Ledger;
 use super::watch::Watch;
 use crate::allocate::Reservation;
@@ -48,10 +49,16 @@ pub(crate) struct View<'a> {
     pub uses: &'a PoolUses,
     pub watch: &'a Watch,
     pub learned: &'a LearnedPaths,
+    pub steering: Option<&'a Steering>,
     pub now: Nanos,
 }
 
 impl View<'_> {
+    /// `None` under `twin`, where the plan says it all.
+    pub fn readout(&self) -> Option<&Readout> {
+        Some(self.steering?.readout(self.model))
+    }
+
     fn can_use_pools(&self, flow: &Flow, slice: SliceId, path: &Path) -> bool {
         let is_served = !flow.is_tried_without_ecn
             || path.rated.is_empty()
