@@ -51,6 +51,14 @@ impl Network {
         }
     }
 
+    /// A copy without traffic, in which the slices have the levels that this delay gives them.
+    pub(crate) fn with_delay(&self, slice: SliceId, delay: Time) -> Self {
+        self.with_levels(|slices| {
+            slices[slice].delay = delay;
+            assign(slices, self.control.levels);
+        })
+    }
+
     /// `None` if more levels would change nothing.
     pub(crate) fn with_all_levels(&self) -> Option<Self> {
         let all = self.with_levels(|slices| assign(slices, PriorityLevel::COUNT));

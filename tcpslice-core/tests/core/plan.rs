@@ -215,6 +215,34 @@ fn a_refusal_for_capacity_gives_the_largest_min_rate() {
 }
 
 #[test]
+fn a_refusal_that_no_one_key_mends_gives_a_delay_and_a_min_rate_that_do() {
+    let text = TWO_DEADLINES.replace("\"1mbit\"", "\"30mbit\"");
+    let reason = plan(&text).flows.pop().unwrap().reason.unwrap();
+    assert!(
+        reason.contains("fit with a delay of 1 ms and a min_rate of 8.8 Mbit/s for"),
+        "{reason}"
+    );
+    assert!(plan(&text.replace("0.5ms", "1ms").replace("30mbit", "8.8mbit")).admits_all());
+}
+
+#[test]
+fn a_refusal_for_another_slices_promise_offers_a_delay_that_moves_it_to_a_lower_level() {
+    let file = |delay: &str| {
+        format!(
+            "hosts = ['a', 'b']\nlinks = [{{ ends = ['a', 'b'], rate = '100mbit' }}]\n\
+             control.levels = 2\n\
+             slices.calls = {{ match = {{ ports = 1 }}, delay = '1ms', min_rate = '1mbit' }}\n\
+             slices.video = {{ match = {{ ports = 2 }}, delay = '{delay}', min_rate = '1mbit' }}\n\
+             flows = [{{ name = 'call', slice = 'calls', from = 'a', to = 'b' }},\n\
+                      {{ name = 'film', slice = 'video', from = 'a', to = 'b', count = 9 }}]"
+        )
+    };
+    let reason = plan(&file("1ms")).flows.pop().unwrap().reason.unwrap();
+    assert!(reason.contains("it would fit with a delay of 2 ms for slice video"), "{reason}");
+    assert!(plan(&file("2ms")).admits_all());
+}
+
+#[test]
 fn a_newcomer_may_not_break_an_earlier_promise() {
     let text = TWO_DEADLINES.replace("\"0.5ms\"", "\"50ms\"").replace("\"1ms\"", "\"0.7ms\"");
     let strict = Plan::new(&under(Bound::Fifo, &text), None).flows.pop().unwrap();

@@ -3,16 +3,18 @@
 use std::collections::BTreeMap;
 
 use super::admitted::Admission;
-use super::refusal::{Cause, MOST_TRIED, OFFERED_RISK, Refusal, four_digits};
+use super::refusal::{Cause, LooserTerms, MOST_TRIED, OFFERED_RISK, Refusal, four_digits};
 use crate::allocate::analysis::Analysis;
 use crate::allocate::analysis::risk::risk_of;
-use crate::allocate::keys::is_connection;
+use crate::allocate::keys::{is_connection, is_of_slice};
 use crate::allocate::reservation::Reservation;
 use crate::network::{LinkId, SliceId};
 use crate::units::{Data, Rate, Time};
 
 const LEAST_RATE: Rate = Rate(1e3);
 const BISECTIONS: usize = 16;
+/// Each trial copies the network, so only these multiples of a delay are tried.
+const LOOSER_DELAYS: [f64; 3] = [2.0, 5.0, 20.0];
 
 impl Admission<'_> {
     pub(super) fn explain(&mut self, reservation: &Reservation) -> Refusal {
@@ -36,7 +38,32 @@ impl Admission<'_> {
             refusal.fits_with_levels = self.fits_with_levels(reservation);
             refusal.at_risk = self.at_risk(reservation).filter(|_| self.is_patient());
         }
+        if !refusal.has_fix() {
+            refusal.looser_terms = self.looser_terms(reservation);
+        }
         refusal.is_searched = self.is_patient();
+    }
+
+    /// A longer delay can move its slice to a lower level, and so mend other slices' promises too.
+    fn looser_terms(&self, reservation: &Reservation) -> Option<LooserTerms> {
+        let (slice, room) = (reservation.slice, self.room_for(reservation));
+        let own = self.network.slices.get(slice).filter(|it| !it.is_bulk && room >= LEAST_RATE)?;
+        let lower_rate = (room < reservation.min_rate).then(|| shown_rate(room));
+        let fits = |factor: &f64| {
+            let eased = |it: &Reservation| {
+                let is_own = is_of_slice(it.key) && it.slice == slice;
+                Reservation {
+                    delay: if is_own { it.delay * *factor } else { it.delay },
+                    ..it.clone()
+                }
+            };
+            let network = self.network.with_delay(slice, own.delay * *factor);
+            let others = Admission::holding(&network, self.admitted.iter().map(eased));
+            let min_rate = lower_rate.unwrap_or(reservation.min_rate);
+            self.trying(others, |it| it.try_all(&[Reservation { min_rate, ..eased(reservation) }]))
+        };
+        let factor = LOOSER_DELAYS.into_iter().take_while(|_| self.is_patient()).find(fits)?;
+        Some(LooserTerms { slice, delay: own.delay * factor, min_rate: lower_rate })
     }
 
     /// `None` if its slice has a risk, or one would not let it in.
@@ -173,14 +200,19 @@ impl Admission<'_> {
         refusal
     }
 
-    fn largest_min_rate(&mut self, reservation: &Reservation) -> Option<Rate> {
-        let before = self.admitted.len();
+    /// Its `min_rate`, or what the links and totals have left if that is less.
+    fn room_for(&self, reservation: &Reservation) -> Rate {
         let spare =
             reservation.path.rated.iter().map(|&link| self.left_for(reservation.slice, link));
         let ceiling = self.totals.ceiling_in_the_way(self.network, reservation);
         let spare =
             spare.chain(self.left_by_acks(reservation).chain(ceiling).map(|(_, left)| left));
-        let (mut safe, mut too_much) = (LEAST_RATE, spare.fold(reservation.min_rate, Rate::min));
+        spare.fold(reservation.min_rate, Rate::min)
+    }
+
+    fn largest_min_rate(&mut self, reservation: &Reservation) -> Option<Rate> {
+        let before = self.admitted.len();
+        let (mut safe, mut too_much) = (LEAST_RATE, self.room_for(reservation));
         let mut fits = |min_rate: Rate| {
             let fits = min_rate >= LEAST_RATE
                 && self.try_all(&[Reservation { min_rate, ..reservation.clone() }]);
@@ -197,6 +229,10 @@ impl Admission<'_> {
         } else {
             return None;
         }
-        Some(Rate(four_digits(safe.0 * (1.0 + 1e-13), f64::floor)))
+        Some(shown_rate(safe))
     }
+}
+
+fn shown_rate(fitting: Rate) -> Rate {
+    Rate(four_digits(fitting.0 * (1.0 + 1e-13), f64::floor))
 }

@@ -24,10 +24,21 @@ pub struct Refusal {
     /// A slice whose idle connections hold the room that it lacks.
     pub(crate) idle_in: Option<SliceId>,
     pub(crate) fits_with_levels: bool,
+    /// Looked for only where none of the fixes above would do.
+    pub(crate) looser_terms: Option<LooserTerms>,
     /// How many of its slice there are on its path, and how many would fit at `OFFERED_RISK`.
     pub at_risk: Option<(usize, usize)>,
     /// Whether all those fixes were looked for.
     pub(crate) is_searched: bool,
+}
+
+/// Terms for the refused reservation's own slice, which would let it in together.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct LooserTerms {
+    pub slice: SliceId,
+    pub delay: Time,
+    /// `None` if it can stay.
+    pub min_rate: Option<Rate>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -95,6 +106,7 @@ impl Refusal {
             largest_min_rate: None,
             idle_in: None,
             fits_with_levels: false,
+            looser_terms: None,
             at_risk: None,
             is_searched: false,
         }
@@ -120,6 +132,13 @@ impl Refusal {
 
     pub(crate) fn in_batch(link: Option<LinkId>, victim: u64) -> Self {
         Self::new(Cause::Batch { victim }, link, Vec::new())
+    }
+
+    pub(super) fn has_fix(&self) -> bool {
+        self.least_delay.is_some()
+            || self.largest_min_rate.is_some()
+            || self.idle_in.is_some()
+            || self.fits_with_levels
     }
 
     pub fn describe(&self, network: &Network, name_of: impl Fn(u64) -> String) -> String {
@@ -197,8 +216,13 @@ impl Refusal {
         });
         let levels =
             self.fits_with_levels.then(|| format!("control.levels = {}", PriorityLevel::COUNT));
+        let looser = self.looser_terms.map(|LooserTerms { slice, delay, min_rate }| {
+            let rate =
+                min_rate.map(|rate| format!(" and a min_rate of {rate}")).unwrap_or_default();
+            format!("a delay of {delay}{rate} for slice {}", network.slices[slice].name)
+        });
         let fixes: Vec<String> =
-            levels.into_iter().chain(delay).chain(rate).chain(messages).collect();
+            [levels, delay, rate, messages, looser].into_iter().flatten().collect();
         let text = match &self.cause {
             Cause::Batch { .. } | Cause::Host(_) => text,
             Cause::Total { .. } if fixes.is_empty() => text,
