@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use tcpslice_core::network::text::{MAX_FILE_BYTES, printable};
 use tcpslice_core::network::trace::Trace;
-use tcpslice_core::network::{Network, Overrides};
+use tcpslice_core::network::{Control, ControlMode, Network, Overrides};
 
 pub fn shown(path: &Path) -> String {
     printable(&path.to_string_lossy())
@@ -53,6 +53,13 @@ impl Source {
     pub fn network(&self) -> Result<Network> {
         let mut network = Network::from_bytes(&self.bytes).with_context(|| self.name.clone())?;
         network.control.apply(self.overrides);
+        let Control { mode, step, .. } = network.control;
+        if mode == ControlMode::Twin && step != Control::default().step {
+            tracing::warn!(
+                "{}: control.step has no effect in twin mode; remove it, or set mode = \"reactive\"",
+                self.name
+            );
+        }
         Ok(network)
     }
 

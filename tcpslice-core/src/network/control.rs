@@ -124,9 +124,11 @@ impl StepFactors {
             return factor(value).map(|both| Self { link: both, delay: both });
         }
         let table = value.table(keys::STEP)?;
+        // A slice has a `delay` too, so an error names the whole key.
+        let part = |key, whole| table.optional(key, |value| factor(value.named(whole)));
         Ok(Self {
-            link: table.optional("link", factor)?.unwrap_or(Self::USUAL.link),
-            delay: table.optional("delay", factor)?.unwrap_or(Self::USUAL.delay),
+            link: part("link", "step.link")?.unwrap_or(Self::USUAL.link),
+            delay: part("delay", "step.delay")?.unwrap_or(Self::USUAL.delay),
         })
     }
 }

@@ -63,6 +63,11 @@ impl<'a> Value<'a> {
         Self { source, key: "", value }
     }
 
+    /// Its errors will begin with this key.
+    pub fn named(self, key: &'a str) -> Self {
+        Self { key, ..self }
+    }
+
     pub fn error(self, message: impl Display) -> FileError {
         let message = match self.key {
             "" => message.to_string(),

@@ -55,6 +55,22 @@ fn a_long_plan_keeps_its_columns_and_counts_the_refusals_that_it_does_not_explai
 }
 
 #[test]
+fn a_step_that_is_unused_too_small_or_too_slow_is_explained() {
+    let with = |step: &str| {
+        Desk::with(&PAPER_SHORT.replace("[control]", &format!("[control]\nstep = {step}")))
+    };
+    with("{ delay = 0 }").tcpslice("plan net.toml").ended().assert_cannot_run("step.delay: 0 is");
+    let desk = with("0.0001");
+    assert!(desk.tcpslice("plan net.toml").ended().stderr.contains("control.step has no effect"));
+    let run = desk.tcpslice("sim net.toml --mode reactive --bound paper-fluid").ended();
+    assert!(
+        run.stderr.is_empty() && run.stdout.contains("Where `settle s` is -"),
+        "{}",
+        run.stdout
+    );
+}
+
+#[test]
 fn a_refusal_exits_with_1_and_has_no_bound() {
     let desk = Desk::with(include_str!("../../../examples/two-deadlines.toml"));
     let ended = desk.tcpslice("plan net.toml --json").ended();

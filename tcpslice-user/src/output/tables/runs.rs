@@ -149,6 +149,12 @@ pub fn notes(results: &Results) -> Vec<String> {
             line.link
         )
     }));
+    if results.phases.iter().any(|phase| phase.settle_s.is_none() && !phase.flows.is_empty()) {
+        notes.push(
+            "Where `settle s` is -, the phase did not end with all rates within 5% of the optimum."
+                .to_owned(),
+        );
+    }
     if let Some(steal) = results.steal_s {
         notes.push(format!("Steal time: {:.2} s in {}.", steal.0, results.duration_s));
     }
