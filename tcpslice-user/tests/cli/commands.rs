@@ -42,15 +42,21 @@ fn the_papers_bounds_are_called_estimates() {
 
 #[test]
 fn a_long_plan_keeps_its_columns_and_counts_the_refusals_that_it_does_not_explain() {
-    let desk = Desk::with(
-        "hosts = ['a', 'b']\nlinks = [{ ends = ['a', 'b'], rate = '1mbit' }]\n\
-         slices.s = { match = { ports = 1 }, delay = '1s', min_rate = '2mbit', max_rate = '2mbit' }\n\
-         flows = [{ name = 'f', slice = 's', from = 'a', to = 'b', count = 1200 }]",
-    );
+    let slice = |port: u16| {
+        format!(
+            "[slices.s{port}]\nmatch.ports = {port}\ndelay = '1s'\nmin_rate = '2mbit'\n\
+             [[flows]]\nname = 'f{port}'\nslice = 's{port}'\nfrom = 'a'\nto = 'b'\ncount = 2\n"
+        )
+    };
+    let desk = Desk::with(&format!(
+        "hosts = ['a', 'b']\nlinks = [{{ ends = ['a', 'b'], rate = '1mbit' }}]\n{}",
+        String::from_iter((1..=1_100).map(slice))
+    ));
     let text = desk.tcpslice("plan net.toml").ended().stdout;
     let column = text.find("held down by");
-    assert_eq!(text.lines().filter(|line| line.find("REFUSED") == column).count(), 1_200);
-    assert_eq!(text.matches(" is refused: ").count(), 1_000);
+    assert_eq!(text.lines().filter(|line| line.find("REFUSED") == column).count(), 2_200);
+    assert!(text.contains("\nf1.0 and 1 more of slice s1 are refused: link a->b"), "{text}");
+    assert_eq!(text.matches(" are refused: ").count(), 1_000);
     assert!(text.contains("\n200 more are refused; --json"), "{text}");
 }
 

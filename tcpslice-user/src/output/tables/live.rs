@@ -242,8 +242,10 @@ pub fn troubles(status: &Status) -> Vec<String> {
             .map(|text| format!("{}: {text}", agent.node))
     });
     let flows = status.flows.iter().filter_map(|flow| {
-        Some(format!("{}->{}: {}", flow.source, flow.destination, flow.reason.as_ref()?))
+        let reason = flow.reason.as_deref()?;
+        Some((format!("{}->{}", flow.source, flow.destination), flow.slice.as_str(), reason))
     });
+    let flows = Alike::groups(flows).into_iter().map(|group| group.explained());
     let slices = status.slices.iter().flat_map(|slice| {
         slice.problems.iter().map(|problem| format!("slice {}: {problem}", slice.name))
     });
@@ -298,10 +300,11 @@ pub fn preview(preview: &Preview) -> String {
     });
     let table =
         Table::new(&["connection", "slice", ">Mbit/s now", ">then", ">delay ms", "outcome"], rows);
-    let reasons = preview
-        .flows
-        .iter()
-        .filter_map(|flow| Some(format!("{}: {}", flow.name, flow.reason.as_ref()?)));
+    let reasons = preview.flows.iter().filter_map(|flow| {
+        let reason = flow.reason.as_deref()?;
+        Some((flow.name.clone(), flow.slice.as_deref().unwrap_or_default(), reason))
+    });
+    let reasons = Alike::groups(reasons).into_iter().map(|group| group.explained());
     sections([
         if table.rows.is_empty() { "No connection is open.".to_owned() } else { table.text() },
         lines(reasons),

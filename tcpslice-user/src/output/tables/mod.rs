@@ -10,6 +10,7 @@ use tcpslice_core::units::{Rate, Time};
 pub use self::live::*;
 pub use self::paper::*;
 pub use self::planning::*;
+use self::reasons::Alike;
 pub use self::runs::*;
 use crate::doctor::Diagnosis;
 
@@ -33,6 +34,7 @@ macro_rules! row {
 mod live;
 mod paper;
 mod planning;
+mod reasons;
 mod runs;
 
 impl Table {

@@ -48,11 +48,12 @@ fn switch(PlannedSwitch { name, queues, trusted, untrusted }: &PlannedSwitch) ->
 }
 
 fn refusals(plan: &Plan) -> String {
-    let mut refused =
-        plan.flows.iter().filter_map(|flow| Some((&flow.name, flow.reason.as_ref()?)));
-    let first = refused.by_ref().take(MOST_REASONS);
-    let first = lines(first.map(|(name, reason)| format!("{name} is refused: {reason}")));
-    match refused.count() {
+    let refused = plan.flows.iter().filter_map(|flow| {
+        flow.reason.as_deref().map(|reason| (flow.name.clone(), flow.slice.as_str(), reason))
+    });
+    let mut groups = Alike::groups(refused).into_iter();
+    let first = lines(groups.by_ref().take(MOST_REASONS).map(|group| group.refused()));
+    match groups.map(|group| group.count).sum::<usize>() {
         0 => first,
         more => format!("{first}{more} more are refused; --json gives the reason of each"),
     }

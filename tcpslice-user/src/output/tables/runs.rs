@@ -194,10 +194,13 @@ pub fn notes(results: &Results) -> Vec<String> {
             .iter()
             .map(|traffic| format!("Background {}: {}.", traffic.name, traffic.rate_bps)),
     );
-    let refusals: std::collections::BTreeMap<_, _> =
-        results.flows().filter_map(|flow| Some((&flow.name, flow.reason.as_ref()?))).collect();
-    notes
-        .extend(refusals.into_iter().map(|(name, reason)| format!("{name} is refused: {reason}.")));
+    // A flow can be refused in several phases.
+    let mut named = std::collections::BTreeSet::new();
+    let refused = results.flows().filter_map(|flow| {
+        let reason = flow.reason.as_deref()?;
+        named.insert(&flow.name).then(|| (flow.name.clone(), flow.slice.as_str(), reason))
+    });
+    notes.extend(Alike::groups(refused).iter().map(|group| group.refused() + "."));
     notes
 }
 
