@@ -144,7 +144,8 @@ impl View<'_> {
             ),
             Lateness::LostMessage => format!(
                 "it has lost packets in the last few seconds, and a packet that is sent again \
-                 takes longer than the promised {promised}; a hop likely drops packets"
+                 takes longer than the promised {promised}; a hop likely drops packets, so look \
+                 for drops with `tc -s qdisc` and `ip -s link` along its path"
             ),
             Lateness::UnderMinRate => {
                 let cause = match watch.limit {
