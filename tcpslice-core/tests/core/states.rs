@@ -2,7 +2,7 @@
 
 use tcpslice_common::host::progress::Limit;
 use tcpslice_common::host::source::GrantMode;
-use tcpslice_core::protocol::{Report, SourceReport, WatchReport};
+use tcpslice_core::protocol::{MeterReport, Report, SourceReport, WatchReport};
 use tcpslice_core::units::Rate;
 
 use crate::fleet::Fleet;
@@ -79,4 +79,15 @@ fn under_reactive_status_has_the_prices_and_bounds_of_what_flows_really_send() {
     crate::assert_near(idle.delay_bound_s.unwrap().millis(), 1.0, 0.01);
     crate::assert_near(busy.delay_bound_s.unwrap().millis(), 24.288 / 99.0, 0.01);
     assert!(fleet.controller.status().links.iter().all(|link| link.price == 0.0));
+}
+
+#[test]
+fn a_slice_shows_a_refusal_before_a_flow_that_has_some_packets_demoted() {
+    let mut fleet = Fleet::new(NETWORK);
+    let [first, second] = [(); 2].map(|()| fleet.open("a", "b", 1, Rate::INFINITE));
+    fleet.run(300);
+    let meter = MeterReport { flow: fleet.sources[&first].key, demoted: 0.5, ..Default::default() };
+    fleet.report(fleet.node("r"), Report { meters: vec![meter], ..Report::default() });
+    assert_eq!([first, second].map(|id| fleet.state(id)), ["over-rate", "refused"]);
+    assert_eq!(fleet.controller.status().slices[0].state, "refused");
 }

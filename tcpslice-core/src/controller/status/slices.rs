@@ -9,9 +9,22 @@ use crate::controller::view::View;
 use crate::network::SliceId;
 use crate::units::Time;
 
-/// From the best. A state that is not here puts a promise at risk, and is worse than them all.
-const RANKS: [&str; 10] =
-    ["", IDLE, GUARANTEED, POOLED, LIKELY, ESTIMATED, WATCHED, STARTING, BORROWING, UNWATCHED];
+/// From the best. In the last two, a flow loses its promise only for the packets that are demoted.
+/// A state that is not here is worse than them all.
+const RANKS: [&str; 12] = [
+    "",
+    IDLE,
+    GUARANTEED,
+    POOLED,
+    LIKELY,
+    ESTIMATED,
+    WATCHED,
+    STARTING,
+    BORROWING,
+    UNWATCHED,
+    Shown::OverRate.word(),
+    Shown::OverBurst.word(),
+];
 
 pub(super) fn is_worse(state: &str, than: &str) -> bool {
     let rank = |state: &str| RANKS.iter().position(|it| *it == state).unwrap_or(RANKS.len());
