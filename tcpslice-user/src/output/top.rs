@@ -17,15 +17,18 @@ use crate::api::leader::Controllers;
 use crate::system::runtime;
 
 const REFRESH: Duration = Duration::from_millis(500);
-/// Troubles get at most one part in this many of the screen. `status` prints them all.
-const TROUBLES_ONE_IN: u16 = 4;
-/// On a narrower screen, a longer cell than an IPv4 address with its port loses its middle.
-const WIDE: u16 = 140;
+/// Above the tables, reasons get at most one part in this many of the screen.
+const REASONS_ONE_IN: u16 = 4;
+/// A table's title, and those of its columns.
+const HEADING_LINES: usize = 2;
+/// Where a table is too wide, a longer cell than an IPv4 address with its port loses its middle.
 const LONGEST_NARROW_CELL: usize = 21;
 
-/// How far the tables are scrolled.
+/// Which page is shown, and how far it is scrolled.
 #[derive(Clone, Copy, Default)]
 struct Scroll {
+    /// That page has only the reasons, and `lines` counts those.
+    shows_reasons: bool,
     lines: usize,
     /// The first column of each table always stays.
     columns: usize,
@@ -69,7 +72,10 @@ fn watch(
             KeyCode::Left | KeyCode::Char('h') => scroll.columns = scroll.columns.saturating_sub(1),
             KeyCode::PageDown | KeyCode::Char(' ') => scroll.lines += page,
             KeyCode::PageUp => scroll.lines = scroll.lines.saturating_sub(page),
-            KeyCode::Home => scroll = Scroll::default(),
+            KeyCode::Home => (scroll.lines, scroll.columns) = (0, 0),
+            KeyCode::Char('r') => {
+                scroll = Scroll { shows_reasons: !scroll.shows_reasons, ..Scroll::default() }
+            }
             KeyCode::End => scroll.lines = usize::MAX,
             _ => {}
         }
@@ -78,39 +84,61 @@ fn watch(
 
 /// It also keeps `scroll` within what there is to see.
 fn draw(frame: &mut Frame<'_>, status: &Status, failure: Option<&str>, scroll: &mut Scroll) {
-    let Rect { width, height, .. } = frame.area();
+    let [page, foot] =
+        Layout::vertical([Constraint::Fill(1), Constraint::Length(1)]).areas(frame.area());
     let colour = if status.healthy && failure.is_none() { Color::Green } else { Color::Red };
     let headline = failure.map_or(tables::headline(status), str::to_owned).fg(colour).bold();
-    let troubles = tables::troubles(status).into_iter().take(height.into()).map(Stylize::red);
-    let head: Vec<Line<'_>> = [headline].into_iter().chain(troubles).map(Line::from).collect();
-    // Wrapping at words wastes up to about a tenth of each line.
-    let wrapped =
-        head.iter().map(|line| line.width().div_ceil(usize::from(width - width / 10).max(1)));
-    let head_height = wrapped.sum::<usize>().min(usize::from(1 + height / TROUBLES_ONE_IN)) as u16;
-    let [top, body, foot] = Layout::vertical([
-        Constraint::Length(head_height),
-        Constraint::Fill(1),
-        Constraint::Length(1),
-    ])
-    .areas(frame.area());
+    let reasons = tables::troubles(status);
+    let count = reasons.len();
+    let head_from = |first: usize| {
+        let reasons = reasons.iter().skip(first).take(page.height.into());
+        let reasons = reasons.map(|reason| reason.clone().red());
+        Vec::from_iter([headline.clone()].into_iter().chain(reasons).map(Line::from))
+    };
+    let wrapped = |lines| Paragraph::new(lines).wrap(Wrap { trim: true });
 
+    let position = if scroll.shows_reasons {
+        scroll.lines = scroll.lines.min(count.saturating_sub(1));
+        frame.render_widget(wrapped(head_from(scroll.lines)), page);
+        format!("from reason {} of {count}   r tables", count.min(scroll.lines + 1))
+    } else {
+        let head = head_from(0);
+        // Wrapping at words wastes up to about a tenth of each line.
+        let filled = usize::from(page.width - page.width / 10).max(1);
+        let height: usize = head.iter().map(|line| line.width().div_ceil(filled)).sum();
+        let height = height.min(usize::from(1 + frame.area().height / REASONS_ONE_IN)) as u16;
+        let [top, body] =
+            Layout::vertical([Constraint::Length(height), Constraint::Fill(1)]).areas(page);
+        frame.render_widget(wrapped(head), top);
+        format!("{}   r reasons ({count})", draw_tables(frame, body, status, scroll))
+    };
+    frame.render_widget(format!("{position}   ↑↓ ←→ PgUp PgDn scroll   q quit").dim(), foot);
+}
+
+/// Returns which lines it has shown.
+fn draw_tables(frame: &mut Frame<'_>, area: Rect, status: &Status, scroll: &mut Scroll) -> String {
     let tables = in_order(status);
     let most_columns = tables.iter().map(|(_, table)| table.columns().count()).max();
     scroll.columns = scroll.columns.min(most_columns.unwrap_or_default().saturating_sub(2));
-    let lines: Vec<Line<'_>> = tables
+    let mut tables: Vec<Vec<Line<'_>>> = tables
         .iter()
-        .flat_map(|(title, table)| lines_of(title, table, scroll.columns, width))
+        .map(|(title, table)| lines_of(title, table, scroll.columns, area.width))
         .collect();
-    scroll.lines = scroll.lines.min(lines.len().saturating_sub(body.height.into()));
-    let (all, shown) = (lines.len(), lines.into_iter().skip(scroll.lines).take(body.height.into()));
-    let (first, last) = (scroll.lines + 1, scroll.lines + shown.len());
-
-    frame.render_widget(Paragraph::new(head).wrap(Wrap { trim: true }), top);
-    frame.render_widget(Paragraph::new(Vec::from_iter(shown)), body);
-    frame.render_widget(
-        format!("lines {first}-{last} of {all}   ↑↓ ←→ PgUp PgDn scroll   q quit").dim(),
-        foot,
-    );
+    let all: usize = tables.iter().map(Vec::len).sum();
+    scroll.lines = scroll.lines.min(all.saturating_sub(area.height.into()));
+    let mut above = scroll.lines;
+    for lines in &mut tables {
+        // Rows scroll away under their heading, which leaves last.
+        let rows = above.min(lines.len() - HEADING_LINES);
+        lines.drain(HEADING_LINES..HEADING_LINES + rows);
+        let heading = (above - rows).min(HEADING_LINES);
+        lines.drain(..heading);
+        above -= rows + heading;
+    }
+    let shown = Vec::from_iter(tables.into_iter().flatten().take(area.height.into()));
+    let last = scroll.lines + shown.len();
+    frame.render_widget(Paragraph::new(shown), area);
+    format!("lines {}-{last} of {all}", scroll.lines + 1)
 }
 
 /// The tables that have rows. The connections that need attention come first.
@@ -122,27 +150,33 @@ fn in_order(status: &Status) -> Vec<(&'static str, Table)> {
     all.into_iter().filter(|(_, table)| !table.rows.is_empty()).collect()
 }
 
-/// Columns that do not fit are left out from the right, where the least important stand.
+/// While the table is too wide, its texts are shortened from the left. Columns that still do not fit
+/// are left out from the right, where the least important stand.
 fn lines_of(title: &str, table: &Table, skipped_columns: usize, width: u16) -> Vec<Line<'static>> {
-    let titles: Vec<String> = table.columns().map(|(title, _)| title.to_owned()).collect();
-    let rows = || [&titles].into_iter().chain(&table.rows);
-    let mut lines = vec![Line::default(); table.rows.len() + 1];
-    let last = titles.len() - 1;
+    let last = table.columns().count() - 1;
     let columns = table.columns().enumerate();
     let columns =
         columns.filter(|(index, _)| *index == 0 || *index > skipped_columns.min(last - 1));
-    let mut used = 0;
-    for (index, (_, is_number)) in columns {
-        let cell = |row: &Vec<String>| match is_number || width >= WIDE {
-            true => Span::from(row[index].clone()),
-            false => Span::from(shortened(&row[index])),
-        };
-        let cells: Vec<Span<'static>> = rows().map(cell).collect();
-        let widest = cells.iter().map(Span::width).max().unwrap_or_default();
-        used += widest + 1;
-        if used > usize::from(width) + 1 && index > 0 {
+    let columns = Vec::from_iter(columns.map(|(index, (title, is_number))| {
+        let cells = [title].into_iter().chain(table.rows.iter().map(|row| row[index].as_str()));
+        (is_number, Vec::from_iter(cells.map(|cell| Span::from(cell.to_owned()))))
+    }));
+    let widest = |cells: &[Span<'_>]| cells.iter().map(Span::width).max().unwrap_or_default();
+    // Each column is followed by a space, which the last one can do without.
+    let room = usize::from(width) + 1;
+    let mut needed: usize = columns.iter().map(|(_, cells)| widest(cells) + 1).sum();
+    let (mut lines, mut used) = (vec![Line::default(); table.rows.len() + 1], 0);
+    for (is_number, mut cells) in columns {
+        if needed > room && !is_number {
+            needed -= widest(&cells);
+            cells.iter_mut().for_each(|cell| *cell = shortened(&cell.content).into());
+            needed += widest(&cells);
+        }
+        let widest = widest(&cells);
+        if used > 0 && used + widest + 1 > room {
             break;
         }
+        used += widest + 1;
         for (line, cell) in lines.iter_mut().zip(cells) {
             let (padding, style) =
                 (Span::from(" ".repeat(widest - cell.width())), style_of(&cell.content));
@@ -151,7 +185,8 @@ fn lines_of(title: &str, table: &Table, skipped_columns: usize, width: u16) -> V
         }
     }
     lines[0].style = Style::new().dim();
-    [Line::from(title.to_owned()).bold()].into_iter().chain(lines).collect()
+    let title = Line::from(format!("{title} ({})", table.rows.len())).bold();
+    [title].into_iter().chain(lines).collect()
 }
 
 /// The end of an IPv6 address, with its port, tells more than its beginning.
@@ -194,6 +229,7 @@ mod tests {
         let status = Status {
             flows: (50_000..50_100).map(flow).collect(),
             slices: vec![SliceStatus::default(); 30],
+            warnings: (0..30).map(|index| format!("warning {index}.")).collect(),
             agents: vec![AgentStatus {
                 node: "edge".into(),
                 state: "up".into(),
@@ -207,14 +243,25 @@ mod tests {
     }
 
     #[test]
+    fn the_reasons_that_do_not_fit_are_counted_and_have_a_page_of_their_own() {
+        let first = screen([80, 24], Scroll::default());
+        assert!(first.contains("r reasons (31)") && first.contains("q quit"), "{first}");
+        assert!(!first.contains("warning 9."), "{first}");
+        let from = |lines| screen([80, 24], Scroll { shows_reasons: true, lines, columns: 0 });
+        assert!(from(0).contains("warning 9.") && from(usize::MAX).contains("warning 29."));
+    }
+
+    #[test]
     fn on_80_by_24_the_late_connection_shows_first_and_all_else_by_scrolling() {
         let first = screen([80, 24], Scroll::default());
         let late = first.lines().find(|line| line.contains(" late ")).expect(&first);
         assert!(late.contains("…") && late.contains(":50090") && first.contains("that"), "{first}");
         assert!(!first.contains("edge") && !first.contains("max_rate"), "{first}");
-        let last = screen([80, 24], Scroll { lines: usize::MAX, columns: 0 });
+        let last = screen([80, 24], Scroll { lines: usize::MAX, ..Scroll::default() });
         assert!(last.contains("edge") && last.contains(":50099"), "{last}");
-        assert!(screen([80, 24], Scroll { lines: 0, columns: 99 }).contains("max_rate"));
+        assert!(last.contains("Connections (99)") && last.contains("destination"), "{last}");
+        let right = screen([80, 24], Scroll { columns: 99, ..Scroll::default() });
+        assert!(right.contains("max_rate") && !right.contains('…'), "{right}");
         assert!(!screen([200, 50], Scroll::default()).contains('…'));
         assert!(
             [[1, 0], [1, 1], [5, 3]]
