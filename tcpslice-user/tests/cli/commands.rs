@@ -48,7 +48,7 @@ fn a_long_plan_keeps_its_columns_and_counts_the_refusals_that_it_does_not_explai
              [[flows]]\nname = 'f{port}'\nslice = 's{port}'\nfrom = 'a'\nto = 'b'\ncount = 2\n"
         )
     };
-    let desk = Desk::with(&format!(
+    let desk = Desk::with(format!(
         "hosts = ['a', 'b']\nlinks = [{{ ends = ['a', 'b'], rate = '1mbit' }}]\n{}",
         String::from_iter((1..=1_100).map(slice))
     ));
@@ -63,7 +63,7 @@ fn a_long_plan_keeps_its_columns_and_counts_the_refusals_that_it_does_not_explai
 #[test]
 fn a_step_that_is_unused_too_small_or_too_slow_is_explained() {
     let with = |step: &str| {
-        Desk::with(&PAPER_SHORT.replace("[control]", &format!("[control]\nstep = {step}")))
+        Desk::with(PAPER_SHORT.replace("[control]", &format!("[control]\nstep = {step}")))
     };
     with("{ delay = 0 }").tcpslice("plan net.toml").ended().assert_cannot_run("step.delay: 0 is");
     let desk = with("0.0001");
