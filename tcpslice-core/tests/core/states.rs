@@ -2,10 +2,11 @@
 
 use tcpslice_common::host::progress::Limit;
 use tcpslice_common::host::source::GrantMode;
+use tcpslice_core::network::{Bound, ControlMode};
 use tcpslice_core::protocol::{MeterReport, Report, SourceReport, WatchReport};
 use tcpslice_core::units::Rate;
 
-use crate::fleet::Fleet;
+use crate::fleet::{Fleet, deployed};
 
 const NETWORK: &str = "hosts = ['a', 'b']
 routers = ['r']
@@ -61,8 +62,10 @@ fn a_free_sender_is_said_to_be_held_by_max_rate_only_near_that_rate() {
 #[test]
 fn under_reactive_status_has_the_prices_and_bounds_of_what_flows_really_send() {
     let file = NETWORK.replace("'20ms'", "'1ms'").replace("60mbit", "1mbit");
-    let mut fleet =
-        Fleet::new(&format!("{file}\ncontrol = {{ mode = 'reactive', bound = 'paper-fluid' }}"));
+    let (mut fleet, mut network) = (Fleet::new(&file), deployed(&file));
+    (network.control.mode, network.control.bound) = (ControlMode::Reactive, Bound::PaperFluid);
+    fleet.restart(network);
+    fleet.run(500);
     let [busy, idle] = [(); 2].map(|()| fleet.open("a", "b", 1, Rate::INFINITE));
     fleet.run(100);
     for _ in 0..600 {
