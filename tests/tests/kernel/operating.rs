@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use aya::util::KernelVersion;
 use nix::sys::signal::Signal;
 use tcpslice_common::abi::PolicyKey;
+use tcpslice_common::marker::Class;
 use tcpslice_core::controller::status::{STATES, is_at_risk};
 use tcpslice_tests::command::{Run, list, metric, shell, signal};
 use tcpslice_tests::lab::{AGENT_METRICS, CONTROLLER_METRICS, Lab, NETWORK};
@@ -20,6 +21,8 @@ fn reloads_under_load_lose_no_packet_and_never_price_at_zero() {
     let await_mbit =
         |mbit: f64| transfers.iter().for_each(|transfer| lab.await_mbit(transfer, mbit));
     await_mbit(9.7);
+    // The start of a transfer can overflow the borrowed queue, which no reload has caused.
+    let (_, lost_at_start) = lab.class("r0", "to-r1", Class::Borrowed);
     let prices = lab.prices("r0");
     let keys: Vec<PolicyKey> = prices.entries().unwrap().into_iter().map(|(key, _)| key).collect();
     let write = |text: &str| fs::write(lab.file(), text).unwrap();
@@ -67,7 +70,7 @@ fn reloads_under_load_lose_no_packet_and_never_price_at_zero() {
         await_mbit(9.7);
         is_done.store(true, Relaxed);
     });
-    assert_eq!(lab.drops("r0", "to-r1"), 0);
+    assert_eq!(lab.drops("r0", "to-r1") as f64, lost_at_start);
 
     write(&greedy);
     assert_eq!(lab.tcpslice(&["reload", "--force", "--json"]).ended().json()["applied"], true);
